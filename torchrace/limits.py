@@ -1,0 +1,33 @@
+"""Limits far above real use, checked before anything that large is allocated."""
+
+import psutil
+
+from torchrace.errors import InputError
+
+RECIPE_BYTES = 16 * 2**20
+TEXT_FILE_BYTES = 512 * 2**20
+ARRAY_BYTES = 4 * 2**30
+EXTENDS_DEPTH = 16
+DIMENSION = 10_000_000  # unknowns, observations or state variables
+DENSE_DIMENSION = 20_000  # the side of a full matrix
+MEMBERS = 100_000
+TRIALS = 1_000_000
+ITERATIONS = 1_000_000
+STEPS = 1_000_000_000
+
+
+def require_memory(needed_bytes: float, purpose: str) -> None:
+    """Refuse work that cannot fit in this machine's memory."""
+    total = psutil.virtual_memory().total
+    if needed_bytes > total:
+        raise InputError(
+            f"{purpose} needs about {needed_bytes / 2**30:,.0f} GB of memory, "
+            f"and this machine has {total / 2**30:.0f} GB"
+        )
+
+
+def require_dense(size: int, purpose: str) -> None:
+    if size > DENSE_DIMENSION:
+        raise InputError(
+            f"{purpose} needs a full matrix of side {size:,}; the limit is {DENSE_DIMENSION:,}"
+        )
