@@ -1,0 +1,1 @@
+"""Integrate a system and accumulate its statistics: torch, fused CPU and fused CUDA."""
