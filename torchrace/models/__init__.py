@@ -1,0 +1,1 @@
+"""Forward models: physical parameters in, statistics out, a batch at a time."""

@@ -1,0 +1,37 @@
+"""What the rest of torchrace needs from a forward model."""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from torchrace.models.layout import Layout
+from torchrace.models.modules import FlatModule
+
+
+class Model(ABC):
+    """A run is a function of its parameters and its draw, which holds all of its randomness."""
+
+    dtype: torch.dtype = torch.float64
+    layout: Layout | None = None  # None where the prior says what the unknowns are
+    module: FlatModule | None = None  # set where the unknowns are a module's parameters
+    outputs: int | None = None  # n_d, once it is known
+    first_error = ""  # why the first failed run of the last batch failed, where that is known
+    differentiable = False
+    fused = False  # runs cost microseconds, release the GIL and may overlap
+    scratch_bytes = 0  # memory that one run takes, besides its parameters and outputs
+
+    def name_parameters(self, names: Layout) -> None:  # noqa: B027
+        """Learn the prior's names, for models that hand their parameters over by name."""
+
+    def draw(self, count: int, generator: torch.Generator, device: torch.device) -> Tensor:
+        """The randomness of `count` runs, `[count, k]`; by default a seed each."""
+        return torch.randint(2**31, (count, 1), generator=generator, device=device)
+
+    @abstractmethod
+    def run(self, parameters: Tensor, draws: Tensor) -> Tensor:
+        """`[count, n_u]` physical parameters -> `[count, n_d]`; a failed run is not finite."""
+
+    def profile(self, parameters: Tensor) -> Tensor | None:
+        """The forcing `[count, n_z]` that `[count, n_u]` parameters stand for, if there is one."""
+        return None

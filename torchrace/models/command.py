@@ -1,0 +1,65 @@
+"""An outside program as a model. Every finished member is kept, and never run twice."""
+
+import hashlib
+import tempfile
+import threading
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from pathlib import Path
+
+import numpy as np
+
+from torchrace import storage
+from torchrace.models.members import Jobs, MemberModel
+from torchrace.models.outcomes import Outcome
+from torchrace.models.program import LOG, Program
+
+RECORD = "outcome.npz"
+
+
+class CommandModel(MemberModel):
+    runner: Program
+    workspace: Path | None = None  # the run folder's `members`; else a temporary folder
+
+    def outcomes(self, jobs: Jobs) -> Iterator[tuple[int, Outcome]]:
+        self.workspace = self.workspace or Path(tempfile.mkdtemp(prefix="torchrace-members-"))
+        # A resumed run asks for the same numbers again, so they name the batch's folder.
+        content = b"".join(values.tobytes() + b"%d" % seed for values, seed in jobs)
+        batch = self.workspace / hashlib.sha256(content).hexdigest()[:16]
+        folders = [batch / f"{index:04d}" for index in range(len(jobs))]
+        waiting = []
+        for index, folder in enumerate(folders):
+            if kept := storage.read_arrays(folder / RECORD):
+                yield index, Outcome(kept.get("outputs"), str(kept["error"]))
+            else:
+                waiting.append(index)
+        if self.mapper:
+            for position, outcome in self.mapper(self.runner, [jobs[i] for i in waiting]):
+                index = waiting[position]
+                storage.write_bytes(folders[index] / LOG, outcome.log.encode())
+                yield index, _keep(folders[index], outcome)
+            return
+
+        stop = threading.Event()
+
+        def run(index: int) -> tuple[int, Outcome]:
+            outcome = self.runner.run_in(folders[index], *jobs[index], stop)
+            interrupted = stop.is_set() and outcome.outputs is None
+            return index, outcome if interrupted else _keep(folders[index], outcome)
+
+        pool = ThreadPoolExecutor(self.workers)
+        try:
+            for future in as_completed([pool.submit(run, index) for index in waiting]):
+                yield future.result()
+        finally:
+            stop.set()
+            pool.shutdown(cancel_futures=True)
+
+
+def _keep(folder: Path, outcome: Outcome) -> Outcome:
+    if outcome.outputs is not None:
+        storage.write_arrays(folder / RECORD, {"outputs": outcome.outputs, "error": np.array("")})
+        return outcome
+    error = f"{outcome.log[-2000:].rstrip()}\n{outcome.error} (log: {folder / LOG})".lstrip()
+    storage.write_arrays(folder / RECORD, {"error": np.array(error)})
+    return Outcome(None, error)

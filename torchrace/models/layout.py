@@ -1,0 +1,35 @@
+"""Names and shapes for the entries of a flat vector of unknowns."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+Array = TypeVar("Array", bound=Any)  # a tensor or a NumPy array
+
+
+@dataclass(frozen=True)
+class Layout:
+    shapes: dict[str, tuple[int, ...]]
+
+    @property
+    def size(self) -> int:
+        return sum(math.prod(shape) for shape in self.shapes.values())
+
+    def split(self, flat: Array) -> dict[str, Array]:
+        """`[..., size]` -> each name's `[..., *shape]`."""
+        parts, start = {}, 0
+        for name, shape in self.shapes.items():
+            stop = start + math.prod(shape)
+            parts[name] = flat[..., start:stop].reshape((*flat.shape[:-1], *shape))
+            start = stop
+        return parts
+
+    def labels(self) -> list[str]:
+        """A name for every entry, such as `rho` or `weight[3,0]`."""
+        return [
+            f"{name}[{','.join(map(str, index))}]" if shape else name
+            for name, shape in self.shapes.items()
+            for index in np.ndindex(shape)
+        ]

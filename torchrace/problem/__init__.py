@@ -1,0 +1,1 @@
+"""Priors, noise, observations, their synthetic set-up, and the `Problem` they make."""

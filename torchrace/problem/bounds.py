@@ -1,0 +1,88 @@
+"""Maps from Gaussian coordinates into bounded physical values."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchrace.errors import InputError
+
+_NODES = np.linspace(-9, 9, 721)
+_WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """No bound is the identity, one is an exponential, and two are a scaled sigmoid."""
+
+    lower: Tensor  # [n], -inf where there is none
+    upper: Tensor  # [n], +inf where there is none
+
+    def _pieces(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Which bounds exist, and finite stand-ins for the rest, which keep NaN out of autograd."""
+        below, above = self.lower.isfinite(), self.upper.isfinite()
+        return below, above, self.lower.where(below, 0), self.upper.where(above, 0)
+
+    def to_physical(self, u: Tensor) -> Tensor:
+        below, above, lower, upper = self._pieces()
+        grown = u.clamp(max=700).exp()
+        one_sided = torch.where(below, lower + grown, torch.where(above, upper - grown, u))
+        values = torch.where(below & above, lower + (upper - lower) * u.sigmoid(), one_sided)
+        # Rounding can land on a bound; a model that takes a logarithm needs the open interval.
+        return values.clamp(self.lower.nextafter(self.upper), self.upper.nextafter(self.lower))
+
+    def to_gaussian(self, values: Tensor) -> Tensor:
+        if ((values <= self.lower) | (values >= self.upper)).any():
+            raise InputError("expected values strictly within the prior's bounds")
+        below, above, lower, upper = self._pieces()
+        rise, fall = (values - lower).log(), (upper - values).log()
+        one_sided = torch.where(below, rise, torch.where(above, fall, values))
+        return torch.where(below & above, rise - fall, one_sided)
+
+    def gaussian_moments(self, mean: Tensor, sd: Tensor) -> tuple[Tensor, Tensor]:
+        """The Gaussian `[n]` means and sds whose physical values have this mean and sd."""
+        if (self.lower >= self.upper).any():
+            raise InputError("expected lower < upper")
+        if ((mean <= self.lower) | (mean >= self.upper)).any():
+            raise InputError("expected the mean strictly between the bounds")
+        below, above, lower, upper = self._pieces()
+        gap = torch.where(below, mean - lower, upper - mean)
+        variance = (sd / gap).square().log1p()
+        centre = torch.where(below | above, gap.log() - variance / 2, mean)
+        spread = torch.where(below | above, variance.sqrt(), sd)
+        if (both := below & above).any():
+            scaled = torch.stack([gap, sd])[:, both] / (upper - lower)[both]
+            distinct, inverse = scaled.unique(dim=1, return_inverse=True)
+            fitted = torch.from_numpy(_fit_sigmoid(*distinct.numpy()))
+            centre[both], spread[both] = fitted[:, inverse]
+        return centre, spread
+
+
+def _fit_sigmoid(mean: NDArray[Any], sd: NDArray[Any]) -> NDArray[Any]:
+    """`[2, n]` Gaussian means and sds whose sigmoid has the given moments on (0, 1)."""
+    from scipy.optimize.elementwise import find_root
+    from scipy.special import expit, logit
+
+    def values(centre: NDArray[Any], spread: NDArray[Any]) -> NDArray[Any]:
+        return np.asarray(expit(centre[..., None] + spread[..., None] * _NODES))
+
+    def centre_for(spread: NDArray[Any], mean: NDArray[Any]) -> Any:
+        bracket = logit(mean) - 10 * spread - 1, logit(mean) + 10 * spread + 1
+        return find_root(lambda c, s, m: values(c, s) @ _WEIGHTS - m, bracket, args=(spread, mean)).x
+
+    def excess_sd(log_spread: NDArray[Any], mean: NDArray[Any], sd: NDArray[Any]) -> Any:
+        spread = np.exp(log_spread)
+        deviations = values(centre_for(spread, mean), spread) - mean[..., None]
+        return np.sqrt(deviations**2 @ _WEIGHTS) - sd
+
+    found = find_root(excess_sd, (-30.0, np.log(30)), args=(mean, sd), tolerances={"xatol": 1e-9})
+    if not found.success.all():
+        raise InputError(
+            "the sd is too large for the bounds: it must stay clearly below "
+            "sqrt((mean - lower) * (upper - mean))"
+        )
+    spread = np.exp(found.x)
+    return np.stack([centre_for(spread, mean), spread])

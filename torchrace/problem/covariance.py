@@ -1,0 +1,93 @@
+"""Covariances as changes of coordinates. A diagonal one is never made dense."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchrace import limits
+from torchrace.errors import InputError
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """`diag(sd) @ correlation @ diag(sd)`.
+
+    Whitening uses the symmetric root of the correlation matrix. It does not depend on units or
+    order, and it keeps each whitened variable near its own place, which localization relies on.
+    """
+
+    sd: Tensor  # [n]
+    root: Tensor | None = None  # [n, n], None if the variables are independent
+    inverse_root: Tensor | None = None
+
+    @classmethod
+    def diagonal(cls, sd: Tensor) -> Self:
+        _require_positive(sd, "standard deviation")
+        return cls(sd)
+
+    @classmethod
+    def dense(cls, matrix: Tensor) -> Self:
+        _require_positive(matrix.diagonal(), "variance", "not positive definite: ")
+        sd = matrix.diagonal().sqrt()
+        if matrix.count_nonzero() == len(sd):
+            return cls(sd)
+        correlation = matrix / sd / sd[:, None]
+        if not correlation.isfinite().all():
+            raise InputError("the covariance has entries that are not finite")
+        if (correlation - correlation.T).abs().max() > 1e-5:
+            raise InputError("the covariance is not symmetric")
+        values, vectors = torch.linalg.eigh((correlation + correlation.T) / 2)
+        if values[0] <= 1e-15 * len(sd) * values[-1]:
+            raise InputError(
+                "the covariance is not positive definite: the smallest eigenvalue of its "
+                f"correlation matrix is {values[0]:.3g}"
+            )
+        scales = values.sqrt()
+        return cls(sd, (vectors * scales) @ vectors.T, (vectors / scales) @ vectors.T)
+
+    def whiten(self, values: Tensor) -> Tensor:
+        """`[..., n]` with this covariance -> unit covariance."""
+        scaled = values / self.sd
+        return scaled if self.inverse_root is None else scaled @ self.inverse_root
+
+    def colour(self, white: Tensor) -> Tensor:
+        """The inverse of `whiten`."""
+        return (white if self.root is None else white @ self.root) * self.sd
+
+
+def _require_positive(values: Tensor, noun: str, prefix: str = "") -> None:
+    bad = ~(values.isfinite() & (values > 0))
+    if bad.any():
+        index = int(bad.nonzero()[0])
+        raise InputError(
+            f"{prefix}expected every {noun} to be positive and finite, "
+            f"got {values[index]:g} at entry {index + 1}"
+        )
+
+
+def estimate(samples: Tensor, shrinkage: float | None = None) -> tuple[Covariance, float]:
+    """The covariance of `[count, n]` samples, and the share by which its correlations shrank.
+
+    With fewer than ten samples a variable, the share defaults to the Schäfer-Strimmer estimate:
+    the sampling variance of the correlations over their sum of squares.
+    """
+    count, size = samples.shape
+    if count < 3:
+        raise InputError(f"expected at least 3 samples, one in each row, got {count}")
+    sd = samples.std(0)
+    _require_positive(sd, "sample standard deviation")
+    if shrinkage == 1 or size == 1:
+        return Covariance(sd), shrinkage or 0.0
+    limits.require_dense(size, "a covariance from samples, unless shrinkage = 1,")
+    standard = (samples - samples.mean(0)) / sd
+    correlation = standard.T @ standard / (count - 1)
+    if shrinkage is None and count < 10 * size:
+        scatter = standard.square().T @ standard.square() - correlation**2 * (count - 1) ** 2 / count
+        variance = scatter * count / (count - 1) ** 3
+        share = variance.triu(1).sum() / correlation.triu(1).square().sum()
+        shrinkage = float(share.nan_to_num(1.0).clamp(1e-3, 1))
+    shrinkage = shrinkage or 0.0
+    shrunk = (correlation * (1 - shrinkage)).fill_diagonal_(1)
+    return Covariance.dense(shrunk * sd * sd[:, None]), shrinkage

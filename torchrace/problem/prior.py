@@ -1,0 +1,34 @@
+"""A Gaussian prior, and the map from its coordinates to physical values."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchrace import seeds
+from torchrace.models.layout import Layout
+from torchrace.problem.bounds import Bounds
+from torchrace.problem.covariance import Covariance
+
+
+@dataclass(frozen=True)
+class Prior:
+    mean: Tensor  # [n_u], in Gaussian coordinates
+    covariance: Covariance
+    layout: Layout
+    bounds: Bounds | None = None
+
+    def from_white(self, white: Tensor) -> Tensor:
+        """`[..., n_u]` whitened coordinates -> Gaussian coordinates."""
+        return self.mean + self.covariance.colour(white)
+
+    def to_white(self, u: Tensor) -> Tensor:
+        return self.covariance.whiten(u - self.mean)
+
+    def to_physical(self, u: Tensor) -> Tensor:
+        """`[..., n_u]` Gaussian coordinates -> the values that the model sees."""
+        return self.bounds.to_physical(u) if self.bounds else u
+
+    def sample(self, count: int, generator: torch.Generator) -> Tensor:
+        """`[count, n_u]` draws in Gaussian coordinates."""
+        return self.from_white(seeds.normal((count, len(self.mean)), generator, self.mean.device))

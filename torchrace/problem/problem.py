@@ -1,0 +1,131 @@
+"""An inverse problem: a model, a prior, and noisy observations."""
+
+import dataclasses
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchrace.errors import InputError, log
+from torchrace.models.base import Model
+from torchrace.problem.covariance import Covariance
+from torchrace.problem.prior import Prior
+
+
+@dataclass
+class Problem:
+    """Parameters `u` are in the prior's Gaussian coordinates, and everything is float64."""
+
+    model: Model
+    prior: Prior
+    observations: Tensor  # [n_d], NaN where missing
+    noise: Covariance  # of the observations that are present
+    truth: Tensor | None = None  # [n_u]
+    positions: Tensor | None = None  # [present + n_u, space], for localization
+    memory_bytes: int = 2**29  # for the runs that are in flight together
+
+    def __post_init__(self) -> None:
+        self.present: Tensor | slice = slice(None)
+        if len(self.noise.sd) < len(self.observations):
+            self.present = self.observations.isfinite().nonzero()[:, 0]
+        run_bytes = self.model.scratch_bytes + 16 * (self.n_unknowns + len(self.observations))
+        self.chunk = max(1, self.memory_bytes // run_bytes)
+
+    @property
+    def n_unknowns(self) -> int:
+        return len(self.prior.mean)
+
+    @property
+    def n_data(self) -> int:
+        """The number of observations that are present."""
+        return len(self.noise.sd)
+
+    @property
+    def device(self) -> torch.device:
+        return self.observations.device
+
+    @cached_property
+    def true_profile(self) -> Tensor | None:
+        """The true `[n_z]` forcing, where there is one."""
+        if self.truth is None:
+            return None
+        profile = self.model.profile(self.prior.to_physical(self.truth[None]))
+        return None if profile is None else profile[0]
+
+    def to(self, device: torch.device | str) -> Self:
+        moved: Self = _moved(self, torch.device(device))
+        return moved
+
+    def forward(self, u: Tensor, generator: torch.Generator | None = None) -> Tensor:
+        """Run the model, with fresh randomness: `[..., n_u]` -> `[..., n_d]`.
+
+        Without a generator, the randomness comes from the operating system.
+        """
+        u = torch.as_tensor(u, dtype=torch.float64, device=self.device)
+        if u.shape[-1:] != (self.n_unknowns,):
+            raise InputError(f"expected shape [..., {self.n_unknowns}], got {list(u.shape)}")
+        if generator is None:
+            generator = torch.Generator(self.device)
+            generator.seed()
+        flat = u.reshape(-1, self.n_unknowns)
+        outputs = self.run(flat, self.model.draw(len(flat), generator, self.device))
+        return outputs.reshape(*u.shape[:-1], len(self.observations))
+
+    def run(self, u: Tensor, draws: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+        """`[count, n_u]` and the model's draws -> `[count, n_d]`, a chunk at a time."""
+        parameters = self.prior.to_physical(u).to(dtype or self.model.dtype)
+        pieces, start = [], 0
+        while start < len(u):
+            chunk = slice(start, start + self.chunk)
+            try:
+                pieces.append(self.model.run(parameters[chunk], draws[chunk]))
+            except torch.OutOfMemoryError:
+                if min(self.chunk, len(u)) == 1:
+                    raise
+                self.chunk = min(self.chunk, len(u)) // 2
+                log.warning("out of GPU memory; going on with %d runs at a time", self.chunk)
+                continue
+            if pieces[-1].shape[1] != len(self.observations):
+                raise InputError(
+                    f"data.observations: expected {pieces[-1].shape[1]} values, one for each of "
+                    f"the model's outputs, got {len(self.observations)}"
+                )
+            start = chunk.stop
+        if not pieces:
+            return u.new_empty(0, len(self.observations))
+        return (pieces[0] if len(pieces) == 1 else torch.cat(pieces)).double()
+
+    def misfit(self, outputs: Tensor) -> Tensor:
+        """Whitened model minus data: `[..., n_d]` -> `[..., present]`."""
+        return self.noise.whiten(outputs[..., self.present] - self.observations[self.present])
+
+    def rmse(self, outputs: Tensor) -> Tensor:
+        """The root mean square of the whitened misfit: `[..., n_d]` -> `[...]`."""
+        outputs = torch.as_tensor(outputs, dtype=torch.float64, device=self.device)
+        if outputs.shape[-1:] != self.observations.shape:
+            raise InputError(
+                f"expected shape [..., {len(self.observations)}], got {list(outputs.shape)}"
+            )
+        return self.misfit(outputs).square().mean(-1).sqrt()
+
+    def loss(self, u: Tensor, generator: torch.Generator) -> Tensor:
+        """One noisy evaluation of the negative log posterior: `[..., n_u]` -> `[...]`."""
+        misfit, departure = self.misfit(self.forward(u, generator)), self.prior.to_white(u)
+        return (misfit.square().sum(-1) + departure.square().sum(-1)) / 2
+
+    def noise_floor(self, generator: torch.Generator, runs: int = 500) -> Tensor:
+        """The RMSE of `[runs]` runs at the true parameters."""
+        if self.truth is None:
+            raise InputError("the noise floor needs data.truth")
+        return self.rmse(self.forward(self.truth.expand(runs, -1), generator))
+
+
+def _moved(value: Any, device: torch.device) -> Any:
+    if isinstance(value, Tensor):
+        return value.to(device)
+    if not dataclasses.is_dataclass(value):
+        return value
+    fields = dataclasses.fields(value)
+    return type(value)(**{f.name: _moved(getattr(value, f.name), device) for f in fields})  # type: ignore[misc]
