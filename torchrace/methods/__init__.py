@@ -1,0 +1,1 @@
+"""The contestants. They see whitened tensors only: no models, files, recipes or truth."""

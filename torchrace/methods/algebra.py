@@ -1,0 +1,145 @@
+"""Batched ensemble algebra. Rows are members, and one trial's failure never touches another.
+
+`X [trial, member, unknown]` and `G [trial, member, output]` are normalised anomalies, so that
+`X.mT @ G` is a cross-covariance. Outputs have unit noise. Solves use the smaller of the two spaces.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchrace import seeds
+
+EPSILON = torch.finfo(torch.float64).eps
+
+
+def identity_like(matrix: Tensor) -> Tensor:
+    return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+
+
+def normal_like(values: Tensor, generator: torch.Generator) -> Tensor:
+    return seeds.normal(tuple(values.shape), generator, values.device)
+
+
+def finite_rows(values: Tensor) -> Tensor:
+    """`[..., n]` -> `[...]`. A sum shows NaN and Inf, without a mask as large as `values`."""
+    return values.sum(-1).isfinite()
+
+
+def cholesky(matrix: Tensor, shift: Tensor | float = 0.0) -> Tensor:
+    """The factor of `matrix + shift * I`, NaN where there is none.
+
+    The diagonal grows by its own rounding error, so a semi-definite Gram matrix has a factor too.
+    """
+    padded = matrix.clone()
+    diagonal = padded.diagonal(dim1=-2, dim2=-1)
+    diagonal.mul_(1 + 8 * matrix.shape[-1] * EPSILON).add_(shift + 1e-290)
+    factor, info = torch.linalg.cholesky_ex(padded)
+    return torch.where(info[..., None, None] == 0, factor, math.nan)
+
+
+def forward_solve(factor: Tensor, right: Tensor) -> Tensor:
+    solution: Tensor = torch.linalg.solve_triangular(factor, right, upper=False)
+    return solution
+
+
+def solve(matrix: Tensor, right: Tensor, shift: Tensor | float = 1.0) -> Tensor:
+    """`(matrix + shift * I)⁻¹ @ right`, for a semi-definite matrix."""
+    factor = cholesky(matrix, shift)
+    solution: Tensor = torch.linalg.solve_triangular(
+        factor.mT, forward_solve(factor, right), upper=True
+    )
+    return solution
+
+
+def in_ensemble_space(G: Tensor) -> bool:
+    return G.shape[-2] <= G.shape[-1]
+
+
+def kalman_step(X: Tensor, G: Tensor, innovations: Tensor) -> Tensor:
+    """The gain applied to `[trial, k, output]` innovations -> `[trial, k, unknown]`."""
+    if in_ensemble_space(G):
+        return solve(G @ G.mT, G @ innovations.mT).mT @ X
+    return innovations @ solve(G.mT @ G, G.mT @ X)
+
+
+def perturbed_step(
+    X: Tensor, G: Tensor, mean: Tensor, scale: Tensor, generator: torch.Generator
+) -> Tensor:
+    """Each member's step toward zero, from outputs `mean + scale * G` with unit noise added."""
+    if not in_ensemble_space(G):
+        return -kalman_step(X, G, mean + scale * G + normal_like(G, generator))
+    # Only the noise's projection on G matters. That is N(0, gram), and cheap to draw directly.
+    gram = G @ G.mT
+    projected = G @ mean.mT + scale * gram + cholesky(gram) @ normal_like(gram, generator)
+    return -solve(gram, projected).mT @ X
+
+
+def transform(X: Tensor, G: Tensor, mean: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean's step toward zero `[trial, 1, unknown]`, and `(I + G Gᵀ)^(-1/2) @ X`."""
+    if in_ensemble_space(G):
+        root = inverse_root(G @ G.mT)
+        anomalies = root @ X
+        return -(mean @ G.mT @ root) @ anomalies, anomalies
+    root = inverse_root(G.mT @ G)
+    gain = root @ (root @ (G.mT @ X))
+    return -mean @ gain, X - G @ solve(root, gain)
+
+
+def inverse_root(gram: Tensor) -> Tensor:
+    """The symmetric `(I + gram)^(-1/2)`."""
+    if gram.is_cuda:
+        return inverse_root_by_iteration(gram)
+    usable = finite_rows(gram.flatten(-2))[..., None, None]  # eigh raises for the whole batch
+    values, vectors = torch.linalg.eigh(gram.where(usable, 0))
+    root = (vectors * (1 + values.clamp_min(0)).rsqrt()[..., None, :]) @ vectors.mT
+    return torch.where(usable, root, math.nan)
+
+
+def inverse_root_by_iteration(gram: Tensor) -> Tensor:
+    """The same without `eigh`, which CUDA runs one matrix at a time.
+
+    If `L = H Q` is the polar form of the Cholesky factor, the root is `Q L⁻¹`. Newton's iteration
+    with Byers and Xu's scaling finds Q in nine steps, for any condition number in float64.
+    """
+    factor = cholesky(gram, 1.0)
+    polar = factor
+    largest = torch.linalg.matrix_norm(factor, keepdim=True)  # the least singular value is >= 1
+    scale = largest.rsqrt()
+    for step in range(9):
+        polar = (scale * polar + torch.linalg.inv_ex(polar).inverse.mT / scale) / 2
+        scale = ((scale + 1 / scale) / 2).rsqrt() if step < 8 else scale
+    root: Tensor = torch.linalg.solve_triangular(factor, polar, upper=False, left=False)
+    return (root + root.mT) / 2
+
+
+def regress(X: Tensor, G: Tensor) -> tuple[Tensor, Tensor]:
+    """`pinv(X) @ G` as `basis.mT @ slopes`, where the rows of `basis` are orthonormal or zero."""
+    gram = X @ X.mT if in_ensemble_space(X) else X.mT @ X
+    # The pseudo-inverse is the limit of a vanishing ridge.
+    cutoff = 1e-12 * gram.diagonal(dim1=-2, dim2=-1).amax(-1, keepdim=True)
+    if in_ensemble_space(X):
+        factor = cholesky(gram, cutoff)
+        return forward_solve(factor, X), forward_solve(factor, G)
+    return identity_like(gram).expand_as(gram), solve(gram, X.mT @ G, cutoff)
+
+
+def exact_normal(shape: tuple[int, int, int], generator: torch.Generator, device: torch.device) -> Tensor:
+    """`[trial, member, unknown]` points with mean zero and exactly unit covariance.
+
+    Too few members span a random subspace evenly instead, with the same total variance.
+    """
+    trials, members, unknowns = shape
+    rank = min(members - 1, unknowns)
+    weights = seeds.normal((trials, members, rank), generator, device)
+    points = _orthonormal(weights - weights.mean(1, keepdim=True))
+    if rank < unknowns:
+        points = points @ _orthonormal(seeds.normal((trials, unknowns, rank), generator, device)).mT
+    return points * math.sqrt((members - 1) * unknowns / rank)
+
+
+def _orthonormal(columns: Tensor) -> Tensor:
+    for _ in range(2):  # the second pass removes the first one's rounding error
+        columns = forward_solve(cholesky(columns.mT @ columns), columns.mT).mT
+    return columns

@@ -1,0 +1,1 @@
+from torchrace.methods.etki import Etki as Auto

@@ -1,0 +1,36 @@
+"""The iterative ensemble Kalman filter with statistical linearisation (Chada et al. 2021)."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchrace.methods import algebra
+from torchrace.methods.base import Task
+from torchrace.methods.ensemble import Batch, EnsembleMethod
+
+
+class Iekf(EnsembleMethod):
+    """Gauss-Newton steps on a regressed Jacobian, with noise that keeps the ensemble open."""
+
+    def samples_posterior(self, task: Task) -> bool:
+        # The settled covariance is the posterior's times 2 / (2 - step_size).
+        widened = self.options.inflation or self.options.additive_inflation or self.options.nesterov
+        return self.step_size <= 0.25 and task.members > task.unknowns and not widened
+
+    def update(self, batch: Batch, time_step: Tensor | None, generator: torch.Generator) -> Tensor:
+        F, data = batch.anomalies[..., : batch.data], batch.data
+        if self.corrects_covariance:
+            covariance = self.corrected_covariance(batch)[:, data:]
+            spread = covariance[..., data:]
+            cutoff = 1e-10 * spread.diagonal(dim1=1, dim2=2).amax(1, keepdim=True)
+            basis = algebra.identity_like(spread).expand_as(spread)
+            slopes = algebra.solve(spread, covariance[..., :data], cutoff)
+        else:
+            basis, slopes = algebra.regress(batch.X, F)
+        noise = math.sqrt(2 / self.step_size)
+        departures = batch.points + noise * algebra.normal_like(batch.points, generator)
+        misfits = batch.mean[..., :data] + batch.scale * F + noise * algebra.normal_like(F, generator)
+        innovations = departures @ basis.mT @ slopes - misfits
+        step = algebra.kalman_step(basis, slopes, innovations) - departures
+        return batch.points + self.step_size * step

@@ -1,0 +1,37 @@
+"""Tikhonov-regularised ensemble Kalman inversion (Chada, Stuart and Tong 2020), and plain EKI."""
+
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torchrace.methods import algebra
+from torchrace.methods.ensemble import Batch, EnsembleMethod
+
+
+class Teki(EnsembleMethod):
+    """Repeated perturbed-observation updates, with the prior's mean as further data."""
+
+    regularised: ClassVar[bool] = True
+
+    def update(self, batch: Batch, time_step: Tensor | None, generator: torch.Generator) -> Tensor:
+        fitted = slice(None) if self.regularised else slice(batch.data)
+        G, mean = batch.anomalies[..., fitted], batch.mean[..., fitted]
+        weight: Tensor | float = 1.0
+        if time_step is not None:
+            weight = time_step.sqrt()
+            G, mean = weight * G, weight * mean
+        if self.corrects_covariance:
+            covariance = self.corrected_covariance(batch)[:, fitted]
+            cross = weight * covariance[..., batch.data :]
+            gain = algebra.solve(weight**2 * covariance[..., fitted], cross)
+            step = -(mean + batch.scale * G + algebra.normal_like(G, generator)) @ gain
+        else:
+            step = algebra.perturbed_step(batch.X, G, mean, batch.scale, generator)
+        return batch.points + self.step_size * step
+
+
+class Eki(Teki):
+    """The same without the prior term (Iglesias, Law and Stuart 2013)."""
+
+    regularised = False
