@@ -1,0 +1,1 @@
+"""The batched loop, sweeps, scoring, the run folder, and executors."""

@@ -1,0 +1,53 @@
+"""Where slices of heats run on this machine."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+
+from torchrace.kernels import cpu
+from torchrace.problem.problem import Problem
+from torchrace.racing.heat import Heat
+from torchrace.racing.loop import advance
+from torchrace.racing.plan import HeatId, Plan
+
+SLICE_SECONDS = 0.5
+
+
+class Executor:
+    """Runs each slice in the calling thread, where Ctrl-C reaches the model at once."""
+
+    slots = 1
+    eager = False  # whether to fill idle slots even if pruning then varies from run to run
+
+    def __init__(self, problem: Problem, plan: Plan) -> None:
+        self.problem, self.plan = problem, plan
+
+    def submit(self, heat: Heat | HeatId, allowance: Sequence[float] | None) -> Future[Heat]:
+        future: Future[Heat] = Future()
+        future.set_result(advance(self.problem, self.plan, heat, allowance, SLICE_SECONDS))
+        return future
+
+    def drain(self, running: Iterable[Future[Heat]]) -> Iterator[Heat]:
+        """After an interruption, the slices that are worth waiting for."""
+        return (future.result() for future in running if future.exception() is None)
+
+
+class OverlappingExecutor(Executor):
+    """Several heats at a time, so that the kernels work while another heat does its algebra."""
+
+    def __init__(self, problem: Problem, plan: Plan, pool: ThreadPoolExecutor, slots: int) -> None:
+        super().__init__(problem, plan)
+        self.pool, self.slots = pool, slots
+
+    def submit(self, heat: Heat | HeatId, allowance: Sequence[float] | None) -> Future[Heat]:
+        return self.pool.submit(advance, self.problem, self.plan, heat, allowance, SLICE_SECONDS)
+
+
+@contextmanager
+def local_executor(problem: Problem, plan: Plan) -> Iterator[Executor]:
+    if not problem.model.fused or problem.device.type != "cpu":
+        yield Executor(problem, plan)
+        return
+    slots = min(2, cpu.thread_count())
+    with cpu.all_threads_to_kernels(), ThreadPoolExecutor(slots) as pool:
+        yield OverlappingExecutor(problem, plan, pool, slots)

@@ -1,0 +1,129 @@
+"""The run folder on disk. `docs/run-folder.md` describes the format."""
+
+import hashlib
+import json
+import os
+import re
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import filelock
+
+from torchrace import storage
+from torchrace.errors import InputError, RunError, log
+from torchrace.racing.heat import Heat
+from torchrace.racing.plan import HeatId
+
+FORMAT = 1
+MANIFEST = "manifest.json"
+_LOCK = ".lock"
+
+
+def slug(text: str) -> str:
+    """Users' text as one safe part of a path. Different texts stay different, in any letter case."""
+    safe = re.sub(r"[^a-z0-9_]+", "-", text.lower()).strip("-")[:40]
+    return safe if safe == text else f"{safe or 'x'}-{hashlib.sha256(text.encode()).hexdigest()[:6]}"
+
+
+def require_unused(path: Path) -> None:
+    """Files of a run that was killed before its manifest existed do not count as a run."""
+    try:
+        names = {entry.name for entry in path.iterdir()} if path.exists() else set()
+    except OSError as error:
+        raise InputError(f"--out {path}: {error.strerror}") from None
+    if MANIFEST in names:
+        raise InputError(f"{path} holds a run already; choose another --out, or: torchrace resume {path}")
+    if names and _LOCK not in names:
+        raise InputError(f"{path} is not empty; choose another --out")
+
+
+class RunFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    @classmethod
+    def reserve(cls, out: Path | None, name: str) -> "RunFolder":
+        """Make `out`, or a new folder under `runs`."""
+        stem = f"{re.sub(r'[^A-Za-z0-9_]+', '-', name).strip('-')[:60]}-{time.strftime('%Y%m%d-%H%M%S')}"
+        path, repeat = out or Path("runs", stem), 1
+        while True:
+            try:
+                path.mkdir(parents=True, exist_ok=out is not None)
+                return cls(path)
+            except OSError as error:
+                if out or not path.is_dir():
+                    raise InputError(f"cannot make the folder {path}: {error.strerror}") from None
+                repeat += 1
+                path = Path("runs", f"{stem}-{repeat}")
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Be the only writer. The system drops the lock when its process dies."""
+        lock = filelock.FileLock(self.path / _LOCK)
+        try:
+            lock.acquire(timeout=0)
+        except filelock.Timeout:
+            raise RunError(f"another torchrace process is writing {self.path}") from None
+        except OSError as error:
+            raise RunError(f"cannot write {self.path}: {error.strerror}") from None
+        try:
+            for folder in (self.path, self.path / "heats"):
+                for leftover in folder.glob(".*.tmp"):
+                    leftover.unlink()
+            yield
+        finally:
+            lock.release()
+
+    @cached_property
+    def manifest(self) -> dict[str, Any]:
+        path = self.path / MANIFEST
+        if not os.path.isfile(path):
+            raise InputError(f"{self.path} is not a run folder: it has no {MANIFEST}")
+        try:
+            manifest: dict[str, Any] = json.loads(path.read_bytes())
+            newer = manifest["format"] > FORMAT
+            if not newer:
+                [HeatId(*heat) for heat in manifest["heats"]]
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            raise InputError(f"{path} is damaged: {error!r}") from None
+        if newer:
+            raise InputError(
+                f"{self.path} has format version {manifest['format']}, and this torchrace reads "
+                f"up to {FORMAT}; upgrade torchrace to open it"
+            )
+        return manifest
+
+    def write_manifest(self, manifest: dict[str, Any]) -> None:
+        """Written last: a folder that has a manifest has everything that resuming needs."""
+        text = json.dumps({"format": FORMAT} | manifest, indent=1)
+        storage.write_bytes(self.path / MANIFEST, f"{text}\n".encode())
+
+    def arrays(self, name: str) -> storage.Arrays:
+        arrays = storage.read_arrays(self.path / name)
+        if arrays is None:
+            raise InputError(f"{self.path / name} is missing or damaged")
+        return arrays
+
+    def heat_ids(self) -> list[HeatId]:
+        return [HeatId(*heat) for heat in self.manifest["heats"]]
+
+    def _heat_path(self, heat: HeatId) -> Path:
+        return self.path / "heats" / f"{slug(heat.label)}-{heat.members}-{heat.first_trial}.npz"
+
+    def save_heat(self, heat: Heat) -> None:
+        storage.write_arrays(self._heat_path(heat.id), heat.to_arrays())
+
+    def load_heats(self) -> dict[HeatId, Heat]:
+        """Those that were saved, in running order. A damaged one counts as not started."""
+        heats = {}
+        for identity in self.heat_ids():
+            path = self._heat_path(identity)
+            if arrays := storage.read_arrays(path):
+                heats[identity] = Heat.from_arrays(arrays)
+            elif path.exists():
+                log.warning("%s is damaged, so that heat has to run again", path)
+        return heats
