@@ -1,0 +1,104 @@
+"""A recipe -> a `Problem`, in two phases: read and check everything, then compute what is left."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchrace import limits
+from torchrace.errors import InputError
+from torchrace.models.dynamics import InitialState, LorenzModel, OdeModel
+from torchrace.models.parameterizations import Grid, ModuleForcing
+from torchrace.problem.problem import Problem
+from torchrace.recipe import build_data, build_prior
+from torchrace.recipe.build_data import Data
+from torchrace.recipe.build_model import build_dynamics, build_model
+from torchrace.recipe.build_prior import Progress
+from torchrace.recipe.inputs import Inputs
+from torchrace.recipe.loading import Source
+
+
+class Draft:
+    """Everything that a recipe gives, read and checked. No model has run and nothing is fitted."""
+
+    def __init__(self, source: Source) -> None:
+        self.inputs = inputs = Inputs(source)
+        recipe = source.recipe
+        self.model = build_model(inputs)
+        self.prior = build_prior.given_prior(inputs, self.model)
+        layout = self.prior.layout if self.prior else self.model.layout
+        assert layout is not None  # a fitted prior belongs to a module, which has one
+        self.layout = layout
+        if recipe.prior.parameters or recipe.prior.names:
+            self.model.name_parameters(layout)
+        self.truth, self.truth_is_fitted = build_data.given_truth(inputs, layout, self.model)
+        if self.truth is not None and self.prior and self.prior.bounds and not self.truth_is_fitted:
+            with inputs.about("data.truth"):
+                self.prior.bounds.to_gaussian(self.truth)
+        self.data_model = recipe.data.model and build_dynamics(inputs, "data.model", recipe.data.model)
+        if self.data_model and self.model.outputs not in (None, self.data_model.outputs):
+            with inputs.about("data.model"):
+                raise InputError(
+                    f"expected {self.model.outputs} outputs like the model's, "
+                    f"got {self.data_model.outputs}"
+                )
+        self.data = build_data.given_data(inputs, self.model)
+        if isinstance(self.model, OdeModel) and (self.data.noise is None or self.data.state_mean is None):
+            with inputs.about("data.windows"):
+                limits.require_memory(recipe.data.windows * self.model.scratch_bytes, "the set-up")
+        self.positions = self._positions()
+
+    def finish(self, progress: Progress = lambda step, share: None) -> Problem:
+        inputs, model, truth, prior = self.inputs, self.model, self.truth, self.prior
+        forcing = model.parameterization if isinstance(model, LorenzModel) else None
+        if isinstance(forcing, ModuleForcing):
+            if truth is not None and self.truth_is_fitted:
+                target = (truth[None] - forcing.offset) / forcing.scale
+                truth = build_prior.fitted_weights(inputs, forcing, "truth", target, 0, progress)[0]
+            prior = prior or build_prior.fitted_prior(inputs, forcing, progress)
+        assert prior is not None
+        data = self._complete(prior.to_physical(prior.mean) if truth is None else truth, progress)
+        assert data.observations is not None and data.noise is not None
+        if truth is not None and prior.bounds:
+            with inputs.about("data.truth"):
+                truth = prior.bounds.to_gaussian(truth)
+        positions = self.positions
+        if positions is not None:
+            unknown = torch.ones(self.layout.size, dtype=torch.bool)
+            positions = positions[torch.cat([data.observations.isfinite(), unknown])]
+        budget = inputs.recipe.race.run_bytes
+        return Problem(model, prior, data.observations, data.noise, truth, positions, budget)
+
+    def _complete(self, reference: Tensor, progress: Progress) -> Data:
+        """`reference` is the truth, or without one the prior's centre, in physical units."""
+        inputs, model, data = self.inputs, self.model, self.data
+        if self.data_model:
+            own, key = self.data_model.module.current_values(), "data.model"
+            given = Data(noise=data.noise)
+            made = build_data.complete_dynamics(inputs, self.data_model, key, own, given, progress)
+            data = replace(data, observations=made.observations, noise=made.noise)
+        if isinstance(model, OdeModel):
+            data = build_data.complete_dynamics(inputs, model, "model", reference, data, progress)
+            assert data.state_mean is not None and data.state_factor is not None
+            model.initial_state = InitialState(data.state_mean, data.state_factor)
+        elif data.observations is None or data.noise is None:
+            data = build_data.complete_static(inputs, model, reference, data)
+        return data
+
+    def _positions(self) -> Tensor | None:
+        """`[n_d + n_u, space]`. A periodic line becomes a circle, where chords are distances."""
+        inputs, model, table = self.inputs, self.model, self.inputs.recipe.positions
+        if table and model.outputs:
+            data = inputs.array("positions.data", table.data, (model.outputs, None))
+            shape = (self.layout.size, data.shape[1])
+            places = torch.cat([data, inputs.array("positions.unknowns", table.unknowns, shape)])
+            period = table.period
+        elif isinstance(model, LorenzModel) and isinstance(model.parameterization, Grid):
+            places, period = torch.arange(model.size).double().repeat(3)[:, None], model.size
+        else:
+            return None
+        if period is None:
+            return places
+        angles = 2 * math.pi * places / period
+        return torch.cat([angles.cos(), angles.sin()], 1) * period / (2 * math.pi)

@@ -1,0 +1,230 @@
+"""`[data]` and `[initial_state]`: read what is given, and generate the rest from the truth."""
+
+import math
+from dataclasses import dataclass, fields
+from typing import Any
+
+import torch
+from pydantic import ValidationError
+from torch import Tensor
+
+from torchrace import limits, seeds
+from torchrace.errors import InputError, log, suggest
+from torchrace.models.base import Model
+from torchrace.models.dynamics import InitialState, OdeModel
+from torchrace.models.layout import Layout
+from torchrace.problem import attractor, cache, fitting
+from torchrace.problem.covariance import Covariance
+from torchrace.recipe.build_prior import Progress, dense, estimated
+from torchrace.recipe.inputs import Inputs
+from torchrace.recipe.schema import NOISE_KEYS, SineTable
+
+SEEDS_TO_TRY = 200
+FLOOR_RUNS = 500
+
+
+@dataclass
+class Data:
+    """None marks what has yet to be generated."""
+
+    observations: Tensor | None = None  # [n_d]
+    noise: Covariance | None = None
+    state_mean: Tensor | None = None  # [n_z]
+    state_factor: Tensor | None = None  # [n_z] or [n_z, n_z]
+
+
+def given_data(inputs: Inputs, model: Model) -> Data:
+    table, data = inputs.recipe.data, Data()
+    if table.observations is not None:
+        data.observations = inputs.array("data.observations", table.observations, (model.outputs,), "nan")
+        model.outputs = len(data.observations)
+        with inputs.about("data.observations"):
+            if data.observations.isnan().all():
+                raise InputError("every observation is missing")
+    with inputs.about("data"):
+        if table.truth is None and table.model is None:
+            if table.observations is None:
+                raise InputError("expected observations, or a truth to generate them from")
+            if not table.given(*NOISE_KEYS):
+                raise InputError(f"expected one of {', '.join(NOISE_KEYS)}")
+        if not table.given(*NOISE_KEYS) and model.outputs:
+            limits.require_dense(model.outputs, "generating the noise covariance")
+            if table.windows <= model.outputs:
+                raise InputError(
+                    f"expected more windows than the {model.outputs} outputs, got {table.windows}"
+                )
+    if model.outputs:
+        data.noise = given_noise(inputs, model.outputs, data.observations)
+    if isinstance(model, OdeModel):
+        state, key = inputs.recipe.initial_state, "initial_state"
+        if state.mean is not None:
+            data.state_mean = inputs.array(f"{key}.mean", state.mean, (model.size,))
+        if state.factor is not None:
+            data.state_factor = dense(inputs, f"{key}.factor", state.factor, model.size)
+        elif state.sd is not None:
+            data.state_factor = inputs.array(f"{key}.sd", state.sd, (model.size,))
+        elif state.relative_sd is None:
+            with inputs.about(key):
+                limits.require_dense(model.size, "a climatological spread (or give its sd)")
+    return data
+
+
+def _present(observations: Tensor | None) -> Tensor | slice:
+    missing = observations is not None and observations.isnan().any()
+    return observations.isfinite() if observations is not None and missing else slice(None)
+
+
+def given_noise(inputs: Inputs, size: int, observations: Tensor | None) -> Covariance | None:
+    """The covariance of the observations that are present; the others' entries may be missing."""
+    table, present = inputs.recipe.data, _present(observations)
+    for name in table.given(*NOISE_KEYS):
+        key, value, scale = f"data.{name}", getattr(table, name), table.noise_scale or 1.0
+        if name == "noise_covariance":
+            matrix = dense(inputs, key, value, size)[present][:, present]
+            with inputs.about(key):
+                return Covariance.dense(scale * matrix)
+        shape = (None, size) if name == "noise_samples" else (size,)
+        values = inputs.array(key, value, shape, "nan")[..., present]
+        with inputs.about(key):
+            if name == "noise_samples":
+                if values.isnan().any():
+                    raise InputError("a sample lacks a value that was observed")
+                return estimated(math.sqrt(scale) * values, table.shrinkage, "noise")
+            checked = Covariance.diagonal(values).sd
+            return Covariance(math.sqrt(scale) * (checked if name == "noise_sd" else checked.sqrt()))
+    return None
+
+
+def given_truth(inputs: Inputs, layout: Layout, model: Model) -> tuple[Tensor | None, bool]:
+    """The physical `[n_u]` truth, or with True, a `[n_z]` forcing that a module has to fit."""
+    truth: Any = inputs.recipe.data.truth
+    if truth is None:
+        return None, False
+    if not isinstance(truth, dict) or "file" in truth:
+        return inputs.array("data.truth", truth, (layout.size,)), False
+    if "kind" in truth:
+        with inputs.about("data.truth"):
+            try:
+                sine = SineTable.model_validate(truth)
+            except ValidationError as invalid:
+                error = invalid.errors()[0]
+                cause = error["msg"].removeprefix("Value error, ")
+                raise InputError(": ".join([*map(str, error["loc"]), cause])) from None
+            kind = inputs.recipe.parameterization.kind
+            if not isinstance(model, OdeModel) or kind == "constants":
+                raise InputError("a sine needs parameterization.kind 'grid' or 'module'")
+        return sine.mean + sine.amplitude * fitting.sine(model.size, sine.waves), kind == "module"
+    with inputs.about("data.truth"):
+        for name in truth.keys() - layout.shapes.keys():
+            raise InputError(f"there is no unknown {name!r}; {suggest(name, layout.shapes)}")
+        for name in layout.shapes.keys() - truth.keys():
+            raise InputError(f"the unknown {name!r} has no value")
+    parts = [
+        inputs.array(f"data.truth.{name}", truth[name], (math.prod(shape),))
+        for name, shape in layout.shapes.items()
+    ]
+    return torch.cat(parts), False
+
+
+def complete_dynamics(
+    inputs: Inputs, model: OdeModel, key: str, truth: Tensor, given: Data, progress: Progress
+) -> Data:
+    """Fill the gaps of `given` from runs of the model under `key` at the physical `[n_u]` truth."""
+    if all(getattr(given, field.name) is not None for field in fields(given)):
+        return given
+    recipe, table = inputs.recipe, inputs.recipe.data
+    model_table = recipe.model if key == "model" else table.model
+    scale = table.noise_scale or 2.0  # the data and the model both carry sampling noise
+
+    def instance(seed: int) -> tuple[cache.Tensors, Data]:
+        climate = attractor.sample_climate(model, truth, table.windows, seed)
+        mean = climate.states[0] if given.state_mean is None else given.state_mean
+        if given.state_factor is not None:
+            factor = given.state_factor
+        elif recipe.initial_state.relative_sd is not None:
+            factor = recipe.initial_state.relative_sd * mean.abs()
+        else:
+            share = recipe.initial_state.climatology_share
+            factor = attractor.climatological_factor(climate.states, share)
+        model.initial_state = InitialState(mean, factor)
+        run = attractor.run_once(model, truth, model.initial_state)
+        if not factor.any():  # without an uncertain start, the noise is the observer's alone
+            run = with_noise(run, given.noise, seed)
+        found = {"mean": mean, "factor": factor, "run": run, "windows": climate.statistics}
+        return found | {"seed": torch.tensor(seed)}, filled(found)
+
+    def filled(found: cache.Tensors) -> Data:
+        observations = found["run"] if given.observations is None else given.observations
+        noise = given.noise or sampled_noise(found["windows"][:, _present(observations)], scale)
+        return Data(observations, noise, found["mean"], found["factor"])
+
+    def compute() -> cache.Tensors:
+        closest: tuple[float, cache.Tensors] = (math.inf, {})
+        for seed in range(table.seed, table.seed + SEEDS_TO_TRY):
+            progress("Generating the data", (seed - table.seed) / SEEDS_TO_TRY)
+            found, data = instance(seed)
+            if table.floor is None:
+                return found
+            gap = abs(_mean_floor(model, truth, data, seed) - table.floor)
+            if gap <= table.floor_tolerance:
+                return found
+            closest = min(closest, (gap, found), key=lambda pair: pair[0])
+            if seed - table.seed >= 8 and closest[0] > 0.25 * table.floor:
+                break  # the floor belongs to other settings
+        log.warning("data.floor: no seed gives %g, so the closest is used", table.floor)
+        return closest[1]
+
+    noise = given.noise and [given.noise.sd, given.noise.root]
+    dependencies = [
+        *(dict(model_table or {}), dict(recipe.parameterization), inputs.code_digests),
+        *(model.module and model.module.fingerprint(), truth, noise),
+        *(given.observations, given.state_mean, given.state_factor),
+        *(recipe.initial_state.relative_sd, recipe.initial_state.climatology_share),
+        *(table.windows, scale, table.seed, table.floor, table.floor_tolerance),
+    ]
+    with inputs.about("data"):
+        found = cache.cached("data", dependencies, compute)
+        if table.floor is not None:
+            log.info("Data seed: %d", int(found["seed"]))
+        return filled(found)
+
+
+def _mean_floor(model: OdeModel, truth: Tensor, data: Data, seed: int) -> float:
+    assert data.noise and data.observations is not None
+    draws = model.draw(FLOOR_RUNS, seeds.generator("floor", seed), truth.device)
+    outputs = model.run(truth.to(model.dtype).expand(FLOOR_RUNS, -1), draws)
+    return float(data.noise.whiten(outputs - data.observations).square().mean(1).sqrt().mean())
+
+
+def complete_static(inputs: Inputs, model: Model, truth: Tensor, given: Data) -> Data:
+    """The same for a model without a state. Given noise is added to a run at the truth."""
+    table = inputs.recipe.data
+    count = 1 if table.given(*NOISE_KEYS) else table.windows + 1
+    draws = model.draw(count, seeds.generator("data", table.seed), truth.device)
+    runs = model.run(truth.expand(count, -1), draws).double()
+    with inputs.about("data.truth"):
+        if not runs.isfinite().all():
+            raise InputError(f"the model fails at these values. {model.first_error}")
+    model.outputs = runs.shape[1]
+    noise = given.noise or given_noise(inputs, model.outputs, None)
+    observations = given.observations
+    if observations is None:
+        observations = with_noise(runs[0], noise, table.seed)
+    with inputs.about("data"):
+        scale = table.noise_scale or 2.0
+        return Data(observations, noise or sampled_noise(runs[1:, _present(observations)], scale))
+
+
+def with_noise(run: Tensor, noise: Covariance | None, seed: int) -> Tensor:
+    if noise is None or len(noise.sd) != len(run):
+        return run
+    return run + noise.colour(seeds.normal(run.shape, seeds.generator("noise", seed), run.device))
+
+
+def sampled_noise(windows: Tensor, scale: float) -> Covariance:
+    try:
+        return Covariance.dense(scale * torch.atleast_2d(windows.T.cov()))
+    except InputError as error:
+        raise InputError(
+            f"the runs at the truth vary too little to estimate the noise ({error}); give noise_sd"
+        ) from None

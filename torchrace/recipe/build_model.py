@@ -1,0 +1,135 @@
+"""`[model]` and `[parameterization]` -> a `Model`."""
+
+import copy
+import shutil
+from functools import partial
+from pathlib import Path, PurePath
+from typing import Any
+
+import torch
+from torch import nn
+
+from torchrace.errors import InputError, suggest
+from torchrace.kernels.schedule import Schedule
+from torchrace.models.base import Model
+from torchrace.models.batched import BatchedFunction, ExternalModel, ModuleModel
+from torchrace.models.command import CommandModel
+from torchrace.models.dynamics import CustomDynamics, LorenzModel
+from torchrace.models.members import MemberModel
+from torchrace.models.modules import FlatModule
+from torchrace.models.outcomes import FunctionRunner
+from torchrace.models.parameterizations import (
+    Constants,
+    Grid,
+    ModuleForcing,
+    Parameterization,
+    forcing_net,
+)
+from torchrace.models.program import Program
+from torchrace.recipe import model_schema as tables
+from torchrace.recipe.inputs import Inputs
+from torchrace.recipe.usercode import users_fault
+
+
+def build_model(inputs: Inputs) -> Model:
+    """The model, which does not yet know the prior's names or the number of observations."""
+    table = inputs.recipe.model
+    match table:
+        case tables.Lorenz63Table() | tables.Lorenz96Table():
+            size = table.size if table.kind == "lorenz96" else 3
+            parameterization = _parameterization(inputs, table, size)
+            dtype = getattr(torch, table.precision)
+            return LorenzModel(table.kind, size, _schedule(table), parameterization, dtype, table.backend)
+        case tables.DynamicsTable():
+            return build_dynamics(inputs, "model", table)
+        case tables.TorchTable():
+            function = inputs.code("model.function", table.function)
+            if isinstance(function, nn.Module | type):
+                return ModuleModel(_module(inputs, "model.function", function, table.arguments))
+            return BatchedFunction(partial(function, **table.arguments))
+        case tables.FunctionTable():
+            function = partial(inputs.code("model.function", table.function), **table.arguments)
+            return MemberModel(FunctionRunner(function), table.workers)
+        case tables.CommandTable():
+            return CommandModel(_program(inputs, table), table.workers)
+    return ExternalModel()
+
+
+def build_dynamics(inputs: Inputs, key: str, table: tables.DynamicsTable) -> CustomDynamics:
+    factory = inputs.code(f"{key}.tendency", table.tendency)
+    module = _module(inputs, f"{key}.tendency", factory, table.arguments, key == "model")
+    observables = table.observables and inputs.code(f"{key}.observables", table.observables)
+    dtype = getattr(torch, table.precision)
+    with inputs.about(key), users_fault("a trial step"):
+        settings = table.statistics, observables, dtype
+        probe = CustomDynamics(module, table.size, Schedule(table.dt, 0, 1), *settings, False)
+        parameters = module.current_values().to(dtype).expand(2, -1)
+        outputs = probe.run(parameters, torch.ones(2, table.size)).shape[1]
+    model = CustomDynamics(module, table.size, _schedule(table), *settings, table.compile)
+    model.outputs = outputs
+    return model
+
+
+def _schedule(table: tables.OdeTable) -> Schedule:
+    spinup, window = round(table.spinup / table.dt), round(table.window / table.dt)
+    return Schedule(table.dt, spinup, window, table.sample_every)
+
+
+def _module(
+    inputs: Inputs, key: str, factory: Any, arguments: dict[str, Any], has_unknowns: bool = True
+) -> FlatModule:
+    if isinstance(factory, nn.Module):
+        factory = partial(copy.deepcopy, factory)
+    with inputs.about(key), users_fault("building the module"):
+        module = FlatModule(partial(factory, **arguments))
+        if has_unknowns and not module.layout.size:
+            raise InputError("the module has no trainable parameters, so nothing is unknown")
+    return module
+
+
+def _parameterization(
+    inputs: Inputs, model: tables.Lorenz63Table | tables.Lorenz96Table, size: int
+) -> Parameterization:
+    table = inputs.recipe.parameterization
+    if table.kind == "constants":
+        values, default = {"forcing": 8.0}, ["forcing"]
+        if model.kind == "lorenz63":
+            values = {"sigma": model.sigma, "rho": model.rho, "beta": model.beta}
+            default = ["rho", "beta"]
+        names = table.names or default
+        with inputs.about("parameterization.names"):
+            for name in set(names) - set(values):
+                raise InputError(f"{model.kind} has no constant {name!r}; {suggest(name, values)}")
+        return Constants(values, names)
+    if model.kind == "lorenz63":
+        with inputs.about("parameterization.kind"):
+            raise InputError(f"lorenz63 has no forcing, so expected 'constants', got {table.kind!r}")
+    if table.kind == "grid":
+        return Grid(size)
+    key = "parameterization.module"
+    factory = forcing_net if table.module is None else inputs.code(key, table.module)
+    module = _module(inputs, key, factory, table.arguments)
+    forcing = ModuleForcing(module, size, (table.inputs[0], table.inputs[1]), table.offset, table.scale)
+    with inputs.about(key), users_fault("calling the module"):
+        forcing(module.current_values().to(getattr(torch, model.precision)).expand(2, -1))
+    return forcing
+
+
+def _program(inputs: Inputs, table: tables.CommandTable) -> Program:
+    """Files beside the recipe that the command names travel with it to each member's folder."""
+    folder, own = Path(table.folder), (table.parameter_file, table.output_file)
+    named = [PurePath(argument) for argument in table.command]
+    local = [path.as_posix() for path in named if not path.is_absolute() and ".." not in path.parts]
+    wanted = table.files + [name for name in local if inputs.exists(folder / name) and name not in own]
+    with inputs.about("model.files"):
+        files = {
+            name: (inputs.code_file(folder / name), inputs.located(folder / name).stat().st_mode)
+            for name in wanted
+        }
+    program, *arguments = table.command
+    if named[0].as_posix() in files:
+        program = named[0].as_posix()
+    elif program != "{python}" and not shutil.which(program):
+        with inputs.about("model.command"):
+            raise InputError(f"{program!r} is neither beside the recipe nor a program on the PATH")
+    return Program((program, *arguments), files, *own, table.timeout)

@@ -1,0 +1,164 @@
+"""`[prior]` -> a `Prior`."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchrace import limits
+from torchrace.errors import InputError, log, suggest
+from torchrace.models.base import Model
+from torchrace.models.layout import Layout
+from torchrace.models.parameterizations import ModuleForcing
+from torchrace.problem import cache, covariance, fitting
+from torchrace.problem.bounds import Bounds
+from torchrace.problem.covariance import Covariance
+from torchrace.problem.prior import Prior
+from torchrace.recipe.inputs import Inputs
+from torchrace.recipe.schema import ParameterTable
+
+Progress = Callable[[str, float], None]  # a step of the set-up, and the share of it that is done
+UNNAMED = "u"
+
+
+def given_prior(inputs: Inputs, model: Model) -> Prior | None:
+    """The prior, unless it has to be fitted."""
+    table = inputs.recipe.prior
+    if table.parameters:
+        return _named(inputs, table.parameters, model.layout)
+    layout = model.layout
+    if table.names:
+        with inputs.about("prior.names"):
+            if layout or len(set(table.names)) < len(table.names):
+                raise InputError("the model has its own names" if layout else "a name comes twice")
+        layout = Layout(dict.fromkeys(table.names, ()))
+    size = layout.size if layout else None
+    if table.kind != "gaussian":
+        if table.sd is not None:
+            _spread(inputs, size)
+        return None
+
+    samples = None
+    if table.samples is not None:
+        samples = inputs.array("prior.samples", table.samples, (None, size))
+        size = samples.shape[1]
+    if table.mean is not None:
+        mean = inputs.array("prior.mean", table.mean, (size,))
+    elif samples is not None:
+        mean = samples.mean(0)
+    elif model.module:
+        mean = model.module.current_values()
+    else:
+        with inputs.about("prior.mean"):
+            raise InputError("this is required")
+    if samples is None:
+        spread = _spread(inputs, len(mean))
+    else:
+        with inputs.about("prior.samples"):
+            spread = estimated(samples, table.shrinkage, "prior")
+    return _gaussian(inputs, mean, spread, layout or Layout({UNNAMED: (len(mean),)}))
+
+
+def estimated(samples: Tensor, shrinkage: float | None, subject: str) -> Covariance:
+    spread, share = covariance.estimate(samples, shrinkage)
+    if share and shrinkage is None:
+        message = "%s: %d samples are few for %d variables, so their correlations shrink by %.0f %%"
+        log.info(message, subject, *samples.shape, 100 * share)
+    return spread
+
+
+def dense(inputs: Inputs, key: str, value: Any, size: int) -> Tensor:
+    """A `[size, size]` matrix."""
+    with inputs.about(key):
+        limits.require_dense(size, "this")
+    return inputs.array(key, value, (size, size))
+
+
+def _spread(inputs: Inputs, size: int | None) -> Covariance:
+    table = inputs.recipe.prior
+    if table.covariance is not None and size:
+        matrix = dense(inputs, "prior.covariance", table.covariance, size)
+        with inputs.about("prior.covariance"):
+            return Covariance.dense(matrix)
+    sd = inputs.array("prior.sd", 0.1 if table.sd is None else table.sd, (size,))
+    with inputs.about("prior.sd"):
+        independent = Covariance.diagonal(sd)
+    if table.correlation_length is None:
+        return independent
+    with inputs.about("prior.correlation_length"):
+        limits.require_dense(len(sd), "this")
+        correlation = torch.exp(-fitting.ring_distances(len(sd)) / table.correlation_length)
+        return Covariance.dense(correlation * sd * sd[:, None])
+
+
+def _gaussian(inputs: Inputs, mean: Tensor, spread: Covariance, layout: Layout) -> Prior:
+    positive = Bounds(torch.zeros_like(mean), torch.full_like(mean, math.inf))
+    return Prior(mean, spread, layout, positive if inputs.recipe.parameterization.log else None)
+
+
+def _named(inputs: Inputs, tables: dict[str, ParameterTable], layout: Layout | None) -> Prior:
+    if layout:
+        with inputs.about("prior.parameters"):
+            for name in tables.keys() - layout.shapes.keys():
+                raise InputError(f"the model has no unknown {name!r}; {suggest(name, layout.shapes)}")
+            for name in layout.shapes.keys() - tables.keys():
+                raise InputError(f"the model's unknown {name!r} has no prior")
+    shapes, columns = {}, []
+    for name in layout.shapes if layout else tables:
+        table, key = tables[name], f"prior.parameters.{name}"
+        size = math.prod(layout.shapes[name]) if layout else table.size
+        mean = inputs.array(f"{key}.mean", table.mean, (size,))
+        scalar = table.size is None and isinstance(table.mean, int | float)
+        shapes[name] = layout.shapes[name] if layout else () if scalar else (len(mean),)
+        floor = 0.0 if table.distribution == "lognormal" else -math.inf
+        sd = inputs.array(f"{key}.sd", table.sd, mean.shape)
+        lower, upper = (
+            inputs.array(f"{key}.{side}", default if value is None else value, mean.shape, "inf")
+            for side, value, default in (("lower", table.lower, floor), ("upper", table.upper, math.inf))
+        )
+        with inputs.about(key):
+            moments = Bounds(lower, upper).gaussian_moments(mean, Covariance.diagonal(sd).sd)
+        columns.append(torch.stack([*moments, lower, upper]))
+    mean, sd, lower, upper = torch.cat(columns, 1)
+    bounded = lower.isfinite().any() or upper.isfinite().any()
+    return Prior(mean, Covariance(sd), Layout(shapes), Bounds(lower, upper) if bounded else None)
+
+
+def fitted_weights(
+    inputs: Inputs, forcing: ModuleForcing, step: str, targets: Tensor, seed: int, progress: Progress
+) -> Tensor:
+    """`[count, n_u]` weights for `[count, n_z]` module outputs, from the cache if it has them."""
+    table = inputs.recipe.parameterization
+
+    def compute() -> cache.Tensors:
+        def report(share: float) -> None:
+            progress(f"Fitting the {step}", share)
+
+        return {"weights": fitting.fit(forcing, targets, table.fit_steps, seed, report)}
+
+    sources = inputs.code_digests.get("parameterization.module")
+    dependencies = [dict(table), sources, forcing.module.fingerprint(), targets, seed]
+    return cache.cached(step, dependencies, compute)["weights"]
+
+
+def fitted_prior(inputs: Inputs, forcing: ModuleForcing, progress: Progress) -> Prior:
+    table, layout = inputs.recipe.prior, forcing.layout
+    # Seed 0 initialises the true weights' fit, and the prior must not start from the same place.
+    seed = table.seed + 1
+    if table.kind == "informative":
+        target = fitting.perturbed_sine(forcing.size, table.waves, table.seed)
+        mean = fitted_weights(inputs, forcing, "prior", target, seed, progress)[0]
+        return _gaussian(inputs, mean, _spread(inputs, layout.size), layout)
+    length = table.correlation_length or 8.0
+    targets = fitting.smooth_functions(forcing.size, table.fits, table.function_sd, length, table.seed)
+    weights = fitted_weights(inputs, forcing, "prior", targets, seed, progress)
+    mean = weights.mean(0)
+    samples = mean + math.sqrt(table.covariance_scale) * (weights - mean)
+    with inputs.about("prior"):
+        try:
+            spread = estimated(samples, 0.0, "prior")
+        except InputError:  # too few fits for this many weights
+            spread = estimated(samples, None, "prior")
+    return _gaussian(inputs, mean, spread, layout)

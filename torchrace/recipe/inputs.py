@@ -1,0 +1,126 @@
+"""Read the arrays and code that a recipe names, and remember which files they came from."""
+
+import hashlib
+import importlib
+from collections.abc import Mapping
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrace import limits
+from torchrace.datafiles import encoding, read_array
+from torchrace.datafiles.shapes import Shape, conform
+from torchrace.errors import InputError, about, suggest
+from torchrace.recipe import usercode
+from torchrace.recipe.loading import Source
+
+LIVE = "<python object>"  # stands in the saved recipe for code that was passed from Python
+
+
+def file_digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+class Inputs:
+    def __init__(self, source: Source, copies: Mapping[Path, Path] | None = None) -> None:
+        """`copies` stand in for code files that are gone."""
+        self.recipe, self.about = source.recipe, source.about
+        self.copies = copies or {}
+        self.digests: dict[Path, str] = {}  # of every file that was read
+        self.code_files: dict[Path, bytes] = {}
+        self.code_digests: dict[str, list[str]] = {}  # by key, for the set-up cache
+        self._modules: dict[Path, tuple[ModuleType, list[Path]]] = {}
+
+    def array(self, key: str, value: Any, shape: Shape, allow: str = "") -> Tensor:
+        """A float64 tensor; a lone number fills a vector. `allow` may hold "nan" or "inf"."""
+        with self.about(key):
+            if isinstance(value, dict):
+                for option in value.keys() - {"file", "name"} or {"file"} - value.keys():
+                    raise InputError(f'expected {{ file = "...", name = "..." }}; see {option!r}')
+                array = self._read(Path(str(value["file"])), shape, value.get("name"))
+            elif isinstance(value, str):
+                array = self._read(Path(value), shape, None)
+            else:
+                array = _inline(value, shape)
+            bad = np.isinf(array) if allow == "nan" else np.isnan(array) if allow else ~np.isfinite(array)
+            if bad.any():
+                place = ", ".join(str(index + 1) for index in np.argwhere(bad)[0])
+                file = f"{value}: " if isinstance(value, str) else ""
+                raise InputError(f"{file}entry {place} is {array[bad][0]}; expected a finite number")
+            if max(array.shape) > limits.DIMENSION:
+                raise InputError(f"the limit is {limits.DIMENSION:,} values, got {max(array.shape):,}")
+        return torch.from_numpy(array)
+
+    def _read(self, path: Path, shape: Shape, name: str | None) -> Any:
+        array = read_array(path, shape, name)
+        self.digests[path] = file_digest(path)
+        return array
+
+    def exists(self, path: Path) -> bool:
+        try:
+            return path.is_file() or path in self.copies
+        except (OSError, ValueError):  # an argument that is too long to be a name
+            return False
+
+    def located(self, path: Path) -> Path:
+        return path if path.is_file() else self.copies.get(path, path)
+
+    def code_file(self, path: Path) -> bytes:
+        with about(path):
+            content = encoding.read_bytes(self.located(path), limits.TEXT_FILE_BYTES)
+        self.code_files[path], self.digests[path] = content, hashlib.sha256(content).hexdigest()
+        return content
+
+    def code(self, key: str, reference: Any) -> Any:
+        """The object that `"file.py:Name"` or `"package.module:Name"` names."""
+        if callable(reference):
+            return reference
+        with self.about(key):
+            if reference == LIVE:
+                raise InputError(
+                    "this was passed from Python, so pass it again: "
+                    f"torchrace.resume(folder, settings={{{key!r}: ...}})"
+                )
+            if not isinstance(reference, str) or ":" not in reference:
+                raise InputError(f'expected "file.py:Name", got {reference!r}')
+            place, _, name = reference.rpartition(":")
+            module, files = self._import(place)
+            self.code_digests[key] = [self.digests[file] for file in files]
+            if not hasattr(module, name):
+                defined = [n for n, value in vars(module).items() if callable(value)]
+                raise InputError(f"{place} defines no {name!r}; {suggest(name, defined)}")
+            if not callable(found := getattr(module, name)):
+                raise InputError(f"expected {name} in {place} to be a class or a function")
+            return found
+
+    def _import(self, place: str) -> tuple[ModuleType, list[Path]]:
+        if not place.endswith(".py"):
+            with usercode.users_fault(f"importing {place}"):
+                module = importlib.import_module(place)
+            files = [Path(module.__file__)] if getattr(module, "__file__", None) else []  # type: ignore[arg-type]
+            self.digests |= {file: file_digest(file) for file in files}
+            return module, files
+        path = Path(place)
+        if path not in self._modules:
+            source = self.code_file(path)
+            with about(path):
+                module, neighbours = usercode.import_file(self.located(path), source)
+            for neighbour in neighbours:
+                self.code_file(neighbour)
+            self._modules[path] = module, [path, *neighbours]
+        return self._modules[path]
+
+
+def _inline(value: Any, shape: Shape) -> Any:
+    try:
+        array = np.asarray(value.detach().cpu() if isinstance(value, Tensor) else value)
+    except ValueError:
+        raise InputError("expected rows of equal length") from None
+    if array.ndim == 0 and len(shape) == 1:
+        array = np.broadcast_to(array, shape[0] or 1)
+    return conform(array, shape)

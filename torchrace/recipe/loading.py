@@ -1,0 +1,236 @@
+"""Read a recipe: follow `extends`, apply overrides, and validate it."""
+
+import os
+import re
+import tomllib
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydantic import ValidationError
+
+from torchrace import limits
+from torchrace.datafiles import encoding
+from torchrace.errors import InputError, about, suggest
+from torchrace.recipe import builtin
+from torchrace.recipe.schema import NOISE_KEYS, Recipe
+
+Tables = dict[str, Any]
+Origins = dict[str, str]  # the file that set each dotted key
+
+_REPLACED = ("data", "prior", "initial_state", "parameterization", "methods")
+_FILE_KEYS = {
+    *("observations", "truth", *NOISE_KEYS, "mean", "sd", "covariance", "samples"),
+    *("lower", "upper", "factor", "unknowns", "data", "folder", "file"),
+}
+_CODE_KEYS = {"module", "tendency", "observables", "function", "name", "method"}
+
+
+@dataclass(frozen=True)
+class Source:
+    """A valid recipe, and where its keys came from."""
+
+    name: str
+    recipe: Recipe
+    origins: Origins
+
+    def about(self, key: str) -> AbstractContextManager[None]:
+        """Name the file and the key in any `InputError` raised inside."""
+        return about(f"{_origin(self.origins, key)}: {key}")
+
+
+def load(
+    recipe: str | os.PathLike[str] | None,
+    tables: Mapping[str, Any] | None = None,
+    settings: Mapping[str, Any] | None = None,
+) -> Source:
+    """`tables` act like a recipe that extends `recipe`; `settings` then change single keys."""
+    merged: Tables = {}
+    origins, name = {"": "arguments"}, "python"
+    if recipe is not None:
+        path = locate(os.fspath(recipe), Path())
+        for parent, content in _lineage(path):
+            _merge(merged, _anchored(content, parent.parent), origins, _shown(parent))
+        origins[""], name = _shown(path), _name(path)
+    _merge(merged, _anchored(_plain(tables or {}), Path()), origins, "arguments")
+    for key, value in (settings or {}).items():
+        with about(f"--set {key}"):
+            _assign(merged, key.split("."), _plain(value))
+        origins[key] = "--set"
+    try:
+        return Source(name, Recipe.model_validate(_anchored(merged, Path())), origins)
+    except ValidationError as invalid:
+        messages = dict.fromkeys(_explain(error, merged, origins) for error in invalid.errors())
+        raise InputError("\n".join(list(messages)[:8])) from None
+
+
+def parse_setting(text: str) -> tuple[str, Any]:
+    """`KEY=VALUE`, where the value is TOML or else plain text."""
+    key, equals, value = text.partition("=")
+    if not equals or not key.strip():
+        raise InputError(f"--set: expected KEY=VALUE, got {text!r}")
+    try:
+        return key.strip(), tomllib.loads(f"value = {value}")["value"]
+    except (tomllib.TOMLDecodeError, RecursionError):
+        return key.strip(), value.strip()
+
+
+def locate(reference: str, folder: Path, child: Path | None = None) -> Path:
+    path, shipped = folder / os.path.expanduser(reference), builtin.paths()
+    # `extends = "l63"` means the built-in one, whatever lies beside the recipe.
+    if reference in shipped and (child or not os.path.isfile(path)):
+        return shipped[reference]
+    if os.path.isfile(path):
+        return path
+    if os.path.isfile(path / "recipe.toml"):
+        return path / "recipe.toml"
+    hint = suggest(Path(reference).stem, shipped)
+    raise InputError(f"{reference}: no such file or built-in recipe; {hint}")
+
+
+def _lineage(path: Path) -> Iterator[tuple[Path, Tables]]:
+    """Each recipe's file and content, the oldest ancestor first."""
+    chain: dict[Path, Tables] = {}
+    while True:
+        with about(_shown(path)):
+            chain[path.resolve()] = content = _parse(path)
+            parent = content.pop("extends", None)
+            if parent is None:
+                return reversed(chain.items())
+            with about("extends"):
+                if not isinstance(parent, str):
+                    raise InputError(f"expected a name or a path, got {parent!r}")
+                path = locate(parent, path.parent, path)
+                if path.resolve() in chain:
+                    raise InputError(f"{parent!r} leads back to itself")
+                if len(chain) > limits.EXTENDS_DEPTH:
+                    raise InputError(f"the limit is {limits.EXTENDS_DEPTH} levels")
+
+
+def _parse(path: Path) -> Tables:
+    content = encoding.read_bytes(path, limits.RECIPE_BYTES)
+    # Comments may be in any code page; a value in an unknown one would be misread.
+    if not re.search(rb"(?m)^[^#\n]*[\x80-\xff]", content) and b"\0" not in content:
+        content = content.decode("ascii", errors="ignore").encode()
+    try:
+        return tomllib.loads(encoding.decode(content, legacy=False))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"not valid TOML: {error}") from None
+
+
+def _merge(merged: Tables, child: Tables, origins: Origins, origin: str) -> None:
+    for key, value in child.items():
+        old = merged.get(key)
+        both = isinstance(old, dict) and isinstance(value, dict)
+        if both and key == "model" and value.get("kind", old.get("kind")) != old.get("kind"):
+            both = False  # another kind of model shares nothing with this one
+            for table in ("parameterization", "initial_state"):
+                if table not in child:
+                    merged.pop(table, None)
+        if both and key == "data" and _inherits_truth(merged, child):
+            value = {"truth": old["truth"], **value}
+        merged[key] = old | value if both and key not in _REPLACED else value
+        origins[key] = origin
+        for inner in value if isinstance(value, dict) else ():
+            origins[f"{key}.{inner}"] = origin
+
+
+def _inherits_truth(merged: Tables, child: Tables) -> bool:
+    """A formula or constants hold for any data; fitted weights and files only for their own."""
+    truth, model = merged["data"].get("truth"), child.get("model", {})
+    if truth is None or "model" in child["data"] or (isinstance(model, dict) and "kind" in model):
+        return False
+    if "observations" not in child["data"]:
+        return True
+    table = child.get("parameterization", merged.get("parameterization", {}))
+    fitted = isinstance(table, dict) and (table.get("kind") == "module" or "module" in table)
+    return not (fitted or isinstance(truth, str) or (isinstance(truth, dict) and "file" in truth))
+
+
+def _anchored(value: Any, folder: Path, key: str = "") -> Any:
+    """`value` with its paths made absolute, so that they outlive merging."""
+    if isinstance(value, dict) and key != "arguments":
+        if value.get("kind") == "command":
+            value = {"folder": ".", **value}
+        return {inner: _anchored(item, folder, inner) for inner, item in value.items()}
+    if isinstance(value, list) and key == "methods":
+        return [_anchored(item, folder, "method") for item in value]
+    if isinstance(value, str) and (key in _FILE_KEYS or (key in _CODE_KEYS and ".py:" in value)):
+        return os.path.abspath(folder / os.path.expanduser(value.replace("\\", "/")))
+    return value
+
+
+def _plain(value: Any) -> Any:
+    """Python's near relatives of TOML's types, as those types."""
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items() if item is not None}
+    if isinstance(value, list | tuple | range):
+        return [_plain(item) for item in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _assign(table: Any, path: list[str], value: Any) -> None:
+    key: Any = path[0]
+    if isinstance(table, list):  # methods, by position or label
+        labels = [str(m.get("label", m.get("name")) if isinstance(m, dict) else m) for m in table]
+        positions = {name: i for i, label in enumerate(labels) for name in (label, str(i))}
+        if key not in positions:
+            raise InputError(f"no entry {key!r}; {suggest(key, labels)}")
+        key = positions[key]
+    elif not isinstance(table, dict):
+        raise InputError(f"cannot set {key!r} in {table!r}, which is not a table")
+    if len(path) == 1:
+        table[key] = value
+        return
+    inner = table[key] if isinstance(table, list) else table.setdefault(key, {})
+    if isinstance(inner, str) and (key == "method" or isinstance(table, list)):
+        inner = table[key] = {"name": inner}
+    _assign(inner, path[1:], value)
+
+
+def _explain(error: Any, merged: Tables, origins: Origins) -> str:
+    key, table = "", merged
+    for part in error["loc"]:
+        if isinstance(table, dict) and part not in table and part == table.get("kind"):
+            continue  # pydantic's name for a member of a union
+        key += f"[{part}]" if isinstance(part, int) else f".{part}"
+        table = table.get(part) if isinstance(table, dict) else None  # type: ignore[assignment]
+    key, context = key.lstrip("."), error.get("ctx", {})
+    if error["type"] == "value_error":
+        cause = str(context["error"])
+    elif error["type"] == "missing":
+        cause = "this is required"
+    elif error["type"] == "union_tag_not_found":
+        cause = "kind is required"
+    elif error["type"] == "union_tag_invalid":
+        kinds = re.findall(r"\w+", context["expected_tags"])
+        cause = f"unknown kind {context['tag']!r}; {suggest(context['tag'], kinds)}"
+    elif error["type"] in ("model_type", "model_attributes_type"):
+        cause = f"expected a table, got {error['input']!r:.60}"
+    else:
+        cause = f"{error['msg'].replace('Input should be', 'expected')}, got {error['input']!r:.60}"
+    unknown = re.match(r"unknown key '(.*?)'", cause)
+    origin = _origin(origins, f"{key}.{unknown[1]}".lstrip(".") if unknown else key)
+    return ": ".join(filter(None, (origin, key, cause)))
+
+
+def _origin(origins: Origins, key: str) -> str:
+    while key not in origins:
+        key = key[: max(0, key.rfind("."), key.rfind("["))]
+    return origins[key]
+
+
+def _shown(path: Path) -> str:
+    absolute = path.resolve()
+    return str(absolute.relative_to(Path.cwd()) if absolute.is_relative_to(Path.cwd()) else absolute)
+
+
+def _name(path: Path) -> str:
+    shipped = {found: name for name, found in builtin.paths().items()}
+    own = path.resolve().parent.name if path.name == "recipe.toml" else path.stem
+    return shipped.get(path.resolve(), own)

@@ -1,0 +1,192 @@
+"""The whole recipe. `docs/recipes.md` explains every key."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from torchrace import limits
+from torchrace.recipe.method_schema import MethodTable
+from torchrace.recipe.model_schema import (
+    DynamicsTable,
+    LorenzTable,
+    ModelTable,
+    OdeTable,
+    ParameterizationTable,
+    Size,
+)
+from torchrace.recipe.table import Count, Name, NonNegative, Positive, Seed, Table, Values
+
+Share = Annotated[float, Field(ge=0, le=1)]
+Trials = Annotated[Count, Field(le=limits.TRIALS)]
+Iterations = Annotated[Count, Field(le=limits.ITERATIONS)]
+OnFailure = Literal["stop", "resample"]
+NOISE_KEYS = ("noise_sd", "noise_variance", "noise_covariance", "noise_samples")
+
+
+class SineTable(Table):
+    kind: Literal["sine"]
+    mean: float = 8.0
+    amplitude: float = 6.0
+    waves: float = 2.0
+
+
+class DataTable(Table):
+    observations: Values = None
+    truth: Values = None
+    model: DynamicsTable | None = None
+    noise_sd: Values = None
+    noise_variance: Values = None
+    noise_covariance: Values = None
+    noise_samples: Values = None
+    shrinkage: Share | None = None
+    windows: Annotated[Trials, Field(ge=3)] = 800
+    noise_scale: Positive | None = None
+    seed: Seed = 0
+    floor: Positive | None = None
+    floor_tolerance: Positive = 0.03
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        self.at_most_one(*NOISE_KEYS)
+        if self.observations is not None:
+            self.refuse("to observations that are given", "floor", "model")
+        if self.noise_samples is None:
+            self.refuse("without noise_samples", "shrinkage")
+        return self
+
+
+class ParameterTable(Table):
+    mean: Values
+    sd: Values
+    lower: Values = None
+    upper: Values = None
+    size: Size | None = None
+    distribution: Literal["normal", "lognormal"] = "normal"
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.distribution == "lognormal":
+            self.refuse("to a log-normal prior, whose range is (0, inf)", "lower", "upper")
+        return self
+
+
+_PRIOR_KEYS = {
+    "gaussian": {"mean", "sd", "covariance", "correlation_length", "samples", "shrinkage"}
+    | {"parameters", "names"},
+    "informative": {"sd", "waves", "seed"},
+    "uninformative": {"fits", "function_sd", "correlation_length", "covariance_scale", "seed"},
+}
+
+
+class PriorTable(Table):
+    kind: Literal["gaussian", "informative", "uninformative"] = "gaussian"
+    parameters: Annotated[dict[Name, ParameterTable], Field(min_length=1)] | None = None
+    names: list[Name] | None = None
+    mean: Values = None
+    sd: Values = None
+    covariance: Values = None
+    correlation_length: Positive | None = None
+    samples: Values = None
+    shrinkage: Share | None = None
+    waves: float = 2.0
+    fits: Annotated[int, Field(ge=3, le=limits.MEMBERS)] = 300
+    function_sd: Positive = 0.5
+    covariance_scale: Positive = 4.0
+    seed: Seed = 0
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        unused = self.model_fields_set - _PRIOR_KEYS[self.kind] - {"kind"}
+        self.refuse(f"to kind {self.kind!r}", *sorted(unused))
+        if self.kind != "gaussian":
+            return self
+        spreads = ("parameters", "sd", "covariance", "samples")
+        self.at_most_one(*spreads)
+        if not self.given(*spreads):
+            raise ValueError(f"expected one of {', '.join(spreads)}")
+        if self.parameters:
+            self.refuse("beside named parameters", "mean", "names")
+        if self.sd is None:
+            self.refuse("without sd", "correlation_length")
+        if self.samples is None:
+            self.refuse("without samples", "shrinkage")
+        return self
+
+
+class InitialStateTable(Table):
+    mean: Values = None
+    factor: Values = None
+    sd: Values = None
+    relative_sd: NonNegative | None = None
+    climatology_share: NonNegative = 0.1
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        self.at_most_one("factor", "sd", "relative_sd", "climatology_share")
+        return self
+
+
+class PositionsTable(Table):
+    unknowns: Values
+    data: Values
+    period: Positive | None = None
+
+
+class RaceTable(Table):
+    trials: Trials = 100
+    targets: Annotated[list[Positive], Field(min_length=1, max_length=100)] = [1.0, 1.1, 1.2]
+    max_iterations: Iterations = 100
+    on_failure: OnFailure = "resample"
+    prune: bool = False
+    verify: Annotated[int, Field(ge=0, le=limits.MEMBERS)] = 0
+    seed: Seed = 0
+    memory_mb: Count = 1024
+
+    @property
+    def run_bytes(self) -> int:
+        """The budget of one batch of model runs, and again of one heat: two of each may overlap."""
+        return self.memory_mb * 2**20 // 4
+
+
+class CalibrateTable(Table):
+    method: MethodTable = MethodTable.model_validate("auto")
+    target: NonNegative | None = None
+    budget: Count | None = None
+    max_iterations: Iterations = 100
+    patience: Count | None = None
+    restarts: Trials = 1
+    on_failure: OnFailure = "resample"
+    seed: Seed = 0
+
+
+class ReportTable(Table):
+    figures: bool = True
+    tensorboard: bool = True
+    landscapes: bool | None = None
+
+
+class Recipe(Table):
+    description: str = ""
+    model: ModelTable
+    parameterization: ParameterizationTable = ParameterizationTable()
+    data: DataTable
+    prior: PriorTable
+    initial_state: InitialStateTable = InitialStateTable()
+    positions: PositionsTable | None = None
+    race: RaceTable = RaceTable()
+    methods: list[MethodTable] = Field(default_factory=list)
+    calibrate: CalibrateTable = CalibrateTable()
+    report: ReportTable = ReportTable()
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if not isinstance(self.model, LorenzTable):
+            self.refuse(f"to model.kind {self.model.kind!r}", "parameterization")
+        if not isinstance(self.model, OdeTable):
+            self.refuse(f"to model.kind {self.model.kind!r}", "initial_state")
+        if self.prior.kind != "gaussian" and self.parameterization.kind != "module":
+            raise ValueError(f"prior.kind {self.prior.kind!r} needs parameterization.kind 'module'")
+        labels = [method.label for method in self.methods]
+        if twice := [label for label in labels if labels.count(label) > 1]:
+            raise ValueError(f"methods: two are labelled {twice[0]!r}; give each its own label")
+        return self
