@@ -17,20 +17,28 @@ Arrays = dict[str, NDArray[Any]]
 
 
 @contextmanager
-def atomic(path: Path) -> Iterator[IO[bytes]]:
-    """A file that takes the place of `path` only once it is complete and on the disk."""
-    temporary = path.with_name(f".{uuid.uuid4().hex}.tmp")
+def writing(path: Path) -> Iterator[None]:
+    """Report a full disk or a missing permission in plain words."""
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with temporary.open("wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        temporary.replace(path)
+        yield
     except OSError as error:
         raise RunError(
             f"cannot write {path}: {error.strerror or error}; what was saved before is intact"
         ) from None
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[IO[bytes]]:
+    """A file that takes the place of `path` only once it is complete and on the disk."""
+    temporary = path.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with writing(path):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            with temporary.open("wb") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            temporary.replace(path)
     finally:
         if os.path.lexists(temporary):
             temporary.unlink()

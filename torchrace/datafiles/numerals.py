@@ -3,7 +3,9 @@
 import math
 import re
 
-MISSING = frozenset({"", "nan", "-nan", "+nan", "na", "n/a", "#n/a", "<na>", "null", "none", "missing"})
+MISSING = frozenset(
+    {"", "nan", "-nan", "+nan", "na", "n/a", "#n/a", "<na>", "null", "none", "missing"}
+)
 
 _INFINITE = re.compile(r"[+-]?inf(inity)?")
 _GROUP_MARKS = " '\u2019\u00a0\u202f"
@@ -13,7 +15,9 @@ def _pattern(decimal: str, group: str) -> re.Pattern[str]:
     whole = rf"[1-9]\d{{0,2}}(?:[{group}{_GROUP_MARKS}]\d{{3}})+|\d+"
     # Fortran drops the letter from an exponent of three digits: 1.0-100.
     exponent = rf"(?:[ed]([+-]?\d+)|(?<=[{decimal}\d]\d\d\d\d)([+-]\d{{3}}))?"
-    return re.compile(rf"([+-]?)(?=[{decimal}]?\d)({whole})?(?:[{decimal}](\d*))?{exponent}", re.ASCII)
+    return re.compile(
+        rf"([+-]?)(?=[{decimal}]?\d)({whole})?(?:[{decimal}](\d*))?{exponent}", re.ASCII
+    )
 
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}

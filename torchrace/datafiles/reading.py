@@ -32,7 +32,14 @@ def read_array(path: Path, shape: Shape, name: str | None = None) -> Array:
             return conform(reader(path, name), shape)
         except InputError:
             raise
-        except (OSError, ValueError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error) as error:
+        except (
+            OSError,
+            ValueError,
+            EOFError,
+            MemoryError,
+            zipfile.BadZipFile,
+            zlib.error,
+        ) as error:
             cause = "it holds pickled objects" if "bject" in str(error) else error
             raise InputError(f"expected a {suffix} file of numbers, but: {cause}") from None
 
@@ -76,9 +83,7 @@ def _choose(name: str | None, names: Collection[str]) -> str:
     if name is None and len(names) == 1:
         return next(iter(names))
     if name is None:
-        raise InputError(
-            f'it holds {list(names)}; pick one with {{ file = "...", name = "..." }}'
-        )
+        raise InputError(f'it holds {list(names)}; pick one with {{ file = "...", name = "..." }}')
     if name not in names:
         raise InputError(f"it has no array {name!r}; {suggest(name, names)}")
     return name

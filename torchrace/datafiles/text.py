@@ -62,7 +62,9 @@ def read_table(text: str, shape: Shape, column: str | None) -> Array:
 def _dialects(lines: list[str]) -> list[tuple[str | None, str]]:
     """The delimiters (None for spaces) and decimal marks to try, judged by the last lines."""
     last = lines[-200:]
-    body = "\n".join([line for line in last[:-1] if not re.search(r"[^\W\d_]{3}", line)] + last[-1:])
+    body = "\n".join(
+        [line for line in last[:-1] if not re.search(r"[^\W\d_]{3}", line)] + last[-1:]
+    )
     unquoted = re.sub(r'"[^"]*"', "", body)
     for delimiter in ";\t|":
         if delimiter in unquoted:

@@ -18,7 +18,9 @@ def _compiled() -> Block:
     return torch.compile(rk4_block, fullgraph=True)
 
 
-def compiled_block(tendency: Tendency, parameters: Tensor, state: Tensor, dt: float) -> list[Tensor]:
+def compiled_block(
+    tendency: Tendency, parameters: Tensor, state: Tensor, dt: float
+) -> list[Tensor]:
     """`rk4_block`, compiled once for all batch sizes."""
     if tendency in _broken:
         return rk4_block(tendency, parameters, state, dt)

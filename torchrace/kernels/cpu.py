@@ -30,18 +30,22 @@ def thread_count() -> int:
     return _reserved_threads or torch.get_num_threads()
 
 
+def reserve_threads(threads: int | None) -> None:
+    global _reserved_threads
+    _reserved_threads = threads
+
+
 @contextmanager
 def all_threads_to_kernels() -> Iterator[None]:
     """Run torch on one thread meanwhile: its idle workers spin, which starves the kernels."""
-    global _reserved_threads
     outer, threads = _reserved_threads, torch.get_num_threads()
-    _reserved_threads = thread_count()
+    reserve_threads(thread_count())
     torch.set_num_threads(1)
     try:
         yield
     finally:
         torch.set_num_threads(threads)
-        _reserved_threads = outer
+        reserve_threads(outer)
 
 
 @cache

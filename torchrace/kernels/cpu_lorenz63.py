@@ -58,7 +58,14 @@ def _merge(mean: Rows, total: Rows, recent: Rows, merged: Rows, count: int) -> N
 
 @kernel
 def integrate(
-    data: Any, scratch: Any, layout: Layout, size: int, h: float, spinup: int, intervals: int, every: int
+    data: Any,
+    scratch: Any,
+    layout: Layout,
+    size: int,
+    h: float,
+    spinup: int,
+    intervals: int,
+    every: int,
 ) -> None:
     """Turn each block of `data` from rows [parameters, state, -] into [mean, covariance, state]."""
     total = rows(scratch, 0, layout)

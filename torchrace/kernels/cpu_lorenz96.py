@@ -122,7 +122,14 @@ def _merge(ring: Rows, merged: Rows, size: int, count: int) -> None:
 
 @kernel
 def integrate(
-    data: Any, scratch: Any, layout: Layout, size: int, h: float, spinup: int, intervals: int, every: int
+    data: Any,
+    scratch: Any,
+    layout: Layout,
+    size: int,
+    h: float,
+    spinup: int,
+    intervals: int,
+    every: int,
 ) -> None:
     """Turn each block of `data` from rows [forcing, state, -] into [mean, variance, state]."""
     ring = offset(rows(scratch, 0, layout), BEFORE * FIELDS)

@@ -99,4 +99,6 @@ def integrate_system(
 def _products(values: Tensor, covariances: bool) -> Tensor:
     """Squares `[..., n]`, followed on request by the products of all pairs, row by row."""
     pairs = range(values.shape[-1] - 1) if covariances else ()
-    return torch.cat([values.square(), *(values[..., i, None] * values[..., i + 1 :] for i in pairs)], -1)
+    return torch.cat(
+        [values.square(), *(values[..., i, None] * values[..., i + 1 :] for i in pairs)], -1
+    )

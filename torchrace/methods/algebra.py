@@ -125,7 +125,9 @@ def regress(X: Tensor, G: Tensor) -> tuple[Tensor, Tensor]:
     return identity_like(gram).expand_as(gram), solve(gram, X.mT @ G, cutoff)
 
 
-def exact_normal(shape: tuple[int, int, int], generator: torch.Generator, device: torch.device) -> Tensor:
+def exact_normal(
+    shape: tuple[int, int, int], generator: torch.Generator, device: torch.device
+) -> Tensor:
     """`[trial, member, unknown]` points with mean zero and exactly unit covariance.
 
     Too few members span a random subspace evenly instead, with the same total variance.

@@ -11,8 +11,8 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-# Every tensor's first dimension is the trial. The loop reads three optional `[trial]` entries:
-# the flags "stalled" and "diverged", and "jacobian_norm".
+# Every tensor's first dimension is the trial. The loop reads four optional `[trial]` entries:
+# the flags "stalled", "completed" and "diverged", and "jacobian_norm".
 State = dict[str, Tensor]
 
 
@@ -39,6 +39,11 @@ class Oracle(Protocol):
 
 
 class Method(ABC):
+    @property
+    def name(self) -> str:
+        """As a recipe names it; it gives the method its colour."""
+        return type(self).__name__.lower()
+
     def members(self, unknowns: int, data: int) -> int | None:
         """The ensemble size, if the method sets its own."""
         return None
@@ -76,5 +81,7 @@ class AskTellMethod(Method):
 
 class DerivativeMethod(Method):
     @abstractmethod
-    def step(self, state: State, oracle: Oracle, generator: torch.Generator) -> tuple[State, Tensor]:
+    def step(
+        self, state: State, oracle: Oracle, generator: torch.Generator
+    ) -> tuple[State, Tensor]:
         """The next state, and the `[trial]` forward runs that it is charged."""

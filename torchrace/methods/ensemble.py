@@ -69,7 +69,7 @@ class EnsembleMethod(AskTellMethod):
         if self.options.misfit_controller:
             step = enhancements.misfit_step(misfits, finite, state["elapsed"])
             following["elapsed"], time_step = state["elapsed"] + step, step[:, None, None]
-            following["stalled"] = following["elapsed"] >= 1 - 1e-12
+            following["completed"] = following["elapsed"] >= 1 - 1e-12
         ensemble = self.update(batch, time_step, generator)
         if misfits.is_cuda or not finite.all():  # on a GPU, asking costs more than redrawing
             ensemble = redraw_failed(ensemble, batch.points, finite, generator)

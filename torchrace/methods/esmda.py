@@ -30,5 +30,5 @@ class Esmda(Eki):
         following = super().tell(state, misfits, generator)
         if not self.options.misfit_controller:
             following["elapsed"] = state["elapsed"] + 1 / self.steps
-            following["stalled"] = following["elapsed"] >= 1 - 0.5 / self.steps
+            following["completed"] = following["elapsed"] >= 1 - 0.5 / self.steps
         return following

@@ -30,7 +30,9 @@ class Iekf(EnsembleMethod):
             basis, slopes = algebra.regress(batch.X, F)
         noise = math.sqrt(2 / self.step_size)
         departures = batch.points + noise * algebra.normal_like(batch.points, generator)
-        misfits = batch.mean[..., :data] + batch.scale * F + noise * algebra.normal_like(F, generator)
+        misfits = (
+            batch.mean[..., :data] + batch.scale * F + noise * algebra.normal_like(F, generator)
+        )
         innovations = departures @ basis.mT @ slopes - misfits
         step = algebra.kalman_step(basis, slopes, innovations) - departures
         return batch.points + self.step_size * step

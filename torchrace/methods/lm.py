@@ -17,6 +17,8 @@ DAMPING_RANGE = (1e-8, 1e300)  # of the damping's square root: from Gauss-Newton
 
 
 class _SinglePoint(DerivativeMethod):
+    name = "lm"
+
     def members(self, unknowns: int, data: int) -> int:
         """What a full iteration costs: a Jacobian and a step."""
         return unknowns + 1
@@ -34,7 +36,9 @@ class LevenbergMarquardt(_SinglePoint):
     Each trial keeps one initial state. A rejected step reuses its Jacobian and costs one run.
     """
 
-    def step(self, state: State, oracle: Oracle, generator: torch.Generator) -> tuple[State, Tensor]:
+    def step(
+        self, state: State, oracle: Oracle, generator: torch.Generator
+    ) -> tuple[State, Tensor]:
         point = state["point"]
         if "draws" not in state:
             draws, ones = oracle.draw(len(point), generator), torch.ones_like(point[:, 0])
@@ -43,7 +47,9 @@ class LevenbergMarquardt(_SinglePoint):
         else:
             misfit, jacobian = state["misfit"].clone(), state["jacobian"].clone()
             if len(moved := state["moved"].nonzero()[:, 0]):
-                misfit[moved], jacobian[moved] = oracle.linearise(point[moved], state["draws"][moved])
+                misfit[moved], jacobian[moved] = oracle.linearise(
+                    point[moved], state["draws"][moved]
+                )
         usable = algebra.finite_rows(misfit) & algebra.finite_rows(jacobian.flatten(1))
 
         step = damped_step(point, misfit, jacobian, state["damping"]).where(usable[:, None], 0)
@@ -94,7 +100,9 @@ class MinpackLevenbergMarquardt(_SinglePoint):
     MINPACK owns the loop, so trials run one by one, and a whole solve is one iteration of the race.
     """
 
-    def step(self, state: State, oracle: Oracle, generator: torch.Generator) -> tuple[State, Tensor]:
+    def step(
+        self, state: State, oracle: Oracle, generator: torch.Generator
+    ) -> tuple[State, Tensor]:
         solves = [_Solve(start, oracle, generator) for start in state["point"]]
         point = torch.stack([solve.run() for solve in solves])
         norms = point.new_tensor([solve.jacobian_norm for solve in solves])
@@ -139,9 +147,13 @@ class _Solve:
         start, tolerances = self.start.cpu().numpy(), dict.fromkeys(("ftol", "xtol", "gtol"), 1e-8)
         try:
             with np.errstate(all="ignore"):
-                found = least_squares(self.residual, start, self.jacobian, method="lm", **tolerances)  # type: ignore[call-overload]
+                found = least_squares(
+                    self.residual, start, self.jacobian, method="lm", **tolerances
+                )  # type: ignore[call-overload]
         except (FloatingPointError, ValueError):
-            if all(np.isfinite(r).all() for r in self.seen.values()) and np.isfinite(self.jacobian_norm):
+            if all(np.isfinite(r).all() for r in self.seen.values()) and np.isfinite(
+                self.jacobian_norm
+            ):
                 raise
             return self.start
         return self.start.new_tensor(found.x)

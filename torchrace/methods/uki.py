@@ -49,7 +49,7 @@ class Uki(AskTellMethod):
         following, time_step = {}, torch.ones_like(state["elapsed"])
         if options.misfit_controller:
             time_step = enhancements.misfit_step(misfits, finite, state["elapsed"])
-            following["stalled"] = state["elapsed"] + time_step >= 1 - 1e-12
+            following["completed"] = state["elapsed"] + time_step >= 1 - 1e-12
         following["elapsed"] = state["elapsed"] + time_step
         weight = (self.step_size * time_step).sqrt()[:, None, None]
 

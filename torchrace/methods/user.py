@@ -11,17 +11,17 @@ from torchrace.methods.base import AskTellMethod, State, Task
 
 class UserMethod(AskTellMethod):
     def __init__(self, method: Any) -> None:
-        self.method, self.name = method, type(method).__name__
+        self.method, self.title = method, type(method).__name__
         for name in ("init", "ask", "tell"):
             if not callable(getattr(method, name, None)):
-                raise InputError(f"{self.name} has no `{name}`; a method needs init, ask and tell")
+                raise InputError(f"{self.title} has no `{name}`; a method needs init, ask and tell")
 
     def init(self, task: Task, generator: torch.Generator) -> State:
         state = self._checked("init", self.method.init(task, generator), task.trials)
         shape = list(self.ask(state).shape)
         if len(shape) != 3 or shape[::2] != [task.trials, task.unknowns]:
             raise InputError(
-                f"expected {self.name}.ask to return [{task.trials} trials, members, "
+                f"expected {self.title}.ask to return [{task.trials} trials, members, "
                 f"{task.unknowns} unknowns], got {shape}"
             )
         return state
@@ -38,7 +38,9 @@ class UserMethod(AskTellMethod):
         return self._checked("tell", self.method.tell(state, misfits, generator), len(misfits))
 
     def _checked(self, step: str, state: Any, trials: int) -> State:
-        expected = f"expected {self.name}.{step} to return a dict of [{trials} trials, ...] tensors"
+        expected = (
+            f"expected {self.title}.{step} to return a dict of [{trials} trials, ...] tensors"
+        )
         if not isinstance(state, dict):
             raise InputError(f"{expected}, got {type(state).__name__}")
         for key, value in state.items():

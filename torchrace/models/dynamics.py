@@ -114,6 +114,9 @@ class CustomDynamics(OdeModel):
         self.scratch_bytes = size * (400 + 4 * module.layout.size)
         self._tendencies: dict[torch.nn.Module, reference.Tendency] = {}
 
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_tendencies": {}}
+
     def tendency_like(self, parameters: Tensor) -> reference.Tendency:
         """The batched tendency: always the same object, so that it is compiled only once."""
         module, layout = self.module.placed_like(parameters), self.module.layout

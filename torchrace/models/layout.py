@@ -1,5 +1,6 @@
 """Names and shapes for the entries of a flat vector of unknowns."""
 
+import json
 import math
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -12,6 +13,10 @@ Array = TypeVar("Array", bound=Any)  # a tensor or a NumPy array
 @dataclass(frozen=True)
 class Layout:
     shapes: dict[str, tuple[int, ...]]
+
+    @classmethod
+    def from_json(cls, text: str) -> "Layout":
+        return cls({name: tuple(shape) for name, shape in json.loads(text).items()})
 
     @property
     def size(self) -> int:

@@ -71,7 +71,9 @@ def _fit_sigmoid(mean: NDArray[Any], sd: NDArray[Any]) -> NDArray[Any]:
 
     def centre_for(spread: NDArray[Any], mean: NDArray[Any]) -> Any:
         bracket = logit(mean) - 10 * spread - 1, logit(mean) + 10 * spread + 1
-        return find_root(lambda c, s, m: values(c, s) @ _WEIGHTS - m, bracket, args=(spread, mean)).x
+        return find_root(
+            lambda c, s, m: values(c, s) @ _WEIGHTS - m, bracket, args=(spread, mean)
+        ).x
 
     def excess_sd(log_spread: NDArray[Any], mean: NDArray[Any], sd: NDArray[Any]) -> Any:
         spread = np.exp(log_spread)

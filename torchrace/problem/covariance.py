@@ -84,7 +84,9 @@ def estimate(samples: Tensor, shrinkage: float | None = None) -> tuple[Covarianc
     standard = (samples - samples.mean(0)) / sd
     correlation = standard.T @ standard / (count - 1)
     if shrinkage is None and count < 10 * size:
-        scatter = standard.square().T @ standard.square() - correlation**2 * (count - 1) ** 2 / count
+        scatter = (
+            standard.square().T @ standard.square() - correlation**2 * (count - 1) ** 2 / count
+        )
         variance = scatter * count / (count - 1) ** 3
         share = variance.triu(1).sum() / correlation.triu(1).square().sum()
         shrinkage = float(share.nan_to_num(1.0).clamp(1e-3, 1))

@@ -40,7 +40,9 @@ def smooth_functions(size: int, count: int, sd: float, length: float, seed: int)
     return functions
 
 
-def fit(forcing: ModuleForcing, targets: Tensor, steps: int, seed: int, progress: Progress) -> Tensor:
+def fit(
+    forcing: ModuleForcing, targets: Tensor, steps: int, seed: int, progress: Progress
+) -> Tensor:
     """`[count, n_u]` weights whose outputs match `[count, n_z]` targets, all in one Adam batch."""
     initial = forcing.module.initial_values(len(targets), seed)
     weights, targets = initial.float().requires_grad_(), targets.float()
@@ -52,10 +54,15 @@ def fit(forcing: ModuleForcing, targets: Tensor, steps: int, seed: int, progress
             losses = (forcing.network(weights) - targets).square().mean(1)
             (weights.grad,) = torch.autograd.grad(losses.sum(), weights)
         better = losses.detach() < lowest
-        best, lowest = weights.detach().where(better[:, None], best), losses.detach().where(better, lowest)
+        best, lowest = (
+            weights.detach().where(better[:, None], best),
+            losses.detach().where(better, lowest),
+        )
         optimiser.step()
         if step % 50 == 0:
             progress(step / steps)
     if not lowest.isfinite().all():
-        raise InputError("parameterization.module: its outputs are not finite, so it cannot be fitted")
+        raise InputError(
+            "parameterization.module: its outputs are not finite, so it cannot be fitted"
+        )
     return best.double()

@@ -16,11 +16,15 @@ SLICE_SECONDS = 0.5
 class Executor:
     """Runs each slice in the calling thread, where Ctrl-C reaches the model at once."""
 
-    slots = 1
+    background = False
     eager = False  # whether to fill idle slots even if pruning then varies from run to run
 
     def __init__(self, problem: Problem, plan: Plan) -> None:
         self.problem, self.plan = problem, plan
+
+    def capacity(self) -> int:
+        """How many slices may be under way at once."""
+        return 1
 
     def submit(self, heat: Heat | HeatId, allowance: Sequence[float] | None) -> Future[Heat]:
         future: Future[Heat] = Future()
@@ -35,9 +39,14 @@ class Executor:
 class OverlappingExecutor(Executor):
     """Several heats at a time, so that the kernels work while another heat does its algebra."""
 
+    background = True
+
     def __init__(self, problem: Problem, plan: Plan, pool: ThreadPoolExecutor, slots: int) -> None:
         super().__init__(problem, plan)
         self.pool, self.slots = pool, slots
+
+    def capacity(self) -> int:
+        return self.slots
 
     def submit(self, heat: Heat | HeatId, allowance: Sequence[float] | None) -> Future[Heat]:
         return self.pool.submit(advance, self.problem, self.plan, heat, allowance, SLICE_SECONDS)

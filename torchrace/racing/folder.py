@@ -26,7 +26,9 @@ _LOCK = ".lock"
 def slug(text: str) -> str:
     """Users' text as one safe part of a path. Different texts stay different, in any letter case."""
     safe = re.sub(r"[^a-z0-9_]+", "-", text.lower()).strip("-")[:40]
-    return safe if safe == text else f"{safe or 'x'}-{hashlib.sha256(text.encode()).hexdigest()[:6]}"
+    return (
+        safe if safe == text else f"{safe or 'x'}-{hashlib.sha256(text.encode()).hexdigest()[:6]}"
+    )
 
 
 def require_unused(path: Path) -> None:
@@ -36,7 +38,9 @@ def require_unused(path: Path) -> None:
     except OSError as error:
         raise InputError(f"--out {path}: {error.strerror}") from None
     if MANIFEST in names:
-        raise InputError(f"{path} holds a run already; choose another --out, or: torchrace resume {path}")
+        raise InputError(
+            f"{path} holds a run already; choose another --out, or: torchrace resume {path}"
+        )
     if names and _LOCK not in names:
         raise InputError(f"{path} is not empty; choose another --out")
 

@@ -27,6 +27,7 @@ class Status(IntEnum):
     STALLED = 4
     PRUNED = 5
     BUDGET = 6
+    COMPLETED = 7  # a calibration whose method has a last step, and took it
 
 
 @dataclass

@@ -21,6 +21,7 @@ from torchrace.racing.oracle import WhitenedProblem
 from torchrace.racing.plan import HeatId, Plan
 
 IMPROVEMENT = 1e-3  # the share by which the best RMSE has to fall, to count as progress
+ENDINGS = (Status.COMPLETED, Status.STALLED, Status.BUDGET, Status.MAX_ITERATIONS)
 
 
 def advance(
@@ -70,9 +71,13 @@ class Loop:
         grid = (trials, len(self.targets))
         counts = ("status", "iterations", "cost", "total_runs")
         record = {name: torch.zeros(grid, dtype=torch.int64, device=device) for name in counts}
-        record |= {name: start.new_full(grid, math.nan) for name in ("target_rmse", "verified_rmse")}
+        record |= {
+            name: start.new_full(grid, math.nan) for name in ("target_rmse", "verified_rmse")
+        }
         record |= {name: start.new_full((trials,), math.nan) for name in CURVES}
-        record |= {name: start.new_zeros(trials) for name in ("runs", "checks", "finished", "stale")}
+        record |= {
+            name: start.new_zeros(trials) for name in ("runs", "checks", "finished", "stale")
+        }
         record |= {
             "best_rmse": start.new_full((trials,), math.inf),
             "start": start,
@@ -94,7 +99,9 @@ class Loop:
     def iterate(self) -> None:
         heat = self.heat
         if isinstance(self.method, DerivativeMethod):
-            heat.state, runs = self.method.step(heat.state, WhitenedProblem(self.problem), self.generator)
+            heat.state, runs = self.method.step(
+                heat.state, WhitenedProblem(self.problem), self.generator
+            )
             heat.iteration += 1
             heat.record["runs"][heat.active] += runs
             self._retire_broken()
@@ -145,9 +152,11 @@ class Loop:
             rmse = record["rmse"][heat.active]
             self._close(rmse[:, None] < self.targets, Status.REACHED)
             self.retire(rmse < self.targets[0], Status.REACHED)
-        for status in (Status.STALLED, Status.BUDGET, Status.MAX_ITERATIONS):
+        for status in ENDINGS:
             if not heat.finished and (due := self.due(status)) is not None:
-                self.retire(due, status)
+                # In a race, running out of steps short of the target is stalling.
+                lost = status == Status.COMPLETED and not self.rules.calibrating
+                self.retire(due, Status.STALLED if lost else status)
         heat.history.append(torch.stack([record[name] for name in CURVES]).cpu())
 
     def due(self, status: Status, checks_owed: int = 0) -> Tensor | None:
@@ -158,6 +167,8 @@ class Loop:
         if status == Status.BUDGET and rules.budget is not None:
             spent = (heat.record["runs"] + heat.record["checks"])[heat.active] + checks_owed
             return spent + self._next_runs(heat.id.members) + 1 > rules.budget
+        if status == Status.COMPLETED:
+            return heat.state.get("completed")
         if status != Status.STALLED:
             return None
         stalled = heat.state.get("stalled")
@@ -189,7 +200,9 @@ class Loop:
         if "jacobian_norm" in heat.state:
             latest["jacobian_norm"] = heat.state["jacobian_norm"]
         if problem.truth is not None:
-            latest["parameter_error"] = _rms(problem.prior.covariance.whiten(estimate - problem.truth))
+            latest["parameter_error"] = _rms(
+                problem.prior.covariance.whiten(estimate - problem.truth)
+            )
         if (profile := problem.model.profile(latest["physical"])) is not None:
             latest["profile"] = profile
             if problem.true_profile is not None:
@@ -206,7 +219,10 @@ class Loop:
         if status not in (Status.REACHED, Status.PRUNED) and not self.rules.calibrating:
             # A failure is charged the whole limit, so that giving up early is never cheap.
             iterations = self.rules.max_iterations
-            runs, checks = runs.clamp_min(iterations * heat.id.members), checks.clamp_min(iterations)
+            runs, checks = (
+                runs.clamp_min(iterations * heat.id.members),
+                checks.clamp_min(iterations),
+            )
         entries: dict[str, Tensor | int] = {
             "status": int(status),
             "iterations": iterations,
@@ -230,7 +246,9 @@ class Loop:
         if self.rules.calibrating:
             prior, ensembles = self.problem.prior, self.method.ensemble(heat.state)[leaving]
             physical = prior.to_physical(prior.from_white(ensembles)).cpu()
-            heat.ensembles |= dict(zip(map(str, heat.active[leaving].tolist()), physical, strict=True))
+            heat.ensembles |= dict(
+                zip(map(str, heat.active[leaving].tolist()), physical, strict=True)
+            )
         staying = (~leaving).nonzero()[:, 0]
         heat.active = heat.active[staying]
         heat.state = {name: value[staying] for name, value in heat.state.items()}

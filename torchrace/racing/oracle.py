@@ -1,9 +1,13 @@
 """The problem as the methods see it: whitened, and with no way to the truth."""
 
+import threading
+
 import torch
 from torch import Tensor
 
 from torchrace.problem.problem import Problem
+
+_forward_mode = threading.Lock()  # torch keeps one stack of dual levels for all threads
 
 
 class WhitenedProblem:
@@ -20,7 +24,9 @@ class WhitenedProblem:
         return problem.misfit(problem.run(problem.prior.from_white(points), draws, torch.float64))
 
     def linearise(self, points: Tensor, draws: Tensor) -> tuple[Tensor, Tensor]:
-        unknowns = points.shape[1]
+        unknowns, module = points.shape[1], self._problem.model.module
+        if module:
+            module.placed_like(points)  # a module cannot be converted inside a transform
         directions = torch.eye(unknowns, dtype=points.dtype, device=points.device)
 
         def chunk(points: Tensor, draws: Tensor) -> tuple[Tensor, Tensor]:
@@ -29,7 +35,8 @@ class WhitenedProblem:
                 return torch.func.jvp(lambda at: self.misfits(at, draws), (points,), (tangent,))
 
             # Trials are independent, so one direction gives a column of every trial's Jacobian.
-            misfits, columns = torch.vmap(along, out_dims=(0, -1))(directions)
+            with _forward_mode:
+                misfits, columns = torch.vmap(along, out_dims=(0, -1))(directions)
             return misfits[0], columns
 
         size = max(1, self._problem.chunk // (4 * unknowns))

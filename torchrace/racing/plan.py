@@ -55,8 +55,12 @@ class Plan:
                 blocks = 1
                 if not self.rules.calibrating:
                     task = Task(1, members, problem.n_unknowns, problem.n_data, problem.device)
-                    fitting = min(LARGEST_BLOCK, max(1, self.heat_bytes // method.trial_bytes(task)))
+                    fitting = min(
+                        LARGEST_BLOCK, max(1, self.heat_bytes // method.trial_bytes(task))
+                    )
                     blocks = math.ceil(self.trials / fitting)
                 edges = [self.trials * block // blocks for block in range(blocks + 1)]
-                heats += [HeatId(label, members, a, b - a) for a, b in zip(edges, edges[1:], strict=False)]
+                heats += [
+                    HeatId(label, members, a, b - a) for a, b in zip(edges, edges[1:], strict=False)
+                ]
         return heats

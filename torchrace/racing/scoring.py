@@ -108,9 +108,14 @@ class Scoreboard:
     def _score(self, contestant: Contestant, target: float) -> Score:
         score = Score(contestant.label, contestant.members, target, 0, 0, 0, 0)
         status = self.column(score, "status")
-        reached, pruned = int((status == Status.REACHED).sum()), int((status == Status.PRUNED).sum())
+        reached, pruned = (
+            int((status == Status.REACHED).sum()),
+            int((status == Status.PRUNED).sum()),
+        )
         failures = len(status) - reached - pruned
-        score = replace(score, trials=len(status), reached=reached, failures=failures, pruned=pruned)
+        score = replace(
+            score, trials=len(status), reached=reached, failures=failures, pruned=pruned
+        )
         if pruned:
             return score
         figures: dict[str, Any] = {"total_runs_mean": self.column(score, "total_runs").mean()}
@@ -143,5 +148,8 @@ class Scoreboard:
         rivals = [score for score in leaders if score.rank[:2] == leaders[0].rank[:2]]
         means = [self._resampled_means(score, "cost") for score in rivals]
         # One trial has no scatter to judge a difference by.
-        tied = [s.trials == 1 or np.percentile(m - means[0], 2.5) <= 0 for s, m in zip(rivals, means, strict=True)]
+        tied = [
+            s.trials == 1 or np.percentile(m - means[0], 2.5) <= 0
+            for s, m in zip(rivals, means, strict=True)
+        ]
         return Verdict(target, tuple(s.method for s, tie in zip(rivals, tied, strict=True) if tie))

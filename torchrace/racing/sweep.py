@@ -4,6 +4,7 @@ import time
 from collections import Counter
 from collections.abc import Iterable
 from concurrent.futures import FIRST_COMPLETED, Future, wait
+from itertools import product
 
 import numpy as np
 
@@ -21,6 +22,9 @@ class Listener:
     def heat_changed(self, heat: Heat) -> None:
         raise NotImplementedError
 
+    def heat_restored(self, heat: Heat) -> None:
+        self.heat_changed(heat)
+
 
 class Sweep:
     def __init__(
@@ -35,21 +39,28 @@ class Sweep:
         self.next_save: dict[HeatId, float] = {}
 
     def run(self) -> None:
-        for heat in self.heats.values():
-            self._announce(heat)
+        for heat, listener in product(self.heats.values(), self.listeners):
+            listener.heat_restored(heat)
         waiting = [i for i in self.order if i not in self.heats or not self.heats[i].finished]
+        changed: list[Heat] = []
         try:
             while waiting or self.running:
-                while len(self.running) < self.executor.slots and (identity := self._pick(waiting)):
+                # Where slices run in the background, they start before the listeners' turn.
+                if not self.executor.background:
+                    self._announce(changed)
+                capacity = self.executor.capacity()
+                while len(self.running) < capacity and (identity := self._pick(waiting)):
                     waiting.remove(identity)
                     self._submit(identity)
+                self._announce(changed)
                 for future in wait(self.running, 1.0, FIRST_COMPLETED).done:
                     del self.running[future]
                     heat = future.result()
                     self._keep(heat)
-                    self._announce(heat)
                     if not heat.finished:
-                        self._submit(heat.id)
+                        waiting.insert(0, heat.id)
+                    changed.append(heat)
+            self._announce(changed)
         finally:
             for heat in self.executor.drain(self.running):
                 self.heats[heat.id] = heat
@@ -100,6 +111,7 @@ class Sweep:
             self.unsaved.discard(heat.id)
             self.next_save[heat.id] = started + (time.monotonic() - started) / SAVING_SHARE
 
-    def _announce(self, heat: Heat) -> None:
-        for listener in self.listeners:
+    def _announce(self, changed: list[Heat]) -> None:
+        for heat, listener in product(changed, self.listeners):
             listener.heat_changed(heat)
+        changed.clear()

@@ -36,7 +36,9 @@ class Draft:
         if self.truth is not None and self.prior and self.prior.bounds and not self.truth_is_fitted:
             with inputs.about("data.truth"):
                 self.prior.bounds.to_gaussian(self.truth)
-        self.data_model = recipe.data.model and build_dynamics(inputs, "data.model", recipe.data.model)
+        self.data_model = recipe.data.model and build_dynamics(
+            inputs, "data.model", recipe.data.model
+        )
         if self.data_model and self.model.outputs not in (None, self.data_model.outputs):
             with inputs.about("data.model"):
                 raise InputError(
@@ -44,7 +46,9 @@ class Draft:
                     f"got {self.data_model.outputs}"
                 )
         self.data = build_data.given_data(inputs, self.model)
-        if isinstance(self.model, OdeModel) and (self.data.noise is None or self.data.state_mean is None):
+        if isinstance(self.model, OdeModel) and (
+            self.data.noise is None or self.data.state_mean is None
+        ):
             with inputs.about("data.windows"):
                 limits.require_memory(recipe.data.windows * self.model.scratch_bytes, "the set-up")
         self.positions = self._positions()

@@ -36,7 +36,9 @@ class Data:
 def given_data(inputs: Inputs, model: Model) -> Data:
     table, data = inputs.recipe.data, Data()
     if table.observations is not None:
-        data.observations = inputs.array("data.observations", table.observations, (model.outputs,), "nan")
+        data.observations = inputs.array(
+            "data.observations", table.observations, (model.outputs,), "nan"
+        )
         model.outputs = len(data.observations)
         with inputs.about("data.observations"):
             if data.observations.isnan().all():
@@ -91,7 +93,9 @@ def given_noise(inputs: Inputs, size: int, observations: Tensor | None) -> Covar
                     raise InputError("a sample lacks a value that was observed")
                 return estimated(math.sqrt(scale) * values, table.shrinkage, "noise")
             checked = Covariance.diagonal(values).sd
-            return Covariance(math.sqrt(scale) * (checked if name == "noise_sd" else checked.sqrt()))
+            return Covariance(
+                math.sqrt(scale) * (checked if name == "noise_sd" else checked.sqrt())
+            )
     return None
 
 

@@ -9,7 +9,7 @@ from torchrace import limits
 from torchrace.errors import InputError
 from torchrace.methods.aldi import Aldi
 from torchrace.methods.auto import Auto
-from torchrace.methods.base import Method, Task
+from torchrace.methods.base import DerivativeMethod, Method, Task
 from torchrace.methods.enhancements import Enhancements
 from torchrace.methods.ensemble import EnsembleMethod
 from torchrace.methods.esmda import Esmda
@@ -59,10 +59,12 @@ class Planner:
         rules = Rules(targets, table.max_iterations, table.on_failure, table.verify)
         return Plan(entries, rules, table.trials, table.seed, table.prune, table.run_bytes)
 
-    def calibration(self) -> Plan:
+    def calibration(self, by_ask_and_tell: bool) -> Plan:
         table = self.inputs.recipe.calibrate
         entry = self._entry("calibrate.method", table.method, table.restarts)
         with self.inputs.about("calibrate"):
+            if by_ask_and_tell and isinstance(entry.method, DerivativeMethod):
+                raise InputError("lm runs the model itself, so it cannot work by ask and tell")
             if len(entry.sizes) > 1:
                 raise InputError(f"expected one ensemble size, got {list(entry.sizes)}")
             first = table.restarts * (entry.sizes[0] + 1)
@@ -109,7 +111,11 @@ class Planner:
         if table.name == "auto":
             return Auto()
         if table.name == "lm":
-            return LevenbergMarquardt() if table.jacobian == "autograd" else MinpackLevenbergMarquardt()
+            return (
+                LevenbergMarquardt()
+                if table.jacobian == "autograd"
+                else MinpackLevenbergMarquardt()
+            )
         options = Enhancements(**{f.name: getattr(table, f.name) for f in fields(Enhancements)})
         if table.name == "uki":
             return Uki(table.step_size or 1.0, table.a, options)

@@ -39,7 +39,9 @@ def build_model(inputs: Inputs) -> Model:
             size = table.size if table.kind == "lorenz96" else 3
             parameterization = _parameterization(inputs, table, size)
             dtype = getattr(torch, table.precision)
-            return LorenzModel(table.kind, size, _schedule(table), parameterization, dtype, table.backend)
+            return LorenzModel(
+                table.kind, size, _schedule(table), parameterization, dtype, table.backend
+            )
         case tables.DynamicsTable():
             return build_dynamics(inputs, "model", table)
         case tables.TorchTable():
@@ -103,13 +105,17 @@ def _parameterization(
         return Constants(values, names)
     if model.kind == "lorenz63":
         with inputs.about("parameterization.kind"):
-            raise InputError(f"lorenz63 has no forcing, so expected 'constants', got {table.kind!r}")
+            raise InputError(
+                f"lorenz63 has no forcing, so expected 'constants', got {table.kind!r}"
+            )
     if table.kind == "grid":
         return Grid(size)
     key = "parameterization.module"
     factory = forcing_net if table.module is None else inputs.code(key, table.module)
     module = _module(inputs, key, factory, table.arguments)
-    forcing = ModuleForcing(module, size, (table.inputs[0], table.inputs[1]), table.offset, table.scale)
+    forcing = ModuleForcing(
+        module, size, (table.inputs[0], table.inputs[1]), table.offset, table.scale
+    )
     with inputs.about(key), users_fault("calling the module"):
         forcing(module.current_values().to(getattr(torch, model.precision)).expand(2, -1))
     return forcing
@@ -120,7 +126,9 @@ def _program(inputs: Inputs, table: tables.CommandTable) -> Program:
     folder, own = Path(table.folder), (table.parameter_file, table.output_file)
     named = [PurePath(argument) for argument in table.command]
     local = [path.as_posix() for path in named if not path.is_absolute() and ".." not in path.parts]
-    wanted = table.files + [name for name in local if inputs.exists(folder / name) and name not in own]
+    wanted = table.files + [
+        name for name in local if inputs.exists(folder / name) and name not in own
+    ]
     with inputs.about("model.files"):
         files = {
             name: (inputs.code_file(folder / name), inputs.located(folder / name).stat().st_mode)

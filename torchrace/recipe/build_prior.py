@@ -102,7 +102,9 @@ def _named(inputs: Inputs, tables: dict[str, ParameterTable], layout: Layout | N
     if layout:
         with inputs.about("prior.parameters"):
             for name in tables.keys() - layout.shapes.keys():
-                raise InputError(f"the model has no unknown {name!r}; {suggest(name, layout.shapes)}")
+                raise InputError(
+                    f"the model has no unknown {name!r}; {suggest(name, layout.shapes)}"
+                )
             for name in layout.shapes.keys() - tables.keys():
                 raise InputError(f"the model's unknown {name!r} has no prior")
     shapes, columns = {}, []
@@ -116,7 +118,10 @@ def _named(inputs: Inputs, tables: dict[str, ParameterTable], layout: Layout | N
         sd = inputs.array(f"{key}.sd", table.sd, mean.shape)
         lower, upper = (
             inputs.array(f"{key}.{side}", default if value is None else value, mean.shape, "inf")
-            for side, value, default in (("lower", table.lower, floor), ("upper", table.upper, math.inf))
+            for side, value, default in (
+                ("lower", table.lower, floor),
+                ("upper", table.upper, math.inf),
+            )
         )
         with inputs.about(key):
             moments = Bounds(lower, upper).gaussian_moments(mean, Covariance.diagonal(sd).sd)
@@ -127,7 +132,12 @@ def _named(inputs: Inputs, tables: dict[str, ParameterTable], layout: Layout | N
 
 
 def fitted_weights(
-    inputs: Inputs, forcing: ModuleForcing, step: str, targets: Tensor, seed: int, progress: Progress
+    inputs: Inputs,
+    forcing: ModuleForcing,
+    step: str,
+    targets: Tensor,
+    seed: int,
+    progress: Progress,
 ) -> Tensor:
     """`[count, n_u]` weights for `[count, n_z]` module outputs, from the cache if it has them."""
     table = inputs.recipe.parameterization
@@ -152,7 +162,9 @@ def fitted_prior(inputs: Inputs, forcing: ModuleForcing, progress: Progress) -> 
         mean = fitted_weights(inputs, forcing, "prior", target, seed, progress)[0]
         return _gaussian(inputs, mean, _spread(inputs, layout.size), layout)
     length = table.correlation_length or 8.0
-    targets = fitting.smooth_functions(forcing.size, table.fits, table.function_sd, length, table.seed)
+    targets = fitting.smooth_functions(
+        forcing.size, table.fits, table.function_sd, length, table.seed
+    )
     weights = fitted_weights(inputs, forcing, "prior", targets, seed, progress)
     mean = weights.mean(0)
     samples = mean + math.sqrt(table.covariance_scale) * (weights - mean)

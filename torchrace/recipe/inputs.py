@@ -47,13 +47,23 @@ class Inputs:
                 array = self._read(Path(value), shape, None)
             else:
                 array = _inline(value, shape)
-            bad = np.isinf(array) if allow == "nan" else np.isnan(array) if allow else ~np.isfinite(array)
+            bad = (
+                np.isinf(array)
+                if allow == "nan"
+                else np.isnan(array)
+                if allow
+                else ~np.isfinite(array)
+            )
             if bad.any():
                 place = ", ".join(str(index + 1) for index in np.argwhere(bad)[0])
                 file = f"{value}: " if isinstance(value, str) else ""
-                raise InputError(f"{file}entry {place} is {array[bad][0]}; expected a finite number")
+                raise InputError(
+                    f"{file}entry {place} is {array[bad][0]}; expected a finite number"
+                )
             if max(array.shape) > limits.DIMENSION:
-                raise InputError(f"the limit is {limits.DIMENSION:,} values, got {max(array.shape):,}")
+                raise InputError(
+                    f"the limit is {limits.DIMENSION:,} values, got {max(array.shape):,}"
+                )
         return torch.from_numpy(array)
 
     def _read(self, path: Path, shape: Shape, name: str | None) -> Any:

@@ -227,7 +227,9 @@ def _origin(origins: Origins, key: str) -> str:
 
 def _shown(path: Path) -> str:
     absolute = path.resolve()
-    return str(absolute.relative_to(Path.cwd()) if absolute.is_relative_to(Path.cwd()) else absolute)
+    return str(
+        absolute.relative_to(Path.cwd()) if absolute.is_relative_to(Path.cwd()) else absolute
+    )
 
 
 def _name(path: Path) -> str:

@@ -17,7 +17,9 @@ OPTIONS = {
     "uki": _MOMENTUM | {"initial_spread", "step_size", "misfit_controller", "a"},
     "iekf": _START | _MOMENTUM | _CORRECTIONS | {"step_size"},
     "eki": _START | _MOMENTUM | _CORRECTIONS | {"step_size", "misfit_controller"},
-    "esmda": _START | _CORRECTIONS | {"inflation", "additive_inflation", "steps", "misfit_controller"},
+    "esmda": _START
+    | _CORRECTIONS
+    | {"inflation", "additive_inflation", "steps", "misfit_controller"},
     "aldi": _START | {"step_size"},
     "lm": {"jacobian"},
     "auto": set(),
@@ -75,14 +77,18 @@ class MethodTable(Table):
             raise ValueError(f"expected a method's name or 'file.py:Name', got {name!r}")
         if "ensemble_size" in table and "ensemble_sizes" not in table:
             table["ensemble_sizes"] = [table.pop("ensemble_size")]
-        table.setdefault("label", name.rpartition(":")[2] if isinstance(name, str) else name.__name__)
+        table.setdefault(
+            "label", name.rpartition(":")[2] if isinstance(name, str) else name.__name__
+        )
         return table
 
     @model_validator(mode="after")
     def _options_fit_the_method(self) -> Self:
         allowed = OPTIONS.get(self.name, _USER_OPTIONS)
         for key in sorted(self.model_fields_set - allowed - {"name", "label"}):
-            if getattr(self, key) != type(self).model_fields[key].get_default(call_default_factory=True):
+            if getattr(self, key) != type(self).model_fields[key].get_default(
+                call_default_factory=True
+            ):
                 takes = f"it takes {', '.join(sorted(allowed)) or 'no options'}"
                 reason = _REASONS.get((self.name, key), takes)
                 raise ValueError(f"{key} does not apply to {self.name}: {reason}")

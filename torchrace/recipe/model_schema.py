@@ -26,7 +26,9 @@ class OdeTable(Table):
         for key, unit in (("spinup", self.dt), ("window", self.dt * self.sample_every)):
             steps = getattr(self, key) / unit
             if abs(steps - round(steps)) > 1e-6 * steps:
-                raise ValueError(f"expected {key} to be a multiple of {unit:g}, got {steps:g} times")
+                raise ValueError(
+                    f"expected {key} to be a multiple of {unit:g}, got {steps:g} times"
+                )
         return self
 
 
@@ -120,7 +122,9 @@ class ParameterizationTable(Table):
     @model_validator(mode="before")
     @classmethod
     def _a_module_implies_its_kind(cls, table: Any) -> Any:
-        return {"kind": "module", **table} if isinstance(table, dict) and "module" in table else table
+        return (
+            {"kind": "module", **table} if isinstance(table, dict) and "module" in table else table
+        )
 
     @model_validator(mode="after")
     def _keys_fit_the_kind(self) -> Self:

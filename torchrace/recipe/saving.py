@@ -33,11 +33,15 @@ def recipe_text(recipe: Table) -> tuple[str, Arrays]:
             keys = [
                 name
                 for name in type(value).model_fields
-                if everything or name in value.model_fields_set or (not key and name in _ALWAYS_COMPLETE)
+                if everything
+                or name in value.model_fields_set
+                or (not key and name in _ALWAYS_COMPLETE)
             ]
             value = {name: getattr(value, name) for name in keys}
         if isinstance(value, dict):
-            inner = {k: plain(v, f"{key}.{k}".lstrip(".")) for k, v in value.items() if v is not None}
+            inner = {
+                k: plain(v, f"{key}.{k}".lstrip(".")) for k, v in value.items() if v is not None
+            }
             return inner
         if isinstance(value, list):
             return [plain(item, key) for item in value]
@@ -55,15 +59,12 @@ def problem_arrays(problem: Problem) -> Arrays:
     parts = {"prior": prior.covariance, "noise": problem.noise, "bounds": prior.bounds}
     optional = {"truth": problem.truth, "positions": problem.positions}
     for prefix, part in (parts | {"state": getattr(model, "initial_state", None)}).items():
-        optional |= {f"{prefix}_{name}": value for name, value in vars(part).items()} if part else {}
+        optional |= (
+            {f"{prefix}_{name}": value for name, value in vars(part).items()} if part else {}
+        )
     tensors |= {name: value for name, value in optional.items() if value is not None}
     arrays = {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
     return arrays | {"layout": np.array(json.dumps(prior.layout.shapes))}
-
-
-def saved_layout(arrays: Arrays) -> Layout:
-    shapes = json.loads(str(arrays["layout"]))
-    return Layout({name: tuple(shape) for name, shape in shapes.items()})
 
 
 def restore_problem(inputs: Inputs, arrays: Arrays) -> Problem:
@@ -74,8 +75,12 @@ def restore_problem(inputs: Inputs, arrays: Arrays) -> Problem:
         roots = saved.get(f"{prefix}_root"), saved.get(f"{prefix}_inverse_root")
         return Covariance(saved[f"{prefix}_sd"], *roots)
 
-    bounds = Bounds(saved["bounds_lower"], saved["bounds_upper"]) if "bounds_lower" in saved else None
-    prior = Prior(saved["prior_mean"], covariance("prior"), saved_layout(arrays), bounds)
+    bounds = (
+        Bounds(saved["bounds_lower"], saved["bounds_upper"]) if "bounds_lower" in saved else None
+    )
+    prior = Prior(
+        saved["prior_mean"], covariance("prior"), Layout.from_json(str(arrays["layout"])), bounds
+    )
     recipe, model = inputs.recipe, build_model(inputs)
     model.outputs = len(saved["observations"])
     if recipe.prior.parameters or recipe.prior.names:

@@ -1,0 +1,243 @@
+"""The command line. Commands import their work when they run, so `--help` needs no torch."""
+
+import os
+import sys
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from torchrace import __version__
+from torchrace.errors import InputError, RunError
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+
+class Device(StrEnum):
+    auto = "auto"
+    cpu = "cpu"
+    cuda = "cuda"
+
+
+def _option(description: str, *names: str, **options: Any) -> Any:
+    return typer.Option(*names, help=description, show_default=False, **options)
+
+
+Recipe = Annotated[
+    str, typer.Argument(metavar="RECIPE", help="A recipe's path, or a built-in name.")
+]
+Folder = Annotated[Path, typer.Argument(metavar="DIR", help="A run folder.")]
+Out = Annotated[Path | None, _option("The new run folder; by default under runs/.", metavar="DIR")]
+Seed = Annotated[int | None, _option("The seed of the methods' random draws.", metavar="N")]
+OnDevice = Annotated[Device, _option("auto uses CUDA where there is a GPU.")]
+Settings = Annotated[
+    list[str] | None, _option("Change one key of the recipe.", "--set", metavar="KEY=VALUE")
+]
+Workers = Annotated[
+    int | None, _option("Start this many local Dask workers.", metavar="N", min=1, max=1024)
+]
+Scheduler = Annotated[str | None, _option("Join a running Dask cluster.", metavar="ADDRESS")]
+
+
+def _settings(texts: list[str] | None) -> dict[str, Any]:
+    from torchrace.recipe.loading import parse_setting
+
+    return dict(map(parse_setting, texts or ()))
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(f"torchrace {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _torchrace(
+    version: Annotated[bool, _option("Show the version.", "--version", callback=_version)] = False,
+) -> None:
+    """Race ensemble Kalman methods, and calibrate your model with them."""
+
+
+@app.command()
+def run(
+    recipe: Recipe,
+    out: Out = None,
+    trials: Annotated[int | None, _option("Trials of each method and size.", metavar="N")] = None,
+    seed: Seed = None,
+    device: OnDevice = Device.auto,
+    settings: Settings = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Race the recipe's methods, and write a report."""
+    from torchrace import api
+    from torchrace.racing.cluster import connected
+
+    options: dict[str, Any] = {"out": out, "trials": trials, "seed": seed, "device": device.value}
+    with connected(workers, scheduler, device) as client:
+        api.race(recipe, settings=_settings(settings), client=client, verbose=True, **options)
+
+
+@app.command()
+def calibrate(
+    recipe: Recipe,
+    out: Out = None,
+    seed: Seed = None,
+    device: OnDevice = Device.auto,
+    settings: Settings = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Estimate the recipe's parameters with one method."""
+    from torchrace import api
+    from torchrace.racing.cluster import connected
+
+    options: dict[str, Any] = {"out": out, "seed": seed, "device": device.value}
+    with connected(workers, scheduler, device) as client:
+        api.calibrate(recipe, settings=_settings(settings), client=client, verbose=True, **options)
+
+
+@app.command()
+def resume(folder: Folder, workers: Workers = None, scheduler: Scheduler = None) -> None:
+    """Go on with an interrupted race or calibration."""
+    from torchrace import api
+    from torchrace.racing.cluster import connected
+    from torchrace.racing.folder import RunFolder
+
+    with connected(workers, scheduler, RunFolder(folder).manifest["device"]) as client:
+        api.resume(folder, client=client, verbose=True)
+
+
+@app.command()
+def ask(
+    source: Annotated[
+        str, typer.Argument(metavar="RECIPE|DIR", help="A recipe starts a new folder.")
+    ],
+    out: Out = None,
+    settings: Settings = None,
+) -> None:
+    """Write the parameters to run next, for a model that you run yourself."""
+    from torchrace.api import Campaign
+    from torchrace.racing.folder import MANIFEST
+    from torchrace.report import console
+
+    with console.notices():
+        if not os.path.isfile(Path(source, MANIFEST)):
+            campaign = Campaign.start(source, out=out, settings=_settings(settings))
+        elif out or settings:
+            raise InputError(f"{source} has begun, so --out and --set no longer apply")
+        else:
+            campaign = Campaign(source)
+        console.show_batch(campaign.folder, campaign.ask())
+
+
+@app.command()
+def tell(
+    folder: Folder,
+    outputs: Annotated[Path, typer.Argument(help="A row of outputs for each row that was asked.")],
+    batch: Annotated[int, _option("The number that `ask` gave.", metavar="N")],
+) -> None:
+    """Hand back the outputs of a batch, and get the next one."""
+    from torchrace.api import Campaign
+    from torchrace.report import console
+
+    with console.notices():
+        Campaign(folder).tell(batch, outputs)
+        console.show_batch(folder, Campaign(folder).ask())
+
+
+@app.command()
+def report(
+    folders: Annotated[list[Path], typer.Argument(metavar="DIR...", help="Run folders.")],
+    out: Annotated[
+        Path, _option("Where to compare several; runs/comparison.", metavar="DIR")
+    ] = Path("runs/comparison"),
+) -> None:
+    """Rebuild tables, figures and the page; for several races, show who wins where."""
+    from torchrace.report import console, writing
+    from torchrace.report.saved import SavedRun
+
+    with console.notices():
+        runs = [SavedRun(folder) for folder in folders]
+        for saved in runs:
+            writing.write_report(saved, figures=True)
+            console.show(saved)
+        if len(races := [saved for saved in runs if saved.kind == "race"]) > 1:
+            console.show_comparison(races, writing.write_comparison(races, out))
+
+
+@app.command()
+def export(
+    folder: Folder, netcdf: Annotated[Path, _option("The file to write.", metavar="FILE")]
+) -> None:
+    """Write a race's costs in the layout of CalibrationLeaderboard.jl."""
+    from torchrace.report import console
+    from torchrace.report.netcdf import write_leaderboard
+    from torchrace.report.saved import SavedRun
+
+    with console.notices():
+        write_leaderboard(SavedRun(folder), netcdf)
+    typer.echo(f"Wrote {netcdf}")
+
+
+@app.command()
+def check(recipe: Recipe, settings: Settings = None) -> None:
+    """Validate a recipe and its files, without a forward run."""
+    from torchrace.recipe import loading
+    from torchrace.report import console
+    from torchrace.study.checking import describe
+
+    with console.notices():
+        typer.echo(describe(loading.load(recipe, settings=_settings(settings))))
+
+
+@app.command("list")
+def list_recipes() -> None:
+    """List the built-in recipes."""
+    from torchrace.recipe import builtin
+
+    paths = builtin.paths()
+    for name, path in paths.items():
+        typer.echo(f"{name:{max(map(len, paths))}}  {builtin.description(path)}")
+
+
+@app.command()
+def new(name: Annotated[Path, typer.Argument(help="The folder to make.")]) -> None:
+    """Write a small working project to edit."""
+    from torchrace.recipe.starter import write_starter
+
+    typer.echo(write_starter(name))
+
+
+@app.command()
+def bench(
+    device: OnDevice = Device.auto,
+    seconds: Annotated[float, _option("Time for each figure; 0.5.", min=0.01, max=600)] = 0.5,
+    backend: Annotated[
+        list[str] | None,
+        _option("numba, triton, compiled or eager; all that apply.", metavar="NAME"),
+    ] = None,
+) -> None:
+    """Measure forward runs a second on this machine, and check each back end."""
+    from torchrace.kernels import speed
+    from torchrace.report import console
+
+    with console.notices():
+        console.show_speeds(speed.survey(device.value, backend, seconds))
+
+
+def main() -> None:
+    """Exit status: 0 done, 2 bad input, 1 otherwise."""
+    try:
+        app()
+    except (InputError, RunError, OSError) as error:
+        typer.echo(f"error: {error}", err=True)
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    except SystemExit as stop:
+        sys.exit(1 if stop.code == 130 else stop.code)  # Typer's own status after Ctrl-C

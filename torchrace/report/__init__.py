@@ -1,0 +1,1 @@
+"""What users read: the console, TensorBoard, tables, figures and the page."""

@@ -1,0 +1,107 @@
+"""Figures of what the methods found."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from torchrace.report import calibration, style
+from torchrace.report.saved import SavedRun
+from torchrace.storage import Arrays
+
+TRUTH = {"color": "k", "linestyle": "--", "linewidth": 1.3}
+PRIOR = {"color": "#8E7CC3", "linewidth": 0.7}
+SHOWN_PARAMETERS = 8
+SHOWN_OBSERVATIONS = 3000
+
+
+def finalists(run: SavedRun) -> dict[str, Arrays]:
+    """By label, the `[trial, ...]` records to draw: a calibration's is its best restart."""
+    if run.kind == "race":
+        return {champion.label: champion.record for champion in run.champions}
+    return {
+        heat.id.label: {
+            k: v[[calibration.best_restart(heat)]].numpy() for k, v in heat.record.items()
+        }
+        for heat in run.heats
+    }
+
+
+def forcing(run: SavedRun) -> Figure | None:
+    """Left: the recovered forcing, as the median over trials with its 5th to 95th percentile
+    band. Right: forcings drawn from the prior."""
+    if "prior_profiles" not in run.diagnostics or run.layout.size == 1:
+        return None
+    palette, truth = style.colours(run.methods), run.diagnostics.get("true_profile")
+    figure, (found, prior) = style.panels(2)
+    draws = run.diagnostics["prior_profiles"]
+    for label, record in finalists(run).items():
+        middle, low, high = style.quantiles(record["profile"], (0.5, 0.05, 0.95), 0)
+        found.plot(middle, color=palette[label], linewidth=1.4)
+        if run.methods[label] != "lm":  # its band is the prior's, and would hide the others
+            found.fill_between(
+                range(len(middle)), low, high, color=palette[label], alpha=0.15, lw=0
+            )
+    prior.plot(draws[1:].T, alpha=0.6, **PRIOR)  # type: ignore[arg-type]
+    for axes, title in ((found, "Recovered forcing"), (prior, "Draws from the prior")):
+        if truth is not None:
+            axes.plot(truth, **TRUTH)  # type: ignore[arg-type]
+        axes.set(title=title, xlabel="site", ylabel="forcing")
+    style.legend(figure, palette, prior=PRIOR, **({} if truth is None else {"truth": TRUTH}))
+    return figure
+
+
+def parameters(run: SavedRun) -> Figure | None:
+    """Draws from the prior, and the final estimates of a race's trials or the members of a
+    calibration's ensemble. At most the first eight unknowns are shown."""
+    if "prior_profiles" in run.diagnostics and run.layout.size > SHOWN_PARAMETERS:
+        return None
+    clouds = {label: record["physical"] for label, record in finalists(run).items()}
+    if run.kind != "race":
+        clouds = {heat.id.label: calibration.best_ensemble(heat) for heat in run.heats}
+    palette, truth = style.colours(run.methods), run.diagnostics.get("truth")
+    names = run.layout.labels()[:SHOWN_PARAMETERS]
+    columns = min(4, len(names))
+    figure, panels = style.panels(columns, -(-len(names) // columns), 1.3 + 0.35 * len(clouds))
+    rows = [(run.diagnostics["prior_draws"][1:], PRIOR["color"])]
+    rows += [(cloud[:500], palette[label]) for label, cloud in clouds.items()]
+    for index, (axes, name) in enumerate(zip(panels, names, strict=False)):
+        for row, (cloud, colour) in enumerate(rows):
+            jitter = np.linspace(-0.25, 0.25, len(cloud) + 2)[1:-1]
+            axes.plot(cloud[:, index], row + jitter, ".", color=colour, alpha=0.6)
+        if truth is not None:
+            axes.axvline(truth[index], **TRUTH)  # type: ignore[arg-type]
+        axes.set(xlabel=name, yticks=[], ylim=(len(rows) - 0.5, -0.5))
+        axes.locator_params(axis="x", nbins=4)
+    for axes in panels[len(names) :]:
+        axes.remove()
+    others = {"prior": PRIOR | {"linewidth": 3}} | ({} if truth is None else {"truth": TRUTH})
+    style.legend(figure, palette, **others)
+    return figure
+
+
+def statistics(run: SavedRun) -> Figure | None:
+    """Above: the data with two standard deviations of their noise, and the model at the final
+    estimates (the median over trials). Below: their difference, in those standard deviations."""
+    if not (records := finalists(run)):
+        return None
+    palette = style.colours(run.methods)
+    data, sd = run.problem["observations"], run.noise_sd
+    shown = np.arange(0, len(data), -(-len(data) // SHOWN_OBSERVATIONS))
+    data, sd, few = data[shown], sd[shown], len(shown) <= 30
+    figure, (values, residuals) = style.panels(1, 2, 2.6)
+    bars = {"fmt": "o", "markersize": 4 if few else 1.5, "elinewidth": 0.6, "color": "k"}
+    values.errorbar(shown, data, 2 * sd, zorder=1, **bars)  # type: ignore[arg-type]
+    residuals.axhspan(-2, 2, color="#000000", alpha=0.06, linewidth=0)
+    for rank, (label, record) in enumerate(records.items()):
+        (model,) = style.quantiles(record["outputs"][:, shown], (0.5,), 0)
+        line = {"color": palette[label], "linewidth": 1, "markersize": 4}
+        places = shown + few * 0.5 * (rank + 1) / (len(records) + 1)
+        values.plot(places, model, "o" if few else "-", **line)  # type: ignore[arg-type]
+        residuals.plot(places, (model - data) / sd, "o" if few else ".", **line)  # type: ignore[arg-type]
+    values.set(title="Fitted statistics", ylabel="value")
+    residuals.set(xlabel="observation", ylabel="(model - data) / sd", xlim=values.get_xlim())
+    for axes in (values, residuals):
+        axes.locator_params(axis="x", integer=True)
+    style.legend(
+        figure, palette, data={"color": "k", "marker": "o", "linestyle": "", "markersize": 4}
+    )
+    return figure

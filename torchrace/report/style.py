@@ -1,0 +1,84 @@
+"""The look that all figures share: one colour for each method, and plain text everywhere."""
+
+from collections.abc import Mapping, Sequence
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from numpy.typing import NDArray
+
+# From the palettes of Okabe and Ito and of Paul Tol, which colour-blind readers can tell apart.
+_COLOURS = {
+    "teki": "#0072B2",
+    "etki": "#E69F00",
+    "uki": "#CC79A7",
+    "iekf": "#009E73",
+    "lm": "#777777",
+    "auto": "#D55E00",
+    "eki": "#56B4E9",
+    "esmda": "#332288",
+    "aldi": "#999933",
+}
+_SPARE = ("#882255", "#44AA99", "#DDCC77", "#AA4499", "#117733", "#88CCEE")
+
+SETTINGS: dict[Any, Any] = {
+    "text.parse_math": False,  # a label such as $x$ is the user's text
+    "text.usetex": False,
+    "font.size": 10,
+    "axes.titlesize": 10.5,
+    "axes.titlelocation": "left",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "grid.color": "#EAEAEA",
+    "legend.frameon": False,
+    "savefig.dpi": 130,
+    "pdf.fonttype": 42,
+}
+
+
+def colours(methods: Mapping[str, str]) -> dict[str, str]:
+    """By label. A method's second entry takes a spare colour."""
+    free, spare = dict(_COLOURS), cycle(_SPARE)
+    plain_first = sorted(methods, key=lambda label: label != methods[label])
+    found = {label: free.pop(methods[label], None) or next(spare) for label in plain_first}
+    return {label: found[label] for label in methods}
+
+
+def panels(columns: int, rows: int = 1, height: float = 3.5) -> tuple[Figure, list[Axes]]:
+    figure = Figure((10.5, height * rows + 0.3), layout="constrained")
+    return figure, list(figure.subplots(rows, columns, squeeze=False).flat)
+
+
+def legend(figure: Figure, palette: Mapping[str, str], **others: dict[str, Any]) -> None:
+    """One legend above all panels: the methods, then `others` with their line styles."""
+    styles = [{"color": colour, "linewidth": 3} for colour in palette.values()] + [*others.values()]
+    labels = [*palette, *(name.replace("_", " ") for name in others)]
+    columns = max(1, min(len(labels), 110 // (8 + max(map(len, labels), default=0))))
+    handles = [Line2D([], [], **line) for line in styles]
+    figure.legend(handles, labels, loc="outside upper center", ncols=columns)
+
+
+def logarithmic(axis: Axis) -> None:
+    """A log scale with plain numbers, as many as its range has room for. Call it last."""
+    axis.axes.set(**{f"{axis.axis_name}scale": "log"})  # type: ignore[attr-defined]
+    low, high = axis.get_view_interval()
+    subs = (1,) if high > 300 * low else (1, 2, 5) if high > 6 * low else None
+    axis.set_major_locator(ticker.LogLocator(subs=subs) if subs else ticker.MaxNLocator(6))
+    axis.set_major_formatter(lambda value, _: f"{value:,.10g}" if value < 1e6 else f"{value:.0e}")
+    axis.set_minor_formatter(ticker.NullFormatter())
+
+
+def quantiles(values: NDArray[Any], shares: Sequence[float], axis: int) -> NDArray[Any]:
+    """`[share, ...]`, ignoring whatever is not finite."""
+    finite = torch.from_numpy(np.where(np.isfinite(values), values, np.nan)).double()
+    if not finite.numel():
+        return np.full((len(shares), *np.delete(values.shape, axis)), np.nan)
+    return finite.nanquantile(finite.new_tensor(shares), axis).numpy()

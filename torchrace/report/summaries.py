@@ -1,0 +1,136 @@
+"""The tables and sentences that both the console and the page show, as plain text."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from torchrace.racing.heat import Status
+from torchrace.racing.scoring import Contestant, Score
+from torchrace.report import calibration
+from torchrace.report.saved import SavedRun
+
+SHOWN_ROWS = 25
+
+
+class Table(NamedTuple):
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+    note: str = ""
+
+
+class DerivativeScore(NamedTuple):
+    """A row of `lm.csv`. Δu is the distance moved over the norm of the start."""
+
+    method: str
+    trials: int
+    rmse_mean: float
+    delta_u_mean: float
+    jacobian_norm_median: float
+    stalled: int
+    diverged: int
+
+
+def number(value: float) -> str:
+    if not np.isfinite(value):
+        return "-"
+    return f"{value:,.0f}" if 100 <= abs(value) < 1e7 else f"{value:.3g}"
+
+
+def tables(run: SavedRun) -> list[Table]:
+    if run.kind != "race":
+        return _calibration(run) if run.heats else []
+    found = [_leaderboard(run, target) for target in run.targets if run.board.leaders(target)]
+    if scores := derivative_scores(run):
+        header = ["method", "final RMSE", "Δu", "Jacobian norm", "stalled", "diverged"]
+        rows = [[s.method, *map(number, s[2:5]), str(s.stalled), str(s.diverged)] for s in scores]
+        note = "Means over trials; the norm is the median of each trial's last Jacobian."
+        found.append(Table("Where Levenberg-Marquardt ends", header, rows, note))
+    return found
+
+
+def _leaderboard(run: SavedRun, target: float) -> Table:
+    verified = bool(run.manifest["verify"])
+
+    def row(s: Score) -> list[str]:
+        return [
+            s.method,
+            str(s.ensemble_size),
+            number(s.cost_mean),
+            f"{number(s.cost_low)}–{number(s.cost_high)}",
+            f"{number(s.cost_p5)}–{number(s.cost_p95)}",
+            number(s.iterations_mean),
+            f"{s.failures}/{s.trials}",
+            *[number(s.verified_rmse_mean)] * verified,
+        ]
+
+    header = ["method", "size", "cost", "95 % interval", "5th–95th", "iterations", "failed"]
+    title = f"RMSE < {target:g}: {run.board.verdict(target)}"
+    return Table(title, header + ["verified"] * verified, list(map(row, run.board.leaders(target))))
+
+
+def derivative_scores(run: SavedRun) -> list[DerivativeScore]:
+    return [_derivative_score(c) for c in run.champions if run.methods[c.label] == "lm"]
+
+
+def _derivative_score(contestant: Contestant) -> DerivativeScore:
+    record = contestant.record
+    moved = np.linalg.norm(record["estimate"] - record["start"], axis=1)
+    columns = (
+        record["rmse"],
+        moved / np.linalg.norm(record["start"], axis=1),
+        record["jacobian_norm"],
+    )
+    rmse, delta, norm = (c[np.isfinite(c)] if np.isfinite(c).any() else c[:1] for c in columns)
+    figures = float(rmse.mean()), float(delta.mean()), float(np.median(norm))
+    ends = [int((record["status"][:, 0] == end).sum()) for end in (Status.STALLED, Status.DIVERGED)]
+    return DerivativeScore(contestant.label, len(moved), *figures, ends[0], ends[1])
+
+
+def _calibration(run: SavedRun) -> list[Table]:
+    (heat,), result = run.heats, calibration.summarise(run)
+    best, truth = calibration.best_restart(heat), run.diagnostics.get("truth")
+    columns = [
+        heat.record["physical"][best].numpy(),
+        calibration.spread(calibration.best_ensemble(heat)),
+    ]
+    columns += [] if truth is None else [truth]
+    names = run.layout.labels()
+    rows = [[name, *(f"{c[i]:.6g}" for c in columns)] for i, name in enumerate(names[:SHOWN_ROWS])]
+    header = ["parameter", "estimate", "uncertainty (sd)", "truth"][: len(columns) + 1]
+    notes = [f"parameters.csv has all {len(names)}."] if len(names) > SHOWN_ROWS else []
+    if not result.spread_is_uncertainty:
+        header[2] = "ensemble spread"
+        notes.append("This ensemble's spread is not the parameters' uncertainty.")
+    title = (
+        f"{heat.id.label} {calibration.REASONS[calibration.status(heat, best)][1]}: RMSE "
+        f"{number(result.rmse)} after {result.iterations} iterations and {result.total_runs:,} runs"
+    )
+    found = [Table(title, header, rows, " ".join(notes))]
+    if heat.id.trials > 1:
+        rows = [
+            [str(i), calibration.REASONS[calibration.status(heat, i)][0], number(rmse)]
+            for i, rmse in enumerate(heat.record["rmse"].tolist()[:SHOWN_ROWS])
+        ]
+        note = f"The estimates are those of restart {best}."
+        found.append(Table("Restarts", ["restart", "stopped by", "RMSE"], rows, note))
+    return found
+
+
+def who_wins_where(runs: Sequence[SavedRun]) -> Table:
+    labels = list(dict.fromkeys(label for run in runs for label in run.methods))
+    rows = []
+    for run in runs:
+        for target in run.targets:
+            cells = {score.method: _cell(score) for score in run.board.leaders(target)}
+            name = run.name + " (partial)" * bool(run.partial)
+            verdict = str(run.board.verdict(target))
+            rows.append([name, f"{target:g}", *(cells.get(label, "") for label in labels), verdict])
+    note = "Mean forward runs, with the optimal ensemble size in brackets."
+    return Table("Who wins where", ["race", "target", *labels, "verdict"], rows, note)
+
+
+def _cell(score: Score) -> str:
+    failed = f", {score.failures / score.trials:.0%} fail" if score.failures else ""
+    return f"{number(score.cost_mean)} ({score.ensemble_size}){failed}"

@@ -1,0 +1,79 @@
+"""Write a run's tables, figures and page."""
+
+import base64
+import inspect
+import io
+import warnings
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import matplotlib
+
+from torchrace import storage
+from torchrace.report import fit_figures, landscapes, race_figures, style, summaries, tables
+from torchrace.report.saved import SavedRun
+
+# A function's name is its file's name, and its docstring is its caption.
+_RACE = (race_figures.costs, race_figures.sizes, race_figures.convergence)
+_CALIBRATION = (race_figures.restarts,)
+_BOTH = (fit_figures.forcing, fit_figures.parameters, fit_figures.statistics)
+_LANDSCAPES = (landscapes.surface, landscapes.slices)
+
+
+def write_report(run: SavedRun, figures: bool = False) -> None:
+    """`figures` draws them even if the recipe turned them off."""
+    tables.write_tables(run)
+    floor = run.diagnostics.get("floor")
+    _write_page(
+        run.path / "report.html",
+        title=run.name,
+        description=run.manifest["description"],
+        partial=run.partial,
+        tables=summaries.tables(run),
+        figures=list(_figures(run)) if figures or run.manifest["figures"] else [],
+        facts={
+            "unknowns": run.layout.size,
+            "observations": len(run.problem["noise_sd"]),
+            "missing observations": len(run.noise_sd) - len(run.problem["noise_sd"]),
+            "trials" if run.kind == "race" else "restarts": run.manifest["trials"],
+            "noise floor": "unknown"
+            if floor is None
+            else f"{floor.mean():.2f} ± {floor.std():.2f}",
+            "device": run.manifest["device"],
+        }
+        | run.manifest["hardware"]
+        | run.manifest["versions"],
+        racing=run.kind == "race",
+    )
+
+
+def write_comparison(runs: Sequence[SavedRun], out: Path) -> Path:
+    table, page = summaries.who_wins_where(runs), out / "comparison.html"
+    tables.write_csv(out / "comparison.csv", table.header, table.rows)
+    _write_page(page, title="Comparison of races", tables=[table], racing=True)
+    return page
+
+
+def _figures(run: SavedRun) -> Iterator[tuple[str, str]]:
+    """Write each figure, and yield its PNG in base 64 with its caption."""
+    for draw in (*(_RACE if run.kind == "race" else _CALIBRATION), *_BOTH, *_LANDSCAPES):
+        with matplotlib.rc_context(style.SETTINGS), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing from font")
+            if (figure := draw(run)) is None:
+                continue
+            for suffix in ("pdf", "png"):
+                content = io.BytesIO()
+                figure.savefig(content, format=suffix)
+                figure.set_layout_engine("none")  # laying out is half of the time; once will do
+                storage.write_bytes(
+                    run.path / "figures" / f"{draw.__name__}.{suffix}", content.getvalue()
+                )
+        yield base64.b64encode(content.getvalue()).decode(), inspect.getdoc(draw) or ""
+
+
+def _write_page(path: Path, **content: Any) -> None:
+    source = Path(__file__).with_name("page.html").read_text(encoding="utf-8")
+    page = jinja2.Template(source, autoescape=True, trim_blocks=True).render(content)
+    storage.write_bytes(path, page.encode())

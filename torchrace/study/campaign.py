@@ -1,0 +1,173 @@
+"""Calibration by `ask` and `tell`, for a model that the user runs in between.
+
+A batch holds the checks of the last update and the next ensembles together, so that an iteration
+waits in a queue once. Told outputs are saved first, and the state can always be replayed from them.
+"""
+
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchrace import storage
+from torchrace.datafiles import read_array
+from torchrace.datafiles.shapes import conform
+from torchrace.errors import InputError, about
+from torchrace.racing.loop import ENDINGS, Loop
+from torchrace.recipe import loading
+from torchrace.recipe.build import Draft
+from torchrace.report import tables
+from torchrace.report.calibration import Calibration, summarise
+from torchrace.report.saved import SavedRun
+from torchrace.report.tensorboard import Board
+from torchrace.study.execution import conclude
+from torchrace.study.study import Study, draft_plan, reopened, started
+
+
+@dataclass(frozen=True)
+class Batch:
+    number: int
+    values: NDArray[np.float64]  # [row, n_u], in physical units
+    parameters: dict[str, NDArray[np.float64]]  # the same by name, [row, ...]
+    file: Path  # the same as CSV
+
+
+class Campaign:
+    """A calibration whose whole state is in its folder, so any process can take the next step."""
+
+    def __init__(self, folder: str | os.PathLike[str], settings: Mapping[str, Any] | None = None):
+        self.folder, self._settings = Path(folder), settings
+
+    @classmethod
+    def start(
+        cls,
+        recipe: str | os.PathLike[str] | None = None,
+        *,
+        out: str | os.PathLike[str] | None = None,
+        settings: Mapping[str, Any] | None = None,
+        **tables: Any,
+    ) -> "Campaign":
+        if recipe is None:
+            tables.setdefault("model", {"kind": "external"})
+        source = loading.load(recipe, tables, settings)
+        draft, path = Draft(source), Path(out) if out else None
+        draft_plan(draft, "campaign")
+        with started(draft, "campaign", source.name, path, "cpu", lambda *_: None) as study:
+            return cls(study.folder.path)
+
+    def ask(self) -> Batch | None:
+        """The runs that are due, the same ones until they are told; None once it has ended."""
+        with self._opened() as turn:
+            if turn.loop.heat.finished:
+                return None
+            prior, file = turn.study.problem.prior, turn.folder() / "parameters.csv"
+            values = prior.to_physical(turn.points()).numpy()
+            tables.write_csv(file, prior.layout.labels(), values.tolist())
+            return Batch(turn.number, values, prior.layout.split(values), file)
+
+    def tell(self, batch: Batch | int, outputs: Any) -> None:
+        """`outputs` is a `[row, n_d]` array or file, with NaN in the rows of failed runs."""
+        number = batch.number if isinstance(batch, Batch) else batch
+        with self._opened() as turn:
+            if turn.loop.heat.finished:
+                raise InputError(f"{self.folder} has ended, so it takes no more outputs")
+            if number != turn.number:
+                cause = "was told already" if 0 < number < turn.number else "was not asked for"
+                raise InputError(f"batch {number} {cause}; batch {turn.number} is due")
+            with about(f"batch {number}"):
+                table = turn.checked(outputs)
+            storage.write_arrays(turn.folder() / "told.npz", {"outputs": table})
+            turn.catch_up()
+
+    def result(self) -> Calibration:
+        return summarise(SavedRun(self.folder))
+
+    @contextmanager
+    def _opened(self) -> Iterator["_Turn"]:
+        with reopened(self.folder, self._settings) as study, torch.no_grad():
+            if study.folder.manifest["kind"] != "campaign":
+                raise InputError(f"{self.folder} was not started by `ask`; use `torchrace resume`")
+            turn = _Turn(study)
+            turn.catch_up()
+            yield turn
+
+
+class _Turn:
+    def __init__(self, study: Study) -> None:
+        (identity,) = study.folder.heat_ids()
+        self.study = study
+        self.loop = Loop(
+            study.problem, study.plan, study.folder.load_heats().get(identity, identity)
+        )
+
+    @property
+    def number(self) -> int:
+        return self.loop.heat.iteration + 1
+
+    def folder(self, earlier: int = 0) -> Path:
+        return self.study.folder.path / "batches" / f"{self.number - earlier:04d}"
+
+    def _going_on(self) -> Tensor:
+        """The `[active]` restarts that need another ensemble unless their check ends them."""
+        going = torch.ones_like(self.loop.heat.active, dtype=torch.bool)
+        for status in ENDINGS:
+            if self.number > 1 and (due := self.loop.due(status, checks_owed=1)) is not None:
+                going &= ~due
+        return going
+
+    def points(self) -> Tensor:
+        """`[row, n_u]` in Gaussian coordinates: the checks, then the ensembles."""
+        members = self.loop.ask()[self._going_on()].flatten(0, 1)
+        return torch.cat([self.loop.estimates(), members]) if self.number > 1 else members
+
+    def checked(self, outputs: Any) -> NDArray[np.float64]:
+        problem = self.study.problem
+        shape = (len(self.points()), len(problem.observations))
+        if isinstance(outputs, str | os.PathLike):
+            table = read_array(Path(outputs), shape)
+        else:
+            try:
+                array = np.asarray(outputs, np.float64)
+            except (TypeError, ValueError) as error:
+                raise InputError(f"expected a table of numbers: {error}") from None
+            table = conform(array, shape)
+        if not problem.rmse(torch.from_numpy(table)).isfinite().any():
+            raise InputError("every run failed; mend the model, and tell this batch again")
+        before = storage.read_arrays(self.folder(1) / "told.npz") or {}
+        if (
+            np.array_equal(table, before.get("outputs", ()), equal_nan=True)
+            and np.ptp(table, 0).any()
+        ):
+            raise InputError("these are the outputs of the batch before it")
+        return table
+
+    def catch_up(self) -> None:
+        """Apply every batch that was told, and save."""
+        heat, folder, changed = self.loop.heat, self.study.folder, False
+        while not heat.finished and (told := storage.read_arrays(self.folder() / "told.npz")):
+            self._apply(torch.from_numpy(told["outputs"]))
+            changed = True
+        if changed:
+            folder.save_heat(self.loop.snapshot())
+            if folder.manifest["tensorboard"]:
+                Board(folder).heat_changed(heat)
+            if heat.finished:
+                conclude(self.study)
+
+    def _apply(self, outputs: Tensor) -> None:
+        loop, heat = self.loop, self.loop.heat
+        asked, members = heat.active[self._going_on()], loop.ask().shape[1]
+        checks = len(outputs) - len(asked) * members
+        if checks:
+            loop.check(outputs[:checks])
+        needed = torch.isin(asked, heat.active)
+        heat.record["total_runs"][asked[~needed]] += members  # run in vain, but paid for
+        if not heat.finished:
+            loop.tell(outputs[checks:].unflatten(0, (-1, members))[needed])

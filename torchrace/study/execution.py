@@ -1,0 +1,64 @@
+"""Run a study's heats, here or on a cluster, with its listeners, and then write its report."""
+
+import os
+import shlex
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+from torchrace import storage
+from torchrace.errors import log
+from torchrace.racing import cluster
+from torchrace.racing.executors import local_executor
+from torchrace.racing.sweep import Listener, Sweep
+from torchrace.report.calibration import STATE_DICT, best_restart
+from torchrace.report.progress import Watch
+from torchrace.report.saved import SavedRun
+from torchrace.report.tensorboard import Board
+from torchrace.report.writing import write_report
+from torchrace.study.study import Study
+
+
+def execute(study: Study, client: Any, watch: Watch | None) -> SavedRun:
+    folder, device = study.folder, study.folder.manifest["device"]
+    with _resumable(folder.path):
+        with ExitStack() as stack:
+            listeners: list[Listener] = [stack.enter_context(watch(folder))] if watch else []
+            if folder.manifest["tensorboard"]:
+                listeners.append(Board(folder))
+            if client is None:
+                executor = local_executor(study.problem.to(device), study.plan)
+            else:
+                executor = cluster.executor(client, study.problem, study.plan, device)
+            Sweep(study.plan, folder, stack.enter_context(executor), listeners).run()
+        return conclude(study)
+
+
+def conclude(study: Study) -> SavedRun:
+    run, module = SavedRun(study.folder.path), study.problem.model.module
+    if module and run.kind != "race":
+        (heat,) = run.heats
+        weights = module.state_dict(heat.record["physical"][best_restart(heat)])
+        arrays = {name: tensor.cpu().numpy() for name, tensor in weights.items()}
+        storage.write_arrays(run.path / STATE_DICT, arrays)
+    write_report(run)
+    return run
+
+
+@contextmanager
+def _resumable(path: Path) -> Iterator[None]:
+    """Treat SIGTERM like Ctrl-C, and after any failure say how to go on."""
+    in_main = threading.current_thread() is threading.main_thread()
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler) if in_main else None
+    try:
+        yield
+    except BaseException:
+        command = shlex.join(["torchrace", "resume", os.fspath(path)])
+        log.warning("stopped early; finished work is saved. To go on: %s", command)
+        raise
+    finally:
+        if in_main:
+            signal.signal(signal.SIGTERM, previous or signal.SIG_DFL)

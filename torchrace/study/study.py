@@ -1,0 +1,137 @@
+"""A problem, a plan and their run folder, made from a recipe or from the folder again."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from torchrace import storage
+from torchrace.errors import InputError, log
+from torchrace.methods.base import Task
+from torchrace.models.batched import ExternalModel
+from torchrace.models.command import CommandModel
+from torchrace.problem.diagnostics import diagnose
+from torchrace.problem.problem import Problem
+from torchrace.racing.folder import RunFolder, require_unused
+from torchrace.racing.plan import Plan
+from torchrace.recipe import loading, saving
+from torchrace.recipe.build import Draft
+from torchrace.recipe.build_methods import Planner
+from torchrace.recipe.build_prior import Progress
+from torchrace.recipe.inputs import Inputs
+from torchrace.study import provenance
+
+Kind = Literal["race", "calibration", "campaign"]  # a campaign is a calibration by ask and tell
+
+
+@dataclass
+class Study:
+    folder: RunFolder
+    problem: Problem  # on the CPU
+    plan: Plan
+
+    def __post_init__(self) -> None:
+        if isinstance(self.problem.model, CommandModel):
+            self.problem.model.workspace = self.folder.path / "members"
+
+
+def draft_plan(draft: Draft, kind: Kind) -> Plan:
+    """The plan as far as the recipe alone fixes it: enough to refuse a bad one before any work."""
+    if isinstance(draft.model, ExternalModel) and kind != "campaign":
+        with draft.inputs.about("model.kind"):
+            raise InputError('torchrace cannot run an "external" model; use `torchrace ask`')
+    sizes = draft.layout.size, draft.model.outputs or 1
+    return _plan(Planner(draft.inputs, draft.model, *sizes, draft.positions), kind)
+
+
+def _final_plan(inputs: Inputs, problem: Problem, kind: Kind) -> Plan:
+    sizes = problem.n_unknowns, problem.n_data
+    return _plan(Planner(inputs, problem.model, *sizes, problem.positions), kind)
+
+
+def _plan(planner: Planner, kind: Kind) -> Plan:
+    return planner.race() if kind == "race" else planner.calibration(kind == "campaign")
+
+
+@contextmanager
+def started(
+    draft: Draft, kind: Kind, name: str, out: Path | None, device: str, progress: Progress
+) -> Iterator[Study]:
+    """Set the problem up and write a new folder, which stays locked meanwhile."""
+    if out:
+        require_unused(out)
+    problem, recipe = draft.finish(progress), draft.inputs.recipe
+    plan = _final_plan(draft.inputs, problem, kind)
+    folder = RunFolder.reserve(out, name)
+    with folder.locked():
+        require_unused(folder.path)
+        study = Study(folder, problem, plan)
+        landscapes = recipe.report.landscapes
+        if landscapes is None:
+            landscapes = problem.model.fused and recipe.report.figures and kind == "race"
+        diagnostics = diagnose(problem, landscapes, floor=kind != "campaign")
+        _introduce(study, name, device, diagnostics)
+        text, inline = saving.recipe_text(recipe)
+        storage.write_bytes(folder.path / provenance.RECIPE, text.encode())
+        if inline:
+            storage.write_arrays(folder.path / saving.INLINE_ARRAYS, inline)
+        storage.write_arrays(folder.path / "problem.npz", saving.problem_arrays(problem))
+        storage.write_arrays(folder.path / "diagnostics.npz", diagnostics)
+        folder.write_manifest(
+            {"kind": kind, "name": name, "description": recipe.description, "device": device}
+            | {"figures": recipe.report.figures, "tensorboard": recipe.report.tensorboard}
+            | provenance.environment()
+            | provenance.keep_inputs(draft.inputs, folder.path)
+            | _describe(plan, problem)
+        )
+        yield study
+
+
+@contextmanager
+def reopened(path: Path, settings: Mapping[str, Any] | None = None) -> Iterator[Study]:
+    """`settings` hand back the Python objects that a folder cannot hold."""
+    folder = RunFolder(path)
+    manifest = folder.manifest
+    with folder.locked():
+        provenance.require_unchanged(manifest, path)
+        source = loading.load(path / provenance.RECIPE, settings=settings)
+        copies = {Path(original): path / copy for original, copy in manifest["copies"].items()}
+        inputs = Inputs(source, copies)
+        problem = saving.restore_problem(inputs, folder.arrays("problem.npz"))
+        yield Study(folder, problem, _final_plan(inputs, problem, manifest["kind"]))
+
+
+def _describe(plan: Plan, problem: Problem) -> dict[str, Any]:
+    """All that a report needs of the plan, so that it never has to read the recipe."""
+    methods = []
+    for label, method, sizes in plan.entries:
+        task = Task(1, sizes[0], problem.n_unknowns, problem.n_data, problem.device)
+        posterior = bool(method.samples_posterior(task))
+        methods.append({"label": label, "name": method.name, "samples_posterior": posterior})
+    return {
+        "trials": plan.trials,
+        "targets": plan.rules.targets,
+        "max_iterations": plan.rules.max_iterations,
+        "verify": plan.rules.verify,
+        "methods": methods,
+        "heats": plan.heats(problem),
+    }
+
+
+def _introduce(study: Study, name: str, device: str, diagnostics: storage.Arrays) -> None:
+    problem = study.problem
+    missing = len(problem.observations) - problem.n_data
+    gaps = f" ({missing} more are missing)" if missing else ""
+    sizes = f"{problem.n_unknowns} unknowns, {problem.n_data} observations{gaps}"
+    log.info("%s: %s, on %s. Writing to %s", name, sizes, device, study.folder.path)
+    floor = diagnostics.get("floor", np.empty(0))
+    if not (floor := floor[np.isfinite(floor)]).size:
+        return
+    log.info("Noise floor: the true parameters score RMSE %.2f ± %.2f", floor.mean(), floor.std())
+    for target in study.plan.rules.targets:
+        if target and (share := np.mean(floor < target)) < 0.05:
+            message = "target %g may be out of reach: %.0f %% of runs at the truth meet it"
+            log.warning(message, target, 100 * share)
