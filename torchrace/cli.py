@@ -225,7 +225,7 @@ def bench(
     ] = None,
 ) -> None:
     """Measure forward runs a second on this machine, and check each back end."""
-    from torchrace.kernels import speed
+    from torchrace.study import speed
     from torchrace.report import console
 
     with console.notices():

@@ -38,7 +38,7 @@ def simulate(
         backend = "eager"  # the only one with a reverse mode
     elif backend == "auto":
         backend = {"cpu": "numba", "cuda": "triton"}.get(state.device.type, "compiled")
-    if backend in ("numba", "triton") and not _trusted(backend, system, state):
+    if backend in ("numba", "triton") and not trusted(backend, system, state):
         backend = "compiled"
     if backend == "compiled" and not differentiating(parameters):
         return reference.integrate_system(system, parameters, state, schedule, compiled_block)
@@ -67,7 +67,7 @@ def _kernel(backend: str) -> Callable[..., Moments]:
     return cuda.integrate
 
 
-def _trusted(backend: str, system: System, state: Tensor) -> bool:
+def trusted(backend: str, system: System, state: Tensor) -> bool:
     """On first use, check a fused kernel against the torch integrator, and say so if it fails."""
     key = (backend, system, state.device, state.dtype, state.shape[1])
     with _lock:

@@ -85,8 +85,8 @@ def show_batch(folder: Path, batch: Any) -> None:
 
 
 def show_speeds(speeds: Iterable[Any]) -> None:
-    """What `kernels.speed.survey` yields, a line at a time because it is slow."""
-    say(f"{'problem':10} {'back end':9} {'precision':9} {'runs a second':>14}  difference", "bold")
+    """What `speed.survey` yields, a line at a time because it is slow."""
+    say(f"{'problem':14} {'back end':9} {'precision':9} {'runs a second':>14}  difference", "bold")
     for problem, backend, precision, rate, difference in speeds:
-        say(f"{problem:10} {backend:9} {precision:9} {rate:14,.0f}  {difference:.0e}")
+        say(f"{problem:14} {backend:9} {precision:9} {rate:14,.0f}  {difference:.0e}")
     say("The difference is relative to the eager torch integrator, over a few steps.", "dim")
