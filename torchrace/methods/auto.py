@@ -1,72 +1,170 @@
-from dataclasses import dataclass
+"""The default method: damped Gauss-Newton steps on a linear model of all recent runs.
+
+A batch is the estimate and a small cloud around it. `docs/methods.md` explains each ingredient
+and measures what it contributes.
+"""
+
 import math
+from dataclasses import dataclass
+
 import torch
+from torch import Tensor
+
 from torchrace.methods import algebra
-from torchrace.methods.base import AskTellMethod
+from torchrace.methods.base import AskTellMethod, State, Task
+
+LARGEST_RANK = 300  # further unknowns add no members
+OPENING = 3  # easy problems end within this many iterations, so the cloud grows only afterwards
+RUNS_PER_CENTRE = 12
+SMALLEST_SPREAD, SMALLEST_SCALE = 1e-4, 1e-4
 
 
 @dataclass
 class Auto(AskTellMethod):
-    share: float = 0.33
-    spread: float = 0.5
-    window: int = 5
-    c: float = 0.5
-    power: float = 2.0
-    decay: float = 0.7
-    mu: float = 0.1
-    beta: float = 0.3
-    bend: float = 0.3
-    grow: float = 0.1
-    floor: float = 1.0
-    down: float = 0.5
-    up: float = 1.3
-    base: int = 3
-    project: bool = False
-    centre: bool = True
+    """The fields are there to measure the ingredients; recipes cannot set them."""
 
-    def members(self, unknowns, data):
-        return self.base + round(self.share * min(unknowns, 300) + 0.1)
+    members_per_unknown: float = 0.33
+    growth: float = 0.1  # of the first size, for each iteration after the opening
+    initial_spread: float = 0.5
+    exact_moments: bool = True
+    memory: int = 5  # batches
+    forgetting: float = 0.7  # the weight that a run keeps from one iteration to the next
+    outlier_penalty: float = 0.25
+    ridge: float = 0.3
+    damping_range: float = 1e4
+    reach: float = 0.1  # the cloud's output variance in any direction, as a share of the misfit's
+    adapts_spread: bool = True
+    bend: float = 0.1
+    floor: float = 1.15
+    nz: float = 1.5
 
-    def init(self, task, generator):
-        T, n = task.trials, task.unknowns
-        xi = algebra.exact_normal((T, task.members - 1, n), generator, task.device)
-        z = xi.new_zeros
-        return {"batch": torch.cat([z(T, 1, n), self.spread * xi], 1), "s": z(T) + self.spread,
-                "points": z(T, 0, n), "misfits": z(T, 0, task.data), "weights": z(T, 0), "it": z(T)}
+    def members(self, unknowns: int, data: int) -> int:
+        return sum(self._sizes(unknowns, 1))
 
-    def ensemble(self, state):
+    def _sizes(self, unknowns: int, iteration: int) -> tuple[int, int]:
+        """How often an iteration runs the centre, and the size of its cloud.
+
+        One run of the centre shows how the model bends, and a second how noisy it is. Both wait
+        until they are cheap beside what has been spent.
+        """
+        rank = min(unknowns, LARGEST_RANK)
+        first = 2 + round(self.members_per_unknown * rank + 0.1)
+        grown = first * (1 + self.growth * max(0, iteration - 1 - OPENING))
+        cloud = round(min(grown, max(2 * first, rank + 2)))
+        return min(2, first * iteration // RUNS_PER_CENTRE), cloud
+
+    def trial_bytes(self, task: Task) -> int:
+        runs = self.memory * sum(self._sizes(task.unknowns, 10**6))
+        return 48 * runs * (task.unknowns + task.data + min(runs, task.unknowns + task.data))
+
+    def init(self, task: Task, generator: torch.Generator) -> State:
+        centre = torch.zeros(task.trials, 1, task.unknowns, dtype=torch.float64, device=task.device)
+        ones = centre.new_ones(task.trials)
+        centres, members = self._sizes(task.unknowns, 1)
+        cloud = self.initial_spread * self._cloud(centre, members, generator)
+        return {
+            "centre": centre[:, 0],
+            "batch": torch.cat([centre.expand(-1, centres, -1), cloud], 1),
+            "runs": centre.new_zeros(task.trials, 0, task.data + task.unknowns),  # misfit, point
+            "recency": centre.new_zeros(task.trials, 0),  # of each run; zero if it failed
+            "losses": centre.new_zeros(task.trials, 0),  # at each iteration's centre
+            "spread": self.initial_spread * ones,
+            "noise": 0.7 * ones,  # the model's own, until it is measured: half of the variance
+            "scale": ones,  # the RMS misfit that is still worth explaining
+            "damping": ones,
+        }
+
+    def ensemble(self, state: State) -> Tensor:
         return state["batch"]
 
-    def tell(self, state, misfits, generator):
-        T, M, d = misfits.shape
-        n = state["batch"].shape[-1]
-        rms = misfits.square().mean(-1).sqrt()
-        here = rms[:, 0]
-        bend = (misfits[:, 0] - misfits[:, 1:].mean(1)).square().mean(-1).sqrt()
-        keep = self.window * M
-        w = 1 / (1 + (self.c * rms) ** self.power)
-        P = torch.cat([state["points"], state["batch"]], 1)[:, -keep:]
-        F = torch.cat([state["misfits"], misfits], 1)[:, -keep:]
-        W = torch.cat([self.decay * state["weights"], w], 1)[:, -keep:]
-        v = (W / W.sum(1, keepdim=True))[..., None]
-        J = torch.cat([F, P], -1)
-        mean = v.mT @ J
-        A = v.sqrt() * (J - mean)
-        X, G = A[..., d:], A[..., :d]
-        basis, slopes = algebra.regress(X, G)
-        if self.project:
-            A = torch.cat([X @ basis.mT @ slopes, X], -1)
-        k = (1 / (self.mu * here.clamp_min(1) ** 2)).sqrt()[:, None, None]
-        m = mean[..., d:] - algebra.kalman_step(X, k * A, k * mean)
-        ratio = (self.floor + self.bend * here) / bend
-        s = (state["s"] * ratio.sqrt().clamp(self.down, self.up)).clamp(max=self.spread)
-        tau2 = self.beta * d * here.clamp_min(1) ** 2
-        it = int(state["it"][0]) + 1
-        M0 = self.members(n, d)
-        M = min(round(M0 * (1 + self.grow * max(0, it - 3))), max(2 * M0, n + 3))
-        xi = algebra.exact_normal((T, M - 1, n), generator, P.device)
-        L = algebra.cholesky(slopes @ slopes.mT * (s**2 / tau2)[:, None, None], 1.0)
-        cc = xi @ basis.mT
-        xi = xi + (torch.linalg.solve_triangular(L, cc, upper=False, left=False) - cc) @ basis
-        batch = torch.cat([m, m + s[:, None, None] * xi], 1)
-        return {"batch": batch, "s": s, "points": P, "misfits": F, "weights": W, "it": state["it"] + 1}
+    def estimate(self, state: State) -> Tensor:
+        return state["centre"]
+
+    def tell(self, state: State, misfits: Tensor, generator: torch.Generator) -> State:
+        iteration, data = state["losses"].shape[1] + 1, misfits.shape[-1]
+        finite = algebra.finite_rows(misfits)
+        misfits = misfits.where(finite[..., None], math.nan)
+        unknowns = state["centre"].shape[1]
+        centres, _ = self._sizes(unknowns, iteration)
+        noise = state["noise"]
+        if centres > 1:
+            measured = _rms(misfits[:, 0] - misfits[:, 1]) / math.sqrt(2)
+            noise = (noise + measured.where(measured.isfinite(), noise)) / 2
+
+        latest = torch.cat([misfits, state["batch"]], -1)
+        loss = latest[:, :centres].square().sum(-1).nanmean(1) / data
+        loss = loss.where(loss.isfinite(), latest.nanmean(1).square().sum(-1) / data)
+        kept = self.memory * misfits.shape[1]
+        runs = torch.cat([state["runs"], latest.nan_to_num_(0.0)], 1)[:, -kept:]
+        recency = torch.cat([self.forgetting * state["recency"], finite.double()], 1)[:, -kept:]
+
+        scale, damping = loss.sqrt().clamp_min(1), state["damping"]
+        if iteration > 1:
+            worse = (loss > state["losses"][:, -1] + noise**2)
+            scale = state["scale"]
+            damping = (damping * torch.where(worse, 3.0, 0.6)).clamp(1, self.damping_range)
+        mean, anomalies = self._pool(runs, recency, data * scale**2)
+        weight = (self.ridge * damping * scale**2).rsqrt()[:, None, None]
+        predicted = mean - algebra.kalman_step(anomalies, weight * anomalies, weight * mean)
+        gain = (loss - predicted.square().sum((1, 2)) / data).clamp_min(0).sqrt()
+        scale = gain.maximum(self.nz * noise).maximum(0.3 * scale).clamp_min(SMALLEST_SCALE)
+
+        spread = self._next_spread(state["spread"], misfits, centres, noise, scale)
+        centre, (centres, members) = predicted[..., data:], self._sizes(unknowns, iteration + 1)
+        cloud = self._cloud(centre, members, generator)
+        sharpness = spread**2 / (self.reach * data * scale**2)
+        cloud = spread[:, None, None] * _flatten(cloud, anomalies, data, sharpness)
+        return {
+            "centre": centre[:, 0],
+            "batch": torch.cat([centre.expand(-1, centres, -1), centre + cloud], 1),
+            "runs": runs,
+            "recency": recency,
+            "losses": torch.cat([state["losses"], loss[:, None]], 1),
+            "spread": spread,
+            "noise": noise,
+            "scale": scale,
+            "damping": damping,
+        }
+
+    def _cloud(self, centre: Tensor, members: int, generator: torch.Generator) -> Tensor:
+        """`[trial, members, unknown]` offsets of unit spread."""
+        shape = (len(centre), members, centre.shape[-1])
+        if self.exact_moments:
+            return algebra.exact_normal(shape, generator, centre.device)
+        return algebra.normal_like(centre.expand(shape), generator)
+
+    def _pool(self, runs: Tensor, recency: Tensor, tolerance: Tensor) -> tuple[Tensor, Tensor]:
+        """The weighted mean and anomalies of `[trial, run, data + unknown]` runs.
+
+        A run counts less as it ages, and the more its loss exceeds the best one's.
+        """
+        losses = runs.square().sum(-1).where(recency > 0, math.inf)
+        excess = ((losses - losses.amin(1, keepdim=True)) / tolerance[:, None]).nan_to_num()
+        weights = recency / (1 + self.outlier_penalty * excess)
+        weights = (weights / weights.sum(1, keepdim=True))[..., None]
+        mean = weights.mT @ runs
+        return mean, (runs - mean).mul_(weights.sqrt())
+
+    def _next_spread(
+        self, spread: Tensor, misfits: Tensor, centres: int, noise: Tensor, scale: Tensor
+    ) -> Tensor:
+        """A linear model's cloud averages to its centre. Shrink the cloud until that nearly holds."""
+        if not (self.adapts_spread and centres):
+            return spread
+        bend = _rms(misfits[:, :centres].nanmean(1) - misfits[:, centres:].nanmean(1))
+        by_chance = noise * math.sqrt(1 / centres + 1 / (misfits.shape[1] - centres))
+        change = ((self.floor * by_chance + self.bend * scale) / bend).nan_to_num(1.0).sqrt()
+        return (spread * change.clamp(0.5, 1.3)).clamp(SMALLEST_SPREAD, self.initial_spread)
+
+
+def _flatten(cloud: Tensor, anomalies: Tensor, data: int, sharpness: Tensor) -> Tensor:
+    """Shrink `[trial, member, unknown]` offsets along the directions that move the outputs most."""
+    basis, slopes = algebra.regress(anomalies[..., data:], anomalies[..., :data])
+    factor = algebra.cholesky(slopes @ slopes.mT * sharpness[:, None, None], 1.0)
+    along = cloud @ basis.mT
+    shrunk: Tensor = torch.linalg.solve_triangular(factor, along, upper=False, left=False)
+    return cloud + (shrunk - along) @ basis
+
+
+def _rms(values: Tensor) -> Tensor:
+    return values.square().mean(-1).sqrt()

@@ -18,6 +18,7 @@ class Uki(AskTellMethod):
     step_size: float = 1.0
     a: float = 1.0
     options: Enhancements = Enhancements()
+    about_mean: bool = False  # take the outputs' mean, as the paper's text does, not the centre's
 
     def members(self, unknowns: int, data: int) -> int:
         return 2 * unknowns + 1
@@ -54,6 +55,9 @@ class Uki(AskTellMethod):
         weight = (self.step_size * time_step).sqrt()[:, None, None]
 
         centre, differences = _about_centre(misfits, finite)
+        if self.about_mean:
+            shift = differences.sum(1, keepdim=True) / misfits.shape[1]
+            centre, differences = centre + shift, differences - shift
         mean = state.get("nudged", state["mean"])
         normaliser = self.a * math.sqrt(2 * mean.shape[-1])
         X = self._offsets(state)[:, 1:] / normaliser

@@ -118,7 +118,7 @@ class Planner:
             )
         options = Enhancements(**{f.name: getattr(table, f.name) for f in fields(Enhancements)})
         if table.name == "uki":
-            return Uki(table.step_size or 1.0, table.a, options)
+            return Uki(table.step_size or 1.0, table.a, options, table.about_mean)
         method = _ENSEMBLE_METHODS[table.name](options=options, positions=self.positions)
         method.step_size = table.step_size or method.step_size
         if isinstance(method, Esmda):

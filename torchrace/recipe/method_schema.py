@@ -14,7 +14,7 @@ _CORRECTIONS = {"localization", "nice"}
 OPTIONS = {
     "teki": _START | _MOMENTUM | _CORRECTIONS | {"step_size", "misfit_controller"},
     "etki": _START | _MOMENTUM | {"step_size", "misfit_controller"},
-    "uki": _MOMENTUM | {"initial_spread", "step_size", "misfit_controller", "a"},
+    "uki": _MOMENTUM | {"initial_spread", "step_size", "misfit_controller", "a", "about_mean"},
     "iekf": _START | _MOMENTUM | _CORRECTIONS | {"step_size"},
     "eki": _START | _MOMENTUM | _CORRECTIONS | {"step_size", "misfit_controller"},
     "esmda": _START
@@ -49,6 +49,7 @@ class MethodTable(Table):
     ensemble_sizes: Annotated[list[EnsembleSize], Field(min_length=1)] | None = None
     step_size: Positive | None = None
     a: Positive = 1.0
+    about_mean: bool = False
     steps: Count = 4
     jacobian: Literal["autograd", "finite-difference"] = "autograd"
     arguments: dict[str, Any] = Field(default_factory=dict)
