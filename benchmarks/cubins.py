@@ -46,6 +46,10 @@ def resources(architecture: int, size: int, dtype: torch.dtype, tangent: bool) -
 if __name__ == "__main__":
     print(f"Triton {triton.__version__}; registers/spilled bytes on sm_80 and sm_90")
     for size in (3, 40, 100, 400, cuda.LARGEST_STATE):
-        for dtype, tangent in ((torch.float32, False), (torch.float64, False), (torch.float64, True)):
+        for dtype, tangent in (
+            (torch.float32, False),
+            (torch.float64, False),
+            (torch.float64, True),
+        ):
             both = ["{}/{}".format(*resources(sm, size, dtype, tangent)) for sm in (80, 90)]
             print(f"n_z {size:4} {dtype} {'tangent' if tangent else 'value':7}", *both)

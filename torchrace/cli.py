@@ -225,8 +225,8 @@ def bench(
     ] = None,
 ) -> None:
     """Measure forward runs a second on this machine, and check each back end."""
-    from torchrace.study import speed
     from torchrace.report import console
+    from torchrace.study import speed
 
     with console.notices():
         console.show_speeds(speed.survey(device.value, backend, seconds))

@@ -1,4 +1,4 @@
-"""A forcing of your own: any module from `[site, 1]` positions to `[site]` or `[site, 1]` values."""
+"""Your own forcing: any module from `[site, 1]` positions to `[site]` or `[site, 1]` values."""
 
 import math
 

@@ -91,6 +91,5 @@ def _choose(name: str | None, names: Collection[str]) -> str:
 
 def _require_small(size: int) -> None:
     if size > limits.ARRAY_BYTES:
-        raise InputError(
-            f"the array unpacks to {size / 2**30:,.1f} GB; the limit is {limits.ARRAY_BYTES >> 30} GB"
-        )
+        limit = limits.ARRAY_BYTES >> 30
+        raise InputError(f"the array unpacks to {size / 2**30:,.1f} GB; the limit is {limit} GB")

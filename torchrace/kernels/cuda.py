@@ -15,18 +15,21 @@ from torch import Tensor
 
 from torchrace.kernels.schedule import Moments, Schedule, System
 
-LARGEST_STATE = 2048  # beyond this, a member no longer fits in one program's registers
-
+LARGEST_STATE = 512  # beyond this, a member no longer fits in one program's registers
 
 
 @triton.jit
-def _slope(z: tl.tensor, dz: tl.tensor, p: tl.tensor, dp: tl.tensor, ring: tl.tuple, L63: tl.constexpr) -> Any:
+def _slope(
+    z: tl.tensor, dz: tl.tensor, p: tl.tensor, dp: tl.tensor, ring: tl.tuple, L63: tl.constexpr
+) -> Any:
     site, next_site, last_site, second_last_site = ring
     a, da = tl.gather(z, next_site, 1), tl.gather(dz, next_site, 1)
     b, db = tl.gather(z, last_site, 1), tl.gather(dz, last_site, 1)
     if L63:  # x, y, z are a ring of three sites, whose parameters are sigma, rho, beta
         k = tl.where(site == 1, b * (p - a) - z, a * b - p * z)
-        dk = tl.where(site == 1, db * (p - a) + b * (dp - da) - dz, da * b + a * db - dp * z - p * dz)
+        dk = tl.where(
+            site == 1, db * (p - a) + b * (dp - da) - dz, da * b + a * db - dp * z - p * dz
+        )
         k = tl.where(site == 0, p * (a - z), k)
         dk = tl.where(site == 0, dp * (a - z) + p * (da - dz), dk)
     else:
@@ -37,7 +40,16 @@ def _slope(z: tl.tensor, dz: tl.tensor, p: tl.tensor, dp: tl.tensor, ring: tl.tu
 
 
 @triton.jit
-def _steps(z: tl.tensor, dz: tl.tensor, p: tl.tensor, dp: tl.tensor, ring: tl.tuple, h: tl.tensor, count: tl.tensor, L63: tl.constexpr) -> Any:
+def _steps(
+    z: tl.tensor,
+    dz: tl.tensor,
+    p: tl.tensor,
+    dp: tl.tensor,
+    ring: tl.tuple,
+    h: tl.tensor,
+    count: tl.tensor,
+    L63: tl.constexpr,
+) -> Any:
     for _ in range(count):
         k1, d1 = _slope(z, dz, p, dp, ring, L63)
         k2, d2 = _slope(z + h / 2 * k1, dz + h / 2 * d1, p, dp, ring, L63)
@@ -127,7 +139,14 @@ def integrate(
     # Triton launches on the current device, wherever the tensors are.
     with torch.cuda.device(inputs.device) if inputs.is_cuda else nullcontext():
         moments_kernel[(triton.cdiv(batch, tile["MEMBERS"]),)](
-            *(inputs.contiguous(), outputs, inputs.new_full((1,), schedule.dt), batch, size, *timing),
+            *(
+                inputs.contiguous(),
+                outputs,
+                inputs.new_full((1,), schedule.dt),
+                batch,
+                size,
+                *timing,
+            ),
             L63=system == "lorenz63",
             TANGENT=len(state) > 1,
             **tile,

@@ -14,10 +14,13 @@ import numpy as np
 from llvmlite import ir
 from numba.core import types
 from numba.core.registry import cpu_target
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 
 ALIGNMENT = 256  # LLVM assumes that a vector is aligned to its own size; this is the widest we use
 _FUSE = ("contract",)  # allows fused multiply-adds, and unlike fast-math keeps NaN and Inf
+
+# Callers leave out the typing context, an intrinsic's first argument, which mypy cannot know.
+intrinsic: Callable[..., Any] = numba.extending.intrinsic
 
 Vector = Any  # a `Lanes` value inside compiled code
 Rows = Any  # a pointer to consecutive `Lanes` values
@@ -131,7 +134,8 @@ def zero(_typing: Any, like: Any) -> Any:
 
 def inline(function: Callable[..., Any]) -> Any:
     """Compile a helper that always melts into its caller, so that its values stay in registers."""
-    return numba.njit(forceinline=True, error_model="numpy", no_cpython_wrapper=True)(function)
+    options: dict[str, Any] = {"forceinline": True, "no_cpython_wrapper": True}
+    return numba.njit(error_model="numpy", **options)(function)
 
 
 def kernel(function: Callable[..., Any]) -> Any:

@@ -100,7 +100,7 @@ class Auto(AskTellMethod):
 
         scale, damping = loss.sqrt().clamp_min(1), state["damping"]
         if iteration > 1:
-            worse = (loss > state["losses"][:, -1] + noise**2)
+            worse = loss > state["losses"][:, -1] + noise**2
             scale = state["scale"]
             damping = (damping * torch.where(worse, 3.0, 0.6)).clamp(1, self.damping_range)
         mean, anomalies = self._pool(runs, recency, data * scale**2)

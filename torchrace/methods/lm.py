@@ -149,11 +149,10 @@ class _Solve:
             with np.errstate(all="ignore"):
                 found = least_squares(
                     self.residual, start, self.jacobian, method="lm", **tolerances
-                )  # type: ignore[call-overload]
+                )
         except (FloatingPointError, ValueError):
-            if all(np.isfinite(r).all() for r in self.seen.values()) and np.isfinite(
-                self.jacobian_norm
-            ):
-                raise
+            values = [self.jacobian_norm, *self.seen.values()]
+            if all(np.isfinite(value).all() for value in values):
+                raise  # not a blow-up, so a fault of the model's
             return self.start
         return self.start.new_tensor(found.x)

@@ -24,7 +24,7 @@ _LOCK = ".lock"
 
 
 def slug(text: str) -> str:
-    """Users' text as one safe part of a path. Different texts stay different, in any letter case."""
+    """Users' text as one safe part of a path. Texts that differ, even in letter case, stay apart."""
     safe = re.sub(r"[^a-z0-9_]+", "-", text.lower()).strip("-")[:40]
     return (
         safe if safe == text else f"{safe or 'x'}-{hashlib.sha256(text.encode()).hexdigest()[:6]}"
@@ -52,7 +52,8 @@ class RunFolder:
     @classmethod
     def reserve(cls, out: Path | None, name: str) -> "RunFolder":
         """Make `out`, or a new folder under `runs`."""
-        stem = f"{re.sub(r'[^A-Za-z0-9_]+', '-', name).strip('-')[:60]}-{time.strftime('%Y%m%d-%H%M%S')}"
+        safe = re.sub(r"[^A-Za-z0-9_]+", "-", name).strip("-")[:60] or "run"
+        stem = f"{safe}-{time.strftime('%Y%m%d-%H%M%S')}"
         path, repeat = out or Path("runs", stem), 1
         while True:
             try:

@@ -35,9 +35,10 @@ class Heat:
     """`record` has a row for every trial, and `state` for the active ones only.
 
     The record holds, as `[trial, target]`: status, iterations, cost, total_runs, target_rmse and
-    verified_rmse; as `[trial, target, n_u]`: target_estimate; as `[trial]`: the latest value of each
-    of `CURVES`, checks, best_rmse and stale; as `[trial, n_u]`: start, estimate and physical; and
-    from the latest check: outputs `[trial, n_d]` and, for a forcing, profile `[trial, n_z]`.
+    verified_rmse; as `[trial, target, n_u]`: target_estimate; as `[trial]`: the latest value of
+    each of `CURVES`, checks, best_rmse and stale; as `[trial, n_u]`: start, estimate and physical;
+    and from the latest check: outputs `[trial, n_d]` and, for a forcing, profile `[trial, n_z]`.
+    A calibration adds best_estimate and best_outputs.
     """
 
     id: HeatId

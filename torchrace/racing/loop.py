@@ -19,8 +19,8 @@ from torchrace.problem.problem import Problem
 from torchrace.racing.heat import CURVES, Heat, Status
 from torchrace.racing.oracle import WhitenedProblem
 from torchrace.racing.plan import HeatId, Plan
+from torchrace.racing.record import close, fall_back, new_record, observe
 
-IMPROVEMENT = 1e-3  # the share by which the best RMSE has to fall, to count as progress
 ENDINGS = (Status.COMPLETED, Status.STALLED, Status.BUDGET, Status.MAX_ITERATIONS)
 
 
@@ -68,26 +68,7 @@ class Loop:
         task = Task(trials, identity.members, problem.n_unknowns, problem.n_data, device)
         state = self.method.init(task, self.generator)
         start = problem.prior.from_white(self.method.estimate(state))
-        grid = (trials, len(self.targets))
-        counts = ("status", "iterations", "cost", "total_runs")
-        record = {name: torch.zeros(grid, dtype=torch.int64, device=device) for name in counts}
-        record |= {
-            name: start.new_full(grid, math.nan) for name in ("target_rmse", "verified_rmse")
-        }
-        record |= {name: start.new_full((trials,), math.nan) for name in CURVES}
-        record |= {
-            name: start.new_zeros(trials) for name in ("runs", "checks", "finished", "stale")
-        }
-        record |= {
-            "best_rmse": start.new_full((trials,), math.inf),
-            "start": start,
-            "estimate": start.clone(),
-            "physical": problem.prior.to_physical(start).clone(),
-            "target_estimate": start[:, None].repeat(1, grid[1], 1),
-            "outputs": start.new_full((trials, len(problem.observations)), math.nan),
-        }
-        if (profile := problem.model.profile(record["physical"])) is not None:
-            record["profile"] = profile.clone(memory_format=torch.contiguous_format)
+        record = new_record(problem, self.rules, start)
         active = torch.arange(trials, device=device)
         return Heat(identity, 0, active, self.generator.get_state(), state, record)
 
@@ -126,9 +107,9 @@ class Loop:
         heat, misfits = self.heat, self.problem.misfit(outputs)
         del outputs  # with many observations, this copy matters
         finite = finite_rows(misfits)
-        if (error := self.problem.model.first_error) and not finite.any():
-            if self.rules.calibrating or heat.iteration == 0:
-                raise RunError(f"every member failed. The first error:\n{error}")
+        fatal = self.rules.calibrating or heat.iteration == 0
+        if fatal and (error := self.problem.model.first_error) and not finite.any():
+            raise RunError(f"every member failed. The first error:\n{error}")
         heat.iteration += 1
         heat.record["runs"][heat.active] += misfits.shape[1]
         alive = finite.all(1) if self.rules.on_failure == "stop" else finite.any(1)
@@ -148,16 +129,17 @@ class Loop:
         """Score the `[active, n_d]` outputs of `estimates`, and retire the trials that are done."""
         heat, record = self.heat, self.heat.record
         if not heat.finished:
-            self._observe(outputs)
-            rmse = record["rmse"][heat.active]
-            self._close(rmse[:, None] < self.targets, Status.REACHED)
-            self.retire(rmse < self.targets[0], Status.REACHED)
+            observe(heat, self.problem, self.method.ensemble(heat.state), self.estimates(), outputs)
+        checked = {"rmse": record["rmse"].clone()}  # retiring may go back to an earlier estimate
+        crossed = checked["rmse"][heat.active, None] < self.targets
+        close(heat, self.rules, crossed, Status.REACHED)
+        self.retire(crossed[:, 0], Status.REACHED)
         for status in ENDINGS:
             if not heat.finished and (due := self.due(status)) is not None:
                 # In a race, running out of steps short of the target is stalling.
                 lost = status == Status.COMPLETED and not self.rules.calibrating
                 self.retire(due, Status.STALLED if lost else status)
-        heat.history.append(torch.stack([record[name] for name in CURVES]).cpu())
+        heat.history.append(torch.stack([(record | checked)[name] for name in CURVES]).cpu())
 
     def due(self, status: Status, checks_owed: int = 0) -> Tensor | None:
         """Which `[active]` trials have to stop for this reason; None where it cannot apply."""
@@ -182,73 +164,20 @@ class Loop:
             return self.method.ask(self.heat.state).shape[1]
         return otherwise
 
-    def _observe(self, outputs: Tensor) -> None:
-        problem, heat, record = self.problem, self.heat, self.heat.record
-        estimate, rmse = self.estimates(), problem.rmse(outputs)
-        ensemble, best = self.method.ensemble(heat.state), record["best_rmse"][heat.active]
-        improved = rmse < (1 - IMPROVEMENT) * best
-        latest = {
-            "estimate": estimate,
-            "physical": problem.prior.to_physical(estimate),
-            "outputs": outputs,
-            "rmse": rmse,
-            "best_rmse": rmse.where(improved, best),
-            "stale": (record["stale"][heat.active] + 1) * ~improved,
-            "checks": record["checks"][heat.active] + 1,
-            "spread": _rms((ensemble - ensemble.mean(1, keepdim=True)).flatten(1)),
-        }
-        if "jacobian_norm" in heat.state:
-            latest["jacobian_norm"] = heat.state["jacobian_norm"]
-        if problem.truth is not None:
-            latest["parameter_error"] = _rms(
-                problem.prior.covariance.whiten(estimate - problem.truth)
-            )
-        if (profile := problem.model.profile(latest["physical"])) is not None:
-            latest["profile"] = profile
-            if problem.true_profile is not None:
-                latest["forcing_error"] = _rms(profile - problem.true_profile).double()
-        for name, values in latest.items():
-            record[name][heat.active] = values
-
-    def _close(self, crossed: Tensor, status: Status) -> None:
-        """Give `status` to the `[active, target]` entries that have none yet."""
-        heat, record, rows = self.heat, self.heat.record, self.heat.active
-        closing = crossed & (record["status"][rows] == Status.RUNNING)
-        iterations, runs = heat.iteration, record["runs"][rows, None].long()
-        checks = record["checks"][rows, None].long()
-        if status not in (Status.REACHED, Status.PRUNED) and not self.rules.calibrating:
-            # A failure is charged the whole limit, so that giving up early is never cheap.
-            iterations = self.rules.max_iterations
-            runs, checks = (
-                runs.clamp_min(iterations * heat.id.members),
-                checks.clamp_min(iterations),
-            )
-        entries: dict[str, Tensor | int] = {
-            "status": int(status),
-            "iterations": iterations,
-            "cost": runs,
-            "total_runs": runs + checks,
-            "target_rmse": record["rmse"][rows, None],
-        }
-        for name, value in entries.items():
-            record[name][rows] = torch.where(closing, value, record[name][rows])
-        record["target_estimate"][rows] = torch.where(
-            closing[..., None], record["estimate"][rows, None], record["target_estimate"][rows]
-        )
-
     def retire(self, leaving: Tensor, status: Status) -> bool:
         """Take the `[active]` trials out of the batch, and say whether there were any."""
         heat = self.heat
         if not leaving.any():
             return False
-        self._close(leaving[:, None], status)
-        heat.record["finished"][heat.active] = leaving.double()
         if self.rules.calibrating:
+            fall_back(heat.record, self.problem, heat.active[leaving])
             prior, ensembles = self.problem.prior, self.method.ensemble(heat.state)[leaving]
             physical = prior.to_physical(prior.from_white(ensembles)).cpu()
             heat.ensembles |= dict(
                 zip(map(str, heat.active[leaving].tolist()), physical, strict=True)
             )
+        close(heat, self.rules, leaving[:, None], status)
+        heat.record["finished"][heat.active] = leaving.double()
         staying = (~leaving).nonzero()[:, 0]
         heat.active = heat.active[staying]
         heat.state = {name: value[staying] for name, value in heat.state.items()}
@@ -270,7 +199,3 @@ class Loop:
         for _ in range(self.rules.verify):
             total += self.problem.rmse(self.problem.forward(estimates, self.generator))
         record["verified_rmse"][rows] = total / self.rules.verify
-
-
-def _rms(values: Tensor) -> Tensor:
-    return values.square().mean(-1).sqrt()

@@ -47,13 +47,7 @@ class Inputs:
                 array = self._read(Path(value), shape, None)
             else:
                 array = _inline(value, shape)
-            bad = (
-                np.isinf(array)
-                if allow == "nan"
-                else np.isnan(array)
-                if allow
-                else ~np.isfinite(array)
-            )
+            bad = (np.isnan(array) & (allow != "nan")) | (np.isinf(array) & (allow != "inf"))
             if bad.any():
                 place = ", ".join(str(index + 1) for index in np.argwhere(bad)[0])
                 file = f"{value}: " if isinstance(value, str) else ""

@@ -123,7 +123,7 @@ def _parse(path: Path) -> Tables:
 
 def _merge(merged: Tables, child: Tables, origins: Origins, origin: str) -> None:
     for key, value in child.items():
-        old = merged.get(key)
+        old: Any = merged.get(key)
         both = isinstance(old, dict) and isinstance(value, dict)
         if both and key == "model" and value.get("kind", old.get("kind")) != old.get("kind"):
             both = False  # another kind of model shares nothing with this one

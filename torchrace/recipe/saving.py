@@ -39,10 +39,9 @@ def recipe_text(recipe: Table) -> tuple[str, Arrays]:
             ]
             value = {name: getattr(value, name) for name in keys}
         if isinstance(value, dict):
-            inner = {
+            return {
                 k: plain(v, f"{key}.{k}".lstrip(".")) for k, v in value.items() if v is not None
             }
-            return inner
         if isinstance(value, list):
             return [plain(item, key) for item in value]
         if hasattr(value, "__array__") and ".arguments." not in key:

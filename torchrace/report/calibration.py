@@ -76,7 +76,7 @@ def summarise(run: SavedRun) -> Calibration:
     settled = ending in (Status.COMPLETED, Status.MAX_ITERATIONS)
     if run.methods[heat.id.label] == "esmda":
         settled = ending == Status.COMPLETED
-    weights = storage.read_arrays(run.path / STATE_DICT)
+    weights = storage.read_arrays(run.path / STATE_DICT) or {}
     return Calibration(
         folder=run.path,
         stopped=REASONS[ending][0],
@@ -88,7 +88,5 @@ def summarise(run: SavedRun) -> Calibration:
         spread_is_uncertainty=run.manifest["methods"][0]["samples_posterior"] and settled,
         ensemble=named(ensemble),
         restarts=named(record["physical"].numpy()),
-        state_dict=weights
-        and {name: torch.from_numpy(array) for name, array in weights.items()}
-        or None,
+        state_dict={name: torch.from_numpy(array) for name, array in weights.items()} or None,
     )

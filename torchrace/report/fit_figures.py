@@ -5,10 +5,11 @@ from matplotlib.figure import Figure
 
 from torchrace.report import calibration, style
 from torchrace.report.saved import SavedRun
+from torchrace.report.style import Style
 from torchrace.storage import Arrays
 
-TRUTH = {"color": "k", "linestyle": "--", "linewidth": 1.3}
-PRIOR = {"color": "#8E7CC3", "linewidth": 0.7}
+TRUTH: Style = {"color": "k", "linestyle": "--", "linewidth": 1.3}
+PRIOR: Style = {"color": "#8E7CC3", "linewidth": 0.7}
 SHOWN_PARAMETERS = 8
 SHOWN_OBSERVATIONS = 3000
 
@@ -40,10 +41,10 @@ def forcing(run: SavedRun) -> Figure | None:
             found.fill_between(
                 range(len(middle)), low, high, color=palette[label], alpha=0.15, lw=0
             )
-    prior.plot(draws[1:].T, alpha=0.6, **PRIOR)  # type: ignore[arg-type]
+    prior.plot(draws[1:].T, alpha=0.6, **PRIOR)
     for axes, title in ((found, "Recovered forcing"), (prior, "Draws from the prior")):
         if truth is not None:
-            axes.plot(truth, **TRUTH)  # type: ignore[arg-type]
+            axes.plot(truth, **TRUTH)
         axes.set(title=title, xlabel="site", ylabel="forcing")
     style.legend(figure, palette, prior=PRIOR, **({} if truth is None else {"truth": TRUTH}))
     return figure
@@ -68,7 +69,7 @@ def parameters(run: SavedRun) -> Figure | None:
             jitter = np.linspace(-0.25, 0.25, len(cloud) + 2)[1:-1]
             axes.plot(cloud[:, index], row + jitter, ".", color=colour, alpha=0.6)
         if truth is not None:
-            axes.axvline(truth[index], **TRUTH)  # type: ignore[arg-type]
+            axes.axvline(truth[index], **TRUTH)
         axes.set(xlabel=name, yticks=[], ylim=(len(rows) - 0.5, -0.5))
         axes.locator_params(axis="x", nbins=4)
     for axes in panels[len(names) :]:
@@ -88,15 +89,15 @@ def statistics(run: SavedRun) -> Figure | None:
     shown = np.arange(0, len(data), -(-len(data) // SHOWN_OBSERVATIONS))
     data, sd, few = data[shown], sd[shown], len(shown) <= 30
     figure, (values, residuals) = style.panels(1, 2, 2.6)
-    bars = {"fmt": "o", "markersize": 4 if few else 1.5, "elinewidth": 0.6, "color": "k"}
-    values.errorbar(shown, data, 2 * sd, zorder=1, **bars)  # type: ignore[arg-type]
+    bars: Style = {"fmt": "o", "markersize": 4 if few else 1.5, "elinewidth": 0.6, "color": "k"}
+    values.errorbar(shown, data, 2 * sd, zorder=1, **bars)
     residuals.axhspan(-2, 2, color="#000000", alpha=0.06, linewidth=0)
     for rank, (label, record) in enumerate(records.items()):
         (model,) = style.quantiles(record["outputs"][:, shown], (0.5,), 0)
-        line = {"color": palette[label], "linewidth": 1, "markersize": 4}
+        line: Style = {"color": palette[label], "linewidth": 1, "markersize": 4}
         places = shown + few * 0.5 * (rank + 1) / (len(records) + 1)
-        values.plot(places, model, "o" if few else "-", **line)  # type: ignore[arg-type]
-        residuals.plot(places, (model - data) / sd, "o" if few else ".", **line)  # type: ignore[arg-type]
+        values.plot(places, model, "o" if few else "-", **line)
+        residuals.plot(places, (model - data) / sd, "o" if few else ".", **line)
     values.set(title="Fitted statistics", ylabel="value")
     residuals.set(xlabel="observation", ylabel="(model - data) / sd", xlim=values.get_xlim())
     for axes in (values, residuals):

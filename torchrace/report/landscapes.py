@@ -7,8 +7,9 @@ from matplotlib.figure import Figure
 from torchrace.report import style
 from torchrace.report.fit_figures import TRUTH, finalists
 from torchrace.report.saved import SavedRun
+from torchrace.report.style import Style
 
-_LOSS = {"color": "#222222", "linewidth": 0.9}
+_LOSS: Style = {"color": "#222222", "linewidth": 0.9}
 _SHOWN_TRIALS = 100
 
 
@@ -55,9 +56,9 @@ def slices(run: SavedRun) -> Figure | None:
     for index, axes in enumerate(panels):
         kind, unknown = ("slice", "zoom")[index // count], found["slice_unknowns"][index % count]
         values, losses = (found[f"{kind}_{name}"][index % count] for name in ("values", "losses"))
-        axes.plot(values, losses, **_LOSS)  # type: ignore[arg-type]
+        axes.plot(values, losses, **_LOSS)
         if "truth" in found:
-            axes.axvline(found["truth"][unknown], **TRUTH)  # type: ignore[arg-type]
+            axes.axvline(found["truth"][unknown], **TRUTH)
         axes.set(xlabel=names[unknown], xlim=sorted((values[0], values[-1])))
         axes.locator_params(axis="x", nbins=3 if count > 2 else 8)
         if marked:

@@ -13,7 +13,7 @@ from torchrace.report.saved import SavedRun
 
 
 def write_leaderboard(run: SavedRun, path: Path) -> None:
-    """`metric` is NaN for a failure, for a pruned size, and for a size that a method did not run."""
+    """`metric` is NaN for a failure, a pruned size, and a size that a method did not run."""
     library, board = netcdf_library(), run.board
     if run.kind != "race" or not board.scores:
         raise InputError(f"{run.path} holds no finished heats of a race")

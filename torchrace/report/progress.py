@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from datetime import timedelta
-from typing import Self
+from typing import Any, Self
 
 from rich.progress import BarColumn, Progress, TaskID, TextColumn
 
@@ -23,10 +23,10 @@ def _bars() -> Progress:
     text = [
         TextColumn(f"{{task.{name}}}", markup=False) for name in ("description", "fields[note]")
     ]
-    options = {"transient": True, "disable": not terminal.is_terminal}
+    options: dict[str, Any] = {"transient": True, "disable": not terminal.is_terminal}
     return Progress(
         text[0], BarColumn(24), text[1], console=terminal, refresh_per_second=4, **options
-    )  # type: ignore[arg-type]
+    )
 
 
 def _clock(seconds: float) -> str:

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from torchrace.racing.heat import Status
 from torchrace.report import style
 from torchrace.report.saved import SavedRun
+from torchrace.report.style import Style
 
 
 def costs(run: SavedRun) -> Figure | None:
@@ -27,12 +28,17 @@ def costs(run: SavedRun) -> Figure | None:
             mean, low, high = (getattr(score, f"{name}_{part}") for part in ("mean", "p5", "p95"))
             axes.plot([low, high], [row, row], "|-", color=colour, linewidth=1.4)
             axes.plot(mean, row, "o", color=colour, markersize=6)
-        beside = {"xytext": (6, 0), "textcoords": "offset points", "va": "center", "fontsize": 8}
+        beside: Style = {
+            "xytext": (6, 0),
+            "textcoords": "offset points",
+            "va": "center",
+            "fontsize": 8,
+        }
         cost.annotate(
             str(score.ensemble_size), (max(score.cost_mean, score.cost_p95), row), **beside
-        )  # type: ignore[arg-type]
+        )
         failures.barh(row, score.failures, 0.8 * gap, color=colour)
-        failures.annotate(str(score.failures), (score.failures, row), **beside)  # type: ignore[arg-type]
+        failures.annotate(str(score.failures), (score.failures, row), **beside)
     cost.set(title="Cost, and optimal size", xlabel="forward runs", ylabel="target RMSE")
     iterations.set(title="Iterations", xlabel="iterations")
     failures.set(title="Failures", xlabel="trials", xlim=(0, 1.12 * scores[0].trials))
@@ -126,11 +132,11 @@ def restarts(run: SavedRun) -> Figure | None:
     return figure
 
 
-_TARGET = {"color": "k", "linestyle": ":", "linewidth": 1}
+_TARGET: Style = {"color": "k", "linestyle": ":", "linewidth": 1}
 
 
 def _finish_rmse(axes: Axes, target: float) -> None:
     if target:
-        axes.axhline(target, **_TARGET)  # type: ignore[arg-type]
+        axes.axhline(target, **_TARGET)
     axes.set(title="Convergence", xlabel="forward runs", ylabel="RMSE")
     style.logarithmic(axes.yaxis)

@@ -27,6 +27,8 @@ _COLOURS = {
 }
 _SPARE = ("#882255", "#44AA99", "#DDCC77", "#AA4499", "#117733", "#88CCEE")
 
+Style = dict[str, Any]  # keyword arguments for Matplotlib
+
 SETTINGS: dict[Any, Any] = {
     "text.parse_math": False,  # a label such as $x$ is the user's text
     "text.usetex": False,
@@ -48,7 +50,7 @@ def colours(methods: Mapping[str, str]) -> dict[str, str]:
     """By label. A method's second entry takes a spare colour."""
     free, spare = dict(_COLOURS), cycle(_SPARE)
     plain_first = sorted(methods, key=lambda label: label != methods[label])
-    found = {label: free.pop(methods[label], None) or next(spare) for label in plain_first}
+    found = {label: free.pop(methods[label], "") or next(spare) for label in plain_first}
     return {label: found[label] for label in methods}
 
 
@@ -57,7 +59,7 @@ def panels(columns: int, rows: int = 1, height: float = 3.5) -> tuple[Figure, li
     return figure, list(figure.subplots(rows, columns, squeeze=False).flat)
 
 
-def legend(figure: Figure, palette: Mapping[str, str], **others: dict[str, Any]) -> None:
+def legend(figure: Figure, palette: Mapping[str, str], **others: Style) -> None:
     """One legend above all panels: the methods, then `others` with their line styles."""
     styles = [{"color": colour, "linewidth": 3} for colour in palette.values()] + [*others.values()]
     labels = [*palette, *(name.replace("_", " ") for name in others)]

@@ -91,23 +91,25 @@ def _derivative_score(contestant: Contestant) -> DerivativeScore:
 def _calibration(run: SavedRun) -> list[Table]:
     (heat,), result = run.heats, calibration.summarise(run)
     best, truth = calibration.best_restart(heat), run.diagnostics.get("truth")
-    columns = [
-        heat.record["physical"][best].numpy(),
-        calibration.spread(calibration.best_ensemble(heat)),
-    ]
-    columns += [] if truth is None else [truth]
-    names = run.layout.labels()
-    rows = [[name, *(f"{c[i]:.6g}" for c in columns)] for i, name in enumerate(names[:SHOWN_ROWS])]
-    header = ["parameter", "estimate", "uncertainty (sd)", "truth"][: len(columns) + 1]
+    names, ensemble = run.layout.labels(), calibration.best_ensemble(heat)
     notes = [f"parameters.csv has all {len(names)}."] if len(names) > SHOWN_ROWS else []
-    if not result.spread_is_uncertainty:
-        header[2] = "ensemble spread"
+    columns = {"estimate": heat.record["physical"][best].numpy()}
+    if result.spread_is_uncertainty:
+        columns["uncertainty (sd)"] = calibration.spread(ensemble)
+    elif len(ensemble) > 1:
+        columns["ensemble spread"] = calibration.spread(ensemble)
         notes.append("This ensemble's spread is not the parameters' uncertainty.")
+    if truth is not None:
+        columns["truth"] = truth
+    rows = [
+        [name, *(f"{column[index]:.6g}" for column in columns.values())]
+        for index, name in enumerate(names[:SHOWN_ROWS])
+    ]
     title = (
         f"{heat.id.label} {calibration.REASONS[calibration.status(heat, best)][1]}: RMSE "
         f"{number(result.rmse)} after {result.iterations} iterations and {result.total_runs:,} runs"
     )
-    found = [Table(title, header, rows, " ".join(notes))]
+    found = [Table(title, ["parameter", *columns], rows, " ".join(notes))]
     if heat.id.trials > 1:
         rows = [
             [str(i), calibration.REASONS[calibration.status(heat, i)][0], number(rmse)]

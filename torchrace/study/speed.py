@@ -68,7 +68,9 @@ def _finish(
     model: LorenzModel, coefficients: Tensor, states: Tensor, schedule: Schedule, backend: str
 ) -> float:
     """Reading a result waits for the GPU."""
-    return float(dispatch.simulate(model.system, coefficients, states, schedule, backend).mean[0, 0])
+    return float(
+        dispatch.simulate(model.system, coefficients, states, schedule, backend).mean[0, 0]
+    )
 
 
 def survey(device_name: str, backends: Sequence[str] | None, seconds: float) -> Iterator[Speed]:
@@ -92,7 +94,11 @@ def _both_precisions(
     # Compiling takes long, so torch's integrators are measured in the default precision alone.
     for precision in ("float32", "float64")[: 2 if backend in ("numba", "triton") else 1]:
         like = torch.zeros(model.size, dtype=getattr(torch, precision), device=device)
-        if backend in ("numba", "triton") and not dispatch.trusted(backend, model.system, like[None]):
+        if backend in ("numba", "triton") and not dispatch.trusted(
+            backend, model.system, like[None]
+        ):
             continue
         difference = dispatch.disagreement(backend, model.system, model.size, like.dtype, device)
-        yield Speed(problem, backend, precision, runs_per_second(model, backend, like, seconds), difference)
+        yield Speed(
+            problem, backend, precision, runs_per_second(model, backend, like, seconds), difference
+        )
