@@ -17,6 +17,8 @@ LARGEST_RANK = 300  # further unknowns add no members
 OPENING = 3  # easy problems end within this many iterations, so the cloud grows only afterwards
 RUNS_PER_CENTRE = 12
 SMALLEST_SPREAD, SMALLEST_SCALE = 1e-4, 1e-4
+BEND_BY_CHANCE, BEND_OF_MISFIT = 1.15, 0.1  # the bend that is tolerated, as a multiple of each
+SCALE_OVER_NOISE = 1.5  # a misfit this close to the model's own noise is not worth explaining
 
 
 @dataclass
@@ -31,12 +33,8 @@ class Auto(AskTellMethod):
     forgetting: float = 0.7  # the weight that a run keeps from one iteration to the next
     outlier_penalty: float = 0.25
     ridge: float = 0.3
-    damping_range: float = 1e4
-    reach: float = 0.1  # the cloud's output variance in any direction, as a share of the misfit's
+    reach: float = 0.06  # the cloud's output variance in any direction, as a share of the misfit's
     adapts_spread: bool = True
-    bend: float = 0.1
-    floor: float = 1.15
-    nz: float = 1.5
 
     def members(self, unknowns: int, data: int) -> int:
         return sum(self._sizes(unknowns, 1))
@@ -67,11 +65,10 @@ class Auto(AskTellMethod):
             "batch": torch.cat([centre.expand(-1, centres, -1), cloud], 1),
             "runs": centre.new_zeros(task.trials, 0, task.data + task.unknowns),  # misfit, point
             "recency": centre.new_zeros(task.trials, 0),  # of each run; zero if it failed
-            "losses": centre.new_zeros(task.trials, 0),  # at each iteration's centre
+            "clock": centre.new_zeros(task.trials, 0, 0),  # a shape is read without a GPU's help
             "spread": self.initial_spread * ones,
             "noise": 0.7 * ones,  # the model's own, until it is measured: half of the variance
             "scale": ones,  # the RMS misfit that is still worth explaining
-            "damping": ones,
         }
 
     def ensemble(self, state: State) -> Tensor:
@@ -81,7 +78,7 @@ class Auto(AskTellMethod):
         return state["centre"]
 
     def tell(self, state: State, misfits: Tensor, generator: torch.Generator) -> State:
-        iteration, data = state["losses"].shape[1] + 1, misfits.shape[-1]
+        iteration, data = state["clock"].shape[1] + 1, misfits.shape[-1]
         finite = algebra.finite_rows(misfits)
         misfits = misfits.where(finite[..., None], math.nan)
         unknowns = state["centre"].shape[1]
@@ -98,16 +95,14 @@ class Auto(AskTellMethod):
         runs = torch.cat([state["runs"], latest.nan_to_num_(0.0)], 1)[:, -kept:]
         recency = torch.cat([self.forgetting * state["recency"], finite.double()], 1)[:, -kept:]
 
-        scale, damping = loss.sqrt().clamp_min(1), state["damping"]
-        if iteration > 1:
-            worse = loss > state["losses"][:, -1] + noise**2
-            scale = state["scale"]
-            damping = (damping * torch.where(worse, 3.0, 0.6)).clamp(1, self.damping_range)
+        scale = state["scale"] if iteration > 1 else loss.sqrt().clamp_min(1)
         mean, anomalies = self._pool(runs, recency, data * scale**2)
-        weight = (self.ridge * damping * scale**2).rsqrt()[:, None, None]
+        weight = (self.ridge * scale**2).rsqrt()[:, None, None]
         predicted = mean - algebra.kalman_step(anomalies, weight * anomalies, weight * mean)
         gain = (loss - predicted.square().sum((1, 2)) / data).clamp_min(0).sqrt()
-        scale = gain.maximum(self.nz * noise).maximum(0.3 * scale).clamp_min(SMALLEST_SCALE)
+        scale = gain.maximum(SCALE_OVER_NOISE * noise).maximum(
+            (0.3 * scale).clamp_min(SMALLEST_SCALE)
+        )
 
         spread = self._next_spread(state["spread"], misfits, centres, noise, scale)
         centre, (centres, members) = predicted[..., data:], self._sizes(unknowns, iteration + 1)
@@ -119,11 +114,10 @@ class Auto(AskTellMethod):
             "batch": torch.cat([centre.expand(-1, centres, -1), centre + cloud], 1),
             "runs": runs,
             "recency": recency,
-            "losses": torch.cat([state["losses"], loss[:, None]], 1),
+            "clock": centre.new_zeros(len(centre), iteration, 0),
             "spread": spread,
             "noise": noise,
             "scale": scale,
-            "damping": damping,
         }
 
     def _cloud(self, centre: Tensor, members: int, generator: torch.Generator) -> Tensor:
@@ -148,12 +142,13 @@ class Auto(AskTellMethod):
     def _next_spread(
         self, spread: Tensor, misfits: Tensor, centres: int, noise: Tensor, scale: Tensor
     ) -> Tensor:
-        """A linear model's cloud averages to its centre. Shrink the cloud until that nearly holds."""
+        """A linear model's cloud averages to its centre. Shrink it until that nearly holds."""
         if not (self.adapts_spread and centres):
             return spread
         bend = _rms(misfits[:, :centres].nanmean(1) - misfits[:, centres:].nanmean(1))
         by_chance = noise * math.sqrt(1 / centres + 1 / (misfits.shape[1] - centres))
-        change = ((self.floor * by_chance + self.bend * scale) / bend).nan_to_num(1.0).sqrt()
+        tolerated = BEND_BY_CHANCE * by_chance + BEND_OF_MISFIT * scale
+        change = (tolerated / bend).nan_to_num(1.0).sqrt()
         return (spread * change.clamp(0.5, 1.3)).clamp(SMALLEST_SPREAD, self.initial_spread)
 
 

@@ -151,7 +151,7 @@ class _Solve:
                     self.residual, start, self.jacobian, method="lm", **tolerances
                 )
         except (FloatingPointError, ValueError):
-            values = [self.jacobian_norm, *self.seen.values()]
+            values: list[Any] = [self.jacobian_norm, *self.seen.values()]
             if all(np.isfinite(value).all() for value in values):
                 raise  # not a blow-up, so a fault of the model's
             return self.start

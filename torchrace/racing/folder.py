@@ -24,7 +24,7 @@ _LOCK = ".lock"
 
 
 def slug(text: str) -> str:
-    """Users' text as one safe part of a path. Texts that differ, even in letter case, stay apart."""
+    """Users' text as one safe part of a path. Texts that differ, even by case, stay apart."""
     safe = re.sub(r"[^a-z0-9_]+", "-", text.lower()).strip("-")[:40]
     return (
         safe if safe == text else f"{safe or 'x'}-{hashlib.sha256(text.encode()).hexdigest()[:6]}"

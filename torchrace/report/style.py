@@ -61,7 +61,8 @@ def panels(columns: int, rows: int = 1, height: float = 3.5) -> tuple[Figure, li
 
 def legend(figure: Figure, palette: Mapping[str, str], **others: Style) -> None:
     """One legend above all panels: the methods, then `others` with their line styles."""
-    styles = [{"color": colour, "linewidth": 3} for colour in palette.values()] + [*others.values()]
+    styles: list[Style] = [{"color": colour, "linewidth": 3} for colour in palette.values()]
+    styles += others.values()
     labels = [*palette, *(name.replace("_", " ") for name in others)]
     columns = max(1, min(len(labels), 110 // (8 + max(map(len, labels), default=0))))
     handles = [Line2D([], [], **line) for line in styles]
