@@ -1,0 +1,134 @@
+"""What several test files share."""
+
+import csv
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import torch
+
+from torchrace.methods.base import Task
+
+ROOT = Path(__file__).parents[1]
+CUSTOM = ROOT / "recipes" / "custom"
+TORCHRACE = [sys.executable, "-m", "torchrace"]
+QUIET = {"figures": False, "tensorboard": False}
+
+
+def seeded(seed=0):
+    return torch.Generator().manual_seed(seed)
+
+
+def randn(*shape, seed=0):
+    return torch.randn(shape, generator=seeded(seed), dtype=torch.float64)
+
+
+def rows(path):
+    with open(path, newline="", encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+def write(path, text):
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
+    Path(path).write_text(text, encoding="utf-8")
+    return Path(path)
+
+
+def python(code, *arguments, **environment):
+    """Run `code` in a new interpreter, and return what it printed."""
+    done = subprocess.run(
+        [sys.executable, "-c", code, *map(str, arguments)],
+        env=os.environ | environment,
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def spawn(*arguments):
+    command = [*TORCHRACE, *map(str, arguments)]
+    return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+
+
+def wait_until(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.01)
+
+
+class Linear:
+    """A whitened linear-Gaussian problem, whose answers are known in closed form."""
+
+    def __init__(self, unknowns=3, data=5, seed=0):
+        self.A, self.y = randn(data, unknowns, seed=seed), 2 * randn(data, seed=seed + 1)
+        self.unknowns, self.data = unknowns, data
+
+    def misfits(self, points):
+        return points @ self.A.T - self.y
+
+    def posterior(self, data_uses=1.0, prior_mean_uses=0.0):
+        """Mean and covariance, when the data and the prior's mean are observed so many times."""
+        precision = data_uses * self.A.T @ self.A + (1 + prior_mean_uses) * torch.eye(self.unknowns)
+        covariance = precision.inverse()
+        return data_uses * covariance @ self.A.T @ self.y, covariance
+
+    def run(self, method, iterations, members=0, trials=1, seed=0):
+        generator = seeded(seed)
+        members = method.members(self.unknowns, self.data) or members
+        task = Task(trials, members, self.unknowns, self.data, torch.device("cpu"))
+        state = method.init(task, generator)
+        for _ in range(iterations):
+            state = method.tell(state, self.misfits(method.ask(state)), generator)
+        return state
+
+    def tables(self):
+        """The same problem as keyword arguments of the Python interface."""
+        A = self.A
+        return {
+            "model": {"kind": "torch", "function": lambda u: u @ A.T},
+            "prior": {"mean": [0.0] * self.unknowns, "sd": 1.0},
+            "data": {"observations": self.y, "noise_sd": 1.0},
+            "report": QUIET,
+        }
+
+
+# Lorenz '96 at a size that sets up and races in a second.
+SMALL_RACE = """
+[model]
+kind = "lorenz96"
+size = 8
+dt = 0.02
+spinup = 2
+window = 20
+
+[parameterization]
+kind = "grid"
+
+[data]
+truth = { kind = "sine", amplitude = 2.0, waves = 1 }
+windows = 200
+
+[prior]
+mean = 8.0
+sd = 1.5
+
+[race]
+trials = 6
+targets = [1.2, 1.6]
+max_iterations = 12
+
+[report]
+figures = false
+tensorboard = false
+
+[[methods]]
+name = "etki"
+ensemble_sizes = [4, 12, 40]
+
+[[methods]]
+name = "uki"
+"""

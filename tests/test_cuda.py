@@ -1,0 +1,180 @@
+"""All that can be proved of the CUDA path without a GPU, and the tests that need one."""
+
+import sys
+
+import pytest
+import torch
+from helpers import QUIET, ROOT, SMALL_RACE, Linear, python, randn, seeded, write
+from torch._subclasses.fake_tensor import FakeTensorMode
+
+import torchrace
+from torchrace.kernels import dispatch, reference
+from torchrace.kernels.schedule import Schedule
+from torchrace.methods import algebra
+from torchrace.methods.aldi import Aldi
+from torchrace.methods.auto import Auto
+from torchrace.methods.base import Task
+from torchrace.methods.enhancements import Enhancements
+from torchrace.methods.esmda import Esmda
+from torchrace.methods.etki import Etki
+from torchrace.methods.iekf import Iekf
+from torchrace.methods.lm import damped_step
+from torchrace.methods.teki import Teki
+from torchrace.methods.uki import Uki
+
+KERNEL_CHECK = """
+import sys, torch
+from torchrace.kernels import cuda, reference
+from torchrace.kernels.schedule import Schedule
+torch.manual_seed(0)
+schedule = Schedule(0.01, 2, 6, 2)
+for size, batch in ((3, 11), (4, 1), (5, 6), (40, 2), (100, 2)):
+    system = "lorenz63" if size == 3 else "lorenz96"
+    for dtype, tolerance in ((torch.float32, 1e-3), (torch.float64, 1e-10)):
+        p, z, dp, dz = 3 * torch.randn(4, batch, size, dtype=dtype, device=sys.argv[1])
+        run = lambda p, z: tuple(reference.integrate_system(system, p, z, schedule))
+        expected = torch.func.jvp(run, (p, z), (dp, dz))
+        found = [
+            tuple(cuda.integrate(system, [p, dp][:parts], [z, dz][:parts], schedule))
+            for parts in (1, 2)
+        ]
+        torch.testing.assert_close(tuple(found), expected, rtol=tolerance, atol=tolerance)
+print("matched")
+"""
+
+
+@pytest.mark.triton
+def test_the_interpreted_kernel_matches_torch_in_values_and_tangents():
+    assert "matched" in python(KERNEL_CHECK, "cpu", TRITON_INTERPRET="1")
+
+
+@pytest.mark.slow
+@pytest.mark.triton
+def test_a_tiny_race_through_the_dispatcher_equals_the_torch_integrators():
+    code = """
+import numpy as np, torchrace
+from torchrace.kernels import dispatch
+short = {"model.size": 4, "model.window": 0.04, "model.precision": "float64"}
+races = [
+    torchrace.race(
+        "custom/smooth", trials=2, device="cpu", settings=short | {"model.backend": backend},
+        data={"observations": [2.0, 1.0, 0.5, 3.0, 0.1, 0.2, 0.1, 0.1], "noise_sd": 0.01},
+        initial_state={"mean": [2.0, 1.0, 0.5, 3.0], "sd": 0.0}, race={"max_iterations": 2},
+        methods=["uki", "lm", {"name": "etki", "ensemble_size": 4}], report={"figures": False},
+    )
+    for backend in ("triton", "eager")
+]
+assert [key[0] for key, trusted in dispatch._verdicts.items() if trusted] == ["triton"]
+for method in ("uki", "lm", "etki"):
+    np.testing.assert_allclose(*(race.estimates[method] for race in races), rtol=1e-6)
+print("matched")
+"""
+    assert "matched" in python(code, TRITON_INTERPRET="1")
+
+
+@pytest.mark.slow
+@pytest.mark.triton
+def test_the_kernel_compiles_for_real_gpus_without_spills():
+    code = """
+import torch
+from cubins import resources
+for sm in (80, 90):
+    for size in (3, 100):
+        for dtype in (torch.float32, torch.float64):
+            print(*resources(sm, size, dtype, False))
+"""
+    lines = python(code, PYTHONPATH=str(ROOT / "benchmarks")).splitlines()
+    registers, spills = zip(*(map(int, line.split()) for line in lines), strict=True)
+    assert spills == (0,) * 8
+    assert 0 < min(registers) <= max(registers) <= 255
+
+
+def test_without_triton_a_notice_names_the_cause(monkeypatch, caplog):
+    monkeypatch.setitem(sys.modules, "triton", None)
+    monkeypatch.setattr(dispatch, "_verdicts", {})
+    monkeypatch.setattr(dispatch, "compiled_block", reference.rk4_block)
+    arguments = "lorenz96", randn(2, 5), randn(2, 5), Schedule(0.01, 1, 4)
+    found = dispatch.simulate(*arguments, "triton")
+    torch.testing.assert_close(found, reference.integrate_system(*arguments))
+    assert "Triton is not installed" in caplog.text
+
+
+ALL = Enhancements(True, 0.5, 0.1, 0.1, misfit_controller=True, nesterov=True)
+CORRECTED = {"options": Enhancements(nice=True, localization=1.0), "positions": randn(9, 1)}
+METHODS = [
+    *(kind() for kind in (Teki, Etki, Uki, Iekf, Esmda, Aldi, Auto)),
+    *(kind(options=ALL) for kind in (Teki, Etki, Uki)),
+    *(kind(**CORRECTED) for kind in (Teki, Iekf)),
+]
+
+
+@pytest.mark.parametrize("members", [3, 20])
+@pytest.mark.parametrize("method", METHODS, ids=lambda method: method.name)
+def test_updates_mix_no_devices_and_read_no_value_on_the_host(method, members):
+    """Fake tensors raise on mixed devices, and on any result that depends on their values."""
+    device = torch.device("cuda", 0)
+    with FakeTensorMode(allow_non_fake_inputs=True), FakeIndexing():
+        state = method.init(Task(2, members, 4, 5, device), None)
+        for _ in range(7):
+            points = method.ask(state)
+            state = method.tell(state, points.new_zeros(*points.shape[:2], 5), None)
+        assert {value.device for value in state.values()} == {device}
+        assert method.estimate(state).shape == (2, 4)
+
+
+def test_the_damped_step_stays_on_the_device():
+    with FakeTensorMode(), FakeIndexing():
+        shapes = (2, 4), (2, 5), (2, 5, 4), (2,)
+        step = damped_step(*(torch.zeros(shape, device="cuda") for shape in shapes))
+    assert step.is_cuda
+
+
+class FakeIndexing(torch.overrides.TorchFunctionMode):
+    """A CPU build of torch refuses to index a CUDA tensor, even a fake one, so index its twin."""
+
+    def __torch_function__(self, function, types, arguments=(), options=None):
+        guarded = ("__getitem__", "contiguous", "__invert__")
+        if getattr(function, "__name__", "") not in guarded or not arguments[0].is_cuda:
+            return function(*arguments, **options or {})
+        tensor, *others = arguments
+        result = function(torch.empty_like(tensor, device="cpu"), *others)
+        return torch.empty_like(result, device=tensor.device)
+
+
+@pytest.mark.parametrize("largest", [1e-3, 1.0, 1e4, 1e9])
+def test_the_root_without_eigh_is_the_symmetric_root(largest):
+    basis = torch.linalg.qr(randn(3, 12, 12)).Q
+    values = largest * torch.logspace(-12, 0, 12, dtype=torch.float64)
+    found = algebra.inverse_root_by_iteration(basis * values @ basis.mT)
+    torch.testing.assert_close(found, basis * (1 + values).rsqrt() @ basis.mT, rtol=0, atol=1e-5)
+
+
+def test_running_out_of_memory_shrinks_the_chunk(caplog):
+    def hungry(u):
+        if len(u) > 5:
+            raise torch.OutOfMemoryError
+        return u @ linear.A.T
+
+    linear, u = Linear(), randn(40, 3)
+    model = {"model": {"kind": "torch", "function": hungry}}
+    problem = torchrace.load_problem(**linear.tables() | model)
+    torch.testing.assert_close(problem.forward(u, seeded()), u @ linear.A.T)
+    assert "out of GPU memory" in caplog.text
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="there is a GPU")
+def test_asking_for_an_absent_gpu_is_a_clear_error(cli):
+    assert "'cuda' was asked for" in cli("run", "l63", "--device", "cuda", status=2)
+
+
+@pytest.mark.cuda
+@pytest.mark.triton
+def test_the_kernel_matches_torch_on_a_gpu():
+    assert "matched" in python(KERNEL_CHECK, "cuda")
+
+
+@pytest.mark.cuda
+def test_a_race_runs_on_a_gpu():
+    methods = ["teki", "etki", "uki", "iekf", "auto", "lm"]
+    race = torchrace.race(write("r.toml", SMALL_RACE), device="cuda", methods=methods, report=QUIET)
+    assert all(s.reached for s in race.scores if s.target == 1.6 and s.method != "lm")

@@ -1,0 +1,178 @@
+import logging
+import shutil
+
+import numpy as np
+import pytest
+import torch
+from helpers import ROOT, python, randn
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.integrate import solve_ivp
+
+from torchrace.kernels import compiled, cpu, dispatch, reference
+from torchrace.kernels.schedule import Moments, Schedule
+
+SHORT = Schedule(0.01, 7, 40, 2)
+TOLERANCE = {torch.float32: 2e-3, torch.float64: 1e-10}
+
+
+def workload(size, batch, dtype=torch.float64):
+    system = "lorenz63" if size == 3 else "lorenz96"
+    centre = torch.tensor([10, 28, 8 / 3]) if size == 3 else 8
+    parameters, state = centre + 0.3 * randn(batch, size), 3 * randn(batch, size, seed=1)
+    return system, parameters.to(dtype), state.to(dtype)
+
+
+def fused(system, parameters, state, schedule):
+    """The kernel itself: the dispatcher would hide a faulty one behind its fall-back."""
+    return cpu.integrate(system, [parameters], [state], schedule)
+
+
+@given(
+    size=st.integers(3, 45),
+    batch=st.integers(1, 70),
+    dtype=st.sampled_from(list(TOLERANCE)),
+    spinup=st.integers(0, 9),
+    intervals=st.integers(1, 20),
+    every=st.integers(1, 3),
+)
+def test_kernels_match_the_torch_integrator(size, batch, dtype, spinup, intervals, every):
+    arguments = *workload(size, batch, dtype), Schedule(0.01, spinup, intervals * every, every)
+    tolerance = TOLERANCE[dtype]
+    expected = reference.integrate_system(*arguments)
+    torch.testing.assert_close(fused(*arguments), expected, rtol=tolerance, atol=tolerance)
+
+
+@pytest.mark.parametrize("size", [3, 6])
+@pytest.mark.parametrize("integrate", [fused, reference.integrate_system])
+def test_moments_match_scipy_and_numpy(size, integrate):
+    system, parameters, state = workload(size, 1)
+    p = parameters[0].numpy()
+
+    def slope(_, z):
+        if size == 3:
+            return [p[0] * (z[1] - z[0]), z[0] * (p[1] - z[2]) - z[1], z[0] * z[1] - p[2] * z[2]]
+        return [(z[(i + 1) % size] - z[i - 2]) * z[i - 1] - z[i] + p[i] for i in range(size)]
+
+    times = np.linspace(0.1, 0.7, 301)  # both ends of the window
+    path = solve_ivp(slope, (0, 0.7), state[0].numpy(), t_eval=times, rtol=1e-11, atol=1e-11).y
+    pairs = np.cov(path)[np.triu_indices(3, 1)] if size == 3 else []
+    found = integrate(system, parameters, state, Schedule(0.001, 100, 600, 2))
+    np.testing.assert_allclose(found.mean[0], path.mean(1), atol=1e-5)
+    np.testing.assert_allclose(found.second[0], [*path.var(1, ddof=1), *pairs], atol=1e-4)
+
+
+@pytest.mark.parametrize("size", [3, 10])
+def test_rk4_is_of_fourth_order(size):
+    ends = [
+        fused(*workload(size, 4), Schedule(0.2 / steps, 0, steps)).final_state
+        for steps in (50, 100, 3200)
+    ]
+    order = torch.log2((ends[0] - ends[2]).norm() / (ends[1] - ends[2]).norm())
+    assert order == pytest.approx(4, abs=0.2)
+
+
+@pytest.mark.parametrize("integrate", [fused, reference.integrate_system])
+def test_a_tiny_variance_survives_float32(integrate):
+    forcing, state = torch.full((2, 8), 0.5).double(), 0.5 + 1e-3 * randn(2, 8)
+    schedule = Schedule(0.01, 100, 1000)
+    expected = reference.integrate_system("lorenz96", forcing, state, schedule).second
+    found = integrate("lorenz96", forcing.float(), state.float(), schedule).second
+    assert expected.max() < 1e-6
+    torch.testing.assert_close(found.double(), expected, rtol=0.02, atol=0)
+
+
+@pytest.mark.parametrize("size", [3, 12])
+def test_a_member_that_blows_up_harms_no_other(size):
+    system, parameters, state = workload(size, 20, torch.float32)
+    clean = fused(system, parameters, state, SHORT)
+    parameters[5] *= 1e9
+    found, others = fused(system, parameters, state, SHORT), torch.arange(20) != 5
+    assert not found.mean[5].isfinite().any()
+    assert all(torch.equal(a[others], b[others]) for a, b in zip(found, clean, strict=True))
+
+
+@pytest.mark.parametrize("size", [3, 7])
+def test_the_tangent_kernel_matches_reverse_mode_autograd(size):
+    system, parameters, state = workload(size, 2)
+
+    def moments(backend):
+        return lambda p, z: torch.cat(dispatch.simulate(system, p, z, SHORT, backend), 1)
+
+    assert dispatch.trusted("numba", system, state)
+    found = torch.func.jacfwd(moments("numba"), (0, 1))(parameters, state)
+    expected = torch.autograd.functional.jacobian(moments("eager"), (parameters, state))
+    torch.testing.assert_close(found, expected, rtol=1e-8, atol=1e-9)
+
+
+def test_a_wrong_kernel_is_reported_and_replaced(monkeypatch, caplog):
+    def wrong(system, parameters, state, schedule):
+        return Moments(*[state[0] + 1] * 3)
+
+    monkeypatch.setattr(cpu, "integrate", wrong)
+    monkeypatch.setattr(dispatch, "_verdicts", {})
+    monkeypatch.setattr(dispatch, "compiled_block", reference.rk4_block)
+    arguments = *workload(5, 3), SHORT
+    found = dispatch.simulate(*arguments)
+    torch.testing.assert_close(found, reference.integrate_system(*arguments))
+    assert "differs from torch" in caplog.text
+
+
+def test_without_a_compiler_one_line_says_so_and_eager_torch_runs(monkeypatch, caplog):
+    def no_compiler():
+        raise RuntimeError("no C++ compiler\nand a long story")
+
+    monkeypatch.setattr(compiled, "_compiled", no_compiler)
+    monkeypatch.setattr(compiled, "_broken", set())
+    arguments = *workload(5, 3), SHORT
+    found = dispatch.simulate(*arguments, "compiled")
+    torch.testing.assert_close(found, reference.integrate_system(*arguments))
+    (notice,) = [r.getMessage() for r in caplog.records if r.levelno == logging.WARNING]
+    assert "eager" in notice
+    assert "\n" not in notice
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("g++"), reason="no compiler")
+def test_compiled_blocks_match_eager_torch(caplog):
+    for batch in (5, 1, 9):
+        arguments = *workload(6, batch), SHORT
+        found = dispatch.simulate(*arguments, "compiled")
+        torch.testing.assert_close(found, reference.integrate_system(*arguments))
+    assert "torch.compile failed" not in caplog.text
+
+
+@pytest.mark.slow
+@pytest.mark.skipif("AVX" not in torch.backends.cpu.get_cpu_capability(), reason="not x86")
+def test_an_avx2_build_is_correct_and_vectorised(tmp_path):
+    code = """
+import re, torch
+from torchrace.kernels import cpu_lorenz63, cpu_lorenz96, dispatch
+for system, size, module in (("lorenz63", 3, cpu_lorenz63), ("lorenz96", 40, cpu_lorenz96)):
+    assert dispatch.disagreement("numba", system, size, torch.float32, torch.device("cpu")) < 1e-4
+    (assembly,) = module.integrate.inspect_asm().values()
+    assert "zmm" not in assembly
+    packed, scalar = (len(re.findall(rf"vfn?m\\w+{kind}", assembly)) for kind in ("ps.*ymm", "ss"))
+    assert packed > 10 * max(scalar, 1), (packed, scalar)
+print("checked")
+"""
+    target = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma"}
+    assert "checked" in python(code, NUMBA_CACHE_DIR=str(tmp_path), **target)
+
+
+@pytest.mark.slow
+def test_kernels_are_cached_and_work_where_nothing_can_be_written(tmp_path):
+    code = """
+import torch, torchrace
+from torchrace.kernels import cpu_lorenz63, dispatch
+assert dispatch.disagreement("numba", "lorenz63", 3, torch.float32, torch.device("cpu")) < 1e-4
+print(torchrace.__file__, sum(cpu_lorenz63.integrate.stats.cache_hits.values()))
+"""
+    shutil.copytree(ROOT / "torchrace", "torchrace", ignore=shutil.ignore_patterns("__pycache__"))
+    # A file in a folder's place stops even the superuser.
+    blocked = tmp_path / "torchrace" / "kernels" / "__pycache__"
+    blocked.touch()
+    place, hits = python(code, XDG_CACHE_HOME=str(blocked), HOME=str(blocked)).split()
+    assert place.startswith(str(tmp_path))
+    runs = [python(code, XDG_CACHE_HOME=str(tmp_path), HOME=str(tmp_path)) for _ in range(2)]
+    assert [hits, *(run.split()[1] for run in runs)] == ["0", "0", "1"]
