@@ -72,7 +72,8 @@ class Linear:
 
     def posterior(self, data_uses=1.0, prior_mean_uses=0.0):
         """Mean and covariance, when the data and the prior's mean are observed so many times."""
-        precision = data_uses * self.A.T @ self.A + (1 + prior_mean_uses) * torch.eye(self.unknowns)
+        identity = torch.eye(self.unknowns).double()
+        precision = data_uses * self.A.T @ self.A + (1 + prior_mean_uses) * identity
         covariance = precision.inverse()
         return data_uses * covariance @ self.A.T @ self.y, covariance
 

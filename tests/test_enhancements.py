@@ -30,6 +30,8 @@ VALUES = {
 def test_every_option_either_acts_or_is_refused(name):
     tables = Linear().tables() | {"positions": {"unknowns": [0, 1, 2], "data": [0, 1, 2, 3, 4]}}
     tables["data"]["noise_sd"] = 0.2
+    # On a linear model, a full IEKF step forgets the ensemble that it started from.
+    tables["model"]["function"] = lambda u: Linear().misfits(u.sinh())
 
     def ensemble(**option):
         method, limit = {"name": name, **option}, {"max_iterations": 3}
@@ -102,8 +104,10 @@ def test_localization_lets_a_small_ensemble_fit_many_sites():
         for label, options in (("plain", {}), ("localized", {"localization": 4.0}))
     ]
     race = {"targets": [1.3], "max_iterations": 15}
-    scores = torchrace.race("l96_grid", trials=5, methods=methods, race=race, report=QUIET).scores
-    assert [score.reached for score in scores] == [0, 5]
+    result = torchrace.race("l96_grid", trials=5, methods=methods, race=race, report=QUIET)
+    plain, localized = result.scores
+    assert localized.failures == 0
+    assert localized.cost_mean < plain.cost_mean / 2
 
 
 @pytest.mark.slow

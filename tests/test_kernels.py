@@ -79,7 +79,9 @@ def test_a_tiny_variance_survives_float32(integrate):
     expected = reference.integrate_system("lorenz96", forcing, state, schedule).second
     found = integrate("lorenz96", forcing.float(), state.float(), schedule).second
     assert expected.max() < 1e-6
-    torch.testing.assert_close(found.double(), expected, rtol=0.02, atol=0)
+    # The state itself drifts by a rounding a step. Summed squares would be off by 1e-4 or more.
+    drift = np.spacing(np.float32(0.5)) / 2 / schedule.dt
+    torch.testing.assert_close(found.double().sqrt(), expected.sqrt(), rtol=0, atol=drift)
 
 
 @pytest.mark.parametrize("size", [3, 12])
@@ -158,6 +160,20 @@ print("checked")
 """
     target = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma"}
     assert "checked" in python(code, NUMBA_CACHE_DIR=str(tmp_path), **target)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("registers", [16, 32])
+def test_the_sweeps_for_either_number_of_registers_are_correct(registers, tmp_path):
+    code = f"""
+import torch
+from torchrace.kernels import simd
+simd.register_count = lambda: {registers}
+from torchrace.kernels import dispatch
+cpu = torch.device("cpu")
+print(max(dispatch.disagreement("numba", "lorenz96", n, torch.float64, cpu) for n in range(4, 30)))
+"""
+    assert float(python(code, NUMBA_CACHE_DIR=str(tmp_path))) < 1e-12
 
 
 @pytest.mark.slow

@@ -139,7 +139,10 @@ def test_failed_members_are_left_out_and_redrawn_from_the_rest():
 def one_update(name, A, y, **noise):
     """The estimate after a deterministic update, through the whole stack."""
     tables = Linear().tables() | {
-        "model": {"kind": "torch", "function": lambda u: torch.tanh(u @ A.T / A.norm(dim=1)) * A[:, 0]},
+        "model": {
+            "kind": "torch",
+            "function": lambda u: torch.tanh(u @ A.T / A.norm(dim=1)) * A[:, 0],
+        },
         "data": {"observations": y, **noise},
     }
     problem, method = torchrace.load_problem(**tables), {"etki": Etki, "uki": Uki}[name]()

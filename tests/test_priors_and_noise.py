@@ -86,7 +86,7 @@ def test_diagonal_priors_and_noise_stay_diagonal():
         calibrate={"method": {"name": "etki", "ensemble_size": 2}, "max_iterations": 1},
         report=QUIET,
     )
-    assert found.rmse < 11
+    assert found.rmse == pytest.approx(np.sqrt(np.mean((found.parameters["u"] - 1) ** 2)) / 0.1)
 
 
 def test_missing_observations_are_as_if_never_made(caplog):

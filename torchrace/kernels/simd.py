@@ -36,6 +36,11 @@ def register_bytes() -> int:
     return 32 if "+avx" in features or cpu in ("haswell", "x86-64-v3") else 16
 
 
+def register_count() -> int:
+    triple = cpu_target.target_context.codegen().magic_tuple()[0]
+    return 16 if triple.startswith("x86") and register_bytes() < 64 else 32
+
+
 def layout(scalar: np.dtype[Any], parts: int, width: int) -> Layout:
     """A value whose type tells `rows` the shape of `Lanes`; two parts are value and tangent."""
     return ((scalar.type(0),) * width,) * parts
