@@ -8,6 +8,7 @@ import time
 from pathlib import Path
 
 import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from torchrace.methods.base import Task
 
@@ -60,6 +61,14 @@ def wait_until(condition, seconds=120):
         time.sleep(0.01)
 
 
+def board_scalars(folder):
+    """Each tag's steps and values as TensorBoard reads them, but with no doubled point hidden."""
+    events = EventAccumulator(str(folder), purge_orphaned_data=False).Reload()
+    tags = events.Tags()
+    scalars = {tag: [(e.step, e.value) for e in events.Scalars(tag)] for tag in tags["scalars"]}
+    return scalars, tags["images"]
+
+
 class Linear:
     """A whitened linear-Gaussian problem, whose answers are known in closed form."""
 
@@ -110,12 +119,12 @@ window = 20
 kind = "grid"
 
 [data]
-truth = { kind = "sine", amplitude = 2.0, waves = 1 }
+truth = { kind = "sine", amplitude = 5.0, waves = 1 }
 windows = 200
 
 [prior]
 mean = 8.0
-sd = 1.5
+sd = 3.0
 
 [race]
 trials = 6

@@ -31,7 +31,8 @@ def test_every_option_either_acts_or_is_refused(name):
     tables = Linear().tables() | {"positions": {"unknowns": [0, 1, 2], "data": [0, 1, 2, 3, 4]}}
     tables["data"]["noise_sd"] = 0.2
     # On a linear model, a full IEKF step forgets the ensemble that it started from.
-    tables["model"]["function"] = lambda u: Linear().misfits(u.sinh())
+    linear = tables["model"]["function"]
+    tables["model"]["function"] = lambda u: linear(u.sinh())
 
     def ensemble(**option):
         method, limit = {"name": name, **option}, {"max_iterations": 3}

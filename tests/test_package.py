@@ -1,0 +1,40 @@
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from helpers import ROOT, python
+
+# A layer may import only those before it.
+LAYERS = ["kernels", "models", "methods", "problem", "racing", "recipe", "report", "study"]
+
+
+def imported_layers(layer):
+    for path in (ROOT / "torchrace" / layer).glob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("torchrace."):
+                yield node.module.split(".")[1]
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_run_one_way(layer):
+    later = {*LAYERS[LAYERS.index(layer) + 1 :], "api", "cli"}
+    unseen = {"methods": {"kernels", "models", "datafiles"}, "report": {"recipe"}}
+    assert not set(imported_layers(layer)) & (later | unseen.get(layer, set()))
+
+
+@pytest.mark.slow
+def test_a_wheel_races_outside_the_checkout():
+    install = ["pip", "install", "--quiet", "--no-deps", "--target", "site", ROOT]
+    subprocess.run([sys.executable, "-m", *install], check=True)
+    code = """
+import torchrace
+from torchrace.cli import app
+app(["new", "project"], standalone_mode=False)
+app(["run", "l63", "--trials", "3", "--set", "methods=['uki']"], standalone_mode=False)
+print(torchrace.__file__)
+"""
+    printed = python(code, PYTHONPATH="site")
+    assert "uki wins" in printed
+    assert str(Path("site", "torchrace").resolve()) in printed
