@@ -62,7 +62,7 @@ def test_restarts_run_as_one_batch_and_the_best_is_returned():
 def test_a_calibration_that_goes_astray_returns_its_best_estimate():
     linear, calls = Linear(), []
     tables = linear.tables() | {"calibrate": {"max_iterations": 4}}
-    tables["model"]["function"] = lambda u: (
+    tables["model"]["function"] = lambda u, generator: (
         calls.append(1) or u @ linear.A.T + 50 * (len(calls) > 6)
     )
     result = torchrace.calibrate(method="etki", target=0, **tables)

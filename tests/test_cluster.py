@@ -17,11 +17,11 @@ import torchrace
 from torchrace.racing import cluster
 
 NET = """
-import torch
 from neighbour import WIDTH
+from torch import nn
 
 def Net():
-    return torch.nn.Sequential(torch.nn.Linear(1, WIDTH), torch.nn.Tanh(), torch.nn.Linear(WIDTH, 1))
+    return nn.Sequential(nn.Linear(1, WIDTH), nn.Tanh(), nn.Linear(WIDTH, 1))
 """
 IDENTITY = {"prior": {"mean": [0, 0], "sd": 1}, "data": {"observations": [1, 2], "noise_sd": 0.1}}
 

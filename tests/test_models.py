@@ -76,7 +76,7 @@ def test_if_every_member_fails_the_first_error_is_shown():
 
 def test_a_commands_arguments_stay_text():
     text = "$(touch x); `touch y` > z {other}"
-    program = f"import sys\nopen('output.txt', 'w').write(f'1 {{int(sys.argv[1] == {text!r})}}')"
+    program = f"import sys\nprint(1, int(sys.argv[1] == {text!r}), file=open('output.txt', 'w'))"
     problem = torchrace.load_problem(model=command_model(program, text), **IDENTITY)
     assert problem.forward(torch.zeros(2)).tolist() == [1, 1]
 

@@ -18,6 +18,7 @@ class Model(ABC):
     outputs: int | None = None  # n_d, once it is known
     first_error = ""  # why the first failed run of the last batch failed, where that is known
     differentiable = False
+    random = True  # two runs at the same parameters may differ
     fused = False  # runs cost microseconds, release the GIL and may overlap
     scratch_bytes = 0  # memory that one run takes, besides its parameters and outputs
 

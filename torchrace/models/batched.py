@@ -43,7 +43,7 @@ class BatchedFunction(Model):
 class ModuleModel(Model):
     """A module whose `forward()` takes nothing and returns the `[n_d]` outputs."""
 
-    differentiable = True
+    differentiable, random = True, False
     module: FlatModule
 
     def __init__(self, module: FlatModule) -> None:

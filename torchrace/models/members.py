@@ -24,7 +24,7 @@ class MemberModel(Model):
     mapper: Mapper | None = None  # a cluster's, in place of the local workers
 
     def __init__(self, runner: Runner, workers: int) -> None:
-        self.runner, self.workers = runner, workers
+        self.runner, self.workers, self.random = runner, workers, runner.random
         self._warned = False
 
     def name_parameters(self, names: Layout) -> None:

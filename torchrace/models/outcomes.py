@@ -21,6 +21,10 @@ class Outcome(NamedTuple):
 class Runner(Protocol):
     names: Layout | None
 
+    @property
+    def random(self) -> bool:
+        """Whether it uses its seed."""
+
     def __call__(self, parameters: NDArray[np.float64], seed: int) -> Outcome:
         """Run `[n_u]` physical parameters."""
 
@@ -32,15 +36,18 @@ class FunctionRunner:
     function: Callable[..., Any]
     names: Layout | None = None
 
+    @property
+    def random(self) -> bool:
+        try:
+            return "rng" in inspect.signature(self.function).parameters
+        except ValueError:  # functions written in C have no signature
+            return False
+
     def __call__(self, parameters: NDArray[np.float64], seed: int) -> Outcome:
         values: Any = parameters.copy()  # the function may change its argument
         if self.names:
             values = {name: value[()] for name, value in self.names.split(values).items()}
-        try:
-            random = "rng" in inspect.signature(self.function).parameters
-        except ValueError:  # functions written in C have no signature
-            random = False
-        options = {"rng": np.random.default_rng(seed)} if random else {}
+        options = {"rng": np.random.default_rng(seed)} if self.random else {}
         try:
             return Outcome(np.array(self.function(values, **options), np.float64).ravel())
         except Exception:

@@ -34,6 +34,10 @@ class Program:
     timeout: float
     names: Layout | None = None
 
+    @property
+    def random(self) -> bool:
+        return any("{seed}" in argument for argument in self.command)
+
     def __call__(self, parameters: NDArray[np.float64], seed: int) -> Outcome:
         """Run in a temporary folder, as on a cluster's worker, and bring the log back."""
         with tempfile.TemporaryDirectory(prefix="torchrace-", ignore_cleanup_errors=True) as folder:

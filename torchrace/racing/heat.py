@@ -38,7 +38,7 @@ class Heat:
     verified_rmse; as `[trial, target, n_u]`: target_estimate; as `[trial]`: the latest value of
     each of `CURVES`, checks, best_rmse and stale; as `[trial, n_u]`: start, estimate and physical;
     and from the latest check: outputs `[trial, n_d]` and, for a forcing, profile `[trial, n_z]`.
-    A calibration adds best_estimate and best_outputs.
+    A calibration adds best_loss, and the best_estimate and best_outputs that go with it.
     """
 
     id: HeatId

@@ -170,7 +170,9 @@ class Loop:
         if not leaving.any():
             return False
         if self.rules.calibrating:
-            fall_back(heat.record, self.problem, heat.active[leaving])
+            searching = not self.rules.sampling and status not in (Status.REACHED, Status.COMPLETED)
+            always = searching and not self.problem.model.random
+            fall_back(heat.record, self.problem, heat.active[leaving], always)
             prior, ensembles = self.problem.prior, self.method.ensemble(heat.state)[leaving]
             physical = prior.to_physical(prior.from_white(ensembles)).cpu()
             heat.ensembles |= dict(

@@ -19,6 +19,7 @@ class Rules:
     budget: int | None = None  # of one trial's runs, checks included
     patience: int | None = None
     calibrating: bool = False
+    sampling: bool = False  # the answer is the last ensemble, not the best check
 
 
 class Entry(NamedTuple):

@@ -32,6 +32,7 @@ def new_record(problem: Problem, rules: Rules, start: Tensor) -> Record:
         record[name] = values.clone(memory_format=torch.contiguous_format)
     if rules.calibrating:
         record |= {f"best_{name}": record[name].clone() for name in ("estimate", "outputs")}
+        record["best_loss"] = record["best_rmse"].clone()
     return record
 
 
@@ -58,8 +59,11 @@ def observe(
         "checks": record["checks"][rows] + 1,
         "spread": _rms((ensemble - ensemble.mean(1, keepdim=True)).flatten(1)),
     }
-    for name in ("estimate", "outputs") if "best_estimate" in record else ():
-        latest[f"best_{name}"] = latest[name].where(improved[:, None], record[f"best_{name}"][rows])
+    if "best_loss" in record:
+        loss = problem.n_data * rmse**2 + problem.prior.to_white(estimate).square().sum(-1)
+        lower = loss < record["best_loss"][rows]
+        for name, values in (("loss", loss), ("estimate", estimate), ("outputs", outputs)):
+            record[f"best_{name}"][rows[lower]] = values[lower]
     if "jacobian_norm" in heat.state:
         latest["jacobian_norm"] = heat.state["jacobian_norm"]
     if problem.truth is not None:
@@ -70,15 +74,15 @@ def observe(
         record[name][rows] = values
 
 
-def fall_back(record: Record, problem: Problem, rows: Tensor) -> None:
-    """Give these trials their best estimate again, if their last one failed or is far worse.
+def fall_back(record: Record, problem: Problem, rows: Tensor, always: bool) -> None:
+    """Give these trials the estimate of their lowest loss again.
 
-    A little worse is kept: that is noise, or the pull of the prior.
+    Unless `always`, only if their last check failed or is far worse: a little worse may be noise.
     """
-    best = record["best_rmse"][rows]
-    rows = rows[best.isfinite() & ~(record["rmse"][rows] <= 1.25 * best + 0.5)]
-    if len(rows):
-        earlier = {name: record[f"best_{name}"][rows] for name in ("rmse", "outputs")}
+    best = problem.rmse(record["best_outputs"][rows])
+    returning = best.isfinite() & (always | ~(record["rmse"][rows] <= 1.25 * best + 0.5))
+    if len(rows := rows[returning]):
+        earlier = {"rmse": best[returning], "outputs": record["best_outputs"][rows]}
         for name, values in (earlier | _forms(problem, record["best_estimate"][rows])).items():
             record[name][rows] = values
 

@@ -80,6 +80,7 @@ class Planner:
             budget=table.budget and table.budget // table.restarts,
             patience=table.patience or (None if sampling else DEFAULT_PATIENCE),
             calibrating=True,
+            sampling=sampling,
         )
         return Plan([entry], rules, table.restarts, table.seed)
 
