@@ -13,7 +13,8 @@ from torch import Tensor
 from torchrace.errors import RunError, log
 from torchrace.models.base import Model
 from torchrace.models.layout import Layout
-from torchrace.models.outcomes import Outcome, Runner
+from torchrace.models.outcomes import Outcome, Runner, run_packed
+from torchrace.models.parcels import pack
 
 Jobs = Sequence[tuple[NDArray[np.float64], int]]
 # Runs the jobs somewhere, and yields each one's index and outcome as it ends.
@@ -40,7 +41,8 @@ class MemberModel(Model):
 
     def _pooled(self, jobs: Jobs) -> Iterator[tuple[int, Outcome]]:
         pool: Any = loky.get_reusable_executor(self.workers)
-        futures = {pool.submit(self.runner, *job): index for index, job in enumerate(jobs)}
+        parcel = pack(self.runner)
+        futures = {pool.submit(run_packed, parcel, *job): index for index, job in enumerate(jobs)}
         try:
             for future in as_completed(futures):
                 yield futures[future], future.result()

@@ -1,6 +1,7 @@
 """One run of one member, as it happens on a worker. Importing this does not import torch."""
 
 import inspect
+import pickle
 import traceback
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -27,6 +28,11 @@ class Runner(Protocol):
 
     def __call__(self, parameters: NDArray[np.float64], seed: int) -> Outcome:
         """Run `[n_u]` physical parameters."""
+
+
+def run_packed(runner: bytes, parameters: NDArray[np.float64], seed: int) -> Outcome:
+    outcome: Outcome = pickle.loads(runner)(parameters, seed)
+    return outcome
 
 
 @dataclass

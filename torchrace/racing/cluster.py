@@ -8,7 +8,6 @@ from concurrent.futures import Future
 from contextlib import contextmanager
 from typing import Any
 
-import cloudpickle
 import torch
 
 from torchrace.errors import InputError, RunError, log
@@ -16,6 +15,7 @@ from torchrace.kernels import cpu, dispatch
 from torchrace.models.base import Model
 from torchrace.models.members import Jobs, MemberModel
 from torchrace.models.outcomes import Outcome, Runner
+from torchrace.models.parcels import pack
 from torchrace.problem.problem import Problem
 from torchrace.racing import remote
 from torchrace.racing.executors import Executor, local_executor
@@ -110,7 +110,7 @@ def executor(client: Any, problem: Problem, plan: Plan, device: str) -> Iterator
 def _ship(client: Any, value: object) -> tuple[str, Any]:
     """A name for `value`, and its pickle as a task's result, which outlives any worker."""
     token = f"torchrace-{uuid.uuid4().hex}"
-    return token, client.submit(bytes, cloudpickle.dumps(value), key=token)
+    return token, client.submit(bytes, pack(value), key=token)
 
 
 class _ClusterExecutor(Executor):

@@ -1,0 +1,39 @@
+"""What each ingredient of `auto` contributes: `python benchmarks/auto.py RECIPE [TRIALS]`."""
+
+import sys
+
+from torchrace import load_problem
+from torchrace.kernels import cpu
+from torchrace.methods.auto import Auto
+from torchrace.racing.heat import Status
+from torchrace.racing.loop import advance
+from torchrace.racing.plan import Entry, HeatId, Plan, Rules
+from torchrace.recipe import loading
+
+SEED = 2026
+VARIANTS = {
+    "auto": Auto(),
+    "no memory": Auto(memory=1),
+    "no flattening": Auto(reach=1e12),
+    "fixed spread": Auto(adapts_spread=False),
+    "no growth": Auto(growth=0.0),
+    "outliers count fully": Auto(outlier_penalty=0.0),
+    "random clouds": Auto(exact_moments=False),
+    "the prior's full spread": Auto(initial_spread=1.0),
+}
+
+if __name__ == "__main__":
+    recipe, trials = sys.argv[1], int(sys.argv[2]) if sys.argv[2:] else 100
+    problem = load_problem(recipe)
+    rules = Rules((1.0,), loading.load(recipe).recipe.race.max_iterations, "stop")
+    for label, method in VARIANTS.items():
+        members = method.members(problem.n_unknowns, problem.n_data)
+        plan = Plan([Entry(label, method, (members,))], rules, trials, SEED)
+        with cpu.all_threads_to_kernels():
+            record = advance(problem, plan, HeatId(label, members, 0, trials)).record
+        runs, failed = (
+            record["total_runs"].double(),
+            int((record["status"] != Status.REACHED).sum()),
+        )
+        error = runs.std() / trials**0.5
+        print(f"{label}: {runs.mean():.1f} ± {error:.1f} runs, {failed} failed", flush=True)
