@@ -121,11 +121,11 @@ def test_a_wrong_kernel_is_reported_and_replaced(monkeypatch, caplog):
 
 
 def test_without_a_compiler_one_line_says_so_and_eager_torch_runs(monkeypatch, caplog):
-    def no_compiler():
+    def no_compiler(*_):
         raise RuntimeError("no C++ compiler\nand a long story")
 
-    monkeypatch.setattr(compiled, "_compiled", no_compiler)
-    monkeypatch.setattr(compiled, "_broken", set())
+    monkeypatch.setattr(compiled, "_compile", no_compiler)
+    monkeypatch.setattr(compiled, "_blocks", {})
     arguments = *workload(5, 3), SHORT
     found = dispatch.simulate(*arguments, "compiled")
     torch.testing.assert_close(found, reference.integrate_system(*arguments))
@@ -142,6 +142,23 @@ def test_compiled_blocks_match_eager_torch(caplog):
         found = dispatch.simulate(*arguments, "compiled")
         torch.testing.assert_close(found, reference.integrate_system(*arguments))
     assert "torch.compile failed" not in caplog.text
+
+
+@pytest.mark.slow
+def test_a_tendency_that_fixes_the_batch_size_is_still_compiled_only_once(monkeypatch):
+    blocks, compile_ = [], torch.compile
+
+    def counting(graph, _):
+        blocks.append(graph)
+        return graph
+
+    monkeypatch.setattr(torch, "compile", lambda f, **o: compile_(f, **{"backend": counting} | o))
+    tendency = torch.vmap(lambda p, z: torch.cat([p[:2] * z[1:], -z[:1]]))
+    for batch in (5, 1, 9, 6000):
+        arguments = tendency, *workload(3, batch)[1:], 0.01
+        expected = reference.rk4_block(*arguments)
+        torch.testing.assert_close(compiled.compiled_block(*arguments), expected)
+    assert len(blocks) == 1
 
 
 @pytest.mark.slow

@@ -14,7 +14,7 @@ from torchrace.kernels.schedule import Moments, Schedule, System
 Tendency = Callable[[Tensor, Tensor], Tensor]  # parameters [batch, p], state [batch, n] -> slope
 Block = Callable[[Tendency, Tensor, Tensor, float], list[Tensor]]
 
-BLOCK_STEPS = 4
+BLOCK_STEPS = 2  # more would mostly lengthen the compilation
 SAMPLES_PER_SUM = 8
 
 

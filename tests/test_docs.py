@@ -1,0 +1,53 @@
+"""The docs' examples run, their links lead somewhere, and every recipe key is explained."""
+
+import re
+import runpy
+import shlex
+import shutil
+
+import pytest
+from helpers import CUSTOM, ROOT, write
+
+from torchrace.recipe import method_schema, model_schema, schema
+from torchrace.recipe.table import Table
+
+PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+TEXTS = {name: path.read_text(encoding="utf-8") for name, path in PAGES.items()}
+# Blocks marked `console` or `py` take long or need other machines, and are not run.
+EXAMPLES = {
+    name: re.findall(r"```(toml|python|sh)\n(.*?)```", text, re.DOTALL)
+    for name, text in TEXTS.items()
+    if name != "README.md"
+}
+
+
+@pytest.mark.parametrize("page", [page for page, blocks in EXAMPLES.items() if blocks])
+def test_the_examples_run(page, cli):
+    shutil.copy(CUSTOM / "l63.csv", ".")
+    for language, code in EXAMPLES[page]:
+        if file := re.match(r"# (\S+\.(toml|py))\n", code):
+            write(file[1], code)
+        elif language == "python":
+            runpy.run_path(str(write("example.py", code)))
+        else:
+            for program, *words in (shlex.split(line, True) for line in code.splitlines()):
+                {"torchrace": cli, "cp": shutil.copy}[program](*words)
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_links_lead_somewhere(page):
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", TEXTS[page]):
+        target = PAGES[page].parent / (file or page)
+        assert target.exists(), file
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", TEXTS[target.name], re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
+
+
+def test_every_recipe_key_is_in_the_docs():
+    values = [value for m in (schema, model_schema, method_schema) for value in vars(m).values()]
+    tables = [value for value in values if isinstance(value, type) and issubclass(value, Table)]
+    code = " ".join(re.findall(r"`+([^`]+)`+", "".join(TEXTS.values())))
+    assert not {key for table in tables for key in table.model_fields} - set(
+        re.findall(r"\w+", code)
+    )
