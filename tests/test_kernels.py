@@ -148,7 +148,7 @@ def test_compiled_blocks_match_eager_torch(caplog):
 def test_a_tendency_that_fixes_the_batch_size_is_still_compiled_only_once(monkeypatch):
     blocks, compile_ = [], torch.compile
 
-    def counting(graph, _):
+    def counting(graph, _, **options):
         blocks.append(graph)
         return graph
 

@@ -4,7 +4,7 @@ from pathlib import Path
 import netCDF4
 import numpy as np
 import pytest
-from helpers import SMALL_RACE, board_scalars, rows, write
+from helpers import SMALL_RACE, board_scalars, python, rows, write
 
 import torchrace
 
@@ -53,6 +53,12 @@ def test_report_rebuilds_the_tables_and_compares_races(cli):
     assert "Who wins where" in printed
     assert [bool(row["iekf"]) for row in rows("both/comparison.csv")] == [False, False, True, True]
     assert "not a run folder" in cli("report", "both", status=2)
+
+
+def test_output_in_ascii_is_no_obstacle():
+    write("small.toml", SMALL_RACE)
+    code = "from torchrace.cli import main; main()"
+    assert "Report:" in python(code, "run", "small.toml", PYTHONIOENCODING="ascii")
 
 
 def test_the_export_has_the_leaderboards_layout(cli):

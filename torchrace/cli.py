@@ -1,5 +1,6 @@
 """The command line. Commands import their work when they run, so `--help` needs no torch."""
 
+import io
 import os
 import sys
 from enum import StrEnum
@@ -234,6 +235,8 @@ def bench(
 
 def main() -> None:
     """Exit status: 0 done, 2 bad input, 1 otherwise."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a log file's code page may lack "Δ"
     try:
         app()
     except (InputError, RunError, OSError) as error:

@@ -40,7 +40,9 @@ def compiled_block(
 
 def _compile(tendency: Tendency, parameters: Tensor, state: Tensor) -> Block:
     log.info("Compiling the dynamics, which may take a minute")
-    block = torch.compile(_copy(rk4_block), fullgraph=True)
+    # On small tensors, threads wait for each other longer than they work.
+    options: dict[str, Any] = {"cpp.min_chunk_size": TILE_VALUES["cpu"]}
+    block = torch.compile(_copy(rk4_block), fullgraph=True, options=options)
     return partial(_whole if _takes_any_batch(tendency, parameters, state) else _tiled, block)
 
 
@@ -82,8 +84,12 @@ def _tiled(
     """In batches of one fixed size; the last is filled up with copies of the last member."""
     count = len(state)
     size = max(2, TILE_VALUES.get(state.device.type, TILE_VALUES["cpu"]) // state.shape[1])
-    rows = torch.arange(count + -count % size, device=state.device).clamp_max(count - 1)
-    tiles = [block(tendency, parameters[tile], state[tile], dt) for tile in rows.split(size)]
+
+    def filled(rows: Tensor) -> Tensor:
+        return torch.cat([rows, rows[-1:].expand(size - len(rows), -1)])
+
+    pairs = zip(parameters.split(size), state.split(size), strict=True)
+    tiles = [block(tendency, filled(p), filled(z), dt) for p, z in pairs]
     return [torch.cat(step)[:count] for step in zip(*tiles, strict=True)]
 
 
