@@ -17,6 +17,7 @@ VARIANTS = {
     "no flattening": Auto(reach=1e12),
     "fixed spread": Auto(adapts_spread=False),
     "no growth": Auto(growth=0.0),
+    "no fresh start": Auto(patience=10**9),
     "outliers count fully": Auto(outlier_penalty=0.0),
     "random clouds": Auto(exact_moments=False),
     "the prior's full spread": Auto(initial_spread=1.0),

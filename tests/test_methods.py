@@ -87,6 +87,18 @@ def test_auto_finds_the_posterior_mode():
     torch.testing.assert_close(found, linear.posterior()[0].expand(5, -1), rtol=0, atol=0.01)
 
 
+def test_auto_starts_afresh_only_where_it_is_stuck_at_a_poor_loss():
+    method, generator = Auto(), seeded()
+    state = method.init(Task(2, 3, 2, 3, CPU), generator)
+    unexplained, restarts = torch.tensor([0.5, 50.0])[:, None, None], torch.zeros(2)
+    for _ in range(25):
+        points = method.ask(state)
+        misfits = torch.cat([9 * (points - 1), unexplained + 0 * points[..., :1]], -1)
+        state = method.tell(state, misfits, generator)
+        restarts += (state["centre"] == 0).all(1)
+    assert restarts.tolist() == [0, 1]
+
+
 @pytest.mark.parametrize("members", [3, 4, 12])
 def test_regression_is_the_pseudo_inverse(members):
     X, G = (a - a.mean(1, keepdim=True) for a in (randn(2, members, 4), randn(2, members, 6) ** 2))

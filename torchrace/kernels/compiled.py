@@ -26,7 +26,7 @@ def compiled_block(
         doubled = compiled_block(tendency, parameters.repeat(2, 1), state.repeat(2, 1), dt)
         return [pair[:1] for pair in doubled]
     try:
-        with _lock:
+        with _lock, torch.no_grad():  # each mode of autograd would be compiled anew
             if tendency not in _blocks:
                 _blocks[tendency] = _compile(tendency, parameters, state)
             return _blocks[tendency](tendency, parameters, state, dt)

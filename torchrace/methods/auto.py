@@ -19,13 +19,14 @@ RUNS_PER_CENTRE = 12
 SMALLEST_SPREAD, SMALLEST_SCALE = 1e-4, 1e-4
 BEND_BY_CHANCE, BEND_OF_MISFIT = 1.15, 0.1  # the bend that is tolerated, as a multiple of each
 SCALE_OVER_NOISE = 1.5  # a misfit this close to the model's own noise is not worth explaining
+POOR_LOSS, PROGRESS = 4.0, 0.8  # per observation; and the factor by which such a loss has to fall
 
 
 @dataclass
 class Auto(AskTellMethod):
     """The fields are there to measure the ingredients; recipes cannot set them."""
 
-    members_per_unknown: float = 0.33
+    members_per_unknown: float = 0.42
     growth: float = 0.1  # of the first size, for each iteration after the opening
     initial_spread: float = 0.5
     exact_moments: bool = True
@@ -35,6 +36,7 @@ class Auto(AskTellMethod):
     ridge: float = 0.3
     reach: float = 0.06  # the cloud's output variance in any direction, as a share of the misfit's
     adapts_spread: bool = True
+    patience: int = 15  # iterations at a poor loss without progress, before starting afresh
 
     def members(self, unknowns: int, data: int) -> int:
         return sum(self._sizes(unknowns, 1))
@@ -46,7 +48,7 @@ class Auto(AskTellMethod):
         until they are cheap beside what has been spent.
         """
         rank = min(unknowns, LARGEST_RANK)
-        first = 2 + round(self.members_per_unknown * rank + 0.1)
+        first = 2 + round(self.members_per_unknown * rank)
         grown = first * (1 + self.growth * max(0, iteration - 1 - OPENING))
         cloud = round(min(grown, max(2 * first, rank + 2)))
         return min(2, first * iteration // RUNS_PER_CENTRE), cloud
@@ -68,7 +70,9 @@ class Auto(AskTellMethod):
             "clock": centre.new_zeros(task.trials, 0, 0),  # a shape is read without a GPU's help
             "spread": self.initial_spread * ones,
             "noise": 0.7 * ones,  # the model's own, until it is measured: half of the variance
-            "scale": ones,  # the RMS misfit that is still worth explaining
+            "scale": math.nan * ones,  # the RMS misfit that is still worth explaining
+            "milestone": math.inf * ones,  # the loss at the last progress
+            "waited": 0 * ones,  # iterations since then
         }
 
     def ensemble(self, state: State) -> Tensor:
@@ -95,7 +99,7 @@ class Auto(AskTellMethod):
         runs = torch.cat([state["runs"], latest.nan_to_num_(0.0)], 1)[:, -kept:]
         recency = torch.cat([self.forgetting * state["recency"], finite.double()], 1)[:, -kept:]
 
-        scale = state["scale"] if iteration > 1 else loss.sqrt().clamp_min(1)
+        scale = state["scale"].where(state["scale"].isfinite(), loss.sqrt().clamp_min(1))
         mean, anomalies = self._pool(runs, recency, data * scale**2)
         weight = (self.ridge * scale**2).rsqrt()[:, None, None]
         predicted = mean - algebra.kalman_step(anomalies, weight * anomalies, weight * mean)
@@ -105,19 +109,28 @@ class Auto(AskTellMethod):
         )
 
         spread = self._next_spread(state["spread"], misfits, centres, noise, scale)
-        centre, (centres, members) = predicted[..., data:], self._sizes(unknowns, iteration + 1)
+        progressed = loss < PROGRESS * state["milestone"]
+        waited = (state["waited"] + 1) * ~progressed
+        # A search that is caught in a poor local minimum forgets everything, and begins again.
+        going = (waited < self.patience) | (state["milestone"] < POOR_LOSS)
+        centre = predicted[..., data:] * going[:, None, None]
+        spread = spread.where(going, self.initial_spread)
+
+        centres, members = self._sizes(unknowns, iteration + 1)
         cloud = self._cloud(centre, members, generator)
-        sharpness = spread**2 / (self.reach * data * scale**2)
+        sharpness = going * spread**2 / (self.reach * data * scale**2)
         cloud = spread[:, None, None] * _flatten(cloud, anomalies, data, sharpness)
         return {
             "centre": centre[:, 0],
             "batch": torch.cat([centre.expand(-1, centres, -1), centre + cloud], 1),
             "runs": runs,
-            "recency": recency,
+            "recency": recency * going[:, None],
             "clock": centre.new_zeros(len(centre), iteration, 0),
             "spread": spread,
             "noise": noise,
-            "scale": scale,
+            "scale": scale.where(going, math.nan),
+            "milestone": loss.where(progressed, state["milestone"]).where(going, math.inf),
+            "waited": waited * going,
         }
 
     def _cloud(self, centre: Tensor, members: int, generator: torch.Generator) -> Tensor:
