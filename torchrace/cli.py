@@ -123,7 +123,7 @@ def ask(
     out: Out = None,
     settings: Settings = None,
 ) -> None:
-    """Write the parameters to run next, for a model that you run yourself."""
+    """Write the next parameters for a model that you run yourself."""
     from torchrace.api import Campaign
     from torchrace.racing.folder import MANIFEST
     from torchrace.report import console
@@ -141,7 +141,9 @@ def ask(
 @app.command()
 def tell(
     folder: Folder,
-    outputs: Annotated[Path, typer.Argument(help="A row of outputs for each row that was asked.")],
+    outputs: Annotated[
+        Path, typer.Argument(metavar="OUTPUTS", help="A file with a row for each row asked.")
+    ],
     batch: Annotated[int, _option("The number that `ask` gave.", metavar="N")],
 ) -> None:
     """Hand back the outputs of a batch, and get the next one."""
@@ -155,12 +157,12 @@ def tell(
 
 @app.command()
 def report(
-    folders: Annotated[list[Path], typer.Argument(metavar="DIR...", help="Run folders.")],
+    folders: Annotated[list[Path], typer.Argument(metavar="DIR", help="Run folders.")],
     out: Annotated[
         Path, _option("Where to compare several; runs/comparison.", metavar="DIR")
     ] = Path("runs/comparison"),
 ) -> None:
-    """Rebuild tables, figures and the page; for several races, show who wins where."""
+    """Rebuild reports; for several races, show who wins where."""
     from torchrace.report import console, writing
     from torchrace.report.saved import SavedRun
 
@@ -177,7 +179,7 @@ def report(
 def export(
     folder: Folder, netcdf: Annotated[Path, _option("The file to write.", metavar="FILE")]
 ) -> None:
-    """Write a race's costs in the layout of CalibrationLeaderboard.jl."""
+    """Write a race's costs for CalibrationLeaderboard.jl."""
     from torchrace.report import console
     from torchrace.report.netcdf import write_leaderboard
     from torchrace.report.saved import SavedRun
@@ -209,7 +211,7 @@ def list_recipes() -> None:
 
 
 @app.command()
-def new(name: Annotated[Path, typer.Argument(help="The folder to make.")]) -> None:
+def new(name: Annotated[Path, typer.Argument(metavar="NAME", help="The folder to make.")]) -> None:
     """Write a small working project to edit."""
     from torchrace.recipe.starter import write_starter
 
@@ -225,7 +227,7 @@ def bench(
         _option("numba, triton, compiled or eager; all that apply.", metavar="NAME"),
     ] = None,
 ) -> None:
-    """Measure forward runs a second on this machine, and check each back end."""
+    """Measure each back end's speed and accuracy on this machine."""
     from torchrace.report import console
     from torchrace.study import speed
 

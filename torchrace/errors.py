@@ -26,6 +26,10 @@ def about(subject: object) -> Iterator[None]:
         raise InputError(f"{subject}: {error}") from error.__cause__
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"
+
+
 def suggest(word: str, choices: Iterable[str]) -> str:
     """The end of a message about an unknown word."""
     choices = list(choices)

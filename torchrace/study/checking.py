@@ -1,5 +1,6 @@
 """Say what a recipe would do, having checked all of it."""
 
+from torchrace.errors import counted
 from torchrace.models.batched import ExternalModel
 from torchrace.recipe.build import Draft
 from torchrace.recipe.loading import Source
@@ -10,11 +11,10 @@ def describe(source: Source) -> str:
     draft, recipe = Draft(source), source.recipe
     observations = draft.data.observations
     missing = 0 if observations is None else int(observations.isnan().sum())
-    data = (
-        f"{draft.model.outputs} observations" if draft.model.outputs else "generated observations"
-    )
+    outputs = draft.model.outputs
+    data = counted(outputs, "observation") if outputs else "generated observations"
     gaps = f", {missing} of them missing" if missing else ""
-    lines = [f"{source.name} is valid: {draft.layout.size} unknowns, {data}{gaps}"]
+    lines = [f"{source.name} is valid: {counted(draft.layout.size, 'unknown')}, {data}{gaps}"]
     external = isinstance(draft.model, ExternalModel)
     if recipe.methods and not external:
         plan = draft_plan(draft, "race")

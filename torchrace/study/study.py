@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 
 from torchrace import storage
-from torchrace.errors import InputError, log
+from torchrace.errors import InputError, counted, log
 from torchrace.methods.base import Task
 from torchrace.models.batched import ExternalModel
 from torchrace.models.command import CommandModel
@@ -125,7 +125,8 @@ def _introduce(study: Study, name: str, device: str, diagnostics: storage.Arrays
     problem = study.problem
     missing = len(problem.observations) - problem.n_data
     gaps = f" ({missing} more are missing)" if missing else ""
-    sizes = f"{problem.n_unknowns} unknowns, {problem.n_data} observations{gaps}"
+    data = counted(problem.n_data, "observation")
+    sizes = f"{counted(problem.n_unknowns, 'unknown')}, {data}{gaps}"
     log.info("%s: %s, on %s. Writing to %s", name, sizes, device, study.folder.path)
     floor = diagnostics.get("floor", np.empty(0))
     if not (floor := floor[np.isfinite(floor)]).size:
