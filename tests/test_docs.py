@@ -28,7 +28,7 @@ def test_the_examples_run(page, cli):
         if file := re.match(r"# (\S+\.(toml|py))\n", code):
             write(file[1], code)
         elif language == "python":
-            runpy.run_path(str(write("example.py", code)))
+            runpy.run_path(str(write("example.py", code)), run_name="__main__")
         else:
             for program, *words in (shlex.split(line, True) for line in code.splitlines()):
                 {"torchrace": cli, "cp": shutil.copy}[program](*words)
