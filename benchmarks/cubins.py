@@ -45,7 +45,7 @@ def resources(architecture: int, size: int, dtype: torch.dtype, tangent: bool) -
 
 if __name__ == "__main__":
     print(f"Triton {triton.__version__}; registers/spilled bytes on sm_80 and sm_90")
-    for size in (3, 40, 100, 400, cuda.LARGEST_STATE):
+    for size in (3, 40, 100):
         for dtype, tangent in (
             (torch.float32, False),
             (torch.float64, False),

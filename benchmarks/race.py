@@ -1,6 +1,7 @@
 """A whole race against its kernel: the share of speed that arrives, saving, and scaling."""
 
 import time
+from statistics import harmonic_mean
 from typing import Any
 from unittest.mock import patch
 
@@ -8,12 +9,23 @@ import torch
 from measure import QUIET, in_new_process, timed
 
 import torchrace
+from torchrace.kernels import dispatch
 from torchrace.racing.folder import RunFolder
 from torchrace.racing.heat import Heat
 from torchrace.recipe import loading
-from torchrace.study.speed import lorenz_model, runs_per_second
+from torchrace.study.speed import lorenz_model, workload
 
 SMALL = {"trials": 20, "members": 50, "size": 40}
+
+
+def kernel_rates(name: str) -> list[float]:
+    """Runs a second of single batches; on a shared machine they vary."""
+    model, rates = lorenz_model(name), []
+    for _ in range(16):
+        inputs, began = workload(model, 1024, torch.zeros(1)), time.perf_counter()
+        model_run = dispatch.simulate(model.system, *inputs, model.schedule)
+        rates.append(len(model_run.mean) / (time.perf_counter() - began))
+    return rates[1:]  # the first may have compiled
 
 
 def efficiency(name: str) -> None:
@@ -29,11 +41,14 @@ def efficiency(name: str) -> None:
         saving.append(time.perf_counter() - began)
         runs[heat.id] = float((heat.record["runs"] + heat.record["checks"]).sum())
 
-    kernel = runs_per_second(lorenz_model(name), "numba", torch.zeros(1), 5.0)
+    kernel = kernel_rates(name)
     with patch.object(RunFolder, "save_heat", timed_save):
         seconds, _ = timed(torchrace.race, name, report={"figures": False}, **tables)
-    share = sum(runs.values()) / seconds / kernel
-    print(f"{name}: {share:.0%} of the kernel's speed; saving takes {sum(saving) / seconds:.2%}")
+    kernel, race = kernel + kernel_rates(name), sum(runs.values()) / seconds
+    print(
+        f"{name}: {race / harmonic_mean(kernel):.0%} of the kernel's mean speed, "
+        f"{race / max(kernel):.0%} of its best; saving takes {sum(saving) / seconds:.2%}"
+    )
 
 
 def fixed_work(trials: int, members: int, size: int) -> float:

@@ -68,6 +68,7 @@ def _takes_any_batch(tendency: Tendency, parameters: Tensor, state: Tensor) -> b
 def _any_batch(*tensors: Tensor) -> tuple[Tensor, ...]:
     for tensor in tensors:
         torch._dynamo.maybe_mark_dynamic(tensor, 0)
+        torch._dynamo.mark_static(tensor, 1)  # a state of unknown size compiles to slow code
     return tensors
 
 

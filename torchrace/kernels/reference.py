@@ -26,7 +26,9 @@ def lorenz63(parameters: Tensor, state: Tensor) -> Tensor:
 
 
 def lorenz96(forcing: Tensor, state: Tensor) -> Tensor:
-    return (state.roll(-1, -1) - state.roll(2, -1)) * state.roll(1, -1) - state + forcing
+    # Unlike `roll`, slices of a padded ring compile to vector loads.
+    ring = torch.cat([state[..., -2:], state, state[..., :1]], -1)
+    return (ring[..., 3:] - ring[..., :-3]) * ring[..., 1:-2] - state + forcing
 
 
 TENDENCIES: dict[System, Tendency] = {"lorenz63": lorenz63, "lorenz96": lorenz96}

@@ -75,7 +75,12 @@ def worker_options(workers: int, gpus: int) -> list[dict[str, Any]]:
     count = min(workers, gpus) if gpus else workers
     threads = max(1, cpu.thread_count() // count)
     visible = os.environ.get("CUDA_VISIBLE_DEVICES", ",".join(map(str, range(gpus)))).split(",")
-    shared = {"nthreads": threads, "host": LOOPBACK, "memory_limit": 0}
+    shared = {
+        "nthreads": threads,
+        "host": LOOPBACK,
+        "memory_limit": 0,
+        "silence_logs": logging.ERROR,
+    }
     return [
         shared | {"env": {"CUDA_VISIBLE_DEVICES": visible[index]} if gpus else {}}
         for index in range(count)
