@@ -1,11 +1,12 @@
 """What several benchmarks share. Peak memory is read as Linux reports it."""
 
-import resource
+import re
 import tempfile
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
+from pathlib import Path
 from typing import Any
 
 QUIET = {"figures": False, "tensorboard": False, "landscapes": False}
@@ -20,7 +21,10 @@ def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> tupl
 
 
 def _with_memory(function: Callable[..., float], *arguments: Any) -> tuple[float, float]:
-    return function(*arguments), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    result = function(*arguments)
+    # `getrusage` would start from the parent's peak.
+    (peak,) = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())
+    return result, int(peak) / 2**20
 
 
 def in_new_process(function: Callable[..., float], *arguments: Any) -> tuple[float, float]:
