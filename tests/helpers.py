@@ -10,12 +10,14 @@ from pathlib import Path
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+import torchrace
 from torchrace.methods.base import Task
 
 ROOT = Path(__file__).parents[1]
 CUSTOM = ROOT / "recipes" / "custom"
 TORCHRACE = [sys.executable, "-m", "torchrace"]
 QUIET = {"figures": False, "tensorboard": False}
+IDENTITY = {"prior": {"mean": [0, 0], "sd": 1}, "data": {"observations": [1, 2], "noise_sd": 0.1}}
 
 
 def seeded(seed=0):
@@ -142,3 +144,7 @@ ensemble_sizes = [4, 12, 40]
 [[methods]]
 name = "uki"
 """
+
+
+def race(**options):
+    return torchrace.race(write("small.toml", SMALL_RACE), **options)

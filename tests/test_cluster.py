@@ -11,7 +11,7 @@ from pathlib import Path
 
 import distributed
 import pytest
-from helpers import QUIET, SMALL_RACE, wait_until, write
+from helpers import IDENTITY, QUIET, SMALL_RACE, wait_until, write
 
 import torchrace
 from torchrace.racing import cluster
@@ -23,7 +23,6 @@ from torch import nn
 def Net():
     return nn.Sequential(nn.Linear(1, WIDTH), nn.Tanh(), nn.Linear(WIDTH, 1))
 """
-IDENTITY = {"prior": {"mean": [0, 0], "sd": 1}, "data": {"observations": [1, 2], "noise_sd": 0.1}}
 
 
 class Cluster:

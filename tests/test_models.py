@@ -9,11 +9,9 @@ import numpy as np
 import psutil
 import pytest
 import torch
-from helpers import CUSTOM, QUIET, SMALL_RACE, seeded, wait_until, write
+from helpers import CUSTOM, IDENTITY, QUIET, SMALL_RACE, seeded, wait_until, write
 
 import torchrace
-
-IDENTITY = {"prior": {"mean": [0, 0], "sd": 1}, "data": {"observations": [1, 2], "noise_sd": 0.1}}
 
 
 def command_model(program, *arguments, **keys):

@@ -4,14 +4,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import CUSTOM, QUIET, SMALL_RACE, Linear, rows, seeded, write
+from helpers import CUSTOM, QUIET, SMALL_RACE, Linear, race, rows, seeded, write
 from scipy.stats import mannwhitneyu
 
 import torchrace
-
-
-def race(**options):
-    return torchrace.race(write("small.toml", SMALL_RACE), **options)
 
 
 def trials(result):

@@ -4,15 +4,9 @@ from pathlib import Path
 import netCDF4
 import numpy as np
 import pytest
-from helpers import SMALL_RACE, board_scalars, python, rows, write
-
-import torchrace
+from helpers import SMALL_RACE, board_scalars, python, race, rows, write
 
 HOSTILE = ["<script>alert(1)</script>", "=1+1", r"$\nosuch{x$", "../../up", "[red]_x"]
-
-
-def race(**options):
-    return torchrace.race(write("small.toml", SMALL_RACE), **options)
 
 
 def test_labels_stay_text_in_the_page_the_tables_the_figures_and_the_paths(cli, tmp_path):

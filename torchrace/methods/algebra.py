@@ -27,6 +27,11 @@ def finite_rows(values: Tensor) -> Tensor:
     return values.sum(-1).isfinite()
 
 
+def rms(values: Tensor) -> Tensor:
+    """The root mean square: `[..., n]` -> `[...]`."""
+    return values.square().mean(-1).sqrt()
+
+
 def cholesky(matrix: Tensor, shift: Tensor | float = 0.0) -> Tensor:
     """The factor of `matrix + shift * I`, NaN where there is none.
 

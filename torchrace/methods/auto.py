@@ -89,7 +89,7 @@ class Auto(AskTellMethod):
         centres, _ = self._sizes(unknowns, iteration)
         noise = state["noise"]
         if centres > 1:
-            measured = _rms(misfits[:, 0] - misfits[:, 1]) / math.sqrt(2)
+            measured = algebra.rms(misfits[:, 0] - misfits[:, 1]) / math.sqrt(2)
             noise = (noise + measured.where(measured.isfinite(), noise)) / 2
 
         latest = torch.cat([misfits, state["batch"]], -1)
@@ -158,7 +158,7 @@ class Auto(AskTellMethod):
         """A linear model's cloud averages to its centre. Shrink it until that nearly holds."""
         if not (self.adapts_spread and centres):
             return spread
-        bend = _rms(misfits[:, :centres].nanmean(1) - misfits[:, centres:].nanmean(1))
+        bend = algebra.rms(misfits[:, :centres].nanmean(1) - misfits[:, centres:].nanmean(1))
         by_chance = noise * math.sqrt(1 / centres + 1 / (misfits.shape[1] - centres))
         tolerated = BEND_BY_CHANCE * by_chance + BEND_OF_MISFIT * scale
         change = (tolerated / bend).nan_to_num(1.0).sqrt()
@@ -172,7 +172,3 @@ def _flatten(cloud: Tensor, anomalies: Tensor, data: int, sharpness: Tensor) -> 
     along = cloud @ basis.mT
     shrunk: Tensor = torch.linalg.solve_triangular(factor, along, upper=False, left=False)
     return cloud + (shrunk - along) @ basis
-
-
-def _rms(values: Tensor) -> Tensor:
-    return values.square().mean(-1).sqrt()

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchrace.methods.algebra import rms
 from torchrace.problem.problem import Problem
 from torchrace.racing.heat import CURVES, Heat, Status
 from torchrace.racing.plan import Rules
@@ -57,7 +58,7 @@ def observe(
         "best_rmse": rmse.where(improved, best),
         "stale": (record["stale"][rows] + 1) * ~improved,
         "checks": record["checks"][rows] + 1,
-        "spread": _rms((ensemble - ensemble.mean(1, keepdim=True)).flatten(1)),
+        "spread": rms((ensemble - ensemble.mean(1, keepdim=True)).flatten(1)),
     }
     if "best_loss" in record:
         loss = problem.n_data * rmse**2 + problem.prior.to_white(estimate).square().sum(-1)
@@ -67,9 +68,9 @@ def observe(
     if "jacobian_norm" in heat.state:
         latest["jacobian_norm"] = heat.state["jacobian_norm"]
     if problem.truth is not None:
-        latest["parameter_error"] = _rms(problem.prior.covariance.whiten(estimate - problem.truth))
+        latest["parameter_error"] = rms(problem.prior.covariance.whiten(estimate - problem.truth))
     if problem.true_profile is not None:
-        latest["forcing_error"] = _rms(latest["profile"] - problem.true_profile).double()
+        latest["forcing_error"] = rms(latest["profile"] - problem.true_profile).double()
     for name, values in latest.items():
         record[name][rows] = values
 
@@ -109,7 +110,3 @@ def close(heat: Heat, rules: Rules, crossed: Tensor, status: Status) -> None:
     record["target_estimate"][rows] = torch.where(
         closing[..., None], record["estimate"][rows, None], record["target_estimate"][rows]
     )
-
-
-def _rms(values: Tensor) -> Tensor:
-    return values.square().mean(-1).sqrt()
