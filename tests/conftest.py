@@ -1,5 +1,6 @@
 import importlib.util
 import os
+import signal
 import sys
 
 import pytest
@@ -8,6 +9,17 @@ from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+# A background job starts with SIGINT ignored, which the processes that tests start would inherit.
+signal.signal(signal.SIGINT, signal.default_int_handler)
+
+SECONDS = {"exhaustive": 4 * 3600, "slow": 1200}  # the limit of other tests is in pyproject.toml
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if limits := [limit for name, limit in SECONDS.items() if item.get_closest_marker(name)]:
+            item.add_marker(pytest.mark.timeout(max(limits)))
 
 
 @pytest.fixture(scope="session", autouse=True)

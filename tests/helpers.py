@@ -2,9 +2,14 @@
 
 import csv
 import os
+import re
+import runpy
+import shlex
+import shutil
 import subprocess
 import sys
 import time
+from contextlib import contextmanager
 from pathlib import Path
 
 import torch
@@ -51,9 +56,33 @@ def python(code, *arguments, **environment):
     return done.stdout
 
 
+@contextmanager
 def spawn(*arguments):
+    """The command line in a process that ends with the block, whatever happens inside."""
     command = [*TORCHRACE, *map(str, arguments)]
-    return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+    with subprocess.Popen(command, text=True, **pipes) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def examples(page):
+    """Blocks marked `console` or `py` take long or need other machines, and are left out."""
+    return re.findall(r"```(toml|python|sh)\n(.*?)```", page, re.DOTALL)
+
+
+def run_examples(page, cli):
+    shutil.copy(CUSTOM / "l63.csv", ".")
+    for language, code in examples(page):
+        if file := re.match(r"# (\S+\.(toml|py|j2))\n", code):
+            write(file[1], code)
+        elif language == "python":
+            runpy.run_path(str(write("example.py", code)), run_name="__main__")
+        else:
+            for program, *words in (shlex.split(line, True) for line in code.splitlines()):
+                {"torchrace": cli, "cp": shutil.copy}[program](*words)
 
 
 def wait_until(condition, seconds=120):

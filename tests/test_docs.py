@@ -1,37 +1,20 @@
 """The docs' examples run, their links lead somewhere, and every recipe key is explained."""
 
 import re
-import runpy
-import shlex
-import shutil
 
 import pytest
-from helpers import CUSTOM, ROOT, write
+from helpers import ROOT, examples, run_examples
 
 from torchrace.recipe import method_schema, model_schema, schema
 from torchrace.recipe.table import Table
 
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
 TEXTS = {name: path.read_text(encoding="utf-8") for name, path in PAGES.items()}
-# Blocks marked `console` or `py` take long or need other machines, and are not run.
-EXAMPLES = {
-    name: re.findall(r"```(toml|python|sh)\n(.*?)```", text, re.DOTALL)
-    for name, text in TEXTS.items()
-    if name != "README.md"
-}
 
 
-@pytest.mark.parametrize("page", [page for page, blocks in EXAMPLES.items() if blocks])
+@pytest.mark.parametrize("page", [p for p in PAGES if p != "README.md" and examples(TEXTS[p])])
 def test_the_examples_run(page, cli):
-    shutil.copy(CUSTOM / "l63.csv", ".")
-    for language, code in EXAMPLES[page]:
-        if file := re.match(r"# (\S+\.(toml|py))\n", code):
-            write(file[1], code)
-        elif language == "python":
-            runpy.run_path(str(write("example.py", code)), run_name="__main__")
-        else:
-            for program, *words in (shlex.split(line, True) for line in code.splitlines()):
-                {"torchrace": cli, "cp": shutil.copy}[program](*words)
+    run_examples(TEXTS[page], cli)
 
 
 @pytest.mark.parametrize("page", PAGES)

@@ -1,5 +1,4 @@
 import errno
-import json
 import os
 import random
 import shutil
@@ -9,7 +8,7 @@ from pathlib import Path
 
 import psutil
 import pytest
-from helpers import ROOT, SMALL_RACE, Linear, board_scalars, rows, spawn, wait_until, write
+from helpers import SMALL_RACE, Linear, board_scalars, spawn, wait_until, write
 
 import torchrace
 from torchrace.racing.folder import RunFolder
@@ -105,10 +104,9 @@ def test_a_killed_calibration_ends_like_an_uninterrupted_one(kills, monkeypatch)
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_stops_the_children_and_names_the_way_on(number, monkeypatch, cli):
     recipe = calibration()
-    with monkeypatch.context() as patch:
-        patch.setenv("PAUSE", "600")
-        process = spawn("calibrate", recipe, "--out", "cut short")
-    with process:
+    monkeypatch.setenv("PAUSE", "600")
+    with spawn("calibrate", recipe, "--out", "cut short") as process:
+        monkeypatch.delenv("PAUSE")
         wait_until(lambda: len(list(Path().glob("cut short/members/*/*/log.txt"))) == 2)
         wait_until(lambda: len(psutil.Process(process.pid).children()) == 2)
         children = psutil.Process(process.pid).children()
@@ -173,19 +171,3 @@ def test_a_function_from_python_has_to_be_passed_again():
         torchrace.resume("run")
     again = torchrace.resume("run", settings={"model.function": tables["model"]["function"]})
     assert again.rmse == first.rmse
-
-
-def test_a_folder_of_format_1_opens_and_goes_on(cli):
-    shutil.copytree(ROOT / "tests" / "formats" / "1", "old")
-    saved = rows("old/trials.csv")
-    assert "partial" in cli("report", "old")
-    assert rows("old/trials.csv") == saved
-    cli("resume", "old")
-    assert [row for row in rows("old/trials.csv") if row in saved] == saved
-    assert {row["method"] for row in rows("old/trials.csv")} == {"uki", "etki", "auto", "lm"}
-
-
-def test_a_newer_format_asks_for_an_upgrade(cli):
-    write("new/manifest.json", json.dumps({"format": 99}))
-    for command in ("resume", "report"):
-        assert "format version 99" in cli(command, "new", status=2)

@@ -1,0 +1,80 @@
+"""Folders that released versions wrote open, and the unfinished ones go on to their end."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import rows, write
+
+import torchrace
+
+BEST_FIT = {"height": 3.01, "rate": 0.403}
+
+
+def decay(p):
+    """The model of every calibration here."""
+    return p["height"] * np.exp(-np.multiply.outer(np.arange(12) / 2, p["rate"]))
+
+
+def released(name):
+    return Path(shutil.copytree(Path(__file__).parent / "1" / name, "old"))
+
+
+def resumed(folder):
+    return torchrace.resume(folder, settings={"model.function": decay})
+
+
+def test_an_unfinished_race_keeps_its_trials_and_goes_on(cli):
+    saved = rows(released("race") / "trials.csv")
+    assert "partial" in cli("report", "old")
+    assert rows("old/trials.csv") == saved
+    cli("resume", "old")
+    assert [row for row in rows("old/trials.csv") if row in saved] == saved
+    assert {row["method"] for row in rows("old/trials.csv")} == {"uki", "etki", "auto", "lm"}
+
+
+def test_a_finished_calibration_gives_its_result_and_its_tables_again(cli):
+    folder = released("finished")
+    tables = {path: rows(path) for path in folder.glob("*.csv")}
+    cli("report", folder)
+    result = resumed(folder)
+    assert (result.stopped, result.iterations, result.total_runs) == ("target", 4, 34)
+    assert result.parameters == {"height": 3.0095569091342598, "rate": 0.4029604821946727}
+    assert len(result.restarts["rate"]) == 2
+    for path, saved in tables.items():
+        for old, new in zip(saved, rows(path), strict=True):
+            assert old.items() <= new.items()
+
+
+@pytest.mark.parametrize("name", ["killed", "killed-etki"])
+def test_a_killed_calibration_goes_on_to_its_end(name, cli):
+    assert "partial" in cli("report", released(name))
+    result = resumed("old")
+    assert result.stopped == "target"
+    assert result.parameters == pytest.approx(BEST_FIT, rel=0.05)
+
+
+@pytest.mark.parametrize("lose_state", [False, True])
+@pytest.mark.parametrize(("name", "number"), [("campaign-new", 1), ("campaign", 3)])
+def test_a_campaign_goes_on_from_the_batch_that_was_due(name, number, lose_state):
+    folder = released(name)
+    due = np.loadtxt(folder / f"batches/{number:04d}/parameters.csv", delimiter=",", skiprows=1)
+    batch = torchrace.Campaign(folder).ask()
+    assert batch.number == number
+    np.testing.assert_allclose(batch.values, due, rtol=1e-9)
+    while batch:
+        torchrace.Campaign(folder).tell(batch, decay(batch.parameters).T)
+        if lose_state and batch.number == number:
+            shutil.rmtree(folder / "heats")
+        batch = torchrace.Campaign(folder).ask()
+    result = torchrace.Campaign(folder).result()
+    assert result.stopped == "target"
+    assert result.parameters == pytest.approx(BEST_FIT, rel=0.05)
+
+
+def test_a_newer_format_asks_for_an_upgrade(cli):
+    write("new/manifest.json", json.dumps({"format": 99}))
+    for command in ("resume", "report"):
+        assert "format version 99" in cli(command, "new", status=2)

@@ -1,0 +1,109 @@
+"""All that a released manual offers is still there."""
+
+import inspect
+import subprocess
+import tomllib
+from operator import attrgetter
+from pathlib import Path
+
+import pytest
+import torch
+import typer
+from helpers import QUIET, ROOT, Linear, examples, rows, run_examples
+
+import torchrace
+from torchrace.cli import app
+from torchrace.recipe import builtin, model_schema, schema
+
+RELEASE = "a8f65c9"
+OFFERED = tomllib.loads((Path(__file__).parent / "1" / "interface.toml").read_text())
+PAGES = ["ask-tell", "calibrate", "data", "models", "own-method", "priors", "python", "recipes"]
+
+
+def test_names_and_recipes():
+    assert all(getattr(torchrace, name) for name in OFFERED["names"])
+    assert set(OFFERED["recipes"]) <= builtin.paths().keys()
+
+
+@pytest.mark.parametrize(("name", "arguments"), OFFERED["arguments"].items())
+def test_arguments_keep_their_names_and_places(name, arguments):
+    found = inspect.signature(attrgetter(name)(torchrace)).parameters
+    assert set(arguments) <= found.keys()
+    for place, parameter in enumerate(found.values()):
+        if parameter.name not in arguments:
+            assert parameter.default is not parameter.empty
+        elif parameter.kind == parameter.POSITIONAL_OR_KEYWORD:
+            assert arguments[place] == parameter.name
+
+
+@pytest.mark.parametrize(("command", "flags"), OFFERED["flags"].items())
+def test_flags(command, flags):
+    parameters = typer.main.get_command(app).commands[command].params
+    assert set(flags) <= {option for parameter in parameters for option in parameter.opts}
+
+
+@pytest.mark.parametrize(("table", "keys"), OFFERED["keys"].items())
+def test_recipe_keys(table, keys):
+    special = {"recipe": "recipe", "data.truth": "sinetable", "prior.parameters": "parametertable"}
+    name = special.get(table) or table.removeprefix("model.").replace("_", "") + "table"
+    classes = {key.lower(): value for key, value in (vars(model_schema) | vars(schema)).items()}
+    assert set(keys) <= classes[name].model_fields.keys()
+
+
+@pytest.mark.parametrize(("method", "options"), OFFERED["options"].items())
+def test_each_method_takes_its_options(method, options):
+    values = dict.fromkeys(("exact_moments", "misfit_controller", "nesterov", "nice"), True)
+    values |= {"ensemble_sizes": [4], "steps": 2, "about_mean": True}
+    values["jacobian"] = "finite-difference"
+    for key in options:
+        entry = {"name": method, key: values.get(key, 0.5)}
+        assert torchrace.load_problem(methods=[entry], **Linear().tables()).n_unknowns == 3
+
+
+def test_results_tables_and_a_users_method_with_a_dict_state():
+    seen = {}
+
+    class Own:
+        def init(self, task, generator):
+            seen["task"] = task
+            return {"points": torch.randn(task.trials, task.members, task.unknowns)}
+
+        def ask(self, state):
+            return state["points"]
+
+        def tell(self, state, misfits, generator):
+            seen["state"] = state
+            return {"points": state["points"] / 2, "stalled": torch.ones(len(misfits)) > 0}
+
+    tables = Linear().tables()
+    race = torchrace.race(methods=[Own, "lm"], trials=2, race={"verify": 1}, **tables)
+    named = {name: {"mean": 0, "sd": 1} for name in ("height", "rate")}
+    tables = {"prior": {"parameters": named}, "data": {"observations": [1], "noise_sd": 1}}
+    model = {"kind": "function", "function": lambda p: [p["height"] + p["rate"]]}
+    fit = torchrace.calibrate(model=model, report=QUIET, **tables)
+    found = {
+        "calibration": fit,
+        "race": race,
+        "score": race.scores[0],
+        "batch": torchrace.Campaign.start(**tables).ask(),
+        "problem": torchrace.load_problem(model=model, **tables),
+        "task": seen["task"],
+    }
+    for name, attributes in OFFERED["attributes"].items():
+        assert len(attrgetter(*attributes)(found[name])) == len(attributes)
+    assert type(seen["state"]) is dict
+    assert fit.stopped in OFFERED["stopped"]
+    for name, columns in OFFERED["columns"].items():
+        folder = fit.folder if name in ("parameters", "ensemble", "fit") else race.folder
+        assert list(rows(folder / f"{name}.csv")[0])[: len(columns)] == columns
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", [*PAGES, "run-folder"])
+def test_the_released_manuals_examples_run(page, cli):
+    command = ["git", "-C", ROOT, "show", f"{RELEASE}:docs/{page}.md"]
+    shown = subprocess.run(command, capture_output=True, encoding="utf-8")
+    if shown.returncode:
+        pytest.skip("the release is not in this checkout's history")
+    assert examples(shown.stdout)
+    run_examples(shown.stdout, cli)
