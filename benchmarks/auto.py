@@ -3,11 +3,13 @@
 import sys
 
 from torchrace import load_problem
+from torchrace.engine.heat import HeatId
+from torchrace.engine.loop import advance
+from torchrace.engine.plan import Entry, Plan
+from torchrace.engine.record import Status
 from torchrace.kernels import cpu
 from torchrace.methods.auto import Auto
-from torchrace.racing.heat import Status
-from torchrace.racing.loop import advance
-from torchrace.racing.plan import Entry, HeatId, Plan, Rules
+from torchrace.racing.referee import RaceReferee
 from torchrace.recipe import loading
 
 SEED = 2026
@@ -26,15 +28,16 @@ VARIANTS = {
 if __name__ == "__main__":
     recipe, trials = sys.argv[1], int(sys.argv[2]) if sys.argv[2:] else 100
     problem = load_problem(recipe)
-    rules = Rules((1.0,), loading.load(recipe).recipe.race.max_iterations, "stop")
+    limit = loading.load(recipe).recipe.race.max_iterations
+    rules = RaceReferee(targets=(1.0,), max_iterations=limit, on_failure="stop")
     for label, method in VARIANTS.items():
         members = method.members(problem.n_unknowns, problem.n_data)
         plan = Plan([Entry(label, method, (members,))], rules, trials, SEED)
         with cpu.all_threads_to_kernels():
             record = advance(problem, plan, HeatId(label, members, 0, trials)).record
         runs, failed = (
-            record["total_runs"].double(),
-            int((record["status"] != Status.REACHED).sum()),
+            record.total_runs.double(),
+            int((record.status != Status.REACHED).sum()),
         )
         error = runs.std() / trials**0.5
         print(f"{label}: {runs.mean():.1f} ± {error:.1f} runs, {failed} failed", flush=True)

@@ -9,9 +9,9 @@ import torch
 from measure import QUIET, in_new_process, timed
 
 import torchrace
+from torchrace.engine.folder import RunFolder
+from torchrace.engine.heat import Heat
 from torchrace.kernels import dispatch
-from torchrace.racing.folder import RunFolder
-from torchrace.racing.heat import Heat
 from torchrace.recipe import loading
 from torchrace.study.speed import lorenz_model, workload
 
@@ -39,7 +39,7 @@ def efficiency(name: str) -> None:
         began = time.perf_counter()
         save(folder, heat)
         saving.append(time.perf_counter() - began)
-        runs[heat.id] = float((heat.record["runs"] + heat.record["checks"]).sum())
+        runs[heat.id] = float((heat.record.runs + heat.record.checks).sum())
 
     kernel = kernel_rates(name)
     with patch.object(RunFolder, "save_heat", timed_save):

@@ -5,7 +5,7 @@ from typing import Any
 from measure import QUIET, timed
 
 import torchrace
-from torchrace.racing.cluster import connected
+from torchrace.engine.cluster import connected
 
 # An iteration's check runs alone, so the efficiency cannot exceed 97 / 104 = 93 %.
 MEMBERS, ITERATIONS, PAUSE = 96, 1, 1.0

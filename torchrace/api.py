@@ -7,17 +7,17 @@ tables act as a recipe that extends it, and `settings` change single dotted keys
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
+from torchrace.calibration.result import Calibration
+from torchrace.engine import cluster
 from torchrace.errors import InputError
 from torchrace.kernels.dispatch import choose_device
 from torchrace.problem.problem import Problem
-from torchrace.racing import cluster
+from torchrace.racing.result import Race
 from torchrace.recipe import loading
 from torchrace.recipe.build import Draft
 from torchrace.report import console, progress
-from torchrace.report.calibration import Calibration, summarise
-from torchrace.report.saved import Race, SavedRun
 from torchrace.study.campaign import Campaign
 from torchrace.study.execution import execute
 from torchrace.study.study import Kind, draft_plan, reopened, started
@@ -55,7 +55,7 @@ def race(
     """Race the recipe's methods, as `torchrace run` does. `client` is a Dask client."""
     settings = _with(settings, {"race.trials": trials, "race.seed": seed})
     source = loading.load(recipe, tables, settings)
-    return Race.of(_run(source, "race", out, device, client, verbose))
+    return cast(Race, _run(source, "race", out, device, client, verbose))
 
 
 def calibrate(
@@ -83,7 +83,7 @@ def calibrate(
     }
     settings = _with(settings, {f"calibrate.{key}": value for key, value in keys.items()})
     source = loading.load(recipe, tables, settings)
-    return summarise(_run(source, "calibration", out, device, client, verbose))
+    return cast(Calibration, _run(source, "calibration", out, device, client, verbose))
 
 
 def resume(
@@ -97,7 +97,7 @@ def resume(
         run = execute(study, client, progress.watch if verbose else None)
         if verbose:
             console.show(run)
-    return Race.of(run) if run.kind == "race" else summarise(run)
+    return run.result
 
 
 def _with(settings: Settings | None, shortcuts: Settings) -> Settings:
@@ -107,7 +107,7 @@ def _with(settings: Settings | None, shortcuts: Settings) -> Settings:
 
 def _run(
     source: loading.Source, kind: Kind, out: Place | None, device: str, client: Any, verbose: bool
-) -> SavedRun:
+) -> Race | Calibration:
     with console.notices(verbose):
         draft, path = Draft(source), None if out is None else Path(out)
         draft_plan(draft, kind)
@@ -120,4 +120,4 @@ def _run(
             run = execute(study, client, progress.watch if verbose else None)
         if verbose:
             console.show(run)
-    return run
+    return run.result

@@ -78,7 +78,7 @@ def run(
 ) -> None:
     """Race the recipe's methods, and write a report."""
     from torchrace import api
-    from torchrace.racing.cluster import connected
+    from torchrace.engine.cluster import connected
 
     options: dict[str, Any] = {"out": out, "trials": trials, "seed": seed, "device": device.value}
     with connected(workers, scheduler, device) as client:
@@ -97,7 +97,7 @@ def calibrate(
 ) -> None:
     """Estimate the recipe's parameters with one method."""
     from torchrace import api
-    from torchrace.racing.cluster import connected
+    from torchrace.engine.cluster import connected
 
     options: dict[str, Any] = {"out": out, "seed": seed, "device": device.value}
     with connected(workers, scheduler, device) as client:
@@ -108,8 +108,8 @@ def calibrate(
 def resume(folder: Folder, workers: Workers = None, scheduler: Scheduler = None) -> None:
     """Go on with an interrupted race or calibration."""
     from torchrace import api
-    from torchrace.racing.cluster import connected
-    from torchrace.racing.folder import RunFolder
+    from torchrace.engine.cluster import connected
+    from torchrace.engine.folder import RunFolder
 
     with connected(workers, scheduler, RunFolder(folder).manifest["device"]) as client:
         api.resume(folder, client=client, verbose=True)
@@ -125,7 +125,7 @@ def ask(
 ) -> None:
     """Write the next parameters for a model that you run yourself."""
     from torchrace.api import Campaign
-    from torchrace.racing.folder import MANIFEST
+    from torchrace.engine.folder import MANIFEST
     from torchrace.report import console
 
     with console.notices():
@@ -163,15 +163,16 @@ def report(
     ] = Path("runs/comparison"),
 ) -> None:
     """Rebuild reports; for several races, show who wins where."""
+    from torchrace.racing.result import SavedRace
     from torchrace.report import console, writing
-    from torchrace.report.saved import SavedRun
+    from torchrace.report.saved import open_run
 
     with console.notices():
-        runs = [SavedRun(folder) for folder in folders]
+        runs = [open_run(folder) for folder in folders]
         for saved in runs:
             writing.write_report(saved, figures=True)
             console.show(saved)
-        if len(races := [saved for saved in runs if saved.kind == "race"]) > 1:
+        if len(races := [saved for saved in runs if isinstance(saved, SavedRace)]) > 1:
             console.show_comparison(races, writing.write_comparison(races, out))
 
 
@@ -182,10 +183,10 @@ def export(
     """Write a race's costs for CalibrationLeaderboard.jl."""
     from torchrace.report import console
     from torchrace.report.netcdf import write_leaderboard
-    from torchrace.report.saved import SavedRun
+    from torchrace.report.saved import open_run
 
     with console.notices():
-        write_leaderboard(SavedRun(folder), netcdf)
+        write_leaderboard(open_run(folder), netcdf)
     typer.echo(f"Wrote {netcdf}")
 
 

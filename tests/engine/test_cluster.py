@@ -14,7 +14,7 @@ import pytest
 from helpers import IDENTITY, QUIET, SMALL_RACE, wait_until, write
 
 import torchrace
-from torchrace.racing import cluster
+from torchrace.engine import cluster
 
 NET = """
 from neighbour import WIDTH

@@ -11,7 +11,8 @@ import pytest
 from helpers import SMALL_RACE, Linear, board_scalars, spawn, wait_until, write
 
 import torchrace
-from torchrace.racing.folder import RunFolder
+from torchrace.engine.folder import RunFolder
+from torchrace.engine.record import Record
 
 # Enough work that a process is still at it some time after each start.
 LONG_RACE = (
@@ -158,7 +159,7 @@ def test_a_full_disk_is_a_clear_error_and_spoils_nothing(cli, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(os, "fsync", fsync)
         assert "No space left on device" in cli("run", recipe, "--out", "cut", status=1)
-    assert len(RunFolder(Path("cut")).load_heats()) == 2
+    assert len(RunFolder(Path("cut")).load_heats(Record)) == 2
     cli("resume", "cut")
     assert_same_as_whole()
 

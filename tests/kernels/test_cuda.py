@@ -8,14 +8,11 @@ from helpers import QUIET, ROOT, SMALL_RACE, Linear, python, randn, seeded, writ
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torchrace
+from torchrace import trialwise
 from torchrace.kernels import dispatch, reference
 from torchrace.kernels.schedule import Schedule
-from torchrace.methods import algebra
-from torchrace.methods.aldi import Aldi
-from torchrace.methods.auto import Auto
-from torchrace.methods.base import Task
-from torchrace.methods.enhancements import Enhancements
-from torchrace.methods.esmda import Esmda
+from torchrace.methods import algebra, catalogue
+from torchrace.methods.base import AskTellMethod, Task
 from torchrace.methods.etki import Etki
 from torchrace.methods.iekf import Iekf
 from torchrace.methods.lm import damped_step
@@ -99,11 +96,13 @@ def test_without_triton_a_notice_names_the_cause(monkeypatch, caplog):
     assert "Triton is not installed" in caplog.text
 
 
-ALL = Enhancements(True, 0.5, 0.1, 0.1, misfit_controller=True, nesterov=True)
-CORRECTED = {"options": Enhancements(nice=True, localization=1.0), "positions": randn(9, 1)}
+ALL = {"initial_spread": 0.5, "inflation": 0.1, "additive_inflation": 0.1, "nesterov": True}
+ALL |= {"misfit_controller": True}
+CORRECTED = {"nice": True, "localization": 1.0, "positions": randn(9, 1)}
 METHODS = [
-    *(kind() for kind in (Teki, Etki, Uki, Iekf, Esmda, Aldi, Auto)),
-    *(kind(options=ALL) for kind in (Teki, Etki, Uki)),
+    *(kind() for kind in catalogue.METHODS.values() if issubclass(kind, AskTellMethod)),
+    *(kind(exact_moments=True, **ALL) for kind in (Teki, Etki)),
+    Uki(**ALL),
     *(kind(**CORRECTED) for kind in (Teki, Iekf)),
 ]
 
@@ -118,7 +117,8 @@ def test_updates_mix_no_devices_and_read_no_value_on_the_host(method, members):
         for _ in range(7):
             points = method.ask(state)
             state = method.tell(state, points.new_zeros(*points.shape[:2], 5), None)
-        assert {value.device for value in state.values()} == {device}
+        tensors = trialwise.flatten(state).values()
+        assert {value.device for value in tensors if value.ndim} == {device}
         assert method.estimate(state).shape == (2, 4)
 
 

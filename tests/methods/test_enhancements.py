@@ -9,10 +9,9 @@ from hypothesis import strategies as st
 
 import torchrace
 from torchrace.methods import algebra, enhancements, localization
-from torchrace.methods.enhancements import Enhancements
+from torchrace.methods.catalogue import METHODS
 from torchrace.methods.etki import Etki
 from torchrace.methods.uki import Uki
-from torchrace.recipe.method_schema import OPTIONS
 
 VALUES = {
     "exact_moments": True,
@@ -26,7 +25,7 @@ VALUES = {
 }
 
 
-@pytest.mark.parametrize("name", OPTIONS)
+@pytest.mark.parametrize("name", METHODS)
 def test_every_option_either_acts_or_is_refused(name):
     tables = Linear().tables() | {"positions": {"unknowns": [0, 1, 2], "data": [0, 1, 2, 3, 4]}}
     tables["data"]["noise_sd"] = 0.2
@@ -40,7 +39,7 @@ def test_every_option_either_acts_or_is_refused(name):
 
     plain = ensemble()
     for key, value in VALUES.items():
-        if key in OPTIONS[name]:
+        if key in METHODS[name].options():
             assert not np.allclose(ensemble(**{key: value}), plain), key
         else:
             with pytest.raises(torchrace.InputError, match=f"{key} does not apply to {name}: "):
@@ -58,8 +57,7 @@ def test_an_exact_ensemble_has_exact_moments(members, unknowns):
 
 def test_inflation_widens_by_the_stated_amount_and_keeps_the_mean():
     points = randn(1, 20_000, 2) + 3
-    options = Enhancements(inflation=0.5, additive_inflation=2.0)
-    wider = enhancements.inflate(points, options, seeded(1))
+    wider = enhancements.inflate(points, 0.5, 2.0, seeded(1))
     torch.testing.assert_close(wider.mean(1), points.mean(1))
     assert wider.var(1)[0].tolist() == pytest.approx([1.5**2 + 2**2] * 2, rel=0.04)
 
@@ -71,11 +69,13 @@ def test_the_misfit_step_follows_its_definition():
     assert enhancements.misfit_step(misfits, finite, torch.zeros(1)) == pytest.approx(expected)
 
 
-@pytest.mark.parametrize("kind", [Etki, Uki])
-def test_controlled_steps_use_the_data_exactly_once(kind):
-    linear, method = Linear(), kind(options=Enhancements(True, misfit_controller=True))
+@pytest.mark.parametrize(
+    "method", [Etki(exact_moments=True, misfit_controller=True), Uki(misfit_controller=True)]
+)
+def test_controlled_steps_use_the_data_exactly_once(method):
+    linear = Linear()
     state, steps = linear.run(method, 1, 8), 1
-    while not state["completed"]:
+    while not state.completed:
         state, steps = method.tell(state, linear.misfits(method.ask(state)), seeded()), steps + 1
     assert steps > 1
     torch.testing.assert_close(method.estimate(state)[0], linear.posterior(1, 1)[0])

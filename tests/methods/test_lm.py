@@ -5,8 +5,8 @@ from helpers import QUIET, Linear, randn, rows, seeded
 from scipy.optimize import least_squares
 
 import torchrace
+from torchrace.engine.oracle import WhitenedProblem
 from torchrace.methods.lm import damped_step
-from torchrace.racing.oracle import WhitenedProblem
 
 
 @pytest.mark.parametrize("jacobian", ["autograd", "finite-difference"])

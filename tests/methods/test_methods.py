@@ -9,19 +9,20 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchrace
+from torchrace import trialwise
 from torchrace.methods import algebra
 from torchrace.methods.aldi import Aldi
 from torchrace.methods.auto import Auto
-from torchrace.methods.base import Task
-from torchrace.methods.enhancements import Enhancements
+from torchrace.methods.base import AskTellMethod, Task
+from torchrace.methods.catalogue import METHODS
+from torchrace.methods.ensemble import EnsembleState
 from torchrace.methods.esmda import Esmda
 from torchrace.methods.etki import Etki
 from torchrace.methods.iekf import Iekf
 from torchrace.methods.teki import Eki, Teki
 from torchrace.methods.uki import Uki
 
-EXACT = Enhancements(exact_moments=True)
-KINDS = [Teki, Etki, Uki, Iekf, Eki, Esmda, Aldi, Auto]
+KINDS = [kind for kind in METHODS.values() if issubclass(kind, AskTellMethod)]
 CPU = torch.device("cpu")
 
 
@@ -37,8 +38,8 @@ def assert_moments(points, expected, tolerance):
 @pytest.mark.parametrize("step", [1.0, 0.3])
 def test_etki_is_the_kalman_filter(members, step):
     linear = Linear()
-    state = linear.run(Etki(step, EXACT), 3, members)
-    assert_moments(state["ensemble"], linear.posterior(3 * step, 3 * step), 1e-9)
+    state = linear.run(Etki(step_size=step, exact_moments=True), 3, members)
+    assert_moments(state.ensemble, linear.posterior(3 * step, 3 * step), 1e-9)
 
 
 @pytest.mark.parametrize("sizes", [(1, 1), (3, 9), (6, 2)])
@@ -47,8 +48,8 @@ def test_uki_is_the_kalman_filter(sizes, options):
     linear, uses = Linear(*sizes), 3 * options.get("step_size", 1)
     state = linear.run(Uki(**options), 3)
     mean, covariance = linear.posterior(uses, uses)
-    torch.testing.assert_close(state["mean"][0, 0], mean)
-    torch.testing.assert_close(state["factor"][0] @ state["factor"][0].T, covariance)
+    torch.testing.assert_close(state.mean[0, 0], mean)
+    torch.testing.assert_close(state.factor[0] @ state.factor[0].T, covariance)
 
 
 @pytest.mark.parametrize(
@@ -59,7 +60,7 @@ def test_uki_is_the_kalman_filter(sizes, options):
 def test_perturbed_observations_give_the_kalman_filter_on_average(method, iterations, uses):
     linear = Linear()
     state = linear.run(method, iterations, 20_000)
-    assert_moments(state["ensemble"], linear.posterior(*uses), 0.05)
+    assert_moments(state.ensemble, linear.posterior(*uses), 0.05)
 
 
 def test_noise_drawn_in_ensemble_space_has_the_textbook_distribution():
@@ -72,18 +73,18 @@ def test_noise_drawn_in_ensemble_space_has_the_textbook_distribution():
 
 def test_small_step_iekf_samples_the_posterior():
     linear = Linear()
-    state = linear.run(Iekf(0.05), 150, 200, trials=50)
-    assert_moments(state["ensemble"], linear.posterior(), 0.07)
+    state = linear.run(Iekf(step_size=0.05), 150, 200, trials=50)
+    assert_moments(state.ensemble, linear.posterior(), 0.07)
 
 
 def test_aldi_samples_the_posterior():
     linear = Linear()
-    assert_moments(linear.run(Aldi(), 80, 50, trials=150)["ensemble"], linear.posterior(), 0.08)
+    assert_moments(linear.run(Aldi(), 80, 50, trials=150).ensemble, linear.posterior(), 0.08)
 
 
 def test_auto_finds_the_posterior_mode():
     linear = Linear(8, 12)
-    found = linear.run(Auto(), 40, trials=5)["centre"]
+    found = linear.run(Auto(), 40, trials=5).centre
     torch.testing.assert_close(found, linear.posterior()[0].expand(5, -1), rtol=0, atol=0.01)
 
 
@@ -95,7 +96,7 @@ def test_auto_starts_afresh_only_where_it_is_stuck_at_a_poor_loss():
         points = method.ask(state)
         misfits = torch.cat([9 * (points - 1), unexplained + 0 * points[..., :1]], -1)
         state = method.tell(state, misfits, generator)
-        restarts += (state["centre"] == 0).all(1)
+        restarts += (state.centre == 0).all(1)
     assert restarts.tolist() == [0, 1]
 
 
@@ -118,8 +119,8 @@ def test_uki_survives_a_covariance_at_the_edge_of_definiteness():
     linear = Linear(4, 2)
     linear.A, linear.y = 1e9 * linear.A, 1e9 * linear.y
     state = linear.run(Uki(), 30)
-    assert state["factor"].isfinite().all()
-    assert linear.misfits(state["mean"]).abs().max() < 1e-6 * linear.y.abs().max()
+    assert state.factor.isfinite().all()
+    assert linear.misfits(state.mean).abs().max() < 1e-6 * linear.y.abs().max()
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -130,10 +131,11 @@ def test_one_trials_failure_touches_no_other_and_inputs_stay_as_they_were(kind, 
     misfits = linear.misfits(method.ask(state))
     clean = method.estimate(method.tell(state, misfits, seeded()))
     misfits[1, 1:] = bad
-    before = {name: value.clone() for name, value in (state | {"misfits": misfits}).items()}
+    inputs = trialwise.flatten(state) | {"misfits": misfits}
+    before = trialwise.moved(inputs, CPU)
     found = method.estimate(method.tell(state, misfits, seeded()))
     torch.testing.assert_close(found[::2], clean[::2])
-    torch.testing.assert_close(state | {"misfits": misfits}, before, equal_nan=True, rtol=0, atol=0)
+    torch.testing.assert_close(inputs, before, equal_nan=True, rtol=0, atol=0)
 
 
 def test_failed_members_are_left_out_and_redrawn_from_the_rest():
@@ -141,10 +143,9 @@ def test_failed_members_are_left_out_and_redrawn_from_the_rest():
     points = randn(1, 3000, 3)
     misfits = linear.misfits(points)
     misfits[:, 20:] = math.nan
-    elapsed = {"elapsed": torch.zeros(1)}
-    found = method.tell({"ensemble": points} | elapsed, misfits, seeded())["ensemble"][0]
-    alone = method.tell({"ensemble": points[:, :20]} | elapsed, misfits[:, :20], seeded())
-    torch.testing.assert_close(found[:20], alone["ensemble"][0])
+    found = method.tell(EnsembleState(points, torch.zeros(1)), misfits, seeded()).ensemble[0]
+    alone = method.tell(EnsembleState(points[:, :20], torch.zeros(1)), misfits[:, :20], seeded())
+    torch.testing.assert_close(found[:20], alone.ensemble[0])
     assert_moments(found[20:], (found[:20].mean(0), found[:20].T.cov()), 0.1)
 
 

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from torchrace.methods import algebra
-from torchrace.methods.base import Task
+from torchrace.methods.base import Positive, Task
 from torchrace.methods.ensemble import Batch, EnsembleMethod
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Aldi(EnsembleMethod):
     """Langevin dynamics preconditioned by the ensemble's covariance.
 
@@ -19,7 +19,20 @@ class Aldi(EnsembleMethod):
     of 2h + h², not 2h, makes a large ensemble's settled covariance exact for a linear model.
     """
 
-    step_size: float = 0.3
+    colour = "#999933"
+    refuses = dict.fromkeys(
+        (
+            "inflation",
+            "additive_inflation",
+            "nesterov",
+            "misfit_controller",
+            "localization",
+            "nice",
+        ),
+        "it would no longer sample the posterior",
+    )
+
+    step_size: Positive = 0.3
 
     def samples_posterior(self, task: Task) -> bool:
         return task.members > task.unknowns + 1

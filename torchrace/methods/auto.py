@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from torchrace.methods import algebra
-from torchrace.methods.base import AskTellMethod, State, Task
+from torchrace.methods.base import AskTellMethod, Task
+from torchrace.trialwise import Flat
 
 LARGEST_RANK = 300  # further unknowns add no members
 OPENING = 3  # easy problems end within this many iterations, so the cloud grows only afterwards
@@ -23,8 +24,25 @@ POOR_LOSS, PROGRESS = 4.0, 0.8  # per observation; and the factor by which such 
 
 
 @dataclass
-class Auto(AskTellMethod):
+class AutoState:
+    centre: Tensor  # [trial, unknown]
+    batch: Tensor  # [trial, member, unknown]
+    runs: Tensor  # [trial, run, data + unknown]: misfit, point
+    recency: Tensor  # [trial, run]; zero if the run failed
+    iteration: int
+    # [trial]
+    spread: Tensor
+    noise: Tensor  # the model's own
+    scale: Tensor  # the RMS misfit that is still worth explaining
+    milestone: Tensor  # the loss at the last progress
+    waited: Tensor  # iterations since then
+
+
+@dataclass(kw_only=True)
+class Auto(AskTellMethod[AutoState]):
     """The fields are there to measure the ingredients; recipes cannot set them."""
+
+    colour, state_type = "#D55E00", AutoState
 
     members_per_unknown: float = 0.42
     growth: float = 0.1  # of the first size, for each iteration after the opening
@@ -37,6 +55,15 @@ class Auto(AskTellMethod):
     reach: float = 0.06  # the cloud's output variance in any direction, as a share of the misfit's
     adapts_spread: bool = True
     patience: int = 15  # iterations at a poor loss without progress, before starting afresh
+
+    @classmethod
+    def options(cls) -> set[str]:
+        return set()
+
+    def restore(self, saved: Flat) -> AutoState:
+        if "clock" in saved:  # format 1 kept the iteration in a shape
+            saved = saved | {"iteration": torch.tensor(saved["clock"].shape[1])}
+        return super().restore(saved)
 
     def members(self, unknowns: int, data: int) -> int:
         return sum(self._sizes(unknowns, 1))
@@ -57,49 +84,49 @@ class Auto(AskTellMethod):
         runs = self.memory * sum(self._sizes(task.unknowns, 10**6))
         return 48 * runs * (task.unknowns + task.data + min(runs, task.unknowns + task.data))
 
-    def init(self, task: Task, generator: torch.Generator) -> State:
+    def init(self, task: Task, generator: torch.Generator) -> AutoState:
         centre = torch.zeros(task.trials, 1, task.unknowns, dtype=torch.float64, device=task.device)
         ones = centre.new_ones(task.trials)
         centres, members = self._sizes(task.unknowns, 1)
         cloud = self.initial_spread * self._cloud(centre, members, generator)
-        return {
-            "centre": centre[:, 0],
-            "batch": torch.cat([centre.expand(-1, centres, -1), cloud], 1),
-            "runs": centre.new_zeros(task.trials, 0, task.data + task.unknowns),  # misfit, point
-            "recency": centre.new_zeros(task.trials, 0),  # of each run; zero if it failed
-            "clock": centre.new_zeros(task.trials, 0, 0),  # a shape is read without a GPU's help
-            "spread": self.initial_spread * ones,
-            "noise": 0.7 * ones,  # the model's own, until it is measured: half of the variance
-            "scale": math.nan * ones,  # the RMS misfit that is still worth explaining
-            "milestone": math.inf * ones,  # the loss at the last progress
-            "waited": 0 * ones,  # iterations since then
-        }
+        return AutoState(
+            centre=centre[:, 0],
+            batch=torch.cat([centre.expand(-1, centres, -1), cloud], 1),
+            runs=centre.new_zeros(task.trials, 0, task.data + task.unknowns),  # misfit, point
+            recency=centre.new_zeros(task.trials, 0),  # of each run; zero if it failed
+            iteration=0,
+            spread=self.initial_spread * ones,
+            noise=0.7 * ones,  # the model's own, until it is measured: half of the variance
+            scale=math.nan * ones,  # the RMS misfit that is still worth explaining
+            milestone=math.inf * ones,  # the loss at the last progress
+            waited=0 * ones,  # iterations since then
+        )
 
-    def ensemble(self, state: State) -> Tensor:
-        return state["batch"]
+    def ensemble(self, state: AutoState) -> Tensor:
+        return state.batch
 
-    def estimate(self, state: State) -> Tensor:
-        return state["centre"]
+    def estimate(self, state: AutoState) -> Tensor:
+        return state.centre
 
-    def tell(self, state: State, misfits: Tensor, generator: torch.Generator) -> State:
-        iteration, data = state["clock"].shape[1] + 1, misfits.shape[-1]
+    def tell(self, state: AutoState, misfits: Tensor, generator: torch.Generator) -> AutoState:
+        iteration, data = state.iteration + 1, misfits.shape[-1]
         finite = algebra.finite_rows(misfits)
         misfits = misfits.where(finite[..., None], math.nan)
-        unknowns = state["centre"].shape[1]
+        unknowns = state.centre.shape[1]
         centres, _ = self._sizes(unknowns, iteration)
-        noise = state["noise"]
+        noise = state.noise
         if centres > 1:
             measured = algebra.rms(misfits[:, 0] - misfits[:, 1]) / math.sqrt(2)
             noise = (noise + measured.where(measured.isfinite(), noise)) / 2
 
-        latest = torch.cat([misfits, state["batch"]], -1)
+        latest = torch.cat([misfits, state.batch], -1)
         loss = latest[:, :centres].square().sum(-1).nanmean(1) / data
         loss = loss.where(loss.isfinite(), latest.nanmean(1).square().sum(-1) / data)
         kept = self.memory * misfits.shape[1]
-        runs = torch.cat([state["runs"], latest.nan_to_num_(0.0)], 1)[:, -kept:]
-        recency = torch.cat([self.forgetting * state["recency"], finite.double()], 1)[:, -kept:]
+        runs = torch.cat([state.runs, latest.nan_to_num_(0.0)], 1)[:, -kept:]
+        recency = torch.cat([self.forgetting * state.recency, finite.double()], 1)[:, -kept:]
 
-        scale = state["scale"].where(state["scale"].isfinite(), loss.sqrt().clamp_min(1))
+        scale = state.scale.where(state.scale.isfinite(), loss.sqrt().clamp_min(1))
         mean, anomalies = self._pool(runs, recency, data * scale**2)
         weight = (self.ridge * scale**2).rsqrt()[:, None, None]
         predicted = mean - algebra.kalman_step(anomalies, weight * anomalies, weight * mean)
@@ -108,11 +135,11 @@ class Auto(AskTellMethod):
             (0.3 * scale).clamp_min(SMALLEST_SCALE)
         )
 
-        spread = self._next_spread(state["spread"], misfits, centres, noise, scale)
-        progressed = loss < PROGRESS * state["milestone"]
-        waited = (state["waited"] + 1) * ~progressed
+        spread = self._next_spread(state.spread, misfits, centres, noise, scale)
+        progressed = loss < PROGRESS * state.milestone
+        waited = (state.waited + 1) * ~progressed
         # A search that is caught in a poor local minimum forgets everything, and begins again.
-        going = (waited < self.patience) | (state["milestone"] < POOR_LOSS)
+        going = (waited < self.patience) | (state.milestone < POOR_LOSS)
         centre = predicted[..., data:] * going[:, None, None]
         spread = spread.where(going, self.initial_spread)
 
@@ -120,18 +147,18 @@ class Auto(AskTellMethod):
         cloud = self._cloud(centre, members, generator)
         sharpness = going * spread**2 / (self.reach * data * scale**2)
         cloud = spread[:, None, None] * _flatten(cloud, anomalies, data, sharpness)
-        return {
-            "centre": centre[:, 0],
-            "batch": torch.cat([centre.expand(-1, centres, -1), centre + cloud], 1),
-            "runs": runs,
-            "recency": recency * going[:, None],
-            "clock": centre.new_zeros(len(centre), iteration, 0),
-            "spread": spread,
-            "noise": noise,
-            "scale": scale.where(going, math.nan),
-            "milestone": loss.where(progressed, state["milestone"]).where(going, math.inf),
-            "waited": waited * going,
-        }
+        return AutoState(
+            centre=centre[:, 0],
+            batch=torch.cat([centre.expand(-1, centres, -1), centre + cloud], 1),
+            runs=runs,
+            recency=recency * going[:, None],
+            iteration=iteration,
+            spread=spread,
+            noise=noise,
+            scale=scale.where(going, math.nan),
+            milestone=loss.where(progressed, state.milestone).where(going, math.inf),
+            waited=waited * going,
+        )
 
     def _cloud(self, centre: Tensor, members: int, generator: torch.Generator) -> Tensor:
         """`[trial, members, unknown]` offsets of unit spread."""

@@ -5,15 +5,22 @@ The loss is therefore (|misfit|² + |point|²) / 2.
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import Protocol
+from collections.abc import Collection
+from dataclasses import dataclass, fields
+from typing import Annotated, Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
 
 import torch
+from pydantic import Field
 from torch import Tensor
 
-# Every tensor's first dimension is the trial. The loop reads four optional `[trial]` entries:
-# the flags "stalled", "completed" and "diverged", and "jacobian_norm".
-State = dict[str, Tensor]
+from torchrace import trialwise
+
+State = TypeVar("State")  # a dataclass that `trialwise` can handle
+
+Positive = Annotated[float, Field(gt=0)]
+NonNegative = Annotated[float, Field(ge=0)]
+Count = Annotated[int, Field(ge=1)]
+INTERNAL = {"option": False}  # the metadata of a method's field that recipes cannot set
 
 
 @dataclass(frozen=True)
@@ -23,6 +30,15 @@ class Task:
     unknowns: int
     data: int
     device: torch.device
+
+
+class Signals(NamedTuple):
+    """What a state may tell the loop, each as `[trial]`."""
+
+    stalled: Tensor | None = None
+    completed: Tensor | None = None
+    diverged: Tensor | None = None
+    jacobian_norm: Tensor | None = None
 
 
 class Oracle(Protocol):
@@ -38,10 +54,26 @@ class Oracle(Protocol):
         """Misfits `[count, data]` and their Jacobians `[count, data, unknown]`, by autograd."""
 
 
-class Method(ABC):
+@dataclass(kw_only=True)
+class Method(ABC, Generic[State]):
+    """A method's fields are its options in a recipe, and their annotations are their checks."""
+
+    colour: ClassVar[str] = ""
+    state_type: ClassVar[type]
+    refuses: ClassVar[dict[str, str]] = {}  # options that do not apply, and why
+    takes_sizes: ClassVar[bool] = False  # whether a recipe chooses the ensemble's size
+
+    @classmethod
+    def options(cls) -> set[str]:
+        own = {field.name for field in fields(cls) if field.metadata.get("option", True)}
+        return own.union(["ensemble_sizes"] * cls.takes_sizes) - cls.refuses.keys()
+
+    def check(self, given: Collection[str]) -> None:
+        """Raise a `ValueError` if the options that a recipe has `given` clash."""
+
     @property
     def name(self) -> str:
-        """As a recipe names it; it gives the method its colour."""
+        """As a recipe names it."""
         return type(self).__name__.lower()
 
     def members(self, unknowns: int, data: int) -> int | None:
@@ -60,6 +92,10 @@ class Method(ABC):
     @abstractmethod
     def init(self, task: Task, generator: torch.Generator) -> State: ...
 
+    def restore(self, saved: trialwise.Flat) -> State:
+        state: Any = trialwise.rebuild(self.state_type, saved)
+        return state
+
     @abstractmethod
     def ensemble(self, state: State) -> Tensor:
         """The current `[trial, member, unknown]` ensemble."""
@@ -68,8 +104,11 @@ class Method(ABC):
         """The best guess, `[trial, unknown]`."""
         return self.ensemble(state).mean(1)
 
+    def signals(self, state: State) -> Signals:
+        return Signals(*(getattr(state, name, None) for name in Signals._fields))
 
-class AskTellMethod(Method):
+
+class AskTellMethod(Method[State]):
     def ask(self, state: State) -> Tensor:
         """The `[trial, member, unknown]` points to run next."""
         return self.ensemble(state)
@@ -79,7 +118,7 @@ class AskTellMethod(Method):
         """The next state, from `[trial, member, data]` misfits; a failed row is not finite."""
 
 
-class DerivativeMethod(Method):
+class DerivativeMethod(Method[State]):
     @abstractmethod
     def step(
         self, state: State, oracle: Oracle, generator: torch.Generator

@@ -1,25 +1,32 @@
 """Options that any ensemble method can share: step control, acceleration and inflation."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchrace.methods.algebra import normal_like
+from torchrace.methods.base import AskTellMethod, NonNegative, Positive, State
 
 
-@dataclass(frozen=True)
-class Enhancements:
-    """All off by default."""
+@dataclass(kw_only=True)
+class EnhancedMethod(AskTellMethod[State]):
+    """The enhancements are all off by default."""
 
-    exact_moments: bool = False
-    initial_spread: float = 1.0
-    inflation: float = 0.0
-    additive_inflation: float = 0.0
+    step_size: Positive = 1.0
+    initial_spread: Positive = 1.0
+    inflation: NonNegative = 0.0
+    additive_inflation: NonNegative = 0.0
     misfit_controller: bool = False
     nesterov: bool = False
-    localization: float | None = None
-    nice: bool = False
+
+    def check(self, given: Collection[str]) -> None:
+        for key in ("steps", "step_size"):
+            if self.misfit_controller and key in given:
+                raise ValueError(
+                    f"{key} does not apply with misfit_controller, which chooses the steps"
+                )
 
 
 def misfit_step(misfits: Tensor, finite: Tensor, elapsed: Tensor) -> Tensor:
@@ -38,11 +45,11 @@ def nesterov(ensemble: Tensor, previous: Tensor, theta: Tensor) -> tuple[Tensor,
     return ensemble + momentum[:, None, None] * (ensemble - previous), following
 
 
-def inflate(ensemble: Tensor, options: Enhancements, generator: torch.Generator) -> Tensor:
+def inflate(ensemble: Tensor, share: float, added: float, generator: torch.Generator) -> Tensor:
     """Widen a `[trial, member, unknown]` ensemble without moving its mean."""
-    if options.inflation:
-        ensemble = ensemble + options.inflation * (ensemble - ensemble.mean(1, keepdim=True))
-    if options.additive_inflation:
+    if share:
+        ensemble = ensemble + share * (ensemble - ensemble.mean(1, keepdim=True))
+    if added:
         noise = normal_like(ensemble, generator)
-        ensemble = ensemble + options.additive_inflation * (noise - noise.mean(1, keepdim=True))
+        ensemble = ensemble + added * (noise - noise.mean(1, keepdim=True))
     return ensemble

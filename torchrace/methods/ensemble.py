@@ -1,7 +1,7 @@
 """What the methods with a random ensemble share: anomalies, failed members and enhancements."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import torch
@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchrace import seeds
 from torchrace.methods import algebra, enhancements, localization
-from torchrace.methods.base import AskTellMethod, State, Task
-from torchrace.methods.enhancements import Enhancements
+from torchrace.methods.base import INTERNAL, Positive, Task
+from torchrace.methods.enhancements import EnhancedMethod
 
 
 class Batch(NamedTuple):
@@ -38,62 +38,84 @@ class Batch(NamedTuple):
 
 
 @dataclass
-class EnsembleMethod(AskTellMethod):
-    step_size: float = 1.0
-    options: Enhancements = Enhancements()
-    positions: Tensor | None = None  # [data + unknown, space], for localization
+class EnsembleState:
+    ensemble: Tensor  # [trial, member, unknown]
+    elapsed: Tensor  # [trial], the sum of the steps, where they add up to one
+    completed: Tensor | None = None  # [trial]
+    nudged: Tensor | None = None  # [trial, member, unknown], with Nesterov's momentum
+    theta: Tensor | None = None  # [trial], its counter
+
+
+@dataclass(kw_only=True)
+class EnsembleMethod(EnhancedMethod[EnsembleState]):
+    state_type, takes_sizes = EnsembleState, True
+
+    exact_moments: bool = False
+    localization: Positive | None = None
+    nice: bool = False
+    positions: Tensor | None = field(default=None, metadata=INTERNAL)  # [data + unknown, space]
 
     @abstractmethod
     def update(self, batch: Batch, time_step: Tensor | None, generator: torch.Generator) -> Tensor:
         """The next `[trial, member, unknown]` ensemble; `time_step` is the controller's."""
 
-    def init(self, task: Task, generator: torch.Generator) -> State:
-        draw = algebra.exact_normal if self.options.exact_moments else seeds.normal
+    def init(self, task: Task, generator: torch.Generator) -> EnsembleState:
+        draw = algebra.exact_normal if self.exact_moments else seeds.normal
         shape = (task.trials, task.members, task.unknowns)
-        ensemble = self.options.initial_spread * draw(shape, generator, task.device)
-        state = {"ensemble": ensemble, "elapsed": ensemble.new_zeros(task.trials)}
-        if self.options.nesterov:
-            state |= {"nudged": ensemble, "theta": ensemble.new_ones(task.trials)}
+        ensemble = self.initial_spread * draw(shape, generator, task.device)
+        state = EnsembleState(ensemble, ensemble.new_zeros(task.trials))
+        if self.nesterov:
+            state.nudged, state.theta = ensemble, ensemble.new_ones(task.trials)
         return state
 
-    def ensemble(self, state: State) -> Tensor:
-        return state["ensemble"]
+    def ensemble(self, state: EnsembleState) -> Tensor:
+        return state.ensemble
 
-    def ask(self, state: State) -> Tensor:
-        return state.get("nudged", state["ensemble"])
+    def ask(self, state: EnsembleState) -> Tensor:
+        return state.ensemble if state.nudged is None else state.nudged
 
-    def tell(self, state: State, misfits: Tensor, generator: torch.Generator) -> State:
+    def tell(
+        self, state: EnsembleState, misfits: Tensor, generator: torch.Generator
+    ) -> EnsembleState:
         finite = algebra.finite_rows(misfits)
         batch = Batch.of(self.ask(state), misfits, finite)
-        following, time_step = {"elapsed": state["elapsed"]}, None
-        if self.options.misfit_controller:
-            step = enhancements.misfit_step(misfits, finite, state["elapsed"])
-            following["elapsed"], time_step = state["elapsed"] + step, step[:, None, None]
-            following["completed"] = following["elapsed"] >= 1 - 1e-12
+        following, time_step = replace(state), None
+        if self.misfit_controller:
+            step = enhancements.misfit_step(misfits, finite, state.elapsed)
+            following.elapsed, time_step = state.elapsed + step, step[:, None, None]
+            following.completed = following.elapsed >= 1 - 1e-12
         ensemble = self.update(batch, time_step, generator)
         if misfits.is_cuda or not finite.all():  # on a GPU, asking costs more than redrawing
             ensemble = redraw_failed(ensemble, batch.points, finite, generator)
-        following["ensemble"] = ensemble = enhancements.inflate(ensemble, self.options, generator)
-        if self.options.nesterov:
+        ensemble = enhancements.inflate(
+            ensemble, self.inflation, self.additive_inflation, generator
+        )
+        following.ensemble = ensemble
+        if state.theta is not None:
             # A redrawn member has no past to take momentum from.
-            previous = state["ensemble"].where(finite[..., None], ensemble)
-            following["nudged"], following["theta"] = enhancements.nesterov(
-                ensemble, previous, state["theta"]
+            previous = state.ensemble.where(finite[..., None], ensemble)
+            following.nudged, following.theta = enhancements.nesterov(
+                ensemble, previous, state.theta
             )
         return following
 
     @property
+    def widened(self) -> bool:
+        """Whether an enhancement keeps the spread from being the posterior's."""
+        return bool(self.inflation or self.additive_inflation or self.nesterov)
+
+    @property
     def corrects_covariance(self) -> bool:
-        return self.options.nice or self.options.localization is not None
+        return self.nice or self.localization is not None
 
     def corrected_covariance(self, batch: Batch) -> Tensor:
         """`[trial, data + unknown, data + unknown]`, after NICE and localization."""
         covariance = batch.anomalies.mT @ batch.anomalies
-        if self.options.nice:
+        if self.nice:
             covariance = localization.nice(covariance, batch.scale**2 + 1)
-        if self.options.localization is not None and self.positions is not None:
+        if self.localization is not None and self.positions is not None:
             positions = self.positions.to(covariance.device)
-            covariance = covariance * localization.taper(positions, self.options.localization)
+            covariance = covariance * localization.taper(positions, self.localization)
         return covariance
 
     def trial_bytes(self, task: Task) -> int:

@@ -10,6 +10,11 @@ from torchrace.methods.ensemble import Batch, EnsembleMethod
 class Etki(EnsembleMethod):
     """A deterministic square-root update. The step size divides the noise covariance."""
 
+    colour = "#E69F00"
+    refuses = dict.fromkeys(
+        ("localization", "nice"), "it works in ensemble space and forms no covariance"
+    )
+
     def update(self, batch: Batch, time_step: Tensor | None, generator: torch.Generator) -> Tensor:
         G, mean = batch.anomalies, batch.mean
         if time_step is not None or self.step_size != 1:

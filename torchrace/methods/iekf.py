@@ -13,10 +13,12 @@ from torchrace.methods.ensemble import Batch, EnsembleMethod
 class Iekf(EnsembleMethod):
     """Gauss-Newton steps on a regressed Jacobian, with noise that keeps the ensemble open."""
 
+    colour = "#009E73"
+    refuses = {"misfit_controller": "its steps do not add up to one use of the data"}
+
     def samples_posterior(self, task: Task) -> bool:
         # The settled covariance is the posterior's times 2 / (2 - step_size).
-        widened = self.options.inflation or self.options.additive_inflation or self.options.nesterov
-        return self.step_size <= 0.25 and task.members > task.unknowns and not widened
+        return self.step_size <= 0.25 and task.members > task.unknowns and not self.widened
 
     def update(self, batch: Batch, time_step: Tensor | None, generator: torch.Generator) -> Tensor:
         F, data = batch.anomalies[..., : batch.data], batch.data

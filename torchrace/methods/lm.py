@@ -1,6 +1,7 @@
 """Levenberg-Marquardt: the derivative-based baseline."""
 
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -9,71 +10,101 @@ from torch import Tensor
 
 from torchrace import seeds
 from torchrace.methods import algebra
-from torchrace.methods.base import DerivativeMethod, Oracle, State, Task
+from torchrace.methods.base import DerivativeMethod, Oracle, Task
 
 SMALLEST_STEP = 1e-14  # relative to the point; below this, rounding decides
 SMALLEST_GAIN = 1e-13  # the predicted share of the loss
 DAMPING_RANGE = (1e-8, 1e300)  # of the damping's square root: from Gauss-Newton past any Jacobian
 
 
-class _SinglePoint(DerivativeMethod):
-    name = "lm"
+@dataclass
+class LmState:
+    """All but the point come with the first step."""
+
+    point: Tensor  # [trial, unknown]
+    draws: Tensor | None = None  # [trial, k], the trial's one initial state
+    misfit: Tensor | None = None  # [trial, data], at the last linearisation
+    jacobian: Tensor | None = None  # [trial, data, unknown]
+    # [trial]
+    jacobian_norm: Tensor | None = None
+    damping: Tensor | None = None  # its square root
+    growth: Tensor | None = None  # of the damping, at the next rejection
+    moved: Tensor | None = None  # whether the last step was accepted
+    stalled: Tensor | None = None
+    diverged: Tensor | None = None
+
+
+@dataclass(kw_only=True)
+class Lm(DerivativeMethod[LmState]):
+    colour, state_type = "#777777", LmState
+
+    jacobian: Literal["autograd", "finite-difference"] = "autograd"
 
     def members(self, unknowns: int, data: int) -> int:
         """What a full iteration costs: a Jacobian and a step."""
         return unknowns + 1
 
-    def init(self, task: Task, generator: torch.Generator) -> State:
-        return {"point": seeds.normal((task.trials, task.unknowns), generator, task.device)}
+    def init(self, task: Task, generator: torch.Generator) -> LmState:
+        return LmState(seeds.normal((task.trials, task.unknowns), generator, task.device))
 
-    def ensemble(self, state: State) -> Tensor:
-        return state["point"][:, None]
+    def ensemble(self, state: LmState) -> Tensor:
+        return state.point[:, None]
+
+    def step(
+        self, state: LmState, oracle: Oracle, generator: torch.Generator
+    ) -> tuple[LmState, Tensor]:
+        variant = _autograd_step if self.jacobian == "autograd" else _minpack_solve
+        return variant(state, oracle, generator)
 
 
-class LevenbergMarquardt(_SinglePoint):
-    """Autograd Jacobians and Nielsen's gain-ratio damping, on a loss that is a function.
+def _linearised(state: LmState, oracle: Oracle, draws: Tensor) -> tuple[Tensor, Tensor]:
+    """The misfit and the Jacobian; a trial that has not moved keeps its own."""
+    if state.misfit is None or state.jacobian is None or state.moved is None:
+        return oracle.linearise(state.point, draws)
+    misfit, jacobian = state.misfit.clone(), state.jacobian.clone()
+    if len(moved := state.moved.nonzero()[:, 0]):
+        misfit[moved], jacobian[moved] = oracle.linearise(state.point[moved], draws[moved])
+    return misfit, jacobian
+
+
+def _autograd_step(
+    state: LmState, oracle: Oracle, generator: torch.Generator
+) -> tuple[LmState, Tensor]:
+    """Nielsen's gain-ratio damping, on a loss that is a function.
 
     Each trial keeps one initial state. A rejected step reuses its Jacobian and costs one run.
     """
+    point, ones = state.point, torch.ones_like(state.point[:, 0])
+    draws = oracle.draw(len(point), generator) if state.draws is None else state.draws
+    damping = ones if state.damping is None else state.damping
+    growth = 2 * ones if state.growth is None else state.growth
+    misfit, jacobian = _linearised(state, oracle, draws)
+    usable = algebra.finite_rows(misfit) & algebra.finite_rows(jacobian.flatten(1))
 
-    def step(
-        self, state: State, oracle: Oracle, generator: torch.Generator
-    ) -> tuple[State, Tensor]:
-        point = state["point"]
-        if "draws" not in state:
-            draws, ones = oracle.draw(len(point), generator), torch.ones_like(point[:, 0])
-            state = state | {"draws": draws, "damping": ones, "growth": 2 * ones, "moved": ones > 0}
-            misfit, jacobian = oracle.linearise(point, draws)
-        else:
-            misfit, jacobian = state["misfit"].clone(), state["jacobian"].clone()
-            if len(moved := state["moved"].nonzero()[:, 0]):
-                misfit[moved], jacobian[moved] = oracle.linearise(
-                    point[moved], state["draws"][moved]
-                )
-        usable = algebra.finite_rows(misfit) & algebra.finite_rows(jacobian.flatten(1))
-
-        step = damped_step(point, misfit, jacobian, state["damping"]).where(usable[:, None], 0)
-        loss = _loss(misfit, point)
-        predicted = loss - _loss(misfit + (jacobian @ step[..., None])[..., 0], point + step)
-        achieved = loss - _loss(oracle.misfits(point + step, state["draws"]), point + step)
-        accepted = achieved > 0
-        relief = (1 - (2 * achieved / predicted - 1) ** 3).nan_to_num(1.0).clamp(1 / 3, 2)
-        damping = state["damping"] * relief.where(accepted, state["growth"]).sqrt()
-        negligible = step.norm(dim=1) <= SMALLEST_STEP * (1 + point.norm(dim=1))
-        converged = predicted.abs() <= SMALLEST_GAIN * loss
-        largest = jacobian.abs().amax((1, 2), keepdim=True).clamp_min(1e-300)
-        following = state | {
-            "point": torch.where(accepted[:, None], point + step, point),
-            "misfit": misfit,
-            "jacobian": jacobian,
-            "jacobian_norm": torch.linalg.matrix_norm(jacobian / largest) * largest[:, 0, 0],
-            "damping": damping.clamp(*DAMPING_RANGE),
-            "growth": torch.where(accepted, 2.0, 2 * state["growth"]),
-            "moved": accepted,
-            "stalled": negligible | converged | (damping > DAMPING_RANGE[1]),
-            "diverged": ~usable,
-        }
-        return following, 1 + state["moved"] * point.shape[1]
+    step = damped_step(point, misfit, jacobian, damping).where(usable[:, None], 0)
+    loss = _loss(misfit, point)
+    predicted = loss - _loss(misfit + (jacobian @ step[..., None])[..., 0], point + step)
+    achieved = loss - _loss(oracle.misfits(point + step, draws), point + step)
+    accepted = achieved > 0
+    relief = (1 - (2 * achieved / predicted - 1) ** 3).nan_to_num(1.0).clamp(1 / 3, 2)
+    damping = damping * relief.where(accepted, growth).sqrt()
+    negligible = step.norm(dim=1) <= SMALLEST_STEP * (1 + point.norm(dim=1))
+    converged = predicted.abs() <= SMALLEST_GAIN * loss
+    largest = jacobian.abs().amax((1, 2), keepdim=True).clamp_min(1e-300)
+    following = LmState(
+        torch.where(accepted[:, None], point + step, point),
+        draws,
+        misfit,
+        jacobian,
+        jacobian_norm=torch.linalg.matrix_norm(jacobian / largest) * largest[:, 0, 0],
+        damping=damping.clamp(*DAMPING_RANGE),
+        growth=torch.where(accepted, 2.0, 2 * growth),
+        moved=accepted,
+        stalled=negligible | converged | (damping > DAMPING_RANGE[1]),
+        diverged=~usable,
+    )
+    fresh = ones > 0 if state.moved is None else state.moved
+    return following, 1 + fresh * point.shape[1]
 
 
 def _loss(misfit: Tensor, point: Tensor) -> Tensor:
@@ -94,25 +125,19 @@ def damped_step(point: Tensor, misfit: Tensor, jacobian: Tensor, damping: Tensor
     return step[..., 0].nan_to_num(0.0, 0.0, 0.0)
 
 
-class MinpackLevenbergMarquardt(_SinglePoint):
+def _minpack_solve(
+    state: LmState, oracle: Oracle, generator: torch.Generator
+) -> tuple[LmState, Tensor]:
     """The paper's variant: finite differences, with a fresh initial state at every evaluation.
 
     MINPACK owns the loop, so trials run one by one, and a whole solve is one iteration of the race.
     """
-
-    def step(
-        self, state: State, oracle: Oracle, generator: torch.Generator
-    ) -> tuple[State, Tensor]:
-        solves = [_Solve(start, oracle, generator) for start in state["point"]]
-        point = torch.stack([solve.run() for solve in solves])
-        norms = point.new_tensor([solve.jacobian_norm for solve in solves])
-        following = {
-            "point": point,
-            "jacobian_norm": norms,
-            "stalled": norms.isfinite(),
-            "diverged": ~norms.isfinite(),
-        }
-        return following, torch.tensor([solve.runs for solve in solves], device=point.device)
+    solves = [_Solve(start, oracle, generator) for start in state.point]
+    point = torch.stack([solve.run() for solve in solves])
+    norms = point.new_tensor([solve.jacobian_norm for solve in solves])
+    usable = norms.isfinite()
+    following = LmState(point, jacobian_norm=norms, stalled=usable, diverged=~usable)
+    return following, torch.tensor([solve.runs for solve in solves], device=point.device)
 
 
 class _Solve:

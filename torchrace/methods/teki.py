@@ -12,6 +12,7 @@ from torchrace.methods.ensemble import Batch, EnsembleMethod
 class Teki(EnsembleMethod):
     """Repeated perturbed-observation updates, with the prior's mean as further data."""
 
+    colour = "#0072B2"
     regularised: ClassVar[bool] = True
 
     def update(self, batch: Batch, time_step: Tensor | None, generator: torch.Generator) -> Tensor:
@@ -34,4 +35,5 @@ class Teki(EnsembleMethod):
 class Eki(Teki):
     """The same without the prior term (Iglesias, Law and Stuart 2013)."""
 
+    colour = "#56B4E9"
     regularised = False

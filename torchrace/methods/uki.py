@@ -1,64 +1,83 @@
 """Unscented Kalman inversion (Huang, Schneider and Stuart 2022)."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchrace.methods import algebra, enhancements
-from torchrace.methods.base import AskTellMethod, State, Task
-from torchrace.methods.enhancements import Enhancements
+from torchrace.methods.base import Positive, Task
+from torchrace.methods.enhancements import EnhancedMethod
 
 
 @dataclass
-class Uki(AskTellMethod):
+class UkiState:
+    mean: Tensor  # [trial, 1, unknown]
+    factor: Tensor  # [trial, unknown, unknown], the covariance's Cholesky factor
+    elapsed: Tensor  # [trial], the sum of the steps
+    completed: Tensor | None = None  # [trial]
+    nudged: Tensor | None = None  # [trial, 1, unknown], with Nesterov's momentum
+    theta: Tensor | None = None  # [trial], its counter
+
+    @property
+    def centre(self) -> Tensor:
+        return self.mean if self.nudged is None else self.nudged
+
+
+@dataclass(kw_only=True)
+class Uki(EnhancedMethod[UkiState]):
     """A Kalman update on 2 n + 1 sigma points. The step size divides the noise covariance."""
 
-    step_size: float = 1.0
-    a: float = 1.0
-    options: Enhancements = Enhancements()
+    colour, state_type = "#CC79A7", UkiState
+    refuses = {
+        "ensemble_sizes": "its size is always twice the unknowns plus one",
+        "exact_moments": "its sigma points have them already",
+        **dict.fromkeys(("localization", "nice"), "its covariances have no sampling error"),
+    }
+
+    a: Positive = 1.0
     about_mean: bool = False  # take the outputs' mean, as the paper's text does, not the centre's
 
     def members(self, unknowns: int, data: int) -> int:
         return 2 * unknowns + 1
 
-    def init(self, task: Task, generator: torch.Generator) -> State:
+    def init(self, task: Task, generator: torch.Generator) -> UkiState:
         mean = torch.zeros(task.trials, 1, task.unknowns, dtype=torch.float64, device=task.device)
-        factor = self.options.initial_spread * algebra.identity_like(mean).repeat(task.trials, 1, 1)
-        state = {"mean": mean, "factor": factor, "elapsed": mean.new_zeros(task.trials)}
-        if self.options.nesterov:
-            state |= {"nudged": mean, "theta": mean.new_ones(task.trials)}
+        factor = self.initial_spread * algebra.identity_like(mean).repeat(task.trials, 1, 1)
+        state = UkiState(mean, factor, mean.new_zeros(task.trials))
+        if self.nesterov:
+            state.nudged, state.theta = mean, mean.new_ones(task.trials)
         return state
 
-    def _offsets(self, state: State) -> Tensor:
+    def _offsets(self, state: UkiState) -> Tensor:
         """`[trial, 2 n + 1, unknown]`: the centre, then the points on either side of it."""
-        reach = self.a * math.sqrt(state["factor"].shape[-1]) * state["factor"].mT
-        return torch.cat([torch.zeros_like(state["mean"]), reach, -reach], 1)
+        reach = self.a * math.sqrt(state.factor.shape[-1]) * state.factor.mT
+        return torch.cat([torch.zeros_like(state.mean), reach, -reach], 1)
 
-    def ensemble(self, state: State) -> Tensor:
-        return state["mean"] + self._offsets(state)
+    def ensemble(self, state: UkiState) -> Tensor:
+        return state.mean + self._offsets(state)
 
-    def ask(self, state: State) -> Tensor:
-        return state.get("nudged", state["mean"]) + self._offsets(state)
+    def ask(self, state: UkiState) -> Tensor:
+        return state.centre + self._offsets(state)
 
-    def estimate(self, state: State) -> Tensor:
-        return state["mean"][:, 0]
+    def estimate(self, state: UkiState) -> Tensor:
+        return state.mean[:, 0]
 
-    def tell(self, state: State, misfits: Tensor, generator: torch.Generator) -> State:
-        options, finite = self.options, algebra.finite_rows(misfits)
-        following, time_step = {}, torch.ones_like(state["elapsed"])
-        if options.misfit_controller:
-            time_step = enhancements.misfit_step(misfits, finite, state["elapsed"])
-            following["completed"] = state["elapsed"] + time_step >= 1 - 1e-12
-        following["elapsed"] = state["elapsed"] + time_step
+    def tell(self, state: UkiState, misfits: Tensor, generator: torch.Generator) -> UkiState:
+        finite = algebra.finite_rows(misfits)
+        following, time_step = replace(state), torch.ones_like(state.elapsed)
+        if self.misfit_controller:
+            time_step = enhancements.misfit_step(misfits, finite, state.elapsed)
+            following.completed = state.elapsed + time_step >= 1 - 1e-12
+        following.elapsed = state.elapsed + time_step
         weight = (self.step_size * time_step).sqrt()[:, None, None]
 
         centre, differences = _about_centre(misfits, finite)
         if self.about_mean:
             shift = differences.sum(1, keepdim=True) / misfits.shape[1]
             centre, differences = centre + shift, differences - shift
-        mean = state.get("nudged", state["mean"])
+        mean = state.centre
         normaliser = self.a * math.sqrt(2 * mean.shape[-1])
         X = self._offsets(state)[:, 1:] / normaliser
         G = weight * torch.cat([differences / normaliser, X], -1)
@@ -71,12 +90,12 @@ class Uki(AskTellMethod):
         else:
             gain = algebra.solve(G.mT @ G, G.mT @ X)
             root, step = torch.cat([X - G @ gain, gain], 1), torch.cat([centre, mean], -1) @ gain
-        covariance = (1 + options.inflation) ** 2 * (root.mT @ root)
-        following["factor"] = algebra.cholesky(covariance, options.additive_inflation**2)
-        following["mean"] = mean - weight * step
-        if options.nesterov:
-            following["nudged"], following["theta"] = enhancements.nesterov(
-                following["mean"], state["mean"], state["theta"]
+        covariance = (1 + self.inflation) ** 2 * (root.mT @ root)
+        following.factor = algebra.cholesky(covariance, self.additive_inflation**2)
+        following.mean = mean - weight * step
+        if state.theta is not None:
+            following.nudged, following.theta = enhancements.nesterov(
+                following.mean, state.mean, state.theta
             )
         return following
 

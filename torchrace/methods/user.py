@@ -6,10 +6,14 @@ import torch
 from torch import Tensor
 
 from torchrace.errors import InputError
-from torchrace.methods.base import AskTellMethod, State, Task
+from torchrace.methods.base import AskTellMethod, Signals, Task
+
+State = dict[str, Tensor]
 
 
-class UserMethod(AskTellMethod):
+class UserMethod(AskTellMethod[State]):
+    state_type = dict
+
     def __init__(self, method: Any) -> None:
         self.method, self.title = method, type(method).__name__
         for name in ("init", "ask", "tell"):
@@ -33,6 +37,9 @@ class UserMethod(AskTellMethod):
         if hasattr(self.method, "estimate"):
             return torch.as_tensor(self.method.estimate(state), dtype=torch.float64)
         return super().estimate(state)
+
+    def signals(self, state: State) -> Signals:
+        return Signals(*map(state.get, Signals._fields))
 
     def tell(self, state: State, misfits: Tensor, generator: torch.Generator) -> State:
         return self._checked("tell", self.method.tell(state, misfits, generator), len(misfits))

@@ -1,13 +1,13 @@
 """An inverse problem: a model, a prior, and noisy observations."""
 
-import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import torch
 from torch import Tensor
 
+from torchrace import trialwise
 from torchrace.errors import InputError, log
 from torchrace.models.base import Model
 from torchrace.problem.covariance import Covariance
@@ -55,8 +55,7 @@ class Problem:
         return None if profile is None else profile[0]
 
     def to(self, device: torch.device | str) -> Self:
-        moved: Self = _moved(self, torch.device(device))
-        return moved
+        return trialwise.mapped(self, lambda tensor: tensor.to(device))
 
     def forward(self, u: Tensor, generator: torch.Generator | None = None) -> Tensor:
         """Run the model, with fresh randomness: `[..., n_u]` -> `[..., n_d]`.
@@ -120,12 +119,3 @@ class Problem:
         if self.truth is None:
             raise InputError("the noise floor needs data.truth")
         return self.rmse(self.forward(self.truth.expand(runs, -1), generator))
-
-
-def _moved(value: Any, device: torch.device) -> Any:
-    if isinstance(value, Tensor):
-        return value.to(device)
-    if not dataclasses.is_dataclass(value):
-        return value
-    fields = dataclasses.fields(value)
-    return type(value)(**{f.name: _moved(getattr(value, f.name), device) for f in fields})  # type: ignore[misc]

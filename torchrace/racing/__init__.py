@@ -1,1 +1,1 @@
-"""The batched loop, sweeps, scoring, the run folder, and executors."""
+"""The race: targets, the charge for failing, sweeps and scores."""

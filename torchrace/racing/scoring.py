@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from torch import Tensor
 
-from torchrace import seeds
-from torchrace.racing.heat import CURVES, Heat, Status
+from torchrace import seeds, trialwise
+from torchrace.engine.heat import Heat
+from torchrace.engine.record import CURVES, Record, Status
 from torchrace.storage import Arrays
 
 RESAMPLES = 2000
@@ -22,15 +24,12 @@ class Contestant:
 
     label: str
     members: int
-    record: Arrays  # as in `Heat`
+    record: Record
     curves: Arrays  # [iteration, trial]
 
     @classmethod
     def join(cls, blocks: Sequence[Heat]) -> "Contestant":
-        record = {
-            name: np.concatenate([block.record[name].numpy() for block in blocks])
-            for name in blocks[0].record
-        }
+        record = trialwise.joined(*(block.record for block in blocks))
         histories = [block.curves() for block in blocks if block.history] or [blocks[0].curves()]
         steps = np.arange(max(len(history["runs"]) for history in histories))
         curves = {
@@ -100,7 +99,8 @@ class Scoreboard:
 
     def column(self, score: Score, name: str) -> NDArray[Any]:
         """One `[trial, ...]` entry of the record, at the score's target."""
-        return self.contestant(score).record[name][:, self.targets.index(score.target)]
+        values: Tensor = getattr(self.contestant(score).record, name)
+        return values.numpy()[:, self.targets.index(score.target)]
 
     def contestant(self, score: Score) -> Contestant:
         return self.contestants[score.method, score.ensemble_size]

@@ -1,38 +1,24 @@
 """`[[methods]]`, `[race]` and `[calibrate]` -> the contestants and their rules."""
 
-from dataclasses import fields
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchrace import limits
+from torchrace.calibration.referee import FitReferee
+from torchrace.engine.plan import Entry, Plan
 from torchrace.errors import InputError
-from torchrace.methods.aldi import Aldi
-from torchrace.methods.auto import Auto
 from torchrace.methods.base import DerivativeMethod, Method, Task
-from torchrace.methods.enhancements import Enhancements
 from torchrace.methods.ensemble import EnsembleMethod
-from torchrace.methods.esmda import Esmda
-from torchrace.methods.etki import Etki
-from torchrace.methods.iekf import Iekf
-from torchrace.methods.lm import LevenbergMarquardt, MinpackLevenbergMarquardt
-from torchrace.methods.teki import Eki, Teki
-from torchrace.methods.uki import Uki
+from torchrace.methods.lm import Lm
 from torchrace.methods.user import UserMethod
 from torchrace.models.base import Model
-from torchrace.racing.plan import Entry, Plan, Rules
+from torchrace.racing.referee import RaceReferee
 from torchrace.recipe.inputs import Inputs
-from torchrace.recipe.method_schema import OPTIONS, MethodTable
+from torchrace.recipe.method_schema import MethodTable
 from torchrace.recipe.usercode import users_fault
 
-_ENSEMBLE_METHODS: dict[str, type[EnsembleMethod]] = {
-    "teki": Teki,
-    "etki": Etki,
-    "iekf": Iekf,
-    "eki": Eki,
-    "esmda": Esmda,
-    "aldi": Aldi,
-}
 DEFAULT_PATIENCE = 10
 
 
@@ -55,9 +41,15 @@ class Planner:
             rows = table.trials * sum(len(entry.sizes) for entry in entries)
             numbers = (len(table.targets) + 3) * self.unknowns + 2 * self.data
             limits.require_memory(8 * rows * numbers, "keeping every trial's result")
-        targets = tuple(sorted(set(table.targets)))
-        rules = Rules(targets, table.max_iterations, table.on_failure, table.verify)
-        return Plan(entries, rules, table.trials, table.seed, table.prune, table.run_bytes)
+        referee = RaceReferee(
+            targets=tuple(sorted(set(table.targets))),
+            max_iterations=table.max_iterations,
+            on_failure=table.on_failure,
+            verify=table.verify,
+            prune=table.prune,
+            heat_bytes=table.run_bytes,
+        )
+        return Plan(entries, referee, table.trials, table.seed)
 
     def calibration(self, by_ask_and_tell: bool) -> Plan:
         table = self.inputs.recipe.calibrate
@@ -73,16 +65,15 @@ class Planner:
         # A sampler has to run to its end for its spread to mean anything.
         sampling = entry.method.samples_posterior(self._task(entry.sizes[0]))
         target = table.target if table.target is not None else 0.0 if sampling else 1.0
-        rules = Rules(
-            (target,),
-            table.max_iterations,
-            table.on_failure,
+        referee = FitReferee(
+            targets=(target,),
+            max_iterations=table.max_iterations,
+            on_failure=table.on_failure,
             budget=table.budget and table.budget // table.restarts,
             patience=table.patience or (None if sampling else DEFAULT_PATIENCE),
-            calibrating=True,
             sampling=sampling,
         )
-        return Plan([entry], rules, table.restarts, table.seed)
+        return Plan([entry], referee, table.restarts, table.seed)
 
     def _task(self, members: int) -> Task:
         return Task(1, members, self.unknowns, self.data, torch.device("cpu"))
@@ -91,37 +82,24 @@ class Planner:
         method = self._method(key, table)
         own = method.members(self.unknowns, self.data)
         sizes = [own] if own else table.ensemble_sizes or [min(100, max(10, 5 * self.unknowns))]
+        opaque = not self.model.differentiable
         with self.inputs.about(key):
-            if isinstance(method, LevenbergMarquardt) and not self.model.differentiable:
+            if isinstance(method, Lm) and method.jacobian == "autograd" and opaque:
                 raise InputError(
                     'autograd cannot see into this model; set jacobian = "finite-difference"'
                 )
-            if table.localization is not None and self.positions is None:
-                raise InputError("localization needs distances: add a [positions] table")
-            if table.nice or table.localization is not None:
+            if isinstance(method, EnsembleMethod) and method.corrects_covariance:
+                if method.localization is not None and self.positions is None:
+                    raise InputError("localization needs distances: add a [positions] table")
                 limits.require_dense(self.unknowns + self.data, "correcting the covariance")
+                method.positions = self.positions
             needed = together * method.trial_bytes(self._task(max(sizes)))
             limits.require_memory(needed, f"{table.label} with {max(sizes):,} members")
         return Entry(table.label, method, tuple(sorted(sizes)))
 
-    def _method(self, key: str, table: MethodTable) -> Method:
-        if table.name not in OPTIONS:
-            factory = self.inputs.code(f"{key}.name", table.name)
-            with self.inputs.about(key), users_fault("building the method"):
-                return UserMethod(factory(**table.arguments))
-        if table.name == "auto":
-            return Auto()
-        if table.name == "lm":
-            return (
-                LevenbergMarquardt()
-                if table.jacobian == "autograd"
-                else MinpackLevenbergMarquardt()
-            )
-        options = Enhancements(**{f.name: getattr(table, f.name) for f in fields(Enhancements)})
-        if table.name == "uki":
-            return Uki(table.step_size or 1.0, table.a, options, table.about_mean)
-        method = _ENSEMBLE_METHODS[table.name](options=options, positions=self.positions)
-        method.step_size = table.step_size or method.step_size
-        if isinstance(method, Esmda):
-            method.steps = table.steps
-        return method
+    def _method(self, key: str, table: MethodTable) -> Method[Any]:
+        if method := table.built_in():
+            return method
+        factory = self.inputs.code(f"{key}.name", table.name)
+        with self.inputs.about(key), users_fault("building the method"):
+            return UserMethod(factory(**table.arguments))

@@ -1,37 +1,18 @@
-"""A `[[methods]]` entry, and which options each method takes."""
+"""A `[[methods]]` entry. Its options are the fields of the built-in methods."""
 
-from typing import Annotated, Any, Literal, Self
+import typing
+from dataclasses import fields
+from typing import TYPE_CHECKING, Annotated, Any, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, Field, create_model, model_validator
 
 from torchrace import limits
 from torchrace.errors import suggest
-from torchrace.recipe.table import Code, Count, Name, NonNegative, Positive, Table
+from torchrace.methods.base import Method
+from torchrace.methods.catalogue import METHODS
+from torchrace.recipe.table import Code, Name, Table
 
-_START = {"ensemble_sizes", "exact_moments", "initial_spread"}
-_MOMENTUM = {"inflation", "additive_inflation", "nesterov"}
-_CORRECTIONS = {"localization", "nice"}
-OPTIONS = {
-    "teki": _START | _MOMENTUM | _CORRECTIONS | {"step_size", "misfit_controller"},
-    "etki": _START | _MOMENTUM | {"step_size", "misfit_controller"},
-    "uki": _MOMENTUM | {"initial_spread", "step_size", "misfit_controller", "a", "about_mean"},
-    "iekf": _START | _MOMENTUM | _CORRECTIONS | {"step_size"},
-    "eki": _START | _MOMENTUM | _CORRECTIONS | {"step_size", "misfit_controller"},
-    "esmda": _START
-    | _CORRECTIONS
-    | {"inflation", "additive_inflation", "steps", "misfit_controller"},
-    "aldi": _START | {"step_size"},
-    "lm": {"jacobian"},
-    "auto": set(),
-}
 _USER_OPTIONS = {"ensemble_sizes", "arguments"}
-_REASONS = {
-    ("uki", "ensemble_sizes"): "its size is always twice the unknowns plus one",
-    ("uki", "exact_moments"): "its sigma points have them already",
-    ("iekf", "misfit_controller"): "its steps do not add up to one use of the data",
-    **{("uki", key): "its covariances have no sampling error" for key in _CORRECTIONS},
-    **{("etki", key): "it works in ensemble space and forms no covariance" for key in _CORRECTIONS},
-}
 
 
 def _two_or_more(size: int) -> int:
@@ -42,25 +23,33 @@ def _two_or_more(size: int) -> int:
 
 EnsembleSize = Annotated[int, Field(le=limits.MEMBERS), AfterValidator(_two_or_more)]
 
+# The type and the default of each option, from the first method that has it.
+_OPTIONS: dict[str, Any] = {
+    field.name: (typing.get_type_hints(method, include_extras=True)[field.name], field.default)
+    for method in reversed(METHODS.values())
+    for field in fields(method)
+    if field.name in method.options()
+}
 
-class MethodTable(Table):
+if TYPE_CHECKING:
+    _Options = Table
+else:
+    _Options = create_model("_Options", __base__=Table, **_OPTIONS)
+
+
+class MethodTable(_Options):
     name: Code
     label: Name
     ensemble_sizes: Annotated[list[EnsembleSize], Field(min_length=1)] | None = None
-    step_size: Positive | None = None
-    a: Positive = 1.0
-    about_mean: bool = False
-    steps: Count = 4
-    jacobian: Literal["autograd", "finite-difference"] = "autograd"
     arguments: dict[str, Any] = Field(default_factory=dict)
-    exact_moments: bool = False
-    initial_spread: Positive = 1.0
-    inflation: NonNegative = 0.0
-    additive_inflation: NonNegative = 0.0
-    misfit_controller: bool = False
-    nesterov: bool = False
-    localization: Positive | None = None
-    nice: bool = False
+
+    def built_in(self) -> Method[Any] | None:
+        """The method with these options; None if it is the user's own."""
+        if (kind := METHODS.get(self.name)) is None:
+            return None
+        return kind(
+            **{key: getattr(self, key) for key in self.given(*_OPTIONS.keys() & kind.options())}
+        )
 
     @model_validator(mode="before")
     @classmethod
@@ -72,8 +61,8 @@ class MethodTable(Table):
         table, name = dict(table), table["name"]
         if isinstance(name, str) and ":" not in name:
             name = table["name"] = name.strip().lower().replace("-", "")
-            if name not in OPTIONS:
-                raise ValueError(f"unknown method {name!r}; {suggest(name, OPTIONS)}")
+            if name not in METHODS:
+                raise ValueError(f"unknown method {name!r}; {suggest(name, METHODS)}")
         elif not isinstance(name, str | type):
             raise ValueError(f"expected a method's name or 'file.py:Name', got {name!r}")
         if "ensemble_size" in table and "ensemble_sizes" not in table:
@@ -85,16 +74,16 @@ class MethodTable(Table):
 
     @model_validator(mode="after")
     def _options_fit_the_method(self) -> Self:
-        allowed = OPTIONS.get(self.name, _USER_OPTIONS)
+        method = self.built_in()
+        allowed = method.options() if method else _USER_OPTIONS
         for key in sorted(self.model_fields_set - allowed - {"name", "label"}):
-            if getattr(self, key) != type(self).model_fields[key].get_default(
-                call_default_factory=True
-            ):
+            default = type(self).model_fields[key].get_default(call_default_factory=True)
+            if getattr(self, key) != default:
                 takes = f"it takes {', '.join(sorted(allowed)) or 'no options'}"
-                reason = _REASONS.get((self.name, key), takes)
-                raise ValueError(f"{key} does not apply to {self.name}: {reason}")
-        if self.misfit_controller:
-            self.refuse("with misfit_controller, which chooses the steps", "steps", "step_size")
+                reason = method and method.refuses.get(key)
+                raise ValueError(f"{key} does not apply to {self.name}: {reason or takes}")
+        if method:
+            method.check(self.model_fields_set)
         if self.ensemble_sizes and len(set(self.ensemble_sizes)) < len(self.ensemble_sizes):
             raise ValueError("ensemble_sizes lists a size twice")
         return self

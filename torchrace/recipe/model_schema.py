@@ -6,7 +6,8 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from torchrace import limits
-from torchrace.recipe.table import Code, Count, NonNegative, Positive, Table
+from torchrace.methods.base import Count, NonNegative, Positive
+from torchrace.recipe.table import Code, Table
 
 Size = Annotated[int, Field(ge=1, le=limits.DIMENSION)]
 Workers = Annotated[int, Field(ge=1, le=1024)]

@@ -5,6 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from torchrace import limits
+from torchrace.methods.base import Count, NonNegative, Positive
 from torchrace.recipe.method_schema import MethodTable
 from torchrace.recipe.model_schema import (
     DynamicsTable,
@@ -14,7 +15,7 @@ from torchrace.recipe.model_schema import (
     ParameterizationTable,
     Size,
 )
-from torchrace.recipe.table import Count, Name, NonNegative, Positive, Seed, Table, Values
+from torchrace.recipe.table import Name, Seed, Table, Values
 
 Share = Annotated[float, Field(ge=0, le=1)]
 Trials = Annotated[Count, Field(le=limits.TRIALS)]

@@ -13,8 +13,9 @@ from rich.console import Console
 from rich.table import Table
 
 from torchrace.errors import log
+from torchrace.racing.result import SavedRace
 from torchrace.report import summaries
-from torchrace.report.saved import SavedRun
+from torchrace.report.saved import Run, open_run
 
 terminal = Console(markup=False, highlight=False, emoji=False)
 
@@ -61,7 +62,7 @@ def show_table(content: summaries.Table) -> None:
         say(content.note, "dim")
 
 
-def show(run: SavedRun) -> None:
+def show(run: Run) -> None:
     for table in summaries.tables(run):
         show_table(table)
     if run.partial:
@@ -69,7 +70,7 @@ def show(run: SavedRun) -> None:
     say(f"\nReport: {run.path / 'report.html'}")
 
 
-def show_comparison(runs: Sequence[SavedRun], page: Path) -> None:
+def show_comparison(runs: Sequence[SavedRace], page: Path) -> None:
     show_table(summaries.who_wins_where(runs))
     say(f"\nComparison: {page}")
 
@@ -77,7 +78,7 @@ def show_comparison(runs: Sequence[SavedRun], page: Path) -> None:
 def show_batch(folder: Path, batch: Any) -> None:
     """What `Campaign.ask` returned."""
     if batch is None:
-        show(SavedRun(folder))
+        show(open_run(folder))
         return
     say(f"Batch {batch.number}: run the model for the {len(batch.values)} rows of {batch.file}")
     command = ["torchrace", "tell", str(folder), "OUTPUTS", "--batch", str(batch.number)]

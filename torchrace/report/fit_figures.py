@@ -3,10 +3,10 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from torchrace.report import calibration, style
-from torchrace.report.saved import SavedRun
+from torchrace.calibration.result import SavedCalibration
+from torchrace.report import style
+from torchrace.report.saved import Run
 from torchrace.report.style import Style
-from torchrace.storage import Arrays
 
 TRUTH: Style = {"color": "k", "linestyle": "--", "linewidth": 1.3}
 PRIOR: Style = {"color": "#8E7CC3", "linewidth": 0.7}
@@ -14,19 +14,7 @@ SHOWN_PARAMETERS = 8
 SHOWN_OBSERVATIONS = 3000
 
 
-def finalists(run: SavedRun) -> dict[str, Arrays]:
-    """By label, the `[trial, ...]` records to draw: a calibration's is its best restart."""
-    if run.kind == "race":
-        return {champion.label: champion.record for champion in run.champions}
-    return {
-        heat.id.label: {
-            k: v[[calibration.best_restart(heat)]].numpy() for k, v in heat.record.items()
-        }
-        for heat in run.heats
-    }
-
-
-def forcing(run: SavedRun) -> Figure | None:
+def forcing(run: Run) -> Figure | None:
     """Left: the recovered forcing, as the median over trials with its 5th to 95th percentile
     band. Right: forcings drawn from the prior."""
     if "prior_profiles" not in run.diagnostics or run.layout.size == 1:
@@ -34,8 +22,9 @@ def forcing(run: SavedRun) -> Figure | None:
     palette, truth = style.colours(run.methods), run.diagnostics.get("true_profile")
     figure, (found, prior) = style.panels(2)
     draws = run.diagnostics["prior_profiles"]
-    for label, record in finalists(run).items():
-        middle, low, high = style.quantiles(record["profile"], (0.5, 0.05, 0.95), 0)
+    for label, record in run.finalists.items():
+        assert record.profile is not None
+        middle, low, high = style.quantiles(record.profile.numpy(), (0.5, 0.05, 0.95), 0)
         found.plot(middle, color=palette[label], linewidth=1.4)
         if run.methods[label] != "lm":  # its band is the prior's, and would hide the others
             found.fill_between(
@@ -50,14 +39,14 @@ def forcing(run: SavedRun) -> Figure | None:
     return figure
 
 
-def parameters(run: SavedRun) -> Figure | None:
+def parameters(run: Run) -> Figure | None:
     """Draws from the prior, and the final estimates of a race's trials or the members of a
     calibration's ensemble. At most the first eight unknowns are shown."""
     if "prior_profiles" in run.diagnostics and run.layout.size > SHOWN_PARAMETERS:
         return None
-    clouds = {label: record["physical"] for label, record in finalists(run).items()}
-    if run.kind != "race":
-        clouds = {heat.id.label: calibration.best_ensemble(heat) for heat in run.heats}
+    clouds = {label: record.physical.numpy() for label, record in run.finalists.items()}
+    if isinstance(run, SavedCalibration):
+        clouds = dict.fromkeys(clouds, run.ensemble) if clouds else {}
     palette, truth = style.colours(run.methods), run.diagnostics.get("truth")
     names = run.layout.labels()[:SHOWN_PARAMETERS]
     columns = min(4, len(names))
@@ -79,10 +68,10 @@ def parameters(run: SavedRun) -> Figure | None:
     return figure
 
 
-def statistics(run: SavedRun) -> Figure | None:
+def statistics(run: Run) -> Figure | None:
     """Above: the data with two standard deviations of their noise, and the model at the final
     estimates (the median over trials). Below: their difference, in those standard deviations."""
-    if not (records := finalists(run)):
+    if not (records := run.finalists):
         return None
     palette = style.colours(run.methods)
     data, sd = run.problem["observations"], run.noise_sd
@@ -93,7 +82,7 @@ def statistics(run: SavedRun) -> Figure | None:
     values.errorbar(shown, data, 2 * sd, zorder=1, **bars)
     residuals.axhspan(-2, 2, color="#000000", alpha=0.06, linewidth=0)
     for rank, (label, record) in enumerate(records.items()):
-        (model,) = style.quantiles(record["outputs"][:, shown], (0.5,), 0)
+        (model,) = style.quantiles(record.outputs.numpy()[:, shown], (0.5,), 0)
         line: Style = {"color": palette[label], "linewidth": 1, "markersize": 4}
         places = shown + few * 0.5 * (rank + 1) / (len(records) + 1)
         values.plot(places, model, "o" if few else "-", **line)

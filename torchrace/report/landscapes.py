@@ -5,28 +5,28 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from torchrace.report import style
-from torchrace.report.fit_figures import TRUTH, finalists
-from torchrace.report.saved import SavedRun
+from torchrace.report.fit_figures import TRUTH
+from torchrace.report.saved import Run
 from torchrace.report.style import Style
 
 _LOSS: Style = {"color": "#222222", "linewidth": 0.9}
 _SHOWN_TRIALS = 100
 
 
-def surface(run: SavedRun) -> Figure | None:
+def surface(run: Run) -> Figure | None:
     """The loss (the negative log posterior) averaged over many initial states, with each
     trial's final estimate. The right panel is a close-up."""
     if "surface_losses" not in run.diagnostics:
         return None
     (x, y), losses = run.diagnostics["surface_values"], run.diagnostics["surface_losses"]
     palette, names = style.colours(run.methods), run.layout.labels()
-    records, truth = finalists(run), run.diagnostics.get("truth")
+    records, truth = run.finalists, run.diagnostics.get("truth")
     figure, both = style.panels(2, height=4.2)
     height = np.ma.log10(np.ma.masked_invalid(losses))
     for axes, margin in zip(both, (0, 3 * len(x) // 8), strict=True):
         filled = axes.contourf(x, y, height, 16, cmap="Greys", alpha=0.6)
         for label, record in sorted(records.items(), key=lambda item: run.methods[item[0]] != "lm"):
-            points = record["physical"][:_SHOWN_TRIALS]
+            points = record.physical.numpy()[:_SHOWN_TRIALS]
             axes.plot(*points.T, "o", color=palette[label], markersize=3.5, mec="white", mew=0.3)
         if truth is not None:
             axes.plot(*truth, "k*", markersize=12, markeredgecolor="white")
@@ -40,7 +40,7 @@ def surface(run: SavedRun) -> Figure | None:
     return figure
 
 
-def slices(run: SavedRun) -> Figure | None:
+def slices(run: Run) -> Figure | None:
     """The loss along one unknown, the others at their true values (or the prior's centre), with a
     new initial state at every point. The lower row is a close-up. Ticks mark final estimates."""
     found = run.diagnostics
@@ -72,11 +72,11 @@ def slices(run: SavedRun) -> Figure | None:
     return figure
 
 
-def _mark_estimates(axes: Axes, run: SavedRun, unknown: int) -> None:
+def _mark_estimates(axes: Axes, run: Run, unknown: int) -> None:
     """A row of ticks under the curve for each method."""
-    palette, records = style.colours(run.methods), finalists(run)
+    palette, records = style.colours(run.methods), run.finalists
     for row, (label, record) in enumerate(records.items()):
-        ends = record["physical"][:_SHOWN_TRIALS, unknown]
+        ends = record.physical.numpy()[:_SHOWN_TRIALS, unknown]
         heights = np.full(len(ends), 0.03 + 0.2 * row / len(records))
         axes.plot(ends, heights, "|", color=palette[label], transform=axes.get_xaxis_transform())
     axes.margins(y=0.45)

@@ -7,15 +7,16 @@ import numpy as np
 
 from torchrace import storage
 from torchrace.datafiles.reading import netcdf_library
+from torchrace.engine.record import Status
 from torchrace.errors import InputError, log
-from torchrace.racing.heat import Status
-from torchrace.report.saved import SavedRun
+from torchrace.racing.result import SavedRace
+from torchrace.report.saved import Run
 
 
-def write_leaderboard(run: SavedRun, path: Path) -> None:
+def write_leaderboard(run: Run, path: Path) -> None:
     """`metric` is NaN for a failure, a pruned size, and a size that a method did not run."""
-    library, board = netcdf_library(), run.board
-    if run.kind != "race" or not board.scores:
+    library = netcdf_library()
+    if not isinstance(run, SavedRace) or not (board := run.board).scores:
         raise InputError(f"{run.path} holds no finished heats of a race")
     if run.partial:
         log.warning("%s", run.partial)

@@ -8,10 +8,10 @@ from typing import Any, Self
 
 from rich.progress import BarColumn, Progress, TaskID, TextColumn
 
-from torchrace.racing.folder import RunFolder
-from torchrace.racing.heat import Heat, Status
-from torchrace.racing.plan import HeatId
-from torchrace.racing.sweep import Listener
+from torchrace.engine.driver import Listener
+from torchrace.engine.folder import RunFolder
+from torchrace.engine.heat import Heat, HeatId
+from torchrace.engine.record import Status
 from torchrace.report.console import say, terminal
 from torchrace.report.summaries import number
 
@@ -103,10 +103,10 @@ class _Heats(Listener):
             say(f"{name}: {note}" + f" [{overall}]" * self.racing)
 
     def _note(self, heat: Heat) -> str:
-        status = heat.record["status"][:, 0]
+        status = heat.record.status[:, 0]
         if (status == Status.PRUNED).any():
             return f"pruned at iteration {heat.iteration}"
-        rmse = f"iteration {heat.iteration}, RMSE {number(float(heat.record['rmse'].nanmedian()))}"
+        rmse = f"iteration {heat.iteration}, RMSE {number(float(heat.record.rmse.nanmedian()))}"
         return (
             rmse + f", {int((status == Status.REACHED).sum())}/{len(status)} reached" * self.racing
         )

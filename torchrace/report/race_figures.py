@@ -5,13 +5,14 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from torchrace.racing.heat import Status
+from torchrace.calibration.result import SavedCalibration
+from torchrace.engine.record import Status
+from torchrace.racing.result import SavedRace
 from torchrace.report import style
-from torchrace.report.saved import SavedRun
 from torchrace.report.style import Style
 
 
-def costs(run: SavedRun) -> Figure | None:
+def costs(run: SavedRace) -> Figure | None:
     """Mean cost and iterations at each method's optimal size (the number beside the cost), with
     5th to 95th percentile bars, and the failed trials. A failure is charged the whole limit."""
     scores = [score for score in run.board.scores if score.optimal]
@@ -55,7 +56,7 @@ def costs(run: SavedRun) -> Figure | None:
     return figure
 
 
-def sizes(run: SavedRun) -> Figure | None:
+def sizes(run: SavedRace) -> Figure | None:
     """Mean cost and iterations to the tightest target against the ensemble size. Bands are 95 %
     intervals of the mean. A pruned size has no mean; it is known to cost more than the optimum."""
     scores = [score for score in run.board.scores if score.target == run.targets[0]]
@@ -92,7 +93,7 @@ def sizes(run: SavedRun) -> Figure | None:
     return figure
 
 
-def convergence(run: SavedRun) -> Figure | None:
+def convergence(run: SavedRace) -> Figure | None:
     """Left: the median RMSE of the checks, with its 5th to 95th percentile band; a finished trial
     keeps its last value. Right: the share of trials that have reached the tightest target."""
     champions = [c for c in run.champions if np.isfinite(c.curves["rmse"]).any()]
@@ -106,8 +107,8 @@ def convergence(run: SavedRun) -> Figure | None:
         middle, low, high = style.quantiles(champion.curves["rmse"], (0.5, 0.05, 0.95), 1)
         rmse.plot(runs, middle, ".-", color=colour, markevery=[0])
         rmse.fill_between(runs, low, high, color=colour, alpha=0.15, linewidth=0)
-        reached = champion.record["status"][:, 0] == Status.REACHED
-        spent = np.sort(champion.record["cost"][reached, 0])
+        reached = champion.record.status.numpy()[:, 0] == Status.REACHED
+        spent = np.sort(champion.record.cost.numpy()[reached, 0])
         shares = 100 * np.arange(len(spent) + 1) / len(reached)
         solved.step([runs[0], *spent, last], [*shares, shares[-1]], where="post", color=colour)
     _finish_rmse(rmse, target)
@@ -120,7 +121,7 @@ def convergence(run: SavedRun) -> Figure | None:
     return figure
 
 
-def restarts(run: SavedRun) -> Figure | None:
+def restarts(run: SavedCalibration) -> Figure | None:
     """The RMSE of the check after each update, for every restart."""
     if not run.heats or not np.isfinite((curves := run.heats[0].curves())["rmse"]).any():
         return None

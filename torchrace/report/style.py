@@ -13,18 +13,10 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from numpy.typing import NDArray
 
+from torchrace.methods.catalogue import METHODS
+
 # From the palettes of Okabe and Ito and of Paul Tol, which colour-blind readers can tell apart.
-_COLOURS = {
-    "teki": "#0072B2",
-    "etki": "#E69F00",
-    "uki": "#CC79A7",
-    "iekf": "#009E73",
-    "lm": "#777777",
-    "auto": "#D55E00",
-    "eki": "#56B4E9",
-    "esmda": "#332288",
-    "aldi": "#999933",
-}
+_COLOURS = {name: method.colour for name, method in METHODS.items()}
 _SPARE = ("#882255", "#44AA99", "#DDCC77", "#AA4499", "#117733", "#88CCEE")
 
 Style = dict[str, Any]  # keyword arguments for Matplotlib

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchrace.racing.heat import Status
+from torchrace.calibration.result import REASONS, SavedCalibration, spread
+from torchrace.engine.record import Status
+from torchrace.racing.result import SavedRace
 from torchrace.racing.scoring import Contestant, Score
-from torchrace.report import calibration
-from torchrace.report.saved import SavedRun
+from torchrace.report.saved import Run
 
 SHOWN_ROWS = 25
 
@@ -38,8 +39,8 @@ def number(value: float) -> str:
     return f"{value:,.0f}" if 100 <= abs(value) < 1e7 else f"{value:.3g}"
 
 
-def tables(run: SavedRun) -> list[Table]:
-    if run.kind != "race":
+def tables(run: Run) -> list[Table]:
+    if isinstance(run, SavedCalibration):
         return _calibration(run) if run.heats else []
     found = [_leaderboard(run, target) for target in run.targets if run.board.leaders(target)]
     if scores := derivative_scores(run):
@@ -50,7 +51,7 @@ def tables(run: SavedRun) -> list[Table]:
     return found
 
 
-def _leaderboard(run: SavedRun, target: float) -> Table:
+def _leaderboard(run: SavedRace, target: float) -> Table:
     verified = bool(run.manifest["verify"])
 
     def row(s: Score) -> list[str]:
@@ -70,34 +71,34 @@ def _leaderboard(run: SavedRun, target: float) -> Table:
     return Table(title, header + ["verified"] * verified, list(map(row, run.board.leaders(target))))
 
 
-def derivative_scores(run: SavedRun) -> list[DerivativeScore]:
+def derivative_scores(run: SavedRace) -> list[DerivativeScore]:
     return [_derivative_score(c) for c in run.champions if run.methods[c.label] == "lm"]
 
 
 def _derivative_score(contestant: Contestant) -> DerivativeScore:
     record = contestant.record
-    moved = np.linalg.norm(record["estimate"] - record["start"], axis=1)
+    moved = np.linalg.norm(record.estimate - record.start, axis=1)
     columns = (
-        record["rmse"],
-        moved / np.linalg.norm(record["start"], axis=1),
-        record["jacobian_norm"],
+        record.rmse.numpy(),
+        moved / np.linalg.norm(record.start, axis=1),
+        record.jacobian_norm.numpy(),
     )
     rmse, delta, norm = (c[np.isfinite(c)] if np.isfinite(c).any() else c[:1] for c in columns)
     figures = float(rmse.mean()), float(delta.mean()), float(np.median(norm))
-    ends = [int((record["status"][:, 0] == end).sum()) for end in (Status.STALLED, Status.DIVERGED)]
+    ends = [int((record.status[:, 0] == end).sum()) for end in (Status.STALLED, Status.DIVERGED)]
     return DerivativeScore(contestant.label, len(moved), *figures, ends[0], ends[1])
 
 
-def _calibration(run: SavedRun) -> list[Table]:
-    (heat,), result = run.heats, calibration.summarise(run)
-    best, truth = calibration.best_restart(heat), run.diagnostics.get("truth")
-    names, ensemble = run.layout.labels(), calibration.best_ensemble(heat)
+def _calibration(run: SavedCalibration) -> list[Table]:
+    heat, result = run.heat, run.result
+    best, truth = run.best, run.diagnostics.get("truth")
+    names, ensemble = run.layout.labels(), run.ensemble
     notes = [f"parameters.csv has all {len(names)}."] if len(names) > SHOWN_ROWS else []
-    columns = {"estimate": heat.record["physical"][best].numpy()}
+    columns = {"estimate": heat.record.physical[best].numpy()}
     if result.spread_is_uncertainty:
-        columns["uncertainty (sd)"] = calibration.spread(ensemble)
+        columns["uncertainty (sd)"] = spread(ensemble)
     elif len(ensemble) > 1:
-        columns["ensemble spread"] = calibration.spread(ensemble)
+        columns["ensemble spread"] = spread(ensemble)
         notes.append("This ensemble's spread is not the parameters' uncertainty.")
     if truth is not None:
         columns["truth"] = truth
@@ -106,21 +107,21 @@ def _calibration(run: SavedRun) -> list[Table]:
         for index, name in enumerate(names[:SHOWN_ROWS])
     ]
     title = (
-        f"{heat.id.label} {calibration.REASONS[calibration.status(heat, best)][1]}: RMSE "
+        f"{heat.id.label} {REASONS[run.status(best)][1]}: RMSE "
         f"{number(result.rmse)} after {result.iterations} iterations and {result.total_runs:,} runs"
     )
     found = [Table(title, ["parameter", *columns], rows, " ".join(notes))]
     if heat.id.trials > 1:
         rows = [
-            [str(i), calibration.REASONS[calibration.status(heat, i)][0], number(rmse)]
-            for i, rmse in enumerate(heat.record["rmse"].tolist()[:SHOWN_ROWS])
+            [str(i), REASONS[run.status(i)][0], number(rmse)]
+            for i, rmse in enumerate(heat.record.rmse.tolist()[:SHOWN_ROWS])
         ]
         note = f"The estimates are those of restart {best}."
         found.append(Table("Restarts", ["restart", "stopped by", "RMSE"], rows, note))
     return found
 
 
-def who_wins_where(runs: Sequence[SavedRun]) -> Table:
+def who_wins_where(runs: Sequence[SavedRace]) -> Table:
     labels = list(dict.fromkeys(label for run in runs for label in run.methods))
     rows = []
     for run in runs:

@@ -9,10 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from torchrace import storage
-from torchrace.racing.heat import Status
-from torchrace.racing.scoring import Contestant, Score
-from torchrace.report import calibration, summaries
-from torchrace.report.saved import SavedRun
+from torchrace.calibration.result import SavedCalibration, spread
+from torchrace.engine.record import Status
+from torchrace.racing.result import SavedRace
+from torchrace.racing.scoring import Contestant, Score, Scoreboard
+from torchrace.report import summaries
+from torchrace.report.saved import Run
 
 TRIAL_KEYS = ["method", "ensemble_size", "trial"]
 
@@ -31,19 +33,24 @@ def _cell(value: Any) -> Any:
     return "" if isinstance(value, float) and math.isnan(value) else value
 
 
-def write_tables(run: SavedRun) -> None:
-    contestants, names = run.board.contestants.values(), run.layout.labels()
+def write_tables(run: Run) -> None:
+    board = (
+        Scoreboard(run.heats, run.targets, run.manifest["trials"])
+        if isinstance(run, SavedCalibration)
+        else run.board
+    )
+    contestants, names = board.contestants.values(), run.layout.labels()
     header = [*TRIAL_KEYS, "target", "status", "iterations", "cost", "total_runs", "rmse"]
     header += ["verified_rmse"] if run.manifest["verify"] else []
     rows = (row[: len(header)] for c in contestants for row in _trials(c, run.targets))
     write_csv(run.path / "trials.csv", header, rows)
     estimates = (
-        [c.label, c.members, trial, rmse, *c.record["physical"][trial].tolist()]
+        [c.label, c.members, trial, rmse, *c.record.physical[trial].tolist()]
         for c in contestants
-        for trial, rmse in enumerate(c.record["rmse"].tolist())
+        for trial, rmse in enumerate(c.record.rmse.tolist())
     )
     write_csv(run.path / "estimates.csv", [*TRIAL_KEYS, "rmse", *names], estimates)
-    if run.kind == "race":
+    if isinstance(run, SavedRace):
         header = [field.name for field in fields(Score)]
         write_csv(run.path / "summary.csv", header, map(astuple, run.board.scores))
         if scores := summaries.derivative_scores(run):
@@ -54,20 +61,19 @@ def write_tables(run: SavedRun) -> None:
 
 def _trials(contestant: Contestant, targets: Sequence[float]) -> Iterator[list[Any]]:
     keys = ("status", "iterations", "cost", "total_runs", "target_rmse", "verified_rmse")
-    columns = [contestant.record[key].tolist() for key in keys]
+    columns = [getattr(contestant.record, key).tolist() for key in keys]
     for trial, by_key in enumerate(zip(*columns, strict=True)):
         for target, status, *figures in zip(targets, *by_key, strict=True):
             name = Status(status).name.lower()
             yield [contestant.label, contestant.members, trial, target, name, *figures]
 
 
-def _write_calibration(run: SavedRun, names: list[str]) -> None:
-    (heat,) = run.heats
-    best, ensemble = calibration.best_restart(heat), calibration.best_ensemble(heat)
-    width = "uncertainty" if calibration.summarise(run).spread_is_uncertainty else "spread"
-    columns = names, heat.record["physical"][best].tolist(), calibration.spread(ensemble).tolist()
+def _write_calibration(run: SavedCalibration, names: list[str]) -> None:
+    heat, best, ensemble = run.heat, run.best, run.ensemble
+    width = "uncertainty" if run.result.spread_is_uncertainty else "spread"
+    columns = names, heat.record.physical[best].tolist(), spread(ensemble).tolist()
     write_csv(run.path / "parameters.csv", ["name", "estimate", width], zip(*columns, strict=True))
     write_csv(run.path / "ensemble.csv", names, (member.tolist() for member in ensemble))
     data = run.problem["observations"].tolist(), run.noise_sd.tolist()
-    rows = zip(*data, heat.record["outputs"][best].tolist(), strict=True)
+    rows = zip(*data, heat.record.outputs[best].tolist(), strict=True)
     write_csv(run.path / "fit.csv", ["observation", "noise_sd", "model"], rows)

@@ -17,10 +17,9 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import summary
 
 from torchrace import storage
-from torchrace.racing.folder import RunFolder, slug
-from torchrace.racing.heat import Heat
-from torchrace.racing.plan import HeatId
-from torchrace.racing.sweep import Listener
+from torchrace.engine.driver import Listener
+from torchrace.engine.folder import RunFolder, slug
+from torchrace.engine.heat import Heat, HeatId
 from torchrace.report import style
 
 IMAGE_SECONDS = 5.0  # between pictures of unfinished heats
@@ -51,7 +50,7 @@ class Board(Listener):
                 steps.append(max(runs, steps[-1] + 1 if steps else 0))
                 events.append(Event(step=steps[-1], summary=values))
             due = heat.finished or time.monotonic() > self.last_image + IMAGE_SECONDS
-            if events and due and "profile" in heat.record:
+            if events and due and heat.record.profile is not None:
                 events.append(Event(step=steps[-1], summary=self._forcing(heat)))
             with (place / self.name).open("ab") as file:
                 for event in events:
@@ -70,7 +69,7 @@ class Board(Listener):
 
     def _forcing(self, heat: Heat) -> Summary:
         self.last_image = time.monotonic()
-        (axes,), profile = self._figure.axes, heat.record["profile"].nanmedian(0).values.numpy()
+        (axes,), profile = self._figure.axes, heat.record.profile.nanmedian(0).values.numpy()
         axes.lines[0].set(
             data=(np.arange(len(profile)), profile), color=self.colours[heat.id.label]
         )

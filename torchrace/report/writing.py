@@ -4,25 +4,28 @@ import base64
 import inspect
 import io
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import jinja2
 import matplotlib
+from matplotlib.figure import Figure
 
 from torchrace import storage
+from torchrace.racing.result import SavedRace
 from torchrace.report import fit_figures, landscapes, race_figures, style, summaries, tables
-from torchrace.report.saved import SavedRun
+from torchrace.report.saved import Run
 
 # A function's name is its file's name, and its docstring is its caption.
-_RACE = (race_figures.costs, race_figures.sizes, race_figures.convergence)
-_CALIBRATION = (race_figures.restarts,)
+Drawings = tuple[Callable[[Any], Figure | None], ...]
+_RACE: Drawings = (race_figures.costs, race_figures.sizes, race_figures.convergence)
+_CALIBRATION: Drawings = (race_figures.restarts,)
 _BOTH = (fit_figures.forcing, fit_figures.parameters, fit_figures.statistics)
 _LANDSCAPES = (landscapes.surface, landscapes.slices)
 
 
-def write_report(run: SavedRun, figures: bool = False) -> None:
+def write_report(run: Run, figures: bool = False) -> None:
     """`figures` draws them even if the recipe turned them off."""
     tables.write_tables(run)
     floor = run.diagnostics.get("floor")
@@ -37,7 +40,7 @@ def write_report(run: SavedRun, figures: bool = False) -> None:
             "unknowns": run.layout.size,
             "observations": len(run.problem["noise_sd"]),
             "missing observations": len(run.noise_sd) - len(run.problem["noise_sd"]),
-            "trials" if run.kind == "race" else "restarts": run.manifest["trials"],
+            "trials" if isinstance(run, SavedRace) else "restarts": run.manifest["trials"],
             "noise floor": "unknown"
             if floor is None
             else f"{floor.mean():.2f} ± {floor.std():.2f}",
@@ -45,20 +48,20 @@ def write_report(run: SavedRun, figures: bool = False) -> None:
         }
         | run.manifest["hardware"]
         | run.manifest["versions"],
-        racing=run.kind == "race",
+        racing=isinstance(run, SavedRace),
     )
 
 
-def write_comparison(runs: Sequence[SavedRun], out: Path) -> Path:
+def write_comparison(runs: Sequence[SavedRace], out: Path) -> Path:
     table, page = summaries.who_wins_where(runs), out / "comparison.html"
     tables.write_csv(out / "comparison.csv", table.header, table.rows)
     _write_page(page, title="Comparison of races", tables=[table], racing=True)
     return page
 
 
-def _figures(run: SavedRun) -> Iterator[tuple[str, str]]:
+def _figures(run: Run) -> Iterator[tuple[str, str]]:
     """Write each figure, and yield its PNG in base 64 with its caption."""
-    for draw in (*(_RACE if run.kind == "race" else _CALIBRATION), *_BOTH, *_LANDSCAPES):
+    for draw in (*(_RACE if isinstance(run, SavedRace) else _CALIBRATION), *_BOTH, *_LANDSCAPES):
         with matplotlib.rc_context(style.SETTINGS), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing from font")
             if (figure := draw(run)) is None:

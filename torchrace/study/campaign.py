@@ -17,15 +17,15 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchrace import storage
+from torchrace.calibration.record import FitRecord
+from torchrace.calibration.result import Calibration, SavedCalibration
 from torchrace.datafiles import read_array
 from torchrace.datafiles.shapes import conform
+from torchrace.engine.loop import Loop
 from torchrace.errors import InputError, about
-from torchrace.racing.loop import ENDINGS, Loop
 from torchrace.recipe import loading
 from torchrace.recipe.build import Draft
 from torchrace.report import tables
-from torchrace.report.calibration import Calibration, summarise
-from torchrace.report.saved import SavedRun
 from torchrace.report.tensorboard import Board
 from torchrace.study.execution import conclude
 from torchrace.study.study import Study, draft_plan, reopened, started
@@ -87,7 +87,7 @@ class Campaign:
             turn.catch_up()
 
     def result(self) -> Calibration:
-        return summarise(SavedRun(self.folder))
+        return SavedCalibration(self.folder).result
 
     @contextmanager
     def _opened(self) -> Iterator["_Turn"]:
@@ -104,7 +104,7 @@ class _Turn:
         (identity,) = study.folder.heat_ids()
         self.study = study
         self.loop = Loop(
-            study.problem, study.plan, study.folder.load_heats().get(identity, identity)
+            study.problem, study.plan, study.folder.load_heats(FitRecord).get(identity, identity)
         )
 
     @property
@@ -116,9 +116,9 @@ class _Turn:
 
     def _going_on(self) -> Tensor:
         """The `[active]` restarts that need another ensemble unless their check ends them."""
-        going = torch.ones_like(self.loop.heat.active, dtype=torch.bool)
-        for status in ENDINGS:
-            if self.number > 1 and (due := self.loop.due(status, checks_owed=1)) is not None:
+        going = self.loop.everyone()
+        if self.number > 1:
+            for due, _ in self.loop.referee.endings(self.loop, checks_owed=1):
                 going &= ~due
         return going
 
@@ -168,6 +168,6 @@ class _Turn:
         if checks:
             loop.check(outputs[:checks])
         needed = torch.isin(asked, heat.active)
-        heat.record["total_runs"][asked[~needed]] += members  # run in vain, but paid for
+        heat.record.total_runs[asked[~needed]] += members  # run in vain, but paid for
         if not heat.finished:
             loop.tell(outputs[checks:].unflatten(0, (-1, members))[needed])

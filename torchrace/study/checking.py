@@ -18,7 +18,7 @@ def describe(source: Source) -> str:
     external = isinstance(draft.model, ExternalModel)
     if recipe.methods and not external:
         plan = draft_plan(draft, "race")
-        targets = ", ".join(f"{target:g}" for target in plan.rules.targets)
+        targets = ", ".join(f"{target:g}" for target in plan.referee.targets)
         lines.append(f"run: {plan.trials} trials to RMSE {targets}")
         lines += [
             f"  {label}: size {', '.join(map(str, sizes))}" for label, _, sizes in plan.entries

@@ -10,19 +10,19 @@ from pathlib import Path
 from typing import Any
 
 from torchrace import storage
+from torchrace.calibration.result import STATE_DICT, SavedCalibration
+from torchrace.engine import cluster
+from torchrace.engine.driver import Driver, Listener
+from torchrace.engine.executors import local_executor
 from torchrace.errors import log
-from torchrace.racing import cluster
-from torchrace.racing.executors import local_executor
-from torchrace.racing.sweep import Listener, Sweep
-from torchrace.report.calibration import STATE_DICT, best_restart
 from torchrace.report.progress import Watch
-from torchrace.report.saved import SavedRun
+from torchrace.report.saved import Run, open_run
 from torchrace.report.tensorboard import Board
 from torchrace.report.writing import write_report
 from torchrace.study.study import Study
 
 
-def execute(study: Study, client: Any, watch: Watch | None) -> SavedRun:
+def execute(study: Study, client: Any, watch: Watch | None) -> Run:
     folder, device = study.folder, study.folder.manifest["device"]
     with _resumable(folder.path):
         with ExitStack() as stack:
@@ -33,15 +33,14 @@ def execute(study: Study, client: Any, watch: Watch | None) -> SavedRun:
                 executor = local_executor(study.problem.to(device), study.plan)
             else:
                 executor = cluster.executor(client, study.problem, study.plan, device)
-            Sweep(study.plan, folder, stack.enter_context(executor), listeners).run()
+            Driver(study.plan, folder, stack.enter_context(executor), listeners).run()
         return conclude(study)
 
 
-def conclude(study: Study) -> SavedRun:
-    run, module = SavedRun(study.folder.path), study.problem.model.module
-    if module and run.kind != "race":
-        (heat,) = run.heats
-        weights = module.state_dict(heat.record["physical"][best_restart(heat)])
+def conclude(study: Study) -> Run:
+    run, module = open_run(study.folder.path), study.problem.model.module
+    if module and isinstance(run, SavedCalibration):
+        weights = module.state_dict(run.heat.record.physical[run.best])
         arrays = {name: tensor.cpu().numpy() for name, tensor in weights.items()}
         storage.write_arrays(run.path / STATE_DICT, arrays)
     write_report(run)

@@ -9,14 +9,14 @@ from typing import Any, Literal
 import numpy as np
 
 from torchrace import storage
+from torchrace.engine.folder import RunFolder, require_unused
+from torchrace.engine.plan import Plan
 from torchrace.errors import InputError, counted, log
 from torchrace.methods.base import Task
 from torchrace.models.batched import ExternalModel
 from torchrace.models.command import CommandModel
 from torchrace.problem.diagnostics import diagnose
 from torchrace.problem.problem import Problem
-from torchrace.racing.folder import RunFolder, require_unused
-from torchrace.racing.plan import Plan
 from torchrace.recipe import loading, saving
 from torchrace.recipe.build import Draft
 from torchrace.recipe.build_methods import Planner
@@ -113,11 +113,11 @@ def _describe(plan: Plan, problem: Problem) -> dict[str, Any]:
         methods.append({"label": label, "name": method.name, "samples_posterior": posterior})
     return {
         "trials": plan.trials,
-        "targets": plan.rules.targets,
-        "max_iterations": plan.rules.max_iterations,
-        "verify": plan.rules.verify,
+        "targets": plan.referee.targets,
+        "max_iterations": plan.referee.max_iterations,
+        "verify": getattr(plan.referee, "verify", 0),
         "methods": methods,
-        "heats": plan.heats(problem),
+        "heats": plan.referee.heats(plan, problem),
     }
 
 
@@ -132,7 +132,7 @@ def _introduce(study: Study, name: str, device: str, diagnostics: storage.Arrays
     if not (floor := floor[np.isfinite(floor)]).size:
         return
     log.info("Noise floor: the true parameters score RMSE %.2f ± %.2f", floor.mean(), floor.std())
-    for target in study.plan.rules.targets:
+    for target in study.plan.referee.targets:
         if target and (share := np.mean(floor < target)) < 0.05:
             message = "target %g may be out of reach: %.0f %% of runs at the truth meet it"
             log.warning(message, target, 100 * share)

@@ -14,9 +14,8 @@ from typing import Any
 import filelock
 
 from torchrace import storage
+from torchrace.engine.heat import Heat, HeatId, R
 from torchrace.errors import InputError, RunError, log
-from torchrace.racing.heat import Heat
-from torchrace.racing.plan import HeatId
 
 FORMAT = 1
 MANIFEST = "manifest.json"
@@ -122,13 +121,13 @@ class RunFolder:
     def save_heat(self, heat: Heat) -> None:
         storage.write_arrays(self._heat_path(heat.id), heat.to_arrays())
 
-    def load_heats(self) -> dict[HeatId, Heat]:
+    def load_heats(self, record_type: type[R]) -> dict[HeatId, Heat[R]]:
         """Those that were saved, in running order. A damaged one counts as not started."""
         heats = {}
         for identity in self.heat_ids():
             path = self._heat_path(identity)
             if arrays := storage.read_arrays(path):
-                heats[identity] = Heat.from_arrays(arrays)
+                heats[identity] = Heat.from_arrays(arrays, record_type)
             elif path.exists():
                 log.warning("%s is damaged, so that heat has to run again", path)
         return heats

@@ -3,13 +3,17 @@
 import logging
 import os
 import uuid
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
 from typing import Any
 
 import torch
 
+from torchrace.engine import remote
+from torchrace.engine.executors import Executor, local_executor
+from torchrace.engine.heat import Heat, HeatId
+from torchrace.engine.plan import Allowance, Plan
 from torchrace.errors import InputError, RunError, log
 from torchrace.kernels import cpu, dispatch
 from torchrace.models.base import Model
@@ -17,10 +21,6 @@ from torchrace.models.members import Jobs, MemberModel
 from torchrace.models.outcomes import Outcome, Runner
 from torchrace.models.parcels import pack
 from torchrace.problem.problem import Problem
-from torchrace.racing import remote
-from torchrace.racing.executors import Executor, local_executor
-from torchrace.racing.heat import Heat
-from torchrace.racing.plan import HeatId, Plan
 
 CONNECT_SECONDS = 5
 SLICE_SECONDS = 2.0
@@ -130,7 +130,7 @@ class _ClusterExecutor(Executor):
         """Workers come and go. One spare task hides the round trip."""
         return int(sum(self.client.nthreads().values())) + 1
 
-    def submit(self, heat: Heat | HeatId, allowance: Sequence[float] | None) -> Future[Heat]:
+    def submit(self, heat: Heat | HeatId, allowance: Allowance) -> Future[Heat]:
         return self.pool.submit(remote.advance_heat, *self.study, heat, allowance, SLICE_SECONDS)
 
     def drain(self, running: Iterable[Future[Heat]]) -> Iterator[Heat]:

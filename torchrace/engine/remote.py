@@ -33,8 +33,8 @@ def advance_heat(token: str, parcel: bytes, device: str, *arguments: Any) -> Any
     import torch
     from distributed import get_worker
 
+    from torchrace.engine.loop import advance
     from torchrace.kernels import cpu
-    from torchrace.racing.loop import advance
 
     problem, plan = _unpack(token, parcel)
     threads = get_worker().state.nthreads

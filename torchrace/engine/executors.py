@@ -1,14 +1,14 @@
 """Where slices of heats run on this machine."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 
+from torchrace.engine.heat import Heat, HeatId
+from torchrace.engine.loop import advance
+from torchrace.engine.plan import Allowance, Plan
 from torchrace.kernels import cpu
 from torchrace.problem.problem import Problem
-from torchrace.racing.heat import Heat
-from torchrace.racing.loop import advance
-from torchrace.racing.plan import HeatId, Plan
 
 SLICE_SECONDS = 0.5
 
@@ -26,7 +26,7 @@ class Executor:
         """How many slices may be under way at once."""
         return 1
 
-    def submit(self, heat: Heat | HeatId, allowance: Sequence[float] | None) -> Future[Heat]:
+    def submit(self, heat: Heat | HeatId, allowance: Allowance) -> Future[Heat]:
         future: Future[Heat] = Future()
         future.set_result(advance(self.problem, self.plan, heat, allowance, SLICE_SECONDS))
         return future
@@ -48,7 +48,7 @@ class OverlappingExecutor(Executor):
     def capacity(self) -> int:
         return self.slots
 
-    def submit(self, heat: Heat | HeatId, allowance: Sequence[float] | None) -> Future[Heat]:
+    def submit(self, heat: Heat | HeatId, allowance: Allowance) -> Future[Heat]:
         return self.pool.submit(advance, self.problem, self.plan, heat, allowance, SLICE_SECONDS)
 
 

@@ -1,0 +1,1 @@
+"""The fit of one model: when it stops, and its result."""

@@ -1,0 +1,88 @@
+"""Run every heat of a plan on an executor, in slices, saving and reporting as they come back."""
+
+import time
+from collections.abc import Iterable
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from itertools import product
+
+from torchrace.engine.executors import Executor
+from torchrace.engine.folder import RunFolder
+from torchrace.engine.heat import Heat, HeatId
+from torchrace.engine.plan import Plan
+
+SAVING_SHARE = 0.01  # of the time, at most, goes to checkpoints of unfinished heats
+
+
+class Listener:
+    """Hears of every heat that was restored or has advanced."""
+
+    def heat_changed(self, heat: Heat) -> None:
+        raise NotImplementedError
+
+    def heat_restored(self, heat: Heat) -> None:
+        self.heat_changed(heat)
+
+
+class Driver:
+    def __init__(
+        self, plan: Plan, folder: RunFolder, executor: Executor, listeners: Iterable[Listener]
+    ) -> None:
+        self.plan, self.folder, self.executor = plan, folder, executor
+        self.listeners = list(listeners)
+        self.order = folder.heat_ids()
+        self.heats = folder.load_heats(plan.referee.record_type)
+        self.running: dict[Future[Heat], HeatId] = {}
+        self.unsaved: set[HeatId] = set()
+        self.next_save: dict[HeatId, float] = {}
+
+    def run(self) -> None:
+        for heat, listener in product(self.heats.values(), self.listeners):
+            listener.heat_restored(heat)
+        waiting = [i for i in self.order if i not in self.heats or not self.heats[i].finished]
+        changed: list[Heat] = []
+        try:
+            while waiting or self.running:
+                # Where slices run in the background, they start before the listeners' turn.
+                if not self.executor.background:
+                    self._announce(changed)
+                capacity = self.executor.capacity()
+                while len(self.running) < capacity and (identity := self._pick(waiting)):
+                    waiting.remove(identity)
+                    self._submit(identity)
+                self._announce(changed)
+                for future in wait(self.running, 1.0, FIRST_COMPLETED).done:
+                    del self.running[future]
+                    heat = future.result()
+                    self._keep(heat)
+                    if not heat.finished:
+                        waiting.insert(0, heat.id)
+                    changed.append(heat)
+            self._announce(changed)
+        finally:
+            for heat in self.executor.drain(self.running):
+                self.heats[heat.id] = heat
+                self.unsaved.add(heat.id)
+            for identity in self.unsaved:
+                self.folder.save_heat(self.heats[identity])
+
+    def _pick(self, waiting: list[HeatId]) -> HeatId | None:
+        return self.plan.referee.pick(waiting, list(self.running.values()), self.executor.eager)
+
+    def _submit(self, identity: HeatId) -> None:
+        allowance = self.plan.referee.allowance(identity, self.heats, self.plan.trials)
+        self.running[self.executor.submit(self.heats.get(identity, identity), allowance)] = identity
+
+    def _keep(self, heat: Heat) -> None:
+        self.heats[heat.id] = heat
+        self.unsaved.add(heat.id)
+        started = time.monotonic()
+        cheap_to_repeat = self.executor.problem.model.fused
+        if heat.finished or not cheap_to_repeat or started >= self.next_save.get(heat.id, 0):
+            self.folder.save_heat(heat)
+            self.unsaved.discard(heat.id)
+            self.next_save[heat.id] = started + (time.monotonic() - started) / SAVING_SHARE
+
+    def _announce(self, changed: list[Heat]) -> None:
+        for heat, listener in product(changed, self.listeners):
+            listener.heat_changed(heat)
+        changed.clear()

@@ -1,0 +1,77 @@
+"""A heat as plain data: one method at one size on a block of trials, at some iteration."""
+
+import json
+from dataclasses import dataclass, field, replace
+from typing import Generic, NamedTuple, Self, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrace import trialwise
+from torchrace.engine.record import CURVES, Record
+from torchrace.storage import Arrays
+
+R = TypeVar("R", bound=Record)
+
+
+class HeatId(NamedTuple):
+    label: str
+    members: int
+    first_trial: int
+    trials: int
+
+
+@dataclass
+class Heat(Generic[R]):
+    id: HeatId
+    iteration: int
+    active: Tensor  # [active] rows of the record
+    random_state: Tensor
+    state: trialwise.Flat  # of the active trials; only their method can read it
+    record: R
+    history: list[Tensor] = field(default_factory=list)  # [curve, trial] for each iteration
+    ensembles: trialwise.Flat = field(default_factory=dict)  # those that the job keeps, by trial
+
+    @property
+    def finished(self) -> bool:
+        return len(self.active) == 0
+
+    def copy_to(self, device: torch.device) -> Self:
+        """An independent copy, whose working tensors are on `device`."""
+        return replace(
+            self,
+            active=self.active.to(device),
+            state=trialwise.moved(self.state, device),
+            record=trialwise.moved(self.record, device),
+            history=list(self.history),
+            ensembles=dict(self.ensembles),
+        )
+
+    def curves(self) -> Arrays:
+        """Each of `CURVES` as `[iteration, trial]`; a finished trial keeps its last values."""
+        empty = torch.empty(0, len(CURVES), self.id.trials)
+        stacked = (torch.stack(self.history) if self.history else empty).numpy()
+        return {name: stacked[:, index] for index, name in enumerate(CURVES)}
+
+    def to_arrays(self) -> Arrays:
+        saved = ("active", "random_state", "state", "record", "ensembles")
+        tensors = trialwise.flatten({name: getattr(self, name) for name in saved})
+        arrays = {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
+        arrays |= {f"history.{name}": curve for name, curve in self.curves().items()}
+        return arrays | {"heat": np.array(json.dumps([self.id, self.iteration]))}
+
+    @classmethod
+    def from_arrays(cls, arrays: Arrays, record_type: type[R]) -> Self:
+        identity, iteration = json.loads(str(arrays["heat"]))
+        saved = {name: torch.from_numpy(array) for name, array in arrays.items() if name != "heat"}
+        return cls(
+            HeatId(*identity),
+            iteration,
+            saved["active"],
+            saved["random_state"],
+            trialwise.under(saved, "state."),
+            trialwise.rebuild(record_type, trialwise.under(saved, "record.")),
+            list(torch.stack([saved[f"history.{name}"] for name in CURVES], 1)),
+            trialwise.under(saved, "ensembles."),
+        )

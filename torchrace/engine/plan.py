@@ -1,0 +1,83 @@
+"""What is to be run: the methods, and the referee that a job brings."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple
+
+from torch import Tensor
+
+from torchrace.engine.heat import Heat, HeatId, R
+from torchrace.engine.record import Charge, Status
+from torchrace.methods.base import Method
+from torchrace.problem.problem import Problem
+
+if TYPE_CHECKING:
+    from torchrace.engine.loop import Loop
+
+Allowance = Sequence[float] | None  # the runs that a heat may cost at each target
+
+
+class Entry(NamedTuple):
+    label: str
+    method: Method[Any]
+    sizes: tuple[int, ...]  # ascending
+
+
+@dataclass(frozen=True, kw_only=True)
+class Referee(ABC, Generic[R]):
+    """A job's rules: which heats there are, when a trial ends, and what it is charged."""
+
+    targets: tuple[float, ...]  # ascending; a trial ends below the first
+    max_iterations: int
+    on_failure: str = "resample"
+
+    @property
+    @abstractmethod
+    def record_type(self) -> type[R]: ...
+
+    @abstractmethod
+    def heats(self, plan: "Plan", problem: Problem) -> list[HeatId]:
+        """In running order."""
+
+    @abstractmethod
+    def endings(self, loop: "Loop[R]", checks_owed: int = 0) -> Iterator[tuple[Tensor, Status]]:
+        """Which `[active]` trials have to stop short of the target, and why.
+
+        The loop may retire some between two answers.
+        """
+
+    @abstractmethod
+    def all_failed(self, loop: "Loop[R]") -> None:
+        """No run of a batch succeeded; raise a `RunError` if that is the end."""
+
+    def charge(self, heat: Heat[R], status: Status) -> Charge:
+        runs, checks = heat.record.runs[heat.active], heat.record.checks[heat.active]
+        return Charge(heat.iteration, runs.long(), checks.long())
+
+    def checked(self, loop: "Loop[R]") -> None:
+        """The record has the active trials' latest check."""
+
+    def leaving(self, loop: "Loop[R]", leaving: Tensor, status: Status) -> None:
+        """These `[active]` trials are about to end."""
+
+    def finished(self, loop: "Loop[R]") -> None:
+        """The heat's last trial has ended."""
+
+    def pick(self, waiting: list[HeatId], running: list[HeatId], eager: bool) -> HeatId | None:
+        """The heat for a free slot. An `eager` executor should leave none idle."""
+        return next(iter(waiting), None)
+
+    def allowance(self, heat: HeatId, heats: Mapping[HeatId, Heat[R]], trials: int) -> Allowance:
+        return None
+
+
+@dataclass(frozen=True)
+class Plan:
+    entries: list[Entry]
+    referee: Referee[Any]
+    trials: int
+    seed: int
+
+    def method(self, label: str) -> Method[Any]:
+        return next(entry.method for entry in self.entries if entry.label == label)

@@ -1,0 +1,75 @@
+"""The rules of a race: a trial runs to its target, and a failure is charged the whole limit."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchrace.engine.heat import Heat, HeatId
+from torchrace.engine.loop import Loop
+from torchrace.engine.plan import Allowance, Plan, Referee
+from torchrace.engine.record import Charge, Record, Status
+from torchrace.errors import RunError
+from torchrace.problem.problem import Problem
+from torchrace.racing import sweep
+
+
+@dataclass(frozen=True, kw_only=True)
+class RaceReferee(Referee[Record]):
+    verify: int = 0
+    prune: bool = False
+    heat_bytes: float = math.inf
+
+    @property
+    def record_type(self) -> type[Record]:
+        return Record
+
+    def heats(self, plan: Plan, problem: Problem) -> list[HeatId]:
+        return sweep.heats(plan, problem, self.heat_bytes)
+
+    def endings(self, loop: Loop[Record], checks_owed: int = 0) -> Iterator[tuple[Tensor, Status]]:
+        # Running out of steps short of the target is stalling too.
+        for name in ("completed", "stalled"):
+            if (signal := getattr(loop.signals, name)) is not None:
+                yield signal, Status.STALLED
+        if loop.heat.iteration >= self.max_iterations:
+            yield loop.everyone(), Status.MAX_ITERATIONS
+
+    def all_failed(self, loop: Loop[Record]) -> None:
+        if loop.heat.iteration == 0 and (error := loop.problem.model.first_error):
+            raise RunError(f"every member failed. The first error:\n{error}")
+
+    def charge(self, heat: Heat[Record], status: Status) -> Charge:
+        """Giving up early is never cheap."""
+        spent, limit = super().charge(heat, status), self.max_iterations
+        if status in (Status.REACHED, Status.PRUNED):
+            return spent
+        runs = spent.runs.clamp_min(limit * heat.id.members)
+        return Charge(limit, runs, spent.checks.clamp_min(limit))
+
+    def finished(self, loop: Loop[Record]) -> None:
+        """The mean RMSE of fresh, uncharged runs at the estimate of every trial and target."""
+        if not self.verify:
+            return
+        record, problem = loop.heat.record, loop.problem
+        rows = record.status != Status.PRUNED
+        estimates = record.target_estimate[rows]
+        total = estimates.new_zeros(len(estimates))
+        for _ in range(self.verify):
+            total += problem.rmse(problem.forward(estimates, loop.generator))
+        record.verified_rmse[rows] = total / self.verify
+
+    def pick(self, waiting: list[HeatId], running: list[HeatId], eager: bool) -> HeatId | None:
+        """With pruning, a method's heats take turns, so that each bound is the same every time."""
+        if not self.prune:
+            return super().pick(waiting, running, eager)
+        busy = Counter(identity.label for identity in running)
+        choice = min(waiting, key=lambda identity: busy[identity.label], default=None)
+        return choice if choice and (eager or not busy[choice.label]) else None
+
+    def allowance(
+        self, heat: HeatId, heats: Mapping[HeatId, Heat[Record]], trials: int
+    ) -> Allowance:
+        return sweep.allowance(heat, heats, trials, len(self.targets)) if self.prune else None

@@ -1,0 +1,85 @@
+"""Select trials from a state or a record, move it between devices, and save it.
+
+Each is a dataclass, or a user's dict. Its tensors have the trial as their first dimension; its
+other fields are counters that all trials share, further such dataclasses, or None.
+"""
+
+import dataclasses
+import typing
+from collections.abc import Callable, Mapping
+from functools import cache
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+T = TypeVar("T")
+Flat = dict[str, Tensor]  # by dotted name
+
+
+def _parts(value: Any) -> dict[str, Any]:
+    if isinstance(value, dict):
+        return value
+    return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+
+
+def _has_parts(value: Any) -> bool:
+    return isinstance(value, dict) or dataclasses.is_dataclass(value)
+
+
+def mapped(value: T, change: Callable[..., Tensor], *others: T) -> T:
+    """`value` with each tensor changed, given the same tensor of `others` too."""
+    if isinstance(value, Tensor):
+        return typing.cast(T, change(value, *others))
+    if not _has_parts(value):
+        return value
+    rest = [_parts(other) for other in others]
+    changed = {k: mapped(v, change, *(r[k] for r in rest)) for k, v in _parts(value).items()}
+    return typing.cast(T, changed) if isinstance(value, dict) else type(value)(**changed)
+
+
+def select(value: T, rows: Tensor | list[int]) -> T:
+    return mapped(value, lambda tensor: tensor[rows])
+
+
+def moved(value: T, device: torch.device | str) -> T:
+    """An independent copy on `device`."""
+    return mapped(value, lambda tensor: tensor.to(device, copy=True))
+
+
+def joined(first: T, *others: T) -> T:
+    return mapped(first, lambda *tensors: torch.cat(tensors), *others)
+
+
+def flatten(value: Any, prefix: str = "") -> Flat:
+    flat: Flat = {}
+    for name, part in _parts(value).items():
+        if _has_parts(part):
+            flat |= flatten(part, f"{prefix}{name}.")
+        elif part is not None:
+            flat[f"{prefix}{name}"] = torch.as_tensor(part)
+    return flat
+
+
+def under(flat: Mapping[str, T], prefix: str) -> dict[str, T]:
+    return {k.removeprefix(prefix): v for k, v in flat.items() if k.startswith(prefix)}
+
+
+def rebuild(kind: type[T], flat: Flat) -> T:
+    """The inverse of `flatten`. A field that was not saved takes its default."""
+    if kind is dict:
+        return typing.cast(T, dict(flat))
+    values: dict[str, Any] = {}
+    for name, hint in _field_types(typing.cast(type, kind)).items():
+        if name in flat:
+            values[name] = flat[name] if hint is Tensor else flat[name].item()
+        elif inner := under(flat, f"{name}."):
+            values[name] = rebuild(hint, inner)
+    return kind(**values)
+
+
+@cache
+def _field_types(kind: Any) -> dict[str, Any]:
+    """`X | None` counts as X."""
+    hints = typing.get_type_hints(kind)
+    return {name: (typing.get_args(hint) or (hint,))[0] for name, hint in hints.items()}
