@@ -89,6 +89,7 @@ def run(
 def calibrate(
     recipe: Recipe,
     out: Out = None,
+    method: Annotated[str | None, _option("Its name; auto.", metavar="NAME")] = None,
     seed: Seed = None,
     device: OnDevice = Device.auto,
     settings: Settings = None,
@@ -99,20 +100,22 @@ def calibrate(
     from torchrace import api
     from torchrace.engine.cluster import connected
 
-    options: dict[str, Any] = {"out": out, "seed": seed, "device": device.value}
+    options: dict[str, Any] = {"out": out, "method": method, "seed": seed, "device": device.value}
     with connected(workers, scheduler, device) as client:
         api.calibrate(recipe, settings=_settings(settings), client=client, verbose=True, **options)
 
 
 @app.command()
-def resume(folder: Folder, workers: Workers = None, scheduler: Scheduler = None) -> None:
-    """Go on with an interrupted race or calibration."""
+def resume(
+    folder: Folder, settings: Settings = None, workers: Workers = None, scheduler: Scheduler = None
+) -> None:
+    """Go on with an interrupted run, or with a calibration whose limits --set lifts."""
     from torchrace import api
     from torchrace.engine.cluster import connected
     from torchrace.engine.folder import RunFolder
 
     with connected(workers, scheduler, RunFolder(folder).manifest["device"]) as client:
-        api.resume(folder, client=client, verbose=True)
+        api.resume(folder, settings=_settings(settings), client=client, verbose=True)
 
 
 @app.command()
@@ -131,10 +134,10 @@ def ask(
     with console.notices():
         if not os.path.isfile(Path(source, MANIFEST)):
             campaign = Campaign.start(source, out=out, settings=_settings(settings))
-        elif out or settings:
-            raise InputError(f"{source} has begun, so --out and --set no longer apply")
+        elif out:
+            raise InputError(f"{source} has begun, so --out no longer applies")
         else:
-            campaign = Campaign(source)
+            campaign = Campaign(source, _settings(settings))
         console.show_batch(campaign.folder, campaign.ask())
 
 
@@ -145,13 +148,14 @@ def tell(
         Path, typer.Argument(metavar="OUTPUTS", help="A file with a row for each row asked.")
     ],
     batch: Annotated[int, _option("The number that `ask` gave.", metavar="N")],
+    force: Annotated[bool, _option("Take a batch in which every run failed.", "--force")] = False,
 ) -> None:
     """Hand back the outputs of a batch, and get the next one."""
     from torchrace.api import Campaign
     from torchrace.report import console
 
     with console.notices():
-        Campaign(folder).tell(batch, outputs)
+        Campaign(folder).tell(batch, outputs, force)
         console.show_batch(folder, Campaign(folder).ask())
 
 

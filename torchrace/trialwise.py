@@ -6,7 +6,7 @@ other fields are counters that all trials share, further such dataclasses, or No
 
 import dataclasses
 import typing
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from typing import Any, TypeVar
 
@@ -47,8 +47,38 @@ def moved(value: T, device: torch.device | str) -> T:
     return mapped(value, lambda tensor: tensor.to(device, copy=True))
 
 
-def joined(first: T, *others: T) -> T:
-    return mapped(first, lambda *tensors: torch.cat(tensors), *others)
+def joined(parts: Sequence[Flat]) -> Flat:
+    """The trials of several saved forms together. What one lacks, or has less of, is zeros."""
+    trials = [next(len(value) for value in part.values() if value.ndim) for part in parts]
+    whole = {}
+    for name in dict.fromkeys(name for part in parts for name in part):
+        found = [part[name] for part in parts if name in part]
+        if not found[0].ndim:
+            whole[name] = torch.stack(found).amax()
+            continue
+        shape = [max(sizes) for sizes in zip(*(value.shape[1:] for value in found), strict=True)]
+        whole[name] = found[0].new_zeros(sum(trials), *shape)
+        for part, rows in zip(parts, whole[name].split(trials), strict=True):
+            if name in part:
+                rows[tuple(map(slice, part[name].shape))] = part[name]
+    return whole
+
+
+def where(chosen: Tensor, value: T, other: T) -> T:
+    """The `[trial]` chosen ones from `value`, and the rest from `other`."""
+    return mapped(value, lambda a, b: a.where(chosen.view(-1, *[1] * (a.ndim - 1)), b), other)
+
+
+def either(chosen: Tensor, value: Callable[[], T], other: Callable[[], T]) -> T:
+    """The same, without computing a side that no trial takes."""
+    if chosen.all():
+        return value()
+    return where(chosen, value(), other()) if chosen.any() else other()
+
+
+def placed(whole: T, rows: Tensor, part: T) -> T:
+    """`whole`, with the trials of `part` in these rows."""
+    return mapped(whole, lambda a, b: a.index_copy(0, rows, b), part)
 
 
 def flatten(value: Any, prefix: str = "") -> Flat:

@@ -25,9 +25,9 @@ def test_the_starter_project_recovers_its_parameters(cli):
     ("options", "reason"),
     [
         ({"target": 50}, "target"),
-        ({"target": 0, "budget": 25}, "budget"),
+        ({"method": "teki", "target": 0, "budget": 40}, "budget"),
         ({"target": 0}, "stagnation"),
-        ({"target": 0, "calibrate": {"max_iterations": 2}}, "max_iterations"),
+        ({"target": 0, "calibrate": {"max_iterations": 1}}, "max_iterations"),
         ({"method": "esmda"}, "completed"),
     ],
 )

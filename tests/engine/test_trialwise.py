@@ -38,4 +38,4 @@ def test_selected_trials_come_back_from_their_saved_form(rows, nested):
 def test_a_moved_state_is_a_copy_and_blocks_join_in_order():
     state = {"points": torch.zeros(2)}
     trialwise.moved(state, "cpu")["points"].add_(1)
-    assert trialwise.joined(state, {"points": torch.ones(1)})["points"].tolist() == [0, 0, 1]
+    assert trialwise.joined([state, {"points": torch.ones(1)}])["points"].tolist() == [0, 0, 1]

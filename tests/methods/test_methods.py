@@ -12,7 +12,6 @@ import torchrace
 from torchrace import trialwise
 from torchrace.methods import algebra
 from torchrace.methods.aldi import Aldi
-from torchrace.methods.auto import Auto
 from torchrace.methods.base import AskTellMethod, Task
 from torchrace.methods.catalogue import METHODS
 from torchrace.methods.ensemble import EnsembleState
@@ -80,24 +79,6 @@ def test_small_step_iekf_samples_the_posterior():
 def test_aldi_samples_the_posterior():
     linear = Linear()
     assert_moments(linear.run(Aldi(), 80, 50, trials=150).ensemble, linear.posterior(), 0.08)
-
-
-def test_auto_finds_the_posterior_mode():
-    linear = Linear(8, 12)
-    found = linear.run(Auto(), 40, trials=5).centre
-    torch.testing.assert_close(found, linear.posterior()[0].expand(5, -1), rtol=0, atol=0.01)
-
-
-def test_auto_starts_afresh_only_where_it_is_stuck_at_a_poor_loss():
-    method, generator = Auto(), seeded()
-    state = method.init(Task(2, 3, 2, 3, CPU), generator)
-    unexplained, restarts = torch.tensor([0.5, 50.0])[:, None, None], torch.zeros(2)
-    for _ in range(25):
-        points = method.ask(state)
-        misfits = torch.cat([9 * (points - 1), unexplained + 0 * points[..., :1]], -1)
-        state = method.tell(state, misfits, generator)
-        restarts += (state.centre == 0).all(1)
-    assert restarts.tolist() == [0, 1]
 
 
 @pytest.mark.parametrize("members", [3, 4, 12])

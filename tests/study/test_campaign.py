@@ -28,10 +28,11 @@ def test_the_command_line_goes_from_batch_to_batch(cli):
     printed, number = cli("ask", write("queue.toml", EXTERNAL), "--out", "job"), 1
     while f"Batch {number}" in printed:
         assert cli("ask", "job") in printed
-        values = np.loadtxt(f"job/batches/{number:04d}/parameters.csv", delimiter=",", skiprows=1)
+        file = f"job/batches/{number:04d}/parameters.csv"
+        values = np.loadtxt(file, delimiter=",", skiprows=1, ndmin=2)
         np.savetxt("outputs.txt", simulate(values))
         printed, number = cli("tell", "job", "outputs.txt", "--batch", number), number + 1
-    assert "reached the target" in printed
+    assert "auto converged" in printed
     found = torchrace.Campaign("job").result().parameters
     assert found == pytest.approx({"a": 3, "b": 0.5}, abs=0.1)
     assert "has ended" in cli("tell", "job", "outputs.txt", "--batch", number, status=2)

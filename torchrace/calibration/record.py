@@ -4,9 +4,13 @@ import math
 from dataclasses import dataclass
 from typing import Any, Self
 
+import torch
 from torch import Tensor
 
+from torchrace import trialwise
 from torchrace.engine.record import Record
+from torchrace.engine.screening import checked_misfits
+from torchrace.methods.local import LocalModel
 from torchrace.problem.problem import Problem
 
 IMPROVEMENT = 1e-3  # the share by which the best RMSE has to fall, to count as progress
@@ -19,6 +23,12 @@ class FitRecord(Record):
     best_loss: Tensor  # [trial]
     best_estimate: Tensor  # [trial, n_u], where the loss was lowest
     best_outputs: Tensor  # [trial, n_d]
+    converged: Tensor | None = None  # [trial]; format 1 did not tell
+    close_batches: Tensor | None = (
+        None  # [trial], ensembles in a row that were close to the best fit
+    )
+    batches: int | None = None  # that a campaign has applied; format 1 went by the iteration
+    local: LocalModel | None = None  # the last that the search had
 
     @classmethod
     def begin(cls, problem: Problem, targets: int, start: Tensor, **own: Any) -> Self:
@@ -46,12 +56,26 @@ class FitRecord(Record):
         self.best_loss[rows], self.best_estimate[rows] = loss[lower], self.estimate[rows]
         self.best_outputs[rows] = self.outputs[rows]
 
+    def note_model(self, rows: Tensor, model: LocalModel) -> None:
+        blank = self.local or LocalModel.flat(torch.zeros_like(self.start), model.misfit.shape[1])
+        self.local = trialwise.placed(blank, rows, model)
+
+    def note_closeness(self, rows: Tensor, close: Tensor) -> None:
+        if self.close_batches is None:
+            self.close_batches = torch.zeros_like(self.runs)
+        self.close_batches[rows] = (self.close_batches[rows] + 1) * close
+
+    def note_ending(self, rows: Tensor, converged: Tensor) -> None:
+        if self.converged is None:
+            self.converged = torch.zeros_like(self.runs, dtype=torch.bool)
+        self.converged[rows] = converged
+
     def fall_back(self, problem: Problem, rows: Tensor, always: bool) -> None:
         """Give these trials the estimate of their lowest loss again.
 
         Unless `always`, only if their last check failed or is far worse: a little may be noise.
         """
-        best = problem.rmse(self.best_outputs[rows])
+        best = checked_misfits(problem, self.best_outputs[rows], self.health, rows)[1]
         returning = best.isfinite() & (always | ~(self.rmse[rows] <= 1.25 * best + 0.5))
         if len(rows := rows[returning]):
             self.observe(problem, rows, self.best_estimate[rows], self.best_outputs[rows])

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchrace import storage, trialwise
+from torchrace.calibration.doubts import Fit, doubts
 from torchrace.calibration.record import FitRecord
 from torchrace.engine.heat import Heat
 from torchrace.engine.record import Status
@@ -35,6 +36,8 @@ class Calibration:
 
     folder: Path
     stopped: str  # the first entry of one of `REASONS`
+    converged: bool
+    warnings: list[str]
     rmse: float
     iterations: int
     total_runs: int  # of all restarts, checks included
@@ -82,6 +85,19 @@ class SavedCalibration(SavedRun[FitRecord]):
         estimate = self.heat.record.physical[self.best, None]
         return self.heat.ensembles.get(str(self.best), estimate).numpy()
 
+    @cached_property
+    def fit(self) -> Fit:
+        record = self.heat.record
+        converged = record.converged is not None and bool(record.converged[self.best])
+        return Fit(
+            record,
+            self.best,
+            self.setup.prior,
+            len(self.setup.noise.sd),
+            converged,
+            self.targets[0],
+        )
+
     def _named(self, values: NDArray[np.float64]) -> dict[str, Any]:
         return {k: v if v.ndim else float(v) for k, v in self.layout.split(values).items()}
 
@@ -98,6 +114,8 @@ class SavedCalibration(SavedRun[FitRecord]):
         return Calibration(
             folder=self.path,
             stopped=REASONS[ending][0],
+            converged=self.fit.converged,
+            warnings=list(doubts(self.fit)),
             rmse=float(record.rmse[best]),
             iterations=int(record.iterations[best, 0]) or heat.iteration,
             total_runs=int(spent.sum()),

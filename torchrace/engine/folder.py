@@ -17,7 +17,7 @@ from torchrace import storage
 from torchrace.engine.heat import Heat, HeatId, R
 from torchrace.errors import InputError, RunError, log
 
-FORMAT = 1
+FORMAT = 2
 MANIFEST = "manifest.json"
 _LOCK = ".lock"
 
@@ -103,8 +103,9 @@ class RunFolder:
 
     def write_manifest(self, manifest: dict[str, Any]) -> None:
         """Written last: a folder that has a manifest has everything that resuming needs."""
-        text = json.dumps({"format": FORMAT} | manifest, indent=1)
+        text = json.dumps({"format": FORMAT} | manifest | {"format": FORMAT}, indent=1)
         storage.write_bytes(self.path / MANIFEST, f"{text}\n".encode())
+        self.manifest = json.loads(text)
 
     def arrays(self, name: str) -> storage.Arrays:
         arrays = storage.read_arrays(self.path / name)

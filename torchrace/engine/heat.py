@@ -32,6 +32,7 @@ class Heat(Generic[R]):
     record: R
     history: list[Tensor] = field(default_factory=list)  # [curve, trial] for each iteration
     ensembles: trialwise.Flat = field(default_factory=dict)  # those that the job keeps, by trial
+    parked: trialwise.Flat = field(default_factory=dict)  # states of ended trials that may go on
 
     @property
     def finished(self) -> bool:
@@ -46,6 +47,7 @@ class Heat(Generic[R]):
             record=trialwise.moved(self.record, device),
             history=list(self.history),
             ensembles=dict(self.ensembles),
+            parked=dict(self.parked),
         )
 
     def curves(self) -> Arrays:
@@ -55,7 +57,7 @@ class Heat(Generic[R]):
         return {name: stacked[:, index] for index, name in enumerate(CURVES)}
 
     def to_arrays(self) -> Arrays:
-        saved = ("active", "random_state", "state", "record", "ensembles")
+        saved = ("active", "random_state", "state", "record", "ensembles", "parked")
         tensors = trialwise.flatten({name: getattr(self, name) for name in saved})
         arrays = {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
         arrays |= {f"history.{name}": curve for name, curve in self.curves().items()}
@@ -74,4 +76,5 @@ class Heat(Generic[R]):
             trialwise.rebuild(record_type, trialwise.under(saved, "record.")),
             list(torch.stack([saved[f"history.{name}"] for name in CURVES], 1)),
             trialwise.under(saved, "ensembles."),
+            trialwise.under(saved, "parked."),
         )

@@ -41,7 +41,9 @@ class Referee(ABC, Generic[R]):
         """In running order."""
 
     @abstractmethod
-    def endings(self, loop: "Loop[R]", checks_owed: int = 0) -> Iterator[tuple[Tensor, Status]]:
+    def endings(
+        self, loop: "Loop[R]", checks_owed: Tensor | int = 0
+    ) -> Iterator[tuple[Tensor, Status]]:
         """Which `[active]` trials have to stop short of the target, and why.
 
         The loop may retire some between two answers.
@@ -49,11 +51,18 @@ class Referee(ABC, Generic[R]):
 
     @abstractmethod
     def all_failed(self, loop: "Loop[R]") -> None:
-        """No run of a batch succeeded; raise a `RunError` if that is the end."""
+        """No trial has had a run that succeeded, and they give up; raise if that is an error."""
 
     def charge(self, heat: Heat[R], status: Status) -> Charge:
         runs, checks = heat.record.runs[heat.active], heat.record.checks[heat.active]
         return Charge(heat.iteration, runs.long(), checks.long())
+
+    def told(self, loop: "Loop[R]", points: Tensor, misfits: Tensor) -> None:
+        """The method is about to hear these whitened `[active, member, ...]` runs."""
+
+    def anchor(self, loop: "Loop[R]") -> Tensor:
+        """`[active, n_u]` points to retreat toward after a batch that failed as a whole."""
+        return loop.heat.record.start[loop.heat.active]
 
     def checked(self, loop: "Loop[R]") -> None:
         """The record has the active trials' latest check."""

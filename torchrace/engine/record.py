@@ -8,6 +8,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from torchrace.engine.screening import Health, checked_misfits
 from torchrace.methods.algebra import rms
 from torchrace.problem.problem import Problem
 
@@ -62,6 +63,7 @@ class Record:
     physical: Tensor  # [trial, n_u]
     outputs: Tensor  # [trial, n_d], at the estimate
     profile: Tensor | None = None  # [trial, n_z], where the unknowns make a forcing
+    health: Health | None = None  # from the first batch on
 
     @classmethod
     def begin(cls, problem: Problem, targets: int, start: Tensor, **own: Any) -> Self:
@@ -69,7 +71,7 @@ class Record:
         trials, physical = len(start), problem.prior.to_physical(start)
         profile = problem.model.profile(physical)
 
-        def filled(names: str, value: float, *shape: int) -> dict[str, Tensor]:
+        def filled(names: str, value: float, *shape: int) -> dict[str, Any]:
             return {name: start.new_full((trials, *shape), value) for name in names.split()}
 
         counts = filled("status iterations cost total_runs", 0, targets)
@@ -91,7 +93,8 @@ class Record:
         """Note the `[row, n_d]` outputs at the `[row, n_u]` estimates."""
         physical = problem.prior.to_physical(estimate)
         self.estimate[rows], self.physical[rows] = estimate, physical
-        self.outputs[rows], self.rmse[rows] = outputs, problem.rmse(outputs)
+        self.outputs[rows] = outputs
+        self.rmse[rows] = checked_misfits(problem, outputs, self.health, rows)[1]
         if problem.truth is not None:
             error = problem.prior.covariance.whiten(estimate - problem.truth)
             self.parameter_error[rows] = rms(error)

@@ -13,6 +13,7 @@ from torchrace.engine.folder import RunFolder
 from torchrace.engine.heat import R
 from torchrace.engine.record import Record
 from torchrace.models.layout import Layout
+from torchrace.problem.saved import SavedProblem
 from torchrace.storage import Arrays
 
 
@@ -40,6 +41,10 @@ class SavedRun(ABC, Generic[R]):
     @cached_property
     def problem(self) -> Arrays:
         return self.folder.arrays("problem.npz")
+
+    @cached_property
+    def setup(self) -> SavedProblem:
+        return SavedProblem(self.problem)
 
     @cached_property
     def diagnostics(self) -> Arrays:

@@ -37,11 +37,19 @@ def cholesky(matrix: Tensor, shift: Tensor | float = 0.0) -> Tensor:
 
     The diagonal grows by its own rounding error, so a semi-definite Gram matrix has a factor too.
     """
+    factor, failed = _padded_cholesky(matrix, 8 * matrix.shape[-1] * EPSILON, shift)
+    if matrix.is_cuda or failed.any():  # on a GPU, asking costs more than factoring
+        # Each entry may be the sum of a million terms, with a rounding error to match.
+        second, hopeless = _padded_cholesky(matrix, 1e-11, shift)
+        factor = torch.where(failed, second.where(~hopeless, math.nan), factor)
+    return factor
+
+
+def _padded_cholesky(matrix: Tensor, share: float, shift: Tensor | float) -> tuple[Tensor, Tensor]:
     padded = matrix.clone()
-    diagonal = padded.diagonal(dim1=-2, dim2=-1)
-    diagonal.mul_(1 + 8 * matrix.shape[-1] * EPSILON).add_(shift + 1e-290)
+    padded.diagonal(dim1=-2, dim2=-1).mul_(1 + share).add_(shift + 1e-290)
     factor, info = torch.linalg.cholesky_ex(padded)
-    return torch.where(info[..., None, None] == 0, factor, math.nan)
+    return factor, info[..., None, None] != 0
 
 
 def forward_solve(factor: Tensor, right: Tensor) -> Tensor:

@@ -14,6 +14,8 @@ from pydantic import Field
 from torch import Tensor
 
 from torchrace import trialwise
+from torchrace.errors import InputError
+from torchrace.methods.local import LocalModel
 
 State = TypeVar("State")  # a dataclass that `trialwise` can handle
 
@@ -30,6 +32,17 @@ class Task:
     unknowns: int
     data: int
     device: torch.device
+    start: Tensor | None = None  # [unknown], where the prior's centre is a poor place to begin
+
+    def origin(self) -> Tensor:
+        """The `[unknown]` point to begin at."""
+        zeros = torch.zeros(self.unknowns, dtype=torch.float64, device=self.device)
+        return zeros if self.start is None else self.start
+
+
+# Where the outputs at an estimate come from: a run of their own, the last batch's first member, or
+# the last iteration, because the estimate has not moved.
+CHECK, FIRST, UNCHANGED = range(3)
 
 
 class Signals(NamedTuple):
@@ -39,6 +52,9 @@ class Signals(NamedTuple):
     completed: Tensor | None = None
     diverged: Tensor | None = None
     jacobian_norm: Tensor | None = None
+    converged: Tensor | None = None  # the estimate has settled; None if the method cannot tell
+    enough: Tensor | None = None  # more runs would only sharpen what has settled
+    source: Tensor | None = None  # CHECK, FIRST or UNCHANGED
 
 
 class Oracle(Protocol):
@@ -104,11 +120,21 @@ class Method(ABC, Generic[State]):
         """The best guess, `[trial, unknown]`."""
         return self.ensemble(state).mean(1)
 
+    def local_model(self, state: State) -> LocalModel | None:
+        """The misfit and its slopes near the estimate, if the method keeps them."""
+        return None
+
+    def resumed(self, state: State, ensemble: Tensor, estimate: Tensor) -> State:
+        """A new `state`, moved to where a run ended that kept nothing else."""
+        raise InputError("this run kept too little of its method's state to go on; start a new one")
+
     def signals(self, state: State) -> Signals:
         return Signals(*(getattr(state, name, None) for name in Signals._fields))
 
 
 class AskTellMethod(Method[State]):
+    handles_outages: ClassVar[bool] = False  # whether `tell` takes a trial whose runs all failed
+
     def ask(self, state: State) -> Tensor:
         """The `[trial, member, unknown]` points to run next."""
         return self.ensemble(state)
@@ -116,6 +142,22 @@ class AskTellMethod(Method[State]):
     @abstractmethod
     def tell(self, state: State, misfits: Tensor, generator: torch.Generator) -> State:
         """The next state, from `[trial, member, data]` misfits; a failed row is not finite."""
+
+    def wanted(self, state: State) -> Tensor | None:
+        """Which `[trial, member]` points of `ask` to run, unless all. The rest come back as NaN."""
+        return None
+
+    def checked(self, state: State, misfits: Tensor) -> State:
+        """Hear the `[trial, data]` misfits of the checks. That must not change `ask`."""
+        return state
+
+    def doubt(self, state: State, guessed: Tensor) -> State:
+        """Hear for which `[trial]` the next misfits hold guesses in place of missing outputs."""
+        return state
+
+    def retreat(self, state: State, anchor: Tensor, generator: torch.Generator) -> State:
+        """What to try after a whole batch failed; `anchor` is a `[trial, unknown]` safer point."""
+        return state
 
 
 class DerivativeMethod(Method[State]):

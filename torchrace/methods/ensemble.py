@@ -63,6 +63,8 @@ class EnsembleMethod(EnhancedMethod[EnsembleState]):
         draw = algebra.exact_normal if self.exact_moments else seeds.normal
         shape = (task.trials, task.members, task.unknowns)
         ensemble = self.initial_spread * draw(shape, generator, task.device)
+        if task.start is not None:
+            ensemble = ensemble + task.start
         state = EnsembleState(ensemble, ensemble.new_zeros(task.trials))
         if self.nesterov:
             state.nudged, state.theta = ensemble, ensemble.new_ones(task.trials)
@@ -98,6 +100,15 @@ class EnsembleMethod(EnhancedMethod[EnsembleState]):
                 ensemble, previous, state.theta
             )
         return following
+
+    def retreat(
+        self, state: EnsembleState, anchor: Tensor, generator: torch.Generator
+    ) -> EnsembleState:
+        shift = (anchor[:, None] - state.ensemble.mean(1, keepdim=True)) / 2
+        return self.resumed(state, state.ensemble + shift, anchor)
+
+    def resumed(self, state: EnsembleState, ensemble: Tensor, estimate: Tensor) -> EnsembleState:
+        return replace(state, ensemble=ensemble, nudged=ensemble if self.nesterov else None)
 
     @property
     def widened(self) -> bool:

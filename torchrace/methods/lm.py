@@ -11,6 +11,7 @@ from torch import Tensor
 from torchrace import seeds
 from torchrace.methods import algebra
 from torchrace.methods.base import DerivativeMethod, Oracle, Task
+from torchrace.methods.local import LocalModel
 
 SMALLEST_STEP = 1e-14  # relative to the point; below this, rounding decides
 SMALLEST_GAIN = 1e-13  # the predicted share of the loss
@@ -25,6 +26,7 @@ class LmState:
     draws: Tensor | None = None  # [trial, k], the trial's one initial state
     misfit: Tensor | None = None  # [trial, data], at the last linearisation
     jacobian: Tensor | None = None  # [trial, data, unknown]
+    linearised_at: Tensor | None = None  # [trial, unknown]
     # [trial]
     jacobian_norm: Tensor | None = None
     damping: Tensor | None = None  # its square root
@@ -45,7 +47,16 @@ class Lm(DerivativeMethod[LmState]):
         return unknowns + 1
 
     def init(self, task: Task, generator: torch.Generator) -> LmState:
-        return LmState(seeds.normal((task.trials, task.unknowns), generator, task.device))
+        draws = seeds.normal((task.trials, task.unknowns), generator, task.device)
+        return LmState(task.origin() + draws)
+
+    def resumed(self, state: LmState, ensemble: Tensor, estimate: Tensor) -> LmState:
+        return LmState(estimate)
+
+    def local_model(self, state: LmState) -> LocalModel | None:
+        if state.misfit is None or state.jacobian is None or state.linearised_at is None:
+            return None
+        return LocalModel(state.linearised_at, state.misfit, state.jacobian)
 
     def ensemble(self, state: LmState) -> Tensor:
         return state.point[:, None]
@@ -96,6 +107,7 @@ def _autograd_step(
         draws,
         misfit,
         jacobian,
+        point,
         jacobian_norm=torch.linalg.matrix_norm(jacobian / largest) * largest[:, 0, 0],
         damping=damping.clamp(*DAMPING_RANGE),
         growth=torch.where(accepted, 2.0, 2 * growth),

@@ -43,7 +43,7 @@ class Uki(EnhancedMethod[UkiState]):
         return 2 * unknowns + 1
 
     def init(self, task: Task, generator: torch.Generator) -> UkiState:
-        mean = torch.zeros(task.trials, 1, task.unknowns, dtype=torch.float64, device=task.device)
+        mean = task.origin().repeat(task.trials, 1, 1)
         factor = self.initial_spread * algebra.identity_like(mean).repeat(task.trials, 1, 1)
         state = UkiState(mean, factor, mean.new_zeros(task.trials))
         if self.nesterov:
@@ -63,6 +63,19 @@ class Uki(EnhancedMethod[UkiState]):
 
     def estimate(self, state: UkiState) -> Tensor:
         return state.mean[:, 0]
+
+    def retreat(self, state: UkiState, anchor: Tensor, generator: torch.Generator) -> UkiState:
+        """Its points are fixed, so they have to come closer too."""
+        return self._at(state, (state.mean[:, 0] + anchor) / 2, state.factor / 2)
+
+    def resumed(self, state: UkiState, ensemble: Tensor, estimate: Tensor) -> UkiState:
+        unknowns = estimate.shape[1]
+        reach = ensemble[:, 1 : unknowns + 1] - ensemble[:, :1]
+        return self._at(state, ensemble[:, 0], reach.mT / (self.a * math.sqrt(unknowns)))
+
+    def _at(self, state: UkiState, mean: Tensor, factor: Tensor) -> UkiState:
+        nudged = mean[:, None] if self.nesterov else None
+        return replace(state, mean=mean[:, None], factor=factor, nudged=nudged)
 
     def tell(self, state: UkiState, misfits: Tensor, generator: torch.Generator) -> UkiState:
         finite = algebra.finite_rows(misfits)

@@ -39,7 +39,7 @@ class UserMethod(AskTellMethod[State]):
         return super().estimate(state)
 
     def signals(self, state: State) -> Signals:
-        return Signals(*map(state.get, Signals._fields))
+        return Signals(*map(state.get, ("stalled", "completed", "diverged", "jacobian_norm")))
 
     def tell(self, state: State, misfits: Tensor, generator: torch.Generator) -> State:
         return self._checked("tell", self.method.tell(state, misfits, generator), len(misfits))

@@ -17,6 +17,7 @@ class Prior:
     covariance: Covariance
     layout: Layout
     bounds: Bounds | None = None
+    start: Tensor | None = None  # [n_u], whitened: where a search begins, unless at the mean
 
     def from_white(self, white: Tensor) -> Tensor:
         """`[..., n_u]` whitened coordinates -> Gaussian coordinates."""
@@ -28,6 +29,9 @@ class Prior:
     def to_physical(self, u: Tensor) -> Tensor:
         """`[..., n_u]` Gaussian coordinates -> the values that the model sees."""
         return self.bounds.to_physical(u) if self.bounds else u
+
+    def to_gaussian(self, values: Tensor) -> Tensor:
+        return self.bounds.to_gaussian(values) if self.bounds else values
 
     def sample(self, count: int, generator: torch.Generator) -> Tensor:
         """`[count, n_u]` draws in Gaussian coordinates."""

@@ -29,7 +29,9 @@ class RaceReferee(Referee[Record]):
     def heats(self, plan: Plan, problem: Problem) -> list[HeatId]:
         return sweep.heats(plan, problem, self.heat_bytes)
 
-    def endings(self, loop: Loop[Record], checks_owed: int = 0) -> Iterator[tuple[Tensor, Status]]:
+    def endings(
+        self, loop: Loop[Record], checks_owed: Tensor | int = 0
+    ) -> Iterator[tuple[Tensor, Status]]:
         # Running out of steps short of the target is stalling too.
         for name in ("completed", "stalled"):
             if (signal := getattr(loop.signals, name)) is not None:
@@ -38,7 +40,7 @@ class RaceReferee(Referee[Record]):
             yield loop.everyone(), Status.MAX_ITERATIONS
 
     def all_failed(self, loop: Loop[Record]) -> None:
-        if loop.heat.iteration == 0 and (error := loop.problem.model.first_error):
+        if error := loop.problem.model.first_error:
             raise RunError(f"every member failed. The first error:\n{error}")
 
     def charge(self, heat: Heat[Record], status: Status) -> Charge:

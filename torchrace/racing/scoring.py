@@ -29,7 +29,9 @@ class Contestant:
 
     @classmethod
     def join(cls, blocks: Sequence[Heat]) -> "Contestant":
-        record = trialwise.joined(*(block.record for block in blocks))
+        record = trialwise.rebuild(
+            Record, trialwise.joined([trialwise.flatten(b.record) for b in blocks])
+        )
         histories = [block.curves() for block in blocks if block.history] or [blocks[0].curves()]
         steps = np.arange(max(len(history["runs"]) for history in histories))
         curves = {

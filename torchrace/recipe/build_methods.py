@@ -9,17 +9,19 @@ from torchrace import limits
 from torchrace.calibration.referee import FitReferee
 from torchrace.engine.plan import Entry, Plan
 from torchrace.errors import InputError
+from torchrace.methods.auto import Auto
 from torchrace.methods.base import DerivativeMethod, Method, Task
 from torchrace.methods.ensemble import EnsembleMethod
 from torchrace.methods.lm import Lm
 from torchrace.methods.user import UserMethod
 from torchrace.models.base import Model
+from torchrace.models.batched import ExternalModel
 from torchrace.racing.referee import RaceReferee
 from torchrace.recipe.inputs import Inputs
 from torchrace.recipe.method_schema import MethodTable
 from torchrace.recipe.usercode import users_fault
 
-DEFAULT_PATIENCE = 10
+PATIENCE, ITERATIONS, AUTO_ITERATIONS = 10, 100, 2000
 
 
 class Planner:
@@ -36,7 +38,8 @@ class Planner:
         with self.inputs.about("methods"):
             if not recipe.methods:
                 raise InputError("a race needs at least one [[methods]] entry")
-        entries = [self._entry(f"methods[{i}]", m, 1) for i, m in enumerate(recipe.methods)]
+        tables = {f"methods[{index}]": method for index, method in enumerate(recipe.methods)}
+        entries = [self._entry(key, m, self._method(key, m), 1) for key, m in tables.items()]
         with self.inputs.about("race.trials"):
             rows = table.trials * sum(len(entry.sizes) for entry in entries)
             numbers = (len(table.targets) + 3) * self.unknowns + 2 * self.data
@@ -53,7 +56,12 @@ class Planner:
 
     def calibration(self, by_ask_and_tell: bool) -> Plan:
         table = self.inputs.recipe.calibrate
-        entry = self._entry("calibrate.method", table.method, table.restarts)
+        budget = table.budget and table.budget // table.restarts
+        method = self._method("calibrate.method", table.method)
+        if isinstance(method, Auto):
+            method.scattered = method.settles = True
+            method.cloud_first |= budget is not None and budget < 2 * (self.unknowns + 2)
+        entry = self._entry("calibrate.method", table.method, method, table.restarts)
         with self.inputs.about("calibrate"):
             if by_ask_and_tell and isinstance(entry.method, DerivativeMethod):
                 raise InputError("lm runs the model itself, so it cannot work by ask and tell")
@@ -64,13 +72,15 @@ class Planner:
                 raise InputError(f"one iteration takes {first} runs, but budget is {table.budget}")
         # A sampler has to run to its end for its spread to mean anything.
         sampling = entry.method.samples_posterior(self._task(entry.sizes[0]))
-        target = table.target if table.target is not None else 0.0 if sampling else 1.0
+        automatic = isinstance(entry.method, Auto)  # it knows when to stop, and its steps are small
         referee = FitReferee(
-            targets=(target,),
-            max_iterations=table.max_iterations,
+            targets=(table.target or 0.0,),
+            nominal_target=float(table.target is None and not sampling),
+            max_iterations=table.max_iterations or (AUTO_ITERATIONS if automatic else ITERATIONS),
             on_failure=table.on_failure,
-            budget=table.budget and table.budget // table.restarts,
-            patience=table.patience or (None if sampling else DEFAULT_PATIENCE),
+            budget=budget,
+            settles=automatic or (table.target is None and not sampling),
+            patience=table.patience or (None if sampling or automatic else PATIENCE),
             sampling=sampling,
         )
         return Plan([entry], referee, table.restarts, table.seed)
@@ -78,8 +88,7 @@ class Planner:
     def _task(self, members: int) -> Task:
         return Task(1, members, self.unknowns, self.data, torch.device("cpu"))
 
-    def _entry(self, key: str, table: MethodTable, together: int) -> Entry:
-        method = self._method(key, table)
+    def _entry(self, key: str, table: MethodTable, method: Method[Any], together: int) -> Entry:
         own = method.members(self.unknowns, self.data)
         sizes = [own] if own else table.ensemble_sizes or [min(100, max(10, 5 * self.unknowns))]
         opaque = not self.model.differentiable
@@ -99,6 +108,9 @@ class Planner:
 
     def _method(self, key: str, table: MethodTable) -> Method[Any]:
         if method := table.built_in():
+            if isinstance(method, Auto):
+                method.settles = False
+                method.cloud_first = self.model.random and not isinstance(self.model, ExternalModel)
             return method
         factory = self.inputs.code(f"{key}.name", table.name)
         with self.inputs.about(key), users_fault("building the method"):

@@ -21,6 +21,7 @@ from torchrace.recipe.schema import ParameterTable
 
 Progress = Callable[[str, float], None]  # a step of the set-up, and the share of it that is done
 UNNAMED = "u"
+CLEARANCE = 0.3  # of a search's start from a bound, in the prior's physical standard deviations
 
 
 def given_prior(inputs: Inputs, model: Model) -> Prior | None:
@@ -125,10 +126,20 @@ def _named(inputs: Inputs, tables: dict[str, ParameterTable], layout: Layout | N
         )
         with inputs.about(key):
             moments = Bounds(lower, upper).gaussian_moments(mean, Covariance.diagonal(sd).sd)
-        columns.append(torch.stack([*moments, lower, upper]))
-    mean, sd, lower, upper = torch.cat(columns, 1)
+        start = (
+            mean if table.distribution == "lognormal" else _off_the_bounds(mean, sd, lower, upper)
+        )
+        white = (Bounds(lower, upper).to_gaussian(start) - moments[0]) / moments[1]
+        columns.append(torch.stack([*moments, lower, upper, white * (start != mean)]))
+    mean, sd, lower, upper, start = torch.cat(columns, 1)
     bounded = lower.isfinite().any() or upper.isfinite().any()
-    return Prior(mean, Covariance(sd), Layout(shapes), Bounds(lower, upper) if bounded else None)
+    bounds = Bounds(lower, upper) if bounded else None
+    return Prior(mean, Covariance(sd), Layout(shapes), bounds, start if start.any() else None)
+
+
+def _off_the_bounds(mean: Tensor, sd: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    """A mean next to its bound has a median far closer still, where no step changes anything."""
+    return mean.clamp(lower + CLEARANCE * sd, upper - CLEARANCE * sd)
 
 
 def fitted_weights(

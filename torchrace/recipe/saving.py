@@ -1,19 +1,14 @@
 """A recipe and its problem as plain files, and back, so that a run folder stands alone."""
 
-import json
 from typing import Any
 
 import numpy as np
 import tomli_w
-import torch
 from torch import Tensor
 
 from torchrace.models.dynamics import InitialState, OdeModel
-from torchrace.models.layout import Layout
-from torchrace.problem.bounds import Bounds
-from torchrace.problem.covariance import Covariance
-from torchrace.problem.prior import Prior
 from torchrace.problem.problem import Problem
+from torchrace.problem.saved import SavedProblem
 from torchrace.recipe.build_model import build_model
 from torchrace.recipe.inputs import LIVE, Inputs
 from torchrace.recipe.table import Table
@@ -25,11 +20,17 @@ _ALWAYS_COMPLETE = ("race", "model", "report")  # tables whose defaults never cl
 
 def recipe_text(recipe: Table) -> tuple[str, Arrays]:
     """The resolved recipe as TOML, and the arrays from Python that it refers to."""
+    tables, arrays = plain_tables(recipe)
+    return tomli_w.dumps(tables), arrays
+
+
+def plain_tables(recipe: Table, complete: bool = False) -> tuple[dict[str, Any], Arrays]:
+    """`complete` gives all defaults too, which cannot always be read back."""
     arrays: Arrays = {}
 
     def plain(value: Any, key: str) -> Any:
         if isinstance(value, Table):
-            everything = key in _ALWAYS_COMPLETE
+            everything = complete or key in _ALWAYS_COMPLETE
             keys = [
                 name
                 for name in type(value).model_fields
@@ -49,42 +50,20 @@ def recipe_text(recipe: Table) -> tuple[str, Arrays]:
             return {"file": INLINE_ARRAYS, "name": key}
         return value if isinstance(value, str | int | float) else LIVE
 
-    return tomli_w.dumps(plain(recipe, "")), arrays
-
-
-def problem_arrays(problem: Problem) -> Arrays:
-    prior, model = problem.prior, problem.model
-    tensors = {"observations": problem.observations, "prior_mean": prior.mean}
-    parts = {"prior": prior.covariance, "noise": problem.noise, "bounds": prior.bounds}
-    optional = {"truth": problem.truth, "positions": problem.positions}
-    for prefix, part in (parts | {"state": getattr(model, "initial_state", None)}).items():
-        optional |= (
-            {f"{prefix}_{name}": value for name, value in vars(part).items()} if part else {}
-        )
-    tensors |= {name: value for name, value in optional.items() if value is not None}
-    arrays = {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
-    return arrays | {"layout": np.array(json.dumps(prior.layout.shapes))}
+    return plain(recipe, ""), arrays
 
 
 def restore_problem(inputs: Inputs, arrays: Arrays) -> Problem:
     """The model comes from the recipe, and every number from the arrays."""
-    saved = {name: torch.from_numpy(array) for name, array in arrays.items() if name != "layout"}
-
-    def covariance(prefix: str) -> Covariance:
-        roots = saved.get(f"{prefix}_root"), saved.get(f"{prefix}_inverse_root")
-        return Covariance(saved[f"{prefix}_sd"], *roots)
-
-    bounds = (
-        Bounds(saved["bounds_lower"], saved["bounds_upper"]) if "bounds_lower" in saved else None
-    )
-    prior = Prior(
-        saved["prior_mean"], covariance("prior"), Layout.from_json(str(arrays["layout"])), bounds
-    )
+    saved = SavedProblem(arrays)
+    prior, observations = saved.prior, saved.tensors["observations"]
     recipe, model = inputs.recipe, build_model(inputs)
-    model.outputs = len(saved["observations"])
+    model.outputs = len(observations)
     if recipe.prior.parameters or recipe.prior.names:
         model.name_parameters(prior.layout)
     if isinstance(model, OdeModel):
-        model.initial_state = InitialState(saved["state_mean"], saved["state_factor"])
-    known = saved.get("truth"), saved.get("positions"), recipe.race.run_bytes
-    return Problem(model, prior, saved["observations"], covariance("noise"), *known)
+        model.initial_state = InitialState(
+            saved.tensors["state_mean"], saved.tensors["state_factor"]
+        )
+    known = saved.tensors.get("truth"), saved.tensors.get("positions"), recipe.race.run_bytes
+    return Problem(model, prior, observations, saved.noise, *known)

@@ -153,7 +153,7 @@ class CalibrateTable(Table):
     method: MethodTable = MethodTable.model_validate("auto")
     target: NonNegative | None = None
     budget: Count | None = None
-    max_iterations: Iterations = 100
+    max_iterations: Iterations | None = None
     patience: Count | None = None
     restarts: Trials = 1
     on_failure: OnFailure = "resample"

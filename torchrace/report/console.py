@@ -65,6 +65,8 @@ def show_table(content: summaries.Table) -> None:
 def show(run: Run) -> None:
     for table in summaries.tables(run):
         show_table(table)
+    for warning in summaries.warnings(run):
+        say(f"\nwarning: {warning}", "yellow")
     if run.partial:
         say(f"\n{run.partial}", "yellow")
     say(f"\nReport: {run.path / 'report.html'}")

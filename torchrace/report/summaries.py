@@ -51,6 +51,10 @@ def tables(run: Run) -> list[Table]:
     return found
 
 
+def warnings(run: Run) -> list[str]:
+    return run.result.warnings if isinstance(run, SavedCalibration) and run.heats else []
+
+
 def _leaderboard(run: SavedRace, target: float) -> Table:
     verified = bool(run.manifest["verify"])
 
@@ -106,8 +110,11 @@ def _calibration(run: SavedCalibration) -> list[Table]:
         [name, *(f"{column[index]:.6g}" for column in columns.values())]
         for index, name in enumerate(names[:SHOWN_ROWS])
     ]
+    ending = REASONS[run.status(best)][1]
+    if result.converged and result.stopped in ("target", "stagnation"):
+        ending = "converged"
     title = (
-        f"{heat.id.label} {REASONS[run.status(best)][1]}: RMSE "
+        f"{heat.id.label} {ending}: RMSE "
         f"{number(result.rmse)} after {result.iterations} iterations and {result.total_runs:,} runs"
     )
     found = [Table(title, ["parameter", *columns], rows, " ".join(notes))]

@@ -34,6 +34,7 @@ def write_report(run: Run, figures: bool = False) -> None:
         title=run.name,
         description=run.manifest["description"],
         partial=run.partial,
+        warnings=summaries.warnings(run),
         tables=summaries.tables(run),
         figures=list(_figures(run)) if figures or run.manifest["figures"] else [],
         facts={

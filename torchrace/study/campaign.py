@@ -7,7 +7,7 @@ waits in a queue once. Told outputs are saved first, and the state can always be
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ from torch import Tensor
 
 from torchrace import storage
 from torchrace.calibration.record import FitRecord
+from torchrace.calibration.referee import FitReferee
 from torchrace.calibration.result import Calibration, SavedCalibration
 from torchrace.datafiles import read_array
 from torchrace.datafiles.shapes import conform
@@ -27,7 +28,8 @@ from torchrace.recipe import loading
 from torchrace.recipe.build import Draft
 from torchrace.report import tables
 from torchrace.report.tensorboard import Board
-from torchrace.study.execution import conclude
+from torchrace.study import upgrading
+from torchrace.study.execution import conclude, go_on
 from torchrace.study.study import Study, draft_plan, reopened, started
 
 
@@ -72,8 +74,11 @@ class Campaign:
             tables.write_csv(file, prior.layout.labels(), values.tolist())
             return Batch(turn.number, values, prior.layout.split(values), file)
 
-    def tell(self, batch: Batch | int, outputs: Any) -> None:
-        """`outputs` is a `[row, n_d]` array or file, with NaN in the rows of failed runs."""
+    def tell(self, batch: Batch | int, outputs: Any, force: bool = False) -> None:
+        """`outputs` is a `[row, n_d]` array or file, with NaN in the rows of failed runs.
+
+        `force` takes a batch in which every run failed.
+        """
         number = batch.number if isinstance(batch, Batch) else batch
         with self._opened() as turn:
             if turn.loop.heat.finished:
@@ -82,7 +87,8 @@ class Campaign:
                 cause = "was told already" if 0 < number < turn.number else "was not asked for"
                 raise InputError(f"batch {number} {cause}; batch {turn.number} is due")
             with about(f"batch {number}"):
-                table = turn.checked(outputs)
+                table = turn.checked(outputs, force)
+            upgrading.upgrade(turn.study.folder)
             storage.write_arrays(turn.folder() / "told.npz", {"outputs": table})
             turn.catch_up()
 
@@ -94,6 +100,8 @@ class Campaign:
         with reopened(self.folder, self._settings) as study, torch.no_grad():
             if study.folder.manifest["kind"] != "campaign":
                 raise InputError(f"{self.folder} was not started by `ask`; use `torchrace resume`")
+            if study.folder.manifest.get("settings"):
+                go_on(study)
             turn = _Turn(study)
             turn.catch_up()
             yield turn
@@ -102,32 +110,44 @@ class Campaign:
 class _Turn:
     def __init__(self, study: Study) -> None:
         (identity,) = study.folder.heat_ids()
-        self.study = study
-        self.loop = Loop(
-            study.problem, study.plan, study.folder.load_heats(FitRecord).get(identity, identity)
-        )
+        self.study, self.released = study, upgrading.released_iterations(study.folder)
+        saved = study.folder.load_heats(FitRecord).get(identity, identity)
+        self.loop = Loop(study.problem, study.plan, saved)
+        self._choose_referee()
+
+    def _choose_referee(self) -> None:
+        referee, table = self.study.plan.referee, self.study.recipe.calibrate
+        assert isinstance(referee, FitReferee)
+        old = self.number <= self.released
+        self.loop.referee = upgrading.released_referee(referee, table) if old else referee
 
     @property
     def number(self) -> int:
-        return self.loop.heat.iteration + 1
+        heat = self.loop.heat
+        return (heat.record.batches or heat.iteration) + 1
 
     def folder(self, earlier: int = 0) -> Path:
         return self.study.folder.path / "batches" / f"{self.number - earlier:04d}"
 
+    @property
+    def _checking(self) -> bool:
+        """Whether the last update has yet to be scored."""
+        return len(self.loop.heat.history) < self.loop.heat.iteration
+
     def _going_on(self) -> Tensor:
         """The `[active]` restarts that need another ensemble unless their check ends them."""
         going = self.loop.everyone()
-        if self.number > 1:
-            for due, _ in self.loop.referee.endings(self.loop, checks_owed=1):
+        if self._checking:
+            for due, _ in self.loop.referee.endings(self.loop, self.loop.unchecked()):
                 going &= ~due
         return going
 
     def points(self) -> Tensor:
         """`[row, n_u]` in Gaussian coordinates: the checks, then the ensembles."""
-        members = self.loop.ask()[self._going_on()].flatten(0, 1)
-        return torch.cat([self.loop.estimates(), members]) if self.number > 1 else members
+        members = self.loop.ask(self._going_on())
+        return torch.cat([self.loop.estimates(), members]) if self._checking else members
 
-    def checked(self, outputs: Any) -> NDArray[np.float64]:
+    def checked(self, outputs: Any, force: bool) -> NDArray[np.float64]:
         problem = self.study.problem
         shape = (len(self.points()), len(problem.observations))
         if isinstance(outputs, str | os.PathLike):
@@ -138,8 +158,17 @@ class _Turn:
             except (TypeError, ValueError) as error:
                 raise InputError(f"expected a table of numbers: {error}") from None
             table = conform(array, shape)
-        if not problem.rmse(torch.from_numpy(table)).isfinite().any():
-            raise InputError("every run failed; mend the model, and tell this batch again")
+        # A search that takes one step at a time has to hear that a step failed.
+        stepping = self.number > 1 and not self._checking
+        if not (
+            force
+            or stepping
+            or (2 * np.isfinite(table[:, problem.present]).sum(1) >= problem.n_data).any()
+        ):
+            raise InputError(
+                "every run failed; mend the model, and tell this batch again. If these parameters "
+                "really make it fail, tell it with --force"
+            )
         before = storage.read_arrays(self.folder(1) / "told.npz") or {}
         if (
             np.array_equal(table, before.get("outputs", ()), equal_nan=True)
@@ -155,6 +184,7 @@ class _Turn:
             self._apply(torch.from_numpy(told["outputs"]))
             changed = True
         if changed:
+            upgrading.upgrade(folder)
             folder.save_heat(self.loop.snapshot())
             if folder.manifest["tensorboard"]:
                 Board(folder).heat_changed(heat)
@@ -162,12 +192,20 @@ class _Turn:
                 conclude(self.study)
 
     def _apply(self, outputs: Tensor) -> None:
-        loop, heat = self.loop, self.loop.heat
-        asked, members = heat.active[self._going_on()], loop.ask().shape[1]
-        checks = len(outputs) - len(asked) * members
-        if checks:
+        loop, heat, last_released = self.loop, self.loop.heat, self.number == self.released
+        number, going = self.number, self._going_on()
+        owners = heat.active.repeat_interleave(loop.wanted().sum(1) * going)
+        checks = len(outputs) - len(owners)
+        if last_released and going.all():
+            loop.referee = replace(loop.referee, targets=self.study.plan.referee.targets)
+        if self._checking:
             loop.check(outputs[:checks])
-        needed = torch.isin(asked, heat.active)
-        heat.record.total_runs[asked[~needed]] += members  # run in vain, but paid for
+        needed = torch.isin(owners, heat.active)
+        vain = owners[~needed]  # run in vain, but paid for
+        heat.record.total_runs[:, 0] += vain.bincount(minlength=heat.id.trials)
         if not heat.finished:
-            loop.tell(outputs[checks:].unflatten(0, (-1, members))[needed])
+            loop.tell(outputs[checks:][needed])
+        heat.record.batches = number
+        self._choose_referee()
+        if self._checking and not heat.finished and not loop.unchecked().any():
+            loop.check(outputs[:0])

@@ -17,12 +17,14 @@ from torchrace.models.batched import ExternalModel
 from torchrace.models.command import CommandModel
 from torchrace.problem.diagnostics import diagnose
 from torchrace.problem.problem import Problem
+from torchrace.problem.saved import problem_arrays
 from torchrace.recipe import loading, saving
 from torchrace.recipe.build import Draft
 from torchrace.recipe.build_methods import Planner
 from torchrace.recipe.build_prior import Progress
 from torchrace.recipe.inputs import Inputs
-from torchrace.study import provenance
+from torchrace.recipe.schema import Recipe
+from torchrace.study import amending, provenance, upgrading
 
 Kind = Literal["race", "calibration", "campaign"]  # a campaign is a calibration by ask and tell
 
@@ -32,6 +34,7 @@ class Study:
     folder: RunFolder
     problem: Problem  # on the CPU
     plan: Plan
+    recipe: Recipe
 
     def __post_init__(self) -> None:
         if isinstance(self.problem.model, CommandModel):
@@ -68,7 +71,7 @@ def started(
     folder = RunFolder.reserve(out, name)
     with folder.locked():
         require_unused(folder.path)
-        study = Study(folder, problem, plan)
+        study = Study(folder, problem, plan, recipe)
         landscapes = recipe.report.landscapes
         if landscapes is None:
             landscapes = problem.model.fused and recipe.report.figures and kind == "race"
@@ -78,11 +81,11 @@ def started(
         storage.write_bytes(folder.path / provenance.RECIPE, text.encode())
         if inline:
             storage.write_arrays(folder.path / saving.INLINE_ARRAYS, inline)
-        storage.write_arrays(folder.path / "problem.npz", saving.problem_arrays(problem))
+        storage.write_arrays(folder.path / "problem.npz", problem_arrays(problem))
         storage.write_arrays(folder.path / "diagnostics.npz", diagnostics)
         folder.write_manifest(
-            {"kind": kind, "name": name, "description": recipe.description, "device": device}
-            | {"figures": recipe.report.figures, "tensorboard": recipe.report.tensorboard}
+            {"kind": kind, "name": name, "device": device}
+            | _looks(recipe)
             | provenance.environment()
             | provenance.keep_inputs(draft.inputs, folder.path)
             | _describe(plan, problem)
@@ -92,16 +95,35 @@ def started(
 
 @contextmanager
 def reopened(path: Path, settings: Mapping[str, Any] | None = None) -> Iterator[Study]:
-    """`settings` hand back the Python objects that a folder cannot hold."""
+    """`settings` hand back the Python objects that a folder cannot hold, and change its limits."""
     folder = RunFolder(path)
-    manifest = folder.manifest
+    manifest, recipe = folder.manifest, path / provenance.RECIPE
     with folder.locked():
         provenance.require_unchanged(manifest, path)
-        source = loading.load(path / provenance.RECIPE, settings=settings)
+        earlier = manifest.get("settings", {})
+        source = loading.load(recipe, settings=earlier | dict(settings or {}))
+        begun = loading.load(recipe, settings=earlier).recipe if settings else source.recipe
+        changes = amending.amendments(begun, source.recipe, manifest["kind"] != "race")
         copies = {Path(original): path / copy for original, copy in manifest["copies"].items()}
         inputs = Inputs(source, copies)
         problem = saving.restore_problem(inputs, folder.arrays("problem.npz"))
-        yield Study(folder, problem, _final_plan(inputs, problem, manifest["kind"]))
+        plan = _final_plan(inputs, problem, manifest["kind"])
+        plan = upgrading.with_released_auto(plan, upgrading.released_iterations(folder))
+        study = Study(folder, problem, plan, source.recipe)
+        if changes:
+            upgrading.upgrade(folder)
+            amended = {"settings": earlier | changes} | _limits(plan) | _looks(source.recipe)
+            folder.write_manifest(folder.manifest | amended)
+        yield study
+
+
+def _looks(recipe: Recipe) -> dict[str, Any]:
+    shown = {"figures": recipe.report.figures, "tensorboard": recipe.report.tensorboard}
+    return {"description": recipe.description} | shown
+
+
+def _limits(plan: Plan) -> dict[str, Any]:
+    return {"targets": plan.referee.targets, "max_iterations": plan.referee.max_iterations}
 
 
 def _describe(plan: Plan, problem: Problem) -> dict[str, Any]:
@@ -113,8 +135,7 @@ def _describe(plan: Plan, problem: Problem) -> dict[str, Any]:
         methods.append({"label": label, "name": method.name, "samples_posterior": posterior})
     return {
         "trials": plan.trials,
-        "targets": plan.referee.targets,
-        "max_iterations": plan.referee.max_iterations,
+        **_limits(plan),
         "verify": getattr(plan.referee, "verify", 0),
         "methods": methods,
         "heats": plan.referee.heats(plan, problem),

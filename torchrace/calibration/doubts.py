@@ -1,0 +1,164 @@
+"""What is doubtful about a fit, each in a sentence with what to try."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import torch
+from scipy import special
+from torch import Tensor
+
+from torchrace.calibration.record import FitRecord
+from torchrace.engine.record import Status
+from torchrace.errors import counted
+from torchrace.methods.local import LocalModel
+from torchrace.problem.prior import Prior
+
+BY_CHANCE = 1e-4  # how rarely a sound fit may draw one kind of warning
+TOLERATED_RMSE = 1.2  # few people know their noise better
+MANY_FAILURES = 0.1
+NAMED = 5  # things in one sentence
+
+_NOT_CONVERGED = {
+    Status.RUNNING: "it has not ended. Go on with it",
+    Status.REACHED: "it stopped at its target RMSE first. Go on with `--set calibrate.target=0`",
+    Status.BUDGET: "its budget ran out. Resume it with a larger `calibrate.budget`",
+    Status.MAX_ITERATIONS: "it hit its limit. Resume it with a larger `calibrate.max_iterations`",
+    Status.COMPLETED: 'its method took its last step first. Take more steps, or use "auto"',
+    Status.DIVERGED: "the model or the update kept failing. Mend the model and resume, or narrow "
+    "the prior",
+    Status.STALLED: 'it stopped improving first. Use the method "auto" with more `restarts`; give '
+    "the model more digits or less noise, if you can",
+}
+
+
+@dataclass(frozen=True)
+class Fit:
+    """One restart of a calibration, beside the others."""
+
+    record: FitRecord
+    best: int
+    prior: Prior
+    data: int  # observations that are present
+    converged: bool
+    target: float  # zero, unless the user set one
+
+    @property
+    def status(self) -> Status:
+        return Status(int(self.record.status[self.best, 0]))
+
+    @property
+    def model(self) -> LocalModel | None:
+        """Of this restart alone."""
+        local, row = self.record.local, slice(self.best, self.best + 1)
+        return local and LocalModel(local.centre[row], local.misfit[row], local.jacobian[row])
+
+    @property
+    def rmse(self) -> float:
+        """One run of a noisy model may be unlucky, so a converged fit goes by many."""
+        rmse = float(self.record.rmse[self.best])
+        if self.converged and self.model:
+            return min(rmse, float(self.model.misfit.square().mean().sqrt()))
+        return rmse
+
+
+def listed(names: Sequence[str]) -> str:
+    more = f" and {len(names) - NAMED} more" if len(names) > NAMED else ""
+    return ", ".join(names[:NAMED]) + more
+
+
+def far_above_noise(rmse: float, data: int) -> bool:
+    return rmse > max(TOLERATED_RMSE, math.sqrt(special.chdtri(data, BY_CHANCE) / data))
+
+
+def doubts(fit: Fit) -> Iterator[str]:
+    if not fit.converged:
+        status = Status.STALLED if fit.status == Status.REACHED and not fit.target else fit.status
+        yield f"The search has not converged: {_NOT_CONVERGED[status]}."
+    if far_above_noise(fit.rmse, fit.data):
+        yield (
+            f"The misfit is far above the noise: RMSE {fit.rmse:.3g}, where about 1 is expected. "
+            "Check the data and their stated noise, and try more `restarts`; or the model cannot "
+            "fit them."
+        )
+    yield from _edges(fit)
+    yield from _failures(fit)
+    yield from _disagreement(fit)
+
+
+def at_bounds(fit: Fit) -> Tensor:
+    """`[n_u]`: -1 at the lower bound, 1 at the upper one, and otherwise 0.
+
+    That is far closer to it than the prior's centre is, with a gap that the data leave open.
+    """
+    prior, estimate = fit.prior, fit.record.physical[fit.best]
+    if prior.bounds is None:
+        return torch.zeros_like(estimate)
+    nearness = torch.full_like(estimate, 0.01)
+    if fit.model:
+        bowl = fit.model.bowl()
+        sd = prior.covariance.colour(bowl.axes[0] / bowl.stiffness[0, :, None]).norm(dim=0)
+        nearness = torch.where(sd > 0.25, 0.1, 0.0)
+    centre = prior.to_physical(prior.mean if prior.start is None else prior.from_white(prior.start))
+    lower, upper = (
+        (estimate - bound).abs() < nearness * (centre - bound).abs()
+        for bound in (prior.bounds.lower, prior.bounds.upper)
+    )
+    return upper.double() - lower.double()
+
+
+def _edges(fit: Fit) -> Iterator[str]:
+    prior, labels, sides = fit.prior, fit.prior.layout.labels(), at_bounds(fit)
+    if sides.any():
+        names = [
+            f"{labels[i]} ({'lower' if sides[i] < 0 else 'upper'})" for i in sides.nonzero()[:, 0]
+        ]
+        yield (
+            f"The estimate is at a bound: {listed(names)}. Widen the bound if it is not a physical "
+            "one; if it is, fix that parameter."
+        )
+    departures = ((fit.record.estimate[fit.best] - prior.mean) / prior.covariance.sd).abs()
+    limit = -special.ndtri(BY_CHANCE / len(labels) / 2)
+    if len(far := ((departures > limit) & (sides == 0)).nonzero()[:, 0]):
+        names = [f"{labels[i]} ({departures[i]:.0f} sd)" for i in far]
+        yield (
+            f"The estimate is far outside its prior: {listed(names)}. Check the units, and move "
+            "or widen the prior."
+        )
+
+
+def _failures(fit: Fit) -> Iterator[str]:
+    if (health := fit.record.health) is None:
+        return
+    failed, runs = int(health.failed.sum()), int((health.failed + health.succeeded).sum())
+    if failed > max(2, MANY_FAILURES * runs):
+        yield (
+            f"Many runs failed: {failed} of {runs} raised an error, or gave NaN or absurd values. "
+            "Bound or narrow the prior to where the model works."
+        )
+    if health.gaps is None or (dead := health.never_given()) is None:
+        return
+    if never := int(dead[fit.best].sum()):
+        yield (
+            f"The model always gave NaN for {counted(never, 'observation')}, so the fit goes by "
+            "the rest. Mend the model, or mark them as missing."
+        )
+    if sometimes := int(((health.gaps[fit.best] > 0) & ~dead[fit.best]).sum()):
+        yield (
+            f"Most runs gave NaN for some outputs ({sometimes} in all), which were filled in from "
+            "the other runs. Find out why the model leaves them out."
+        )
+
+
+def _disagreement(fit: Fit) -> Iterator[str]:
+    if not fit.converged:
+        return
+    record = fit.record
+    gaps = fit.prior.to_white(record.estimate) - fit.prior.to_white(record.estimate[fit.best])
+    distances = fit.model.length(gaps) if fit.model else gaps.norm(dim=-1)
+    ended = (record.status[:, 0] == Status.REACHED) | (record.status[:, 0] == Status.STALLED)
+    if others := int((ended & (distances > 2 + math.sqrt(gaps.shape[1]))).sum()):
+        yield (
+            f"The restarts disagree: {others} of {len(gaps)} ended somewhere else, so the loss has "
+            "several minima. Compare them in `restarts`, and add more or narrow the prior."
+        )

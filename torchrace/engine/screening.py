@@ -1,0 +1,150 @@
+"""Make a batch of real runs fit for the algebra: fill small gaps, and drop absurd values."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from torchrace.methods import algebra
+from torchrace.problem.problem import Problem
+
+LARGEST_MISFIT = 1e50  # its fourth power is still a number
+OVER_MEDIAN, OVER_BEST = 1e3, 1e6  # a run this far above the rest of its batch has blown up
+LARGEST_GAP = 0.5  # the share of a run's outputs that may be NaN
+
+
+@dataclass
+class Health:
+    """How each trial's runs have fared."""
+
+    # [trial]
+    succeeded: Tensor
+    failed: Tensor
+    outages: Tensor  # batches in a row that failed as a whole
+    lost: Tensor  # the runs in those
+    gaps: Tensor | None = None  # [trial, present]: successful runs that lacked each output
+
+    @classmethod
+    def unknown(cls, trials: int, device: torch.device) -> Self:
+        return cls(*torch.zeros(4, trials, dtype=torch.float64, device=device).clone())
+
+    def never_given(self) -> Tensor | None:
+        """The `[trial, present]` outputs that no run has given, if any run has had gaps."""
+        return (
+            None if self.gaps is None else (self.gaps > 0) & (self.gaps == self.succeeded[:, None])
+        )
+
+    def count(self, rows: Tensor, asked: Tensor, usable: Tensor) -> None:
+        """From `[row, member]` masks."""
+        good, all_runs = usable.sum(1), asked.sum(1)
+        self.succeeded[rows] += good
+        self.failed[rows] += all_runs - good
+        self.outages[rows] = (self.outages[rows] + 1) * (good == 0)
+        self.lost[rows] = (self.lost[rows] + all_runs) * (good == 0)
+
+
+class Screened(NamedTuple):
+    misfits: Tensor  # [trial, member, present]; NaN in a run that is no use
+    finite: Tensor  # [trial, member], the runs that did not fail, however absurd
+    guessed: Tensor | None = None  # [trial], whether gaps were filled by guessing
+
+
+def screen(
+    problem: Problem, points: Tensor, outputs: Tensor, asked: Tensor, health: Health, rows: Tensor
+) -> Screened:
+    """`[row, member, n_d]` outputs at the `asked` ones of these points. It keeps `health` too."""
+    misfits, guessed = problem.misfit(outputs), None
+    finite = algebra.finite_rows(misfits)
+    if health.gaps is not None or (asked & ~finite).any():
+        misfits, guessed = _filled(problem, points, outputs, asked, health, rows, misfits)
+        finite = algebra.finite_rows(misfits)
+    if (wild := finite & absurd(misfits, finite)).any():
+        misfits[wild] = math.nan
+    health.count(rows, asked, finite & ~wild)
+    return Screened(misfits, finite, guessed)
+
+
+def absurd(misfits: Tensor, finite: Tensor) -> Tensor:
+    """The `[trial, member]` runs whose misfit is finite, but says nothing of the model's slopes."""
+    size = torch.linalg.vector_norm(misfits, dim=-1) / math.sqrt(misfits.shape[-1])
+    size = size.clamp_min(1).where(finite, math.nan)
+    limit = OVER_MEDIAN * size.nanmedian(1, keepdim=True).values
+    if size.shape[1] > 3:  # one run may sit on the best fit, so the second best counts
+        limit = limit.fmin(OVER_BEST * size.sort(1).values[:, 1:2])
+    return size > limit.clamp(max=LARGEST_MISFIT)
+
+
+def _filled(
+    problem: Problem,
+    points: Tensor,
+    outputs: Tensor,
+    asked: Tensor,
+    health: Health,
+    rows: Tensor,
+    misfits: Tensor,
+) -> tuple[Tensor, Tensor | None]:
+    """Gaps count as failures while whole runs are to be had, so no search hides in them."""
+    departures = outputs[..., problem.present] - problem.observations[problem.present]
+    gaps = departures.isnan()
+    patchy = (gaps.double().mean(-1) <= LARGEST_GAP) & ~departures.isinf().any(-1)
+    whole, count = algebra.finite_rows(misfits), asked.sum(1)
+    endemic = (4 * whole.sum(1) < count) & (2 * patchy.sum(1) >= count) & (count > 1)
+    known = health.never_given()
+    if known is None and not endemic.any():
+        return misfits, None
+    if health.gaps is None or known is None:
+        health.gaps = health.succeeded.new_zeros(len(health.succeeded), gaps.shape[-1])
+        known = health.gaps > 0
+    absent = (gaps | ~patchy[..., None]).all(1)
+    dead = absent & (known[rows] | (endemic & (health.succeeded[rows] == 0))[:, None])
+    gaps_left = gaps & ~dead[:, None]
+    usable = patchy & (~gaps_left.any(-1) | (endemic & (absent == dead).all(-1))[:, None])
+    health.gaps[rows] += (gaps & usable[..., None]).sum(1)
+    guesses = gaps_left & usable[..., None]
+    departures = _regressed(points, departures.masked_fill(dead[:, None], 0), usable, guesses)
+    misfits = _without(problem, departures, dead.any(0)).where(usable[..., None], math.nan)
+    return misfits, guesses.any(-1).any(-1) | (known[rows] & ~absent).any(-1)
+
+
+def _regressed(points: Tensor, values: Tensor, usable: Tensor, gaps: Tensor) -> Tensor:
+    """`values`, with the gaps as a linear fit to the other members has them."""
+    if not (columns := gaps.any(1).any(0)).any():
+        return values
+    weights = usable[..., None].double()
+    share = weights / weights.sum(1, keepdim=True).clamp_min(1)
+    spread = (points - share.mT @ points) * weights
+    inverse = torch.linalg.pinv(spread / spread.norm(dim=1, keepdim=True).clamp_min(1e-300))
+    spread = spread / spread.norm(dim=1, keepdim=True).clamp_min(1e-300)
+    known, gaps = values[..., columns].where(usable[..., None], math.nan), gaps[..., columns]
+    filled = known.where(~gaps, known.nanmean(1, keepdim=True)).nan_to_num(0.0)
+    for _ in range(30):  # each pass refits with the last one's guesses
+        filled = filled.where(~gaps, share.mT @ filled + spread @ (inverse @ filled))
+    values[..., columns] = filled
+    return values
+
+
+def _without(problem: Problem, departures: Tensor, columns: Tensor) -> Tensor:
+    """Whitened, as if the `[present]` columns had not been observed."""
+    misfits = problem.noise.whiten(departures)
+    if problem.noise.inverse_root is None or not columns.any():
+        return misfits
+    basis = torch.linalg.qr(problem.noise.inverse_root[columns].mT).Q
+    return misfits - misfits @ basis @ basis.mT
+
+
+def checked_misfits(
+    problem: Problem, outputs: Tensor, health: Health | None, rows: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Misfits `[row, present]` of single runs, and their RMSE over the outputs that they have."""
+    if health is None or health.gaps is None or (dead := health.never_given()) is None:
+        misfits = problem.misfit(outputs)
+        return misfits, algebra.rms(misfits)
+    departures = outputs[..., problem.present] - problem.observations[problem.present]
+    gaps = departures.isnan()
+    misfits = _without(problem, departures.masked_fill(gaps, 0), dead[rows].any(0))
+    tolerated = health.gaps[rows].any(1) | ~gaps.any(1)
+    tolerated &= gaps.double().mean(1) <= LARGEST_GAP
+    rmse = (misfits.square().sum(-1) / (~gaps).sum(1)).sqrt().where(tolerated, math.nan)
+    return misfits.where((gaps == dead[rows]).all(1, keepdim=True), math.nan), rmse

@@ -1,0 +1,77 @@
+"""Curvature for free, from the runs that the steps have paid for."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from torchrace import trialwise
+from torchrace.methods import algebra
+from torchrace.methods.local import LocalModel
+
+MEMORY = 12  # runs
+DOUBT = 0.1  # third-order terms, as a share of the second-order ones at the radius
+
+
+class Bend(NamedTuple):
+    """The misfit's second-order term: the sum over k of `weights[k] * (axes[k] @ step)²`."""
+
+    axes: Tensor  # [trial, k, unknown]
+    weights: Tensor  # [trial, k, data]
+
+    def change(self, step: Tensor) -> Tensor:
+        """`[trial, unknown]` -> `[trial, data]`."""
+        return ((step[:, None] @ self.axes.mT).square() @ self.weights)[:, 0]
+
+    def slope(self, step: Tensor) -> Tensor:
+        """The `[trial, data, unknown]` Jacobian of `change`."""
+        return 2 * self.weights.mT @ (self.axes @ step[..., None] * self.axes)
+
+    def stiffening(self, misfit: Tensor) -> Tensor:
+        """A `[trial, k, unknown]` root of the curvature that a lasting `misfit` adds to the loss.
+
+        Gauss-Newton steps leave it out, and so overshoot where the fit is poor.
+        """
+        basis, factor = torch.linalg.qr(self.axes.mT)
+        hessian = 2 * factor @ (self.weights @ misfit[..., None] * factor.mT)
+        values, vectors = torch.linalg.eigh(hessian.nan_to_num(0.0, 0.0, 0.0))
+        return values.clamp_min(0).sqrt()[..., None] * (basis @ vectors).mT
+
+
+@dataclass
+class Trail:
+    """The latest runs of a search."""
+
+    points: Tensor  # [trial, run, unknown]
+    misfits: Tensor  # [trial, run, data]; NaN where there is none
+
+    @classmethod
+    def empty(cls, model: LocalModel) -> Self:
+        points = model.centre[:, None].repeat(1, MEMORY, 1)
+        return cls(points, torch.full_like(model.misfit, math.nan)[:, None].repeat(1, MEMORY, 1))
+
+    def extended(self, point: Tensor, misfit: Tensor, chosen: Tensor) -> Self:
+        points = torch.cat([self.points[:, 1:], point[:, None]], 1)
+        misfits = torch.cat([self.misfits[:, 1:], misfit[:, None]], 1)
+        return trialwise.where(chosen, type(self)(points, misfits), self)
+
+    def bend(self, anchor: LocalModel, centre: Tensor, radius: Tensor, noise: Tensor) -> Bend:
+        """The least curvature that explains the runs' departures from the `anchor`'s plane.
+
+        A run is believed less the farther it lies from the `[trial, unknown]` centre.
+        """
+        offsets = self.points - anchor.centre[:, None]
+        departures = self.misfits - anchor.misfit[:, None] - offsets @ anchor.jacobian.mT
+        lengths = offsets.norm(dim=-1, keepdim=True)
+        usable = (algebra.rms(departures) > 3 * noise[:, None])[..., None] & (lengths > 0)
+        axes = (offsets / lengths).where(usable, 0)
+        distances = (self.points - centre[:, None]).norm(dim=-1, keepdim=True)
+        scale = (radius + (centre - anchor.centre).norm(dim=-1))[:, None, None]
+        doubt = (DOUBT * distances**3 / scale / lengths**2).where(usable, 1)[..., 0]
+        kernel = (axes @ axes.mT).square()
+        weights = algebra.solve(
+            kernel, (departures / lengths**2).where(usable, 0), doubt.square().clamp(1e-12, 1e30)
+        )
+        return Bend(axes, weights.nan_to_num(0.0, 0.0, 0.0))

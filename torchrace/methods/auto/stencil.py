@@ -1,0 +1,129 @@
+"""Slopes by finite differences, whose steps fit themselves to the model's noise.
+
+A stencil has a point for each unknown, its opposite where the step is long, and a probe next to the
+centre. The probe's departure from the plane is the noise: zero for an exact model, and the rounding
+for a printed one.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchrace.methods import algebra
+from torchrace.methods.local import NOISY, LocalModel
+
+# Lengths in prior standard deviations
+FIRST_STEP = 1e-3  # a thousand units of the sixth digit, and too short for curvature to show
+WIDE_STEP = 0.1  # where nothing but noise has shown
+SECOND_STEP = 0.01  # where short steps have led nowhere
+LONGEST_STEP = 0.3
+LONGEST_ONE_SIDED = 3e-3
+SHORTEST_STEP = 1e-4  # in standard errors
+OVER_NOISE = 100  # a step over the noise that it has to beat
+ENOUGH = 10  # a difference that is not this far above its noise is taken again
+NO_NOISE = 1e-7  # below this, a further probe is not worth its run
+TRIES = 8
+
+
+@dataclass
+class Stencil:
+    offsets: Tensor  # [trial, direction, unknown], lower triangular
+    due: Tensor  # [trial, direction], not measured yet
+    probe: Tensor  # [trial, unknown]; zero if there is none
+    tries: Tensor  # [trial], batches that it has taken
+    noise: Tensor  # [trial], the RMS noise of one run
+    complete: Tensor  # [trial], no direction was given up because its runs failed
+
+    @classmethod
+    def first(cls, centre: Tensor) -> Self:
+        offsets = FIRST_STEP * torch.diag_embed(torch.ones_like(centre))
+        due, zeros = torch.ones_like(centre, dtype=torch.bool), torch.zeros_like(centre[:, 0])
+        return cls(offsets, due, _first_probe(centre), zeros, zeros, zeros == 0)
+
+    def renewed(self, model: LocalModel, depth: Tensor, radius: Tensor, wide: Tensor) -> Self:
+        """Along directions of one standard error each, so that no slope hides behind another.
+
+        Noise tilts the loss by noise × misfit / step, which has to be small beside its `depth`.
+        """
+        factor = torch.linalg.qr(model.stacked()).R
+        frame = torch.linalg.solve_triangular(factor, algebra.identity_like(factor), upper=True).mT
+        root_data = math.sqrt(model.misfit.shape[-1])
+        tilt = (model.misfit.norm(dim=-1) / depth.sqrt().clamp_min(1)).clamp_min(root_data)
+        steps = (OVER_NOISE * self.noise * tilt).clamp_min(SHORTEST_STEP)[:, None]
+        longest = (10 * radius).clamp(FIRST_STEP / 10, LONGEST_STEP)[:, None]
+        steps = steps.minimum(longest / frame.norm(dim=-1))
+        steps = (
+            (SECOND_STEP / frame.norm(dim=-1))
+            .clamp(max=10)
+            .maximum(steps)
+            .where(wide[:, None], steps)
+        )
+        offsets = frame * torch.where((model.jacobian == 0).all(1), WIDE_STEP, steps)[..., None]
+        probe = self._probe(model) * (self.noise >= NO_NOISE)[:, None]
+        due, tries = torch.ones_like(self.due), torch.zeros_like(self.tries)
+        return replace(self, offsets=offsets, due=due, probe=probe, tries=tries, complete=due[:, 0])
+
+    def _probe(self, model: LocalModel) -> Tensor:
+        """Just far enough for rounding to show. Any farther, and curvature would pass for noise."""
+        direction = _first_probe(model.centre)
+        share = 3 * self.noise / algebra.rms(model.change(direction))
+        return direction * share.nan_to_num(1.0).clamp(max=10)[:, None]
+
+    @property
+    def pending(self) -> Tensor:
+        return self.due.any(1) | self.probe.any(1)
+
+    def points(self) -> Tensor:
+        """`[trial, 2 unknown + 1, unknown]` offsets: one side, the other, and the probe."""
+        return torch.cat([self.offsets, -self.offsets, self.probe[:, None]], 1)
+
+    def wanted(self) -> Tensor:
+        long = self.offsets.norm(dim=-1) > LONGEST_ONE_SIDED
+        return torch.cat([self.due, self.due & long, self.probe.any(1, keepdim=True)], 1)
+
+    def measured(self, model: LocalModel, misfits: Tensor) -> tuple[Self, LocalModel]:
+        """From the misfits of `points`. A slope that was not measured stays."""
+        changes = misfits - model.misfit[:, None]
+        ahead, behind = changes[:, :-1].chunk(2, 1)
+        sides = torch.stack([ahead, -behind]).nanmean(0)
+        told = self.due & algebra.finite_rows(sides)
+        expected = self.offsets @ model.jacobian.mT
+        found = sides.where(told[..., None], expected)
+        update = torch.linalg.solve_triangular(self.offsets, found - expected, upper=False)
+        model = replace(model, jacobian=model.jacobian + update.mT)
+
+        stencil = self._probed(changes[:, -1], model, (told == self.due).all(1))
+        growth = stencil._growth(found).where(told, -0.7)  # a failed point tries the other side
+        stencil.due = self.due & (growth != 1) & (stencil.tries[:, None] < TRIES)
+        stencil.complete = (stencil.tries < TRIES) | (told == self.due).all(1)
+        stencil.offsets = self.offsets * growth.where(stencil.due, 1.0)[..., None]
+        return stencil, model
+
+    def _probed(self, change: Tensor, model: LocalModel, sloped: Tensor) -> Self:
+        """A sudden rise of the noise may be curvature, which a far shorter probe would not show."""
+        departure = algebra.rms(change - model.change(self.probe))
+        probed = departure.isfinite() & sloped
+        rounded = (change == 0).all(-1)  # a probe below the last digit says nothing new
+        noise = departure.where(~rounded, departure.maximum(self.noise)).where(probed, self.noise)
+        sudden = (noise > NOISY) & (noise > 5 * self.noise)
+        again = torch.where(probed, sudden / 30, -0.8) * (self.tries + 1 < TRIES)
+        return replace(self, noise=noise, probe=self.probe * again[:, None], tries=self.tries + 1)
+
+    def _growth(self, changes: Tensor) -> Tensor:
+        """The `[trial, direction]` factor by which a step has to grow, to show above the noise."""
+        lengths, sizes = self.offsets.norm(dim=-1), changes.norm(dim=-1)
+        blur = math.sqrt(changes.shape[-1]) * self.noise[:, None]
+        signal = torch.hypot(sizes, lengths)
+        growth = torch.where(signal < ENOUGH * blur, OVER_NOISE * blur / signal, 1.0)
+        hidden = (signal < 2 * blur) | (sizes == 0)
+        growth = growth.maximum(hidden * WIDE_STEP / lengths).minimum(LONGEST_STEP / lengths)
+        return growth.where(growth > 3.5, 1.0)  # a little longer is not worth a run
+
+
+def _first_probe(centre: Tensor) -> Tensor:
+    """`[trial, unknown]`, with unequal parts so that their effects do not cancel."""
+    parts = torch.linspace(0.6, 1.4, centre.shape[1], dtype=centre.dtype, device=centre.device)
+    return (0.1 * FIRST_STEP * parts / parts.norm()).expand_as(centre)
