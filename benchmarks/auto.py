@@ -1,4 +1,4 @@
-"""What each ingredient of `auto` contributes: `python benchmarks/auto.py RECIPE [TRIALS]`."""
+"""Each ingredient of `auto`'s cloud: `python benchmarks/auto.py RECIPE [TRIALS]`."""
 
 import sys
 
@@ -9,20 +9,21 @@ from torchrace.engine.plan import Entry, Plan
 from torchrace.engine.record import Status
 from torchrace.kernels import cpu
 from torchrace.methods.auto import Auto
+from torchrace.methods.auto.cloud import Cloud
 from torchrace.racing.referee import RaceReferee
 from torchrace.recipe import loading
 
 SEED = 2026
 VARIANTS = {
-    "auto": Auto(),
-    "no memory": Auto(memory=1),
-    "no flattening": Auto(reach=1e12),
-    "fixed spread": Auto(adapts_spread=False),
-    "no growth": Auto(growth=0.0),
-    "no fresh start": Auto(patience=10**9),
-    "outliers count fully": Auto(outlier_penalty=0.0),
-    "random clouds": Auto(exact_moments=False),
-    "the prior's full spread": Auto(initial_spread=1.0),
+    "auto": Cloud(),
+    "no memory": Cloud(memory=1),
+    "no flattening": Cloud(reach=1e12),
+    "fixed spread": Cloud(adapts_spread=False),
+    "no growth": Cloud(growth=0.0),
+    "no fresh start": Cloud(patience=10**9),
+    "outliers count fully": Cloud(outlier_penalty=0.0),
+    "random clouds": Cloud(exact_moments=False),
+    "the prior's full spread": Cloud(initial_spread=1.0),
 }
 
 if __name__ == "__main__":
@@ -30,7 +31,8 @@ if __name__ == "__main__":
     problem = load_problem(recipe)
     limit = loading.load(recipe).recipe.race.max_iterations
     rules = RaceReferee(targets=(1.0,), max_iterations=limit, on_failure="stop")
-    for label, method in VARIANTS.items():
+    for label, cloud in VARIANTS.items():
+        method = Auto(cloud_first=True, settles=False, cloud=cloud)
         members = method.members(problem.n_unknowns, problem.n_data)
         plan = Plan([Entry(label, method, (members,))], rules, trials, SEED)
         with cpu.all_threads_to_kernels():

@@ -66,6 +66,7 @@ def calibrate(
     target: float | None = None,
     budget: int | None = None,
     restarts: int | None = None,
+    uncertainty: str | None = None,
     seed: int | None = None,
     device: str = "auto",
     settings: Settings | None = None,
@@ -79,6 +80,7 @@ def calibrate(
         "target": target,
         "budget": budget,
         "restarts": restarts,
+        "uncertainty": uncertainty,
         "seed": seed,
     }
     settings = _with(settings, {f"calibrate.{key}": value for key, value in keys.items()})

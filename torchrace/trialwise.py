@@ -87,7 +87,8 @@ def flatten(value: Any, prefix: str = "") -> Flat:
         if _has_parts(part):
             flat |= flatten(part, f"{prefix}{name}.")
         elif part is not None:
-            flat[f"{prefix}{name}"] = torch.as_tensor(part)
+            dtype = torch.float64 if isinstance(part, float) else None
+            flat[f"{prefix}{name}"] = torch.as_tensor(part, dtype=dtype)
     return flat
 
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from scipy import special
@@ -17,6 +18,7 @@ from torchrace.problem.prior import Prior
 BY_CHANCE = 1e-4  # how rarely a sound fit may draw one kind of warning
 TOLERATED_RMSE = 1.2  # few people know their noise better
 MANY_FAILURES = 0.1
+RIVAL = 6.0  # a minimum whose loss is higher by less holds a twentieth of the probability
 NAMED = 5  # things in one sentence
 
 _NOT_CONVERGED = {
@@ -39,6 +41,8 @@ class Fit:
     record: FitRecord
     best: int
     prior: Prior
+    model: LocalModel | None  # of this restart alone
+    rmse: float
     data: int  # observations that are present
     converged: bool
     target: float  # zero, unless the user set one
@@ -47,19 +51,20 @@ class Fit:
     def status(self) -> Status:
         return Status(int(self.record.status[self.best, 0]))
 
-    @property
-    def model(self) -> LocalModel | None:
-        """Of this restart alone."""
-        local, row = self.record.local, slice(self.best, self.best + 1)
-        return local and LocalModel(local.centre[row], local.misfit[row], local.jacobian[row])
+    @cached_property
+    def elsewhere(self) -> Tensor:
+        """The `[restart]` ones that ended by themselves, and far from this one."""
+        record, white = self.record, self.prior.to_white(self.record.estimate)
+        gaps = white - white[self.best]
+        distances = self.model.length(gaps) if self.model else gaps.norm(dim=-1)
+        ended = (record.status[:, 0] == Status.REACHED) | (record.status[:, 0] == Status.STALLED)
+        return ended & (distances > 2 + math.sqrt(gaps.shape[1])) & self.converged
 
     @property
-    def rmse(self) -> float:
-        """One run of a noisy model may be unlucky, so a converged fit goes by many."""
-        rmse = float(self.record.rmse[self.best])
-        if self.converged and self.model:
-            return min(rmse, float(self.model.misfit.square().mean().sqrt()))
-        return rmse
+    def has_rival(self) -> bool:
+        """Whether one of those fits about as well, so that one minimum is not all the posterior."""
+        losses = self.record.best_loss
+        return bool((self.elsewhere & (losses < losses[self.best] + RIVAL)).any())
 
 
 def listed(names: Sequence[str]) -> str:
@@ -151,14 +156,8 @@ def _failures(fit: Fit) -> Iterator[str]:
 
 
 def _disagreement(fit: Fit) -> Iterator[str]:
-    if not fit.converged:
-        return
-    record = fit.record
-    gaps = fit.prior.to_white(record.estimate) - fit.prior.to_white(record.estimate[fit.best])
-    distances = fit.model.length(gaps) if fit.model else gaps.norm(dim=-1)
-    ended = (record.status[:, 0] == Status.REACHED) | (record.status[:, 0] == Status.STALLED)
-    if others := int((ended & (distances > 2 + math.sqrt(gaps.shape[1]))).sum()):
+    if others := int(fit.elsewhere.sum()):
         yield (
-            f"The restarts disagree: {others} of {len(gaps)} ended somewhere else, so the loss has "
-            "several minima. Compare them in `restarts`, and add more or narrow the prior."
+            f"The restarts disagree: {others} of {len(fit.elsewhere)} ended somewhere else, so the "
+            "loss has several minima. Compare them in `restarts`, and add more or narrow the prior."
         )

@@ -28,6 +28,7 @@ class FitRecord(Record):
         None  # [trial], ensembles in a row that were close to the best fit
     )
     batches: int | None = None  # that a campaign has applied; format 1 went by the iteration
+    discarded: int = 0  # runs for error bars that a longer search has outdated
     local: LocalModel | None = None  # the last that the search had
 
     @classmethod
@@ -44,13 +45,26 @@ class FitRecord(Record):
             best_outputs=start.new_full((trials, len(problem.observations)), math.nan),
         )
 
+    @property
+    def spent(self) -> int:
+        """All runs, those that a campaign made in vain too."""
+        runs = (self.runs + self.checks).long().maximum(self.total_runs[:, 0])
+        return int(runs.sum()) + self.discarded
+
+    @property
+    def best(self) -> int:
+        """The restart with the lowest RMSE."""
+        return int(self.rmse.nan_to_num(math.inf).argmin())
+
     def note_progress(self, problem: Problem, rows: Tensor) -> None:
         rmse, best = self.rmse[rows], self.best_rmse[rows]
         improved = rmse < (1 - IMPROVEMENT) * best
         self.best_rmse[rows] = rmse.where(improved, best)
         self.stale[rows] = (self.stale[rows] + 1) * ~improved
-        departure = problem.prior.to_white(self.estimate[rows]).square().sum(-1)
-        loss = problem.n_data * rmse**2 + departure
+        point = problem.prior.to_white(self.estimate[rows])
+        loss = problem.n_data * rmse**2 + point.square().sum(-1)
+        if groups := problem.noise_groups:
+            loss = groups.loss(point, problem.misfit(self.outputs[rows]).nan_to_num(0.0)) + 0 * rmse
         lower = loss < self.best_loss[rows]
         rows = rows[lower]
         self.best_loss[rows], self.best_estimate[rows] = loss[lower], self.estimate[rows]

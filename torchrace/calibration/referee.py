@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from torchrace import trialwise
@@ -28,6 +29,8 @@ class FitReferee(Referee[FitRecord]):
     patience: int | None = None
     sampling: bool = False  # the answer is the last ensemble, not the best check
     settles: bool = True  # whether a restart ends once its estimate has settled
+    uncertainty: str = "none"
+    total_budget: float = math.inf  # of all restarts and the error bars
     nominal_target: float = 0.0  # a restart that ends by itself below this has reached it
 
     @property
@@ -47,7 +50,11 @@ class FitReferee(Referee[FitRecord]):
         yield self._done(loop) & (record.rmse[heat.active] < self.nominal_target), Status.REACHED
         yield self._done(loop), Status.STALLED
         if self.budget is not None:
-            spent = (record.runs + record.checks)[heat.active] + checks_owed
+            spent = (
+                (record.runs + record.checks)[heat.active]
+                + checks_owed
+                + record.discarded / heat.id.trials
+            )
             yield spent + loop.next_runs(heat.id.members) + 1 > self.budget, Status.BUDGET
         if heat.iteration >= self.max_iterations:
             yield loop.everyone(), Status.MAX_ITERATIONS
@@ -76,16 +83,22 @@ class FitReferee(Referee[FitRecord]):
             "the prior's mean, and narrow the prior to where it works"
         )
 
-    def told(self, loop: Loop[FitRecord], points: Tensor, misfits: Tensor) -> None:
-        """An ensemble that spans the unknowns shows how far it is from the best fit."""
-        members, unknowns = points.shape[1:]
-        if loop.signals.converged is not None or not affordable(unknowns, misfits.shape[-1]):
-            return
-        if members > unknowns:
+    def told(self, loop: Loop[FitRecord], points: Tensor, misfits: Tensor) -> Tensor:
+        """For a method that cannot do so itself: weigh by the noise, and judge its convergence."""
+        if loop.signals.converged is not None:
+            return misfits
+        record, rows, (members, unknowns) = loop.heat.record, loop.heat.active, points.shape[1:]
+        weights = torch.ones_like(misfits[:, 0])
+        if groups := loop.problem.noise_groups:
+            best = groups.loss(points, misfits).where(finite_rows(misfits), math.inf).argmin(1)
+            weights = groups.weights(misfits.take_along_dim(best[:, None, None], 1)[:, 0])
+        # An ensemble that spans the unknowns shows how far it is from the best fit.
+        if members > unknowns and affordable(unknowns, misfits.shape[-1]):
             model = trialwise.mapped(LocalModel.regressed(points, misfits), Tensor.nan_to_num)
-            close = (model.bowl().depth < CLOSE) & (finite_rows(misfits).sum(1) > unknowns)
-            loop.heat.record.note_model(loop.heat.active, model)
-            loop.heat.record.note_closeness(loop.heat.active, close)
+            spanning = finite_rows(misfits).sum(1) > unknowns
+            record.note_model(rows, model)
+            record.note_closeness(rows, spanning & (model.scaled(weights).bowl().depth < CLOSE))
+        return misfits * weights[:, None] if groups else misfits
 
     def anchor(self, loop: Loop[FitRecord]) -> Tensor:
         """The best estimate so far; without one, a draw from the prior."""

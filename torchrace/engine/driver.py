@@ -25,12 +25,17 @@ class Listener:
 
 class Driver:
     def __init__(
-        self, plan: Plan, folder: RunFolder, executor: Executor, listeners: Iterable[Listener]
+        self,
+        plan: Plan,
+        folder: RunFolder,
+        executor: Executor,
+        listeners: Iterable[Listener],
+        order: list[HeatId],
     ) -> None:
         self.plan, self.folder, self.executor = plan, folder, executor
         self.listeners = list(listeners)
-        self.order = folder.heat_ids()
-        self.heats = folder.load_heats(plan.referee.record_type)
+        saved = (folder.load_heat(identity, plan.referee.record_type) for identity in order)
+        self.order, self.heats = order, {heat.id: heat for heat in saved if heat}
         self.running: dict[Future[Heat], HeatId] = {}
         self.unsaved: set[HeatId] = set()
         self.next_save: dict[HeatId, float] = {}

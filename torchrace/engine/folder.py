@@ -47,6 +47,7 @@ def require_unused(path: Path) -> None:
 class RunFolder:
     def __init__(self, path: Path) -> None:
         self.path = path
+        self._latest: dict[HeatId, Heat[Any]] = {}  # the last few that were saved
 
     @classmethod
     def reserve(cls, out: Path | None, name: str) -> "RunFolder":
@@ -121,14 +122,25 @@ class RunFolder:
 
     def save_heat(self, heat: Heat) -> None:
         storage.write_arrays(self._heat_path(heat.id), heat.to_arrays())
+        self._latest = dict(list(self._latest.items())[-1:]) | {heat.id: heat}
+
+    def load_heat(self, identity: HeatId, record_type: type[R]) -> Heat[R] | None:
+        """A damaged one counts as not started."""
+        if identity in self._latest:
+            return self._latest[identity]
+        path = self._heat_path(identity)
+        if arrays := storage.read_arrays(path):
+            return Heat.from_arrays(arrays, record_type)
+        if path.exists():
+            log.warning("%s is damaged, so that heat has to run again", path)
+        return None
 
     def load_heats(self, record_type: type[R]) -> dict[HeatId, Heat[R]]:
-        """Those that were saved, in running order. A damaged one counts as not started."""
-        heats = {}
-        for identity in self.heat_ids():
-            path = self._heat_path(identity)
-            if arrays := storage.read_arrays(path):
-                heats[identity] = Heat.from_arrays(arrays, record_type)
-            elif path.exists():
-                log.warning("%s is damaged, so that heat has to run again", path)
-        return heats
+        """Those of the manifest that were saved, in running order."""
+        heats = (self.load_heat(identity, record_type) for identity in self.heat_ids())
+        return {heat.id: heat for heat in heats if heat}
+
+    def drop_heat(self, identity: HeatId) -> None:
+        self._latest.pop(identity, None)
+        with storage.writing(self._heat_path(identity)):
+            self._heat_path(identity).unlink(missing_ok=True)

@@ -66,7 +66,8 @@ class Loop(Generic[R]):
         if isinstance(heat, Heat):
             self.heat = heat.copy_to(problem.device)
             self.state = self.method.restore(self.heat.state)
-            self.generator.set_state(heat.random_state)
+            if len(heat.random_state):
+                self.generator.set_state(heat.random_state)
         else:
             self._start(identity)
 
@@ -156,7 +157,7 @@ class Loop(Generic[R]):
         if self.retire(~alive, Status.DIVERGED):
             points, misfits, first = points[alive], misfits[alive], first[alive]
         if not heat.finished:
-            self.referee.told(self, points, misfits)
+            misfits = self.referee.told(self, points, misfits)
             self._update(self.method, misfits, health.outages[heat.active] > 0)
             if (source := self.signals.source) is not None and (run := source == FIRST).any():
                 heat.record.observe(self.problem, heat.active[run], self.estimates(run), first[run])

@@ -57,8 +57,9 @@ class Referee(ABC, Generic[R]):
         runs, checks = heat.record.runs[heat.active], heat.record.checks[heat.active]
         return Charge(heat.iteration, runs.long(), checks.long())
 
-    def told(self, loop: "Loop[R]", points: Tensor, misfits: Tensor) -> None:
-        """The method is about to hear these whitened `[active, member, ...]` runs."""
+    def told(self, loop: "Loop[R]", points: Tensor, misfits: Tensor) -> Tensor:
+        """The misfits that the method is to hear of these whitened `[active, member, ...]` runs."""
+        return misfits
 
     def anchor(self, loop: "Loop[R]") -> Tensor:
         """`[active, n_u]` points to retreat toward after a batch that failed as a whole."""

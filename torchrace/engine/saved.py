@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from functools import cached_property
-from pathlib import Path
 from typing import Generic
 
 import numpy as np
@@ -20,8 +19,8 @@ from torchrace.storage import Arrays
 class SavedRun(ABC, Generic[R]):
     record_type: type[R]
 
-    def __init__(self, path: Path) -> None:
-        self.path, self.folder = path, RunFolder(path)
+    def __init__(self, folder: RunFolder) -> None:
+        self.path, self.folder = folder.path, folder
         self.manifest = manifest = self.folder.manifest
         self.name: str = manifest["name"]
         self.targets: list[float] = manifest["targets"]
@@ -51,7 +50,7 @@ class SavedRun(ABC, Generic[R]):
         return self.folder.arrays("diagnostics.npz")
 
     @cached_property
-    def noise_sd(self) -> NDArray[np.float64]:
+    def stated_noise_sd(self) -> NDArray[np.float64]:
         """`[n_d]`, NaN where the observation is missing."""
         sd = self.problem["observations"].copy()
         sd[np.isfinite(sd)] = self.problem["noise_sd"]

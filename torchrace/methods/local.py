@@ -61,6 +61,10 @@ class LocalModel:
         slope = (self.misfit * change).sum(-1) + (self.centre * step).sum(-1)
         return -2 * slope - loss(step, change)
 
+    def scaled(self, factor: Tensor) -> Self:
+        """With each `[trial, data]` misfit in other units."""
+        return type(self)(self.centre, factor * self.misfit, factor[..., None] * self.jacobian)
+
     def extended(self, rows: Tensor, offset: Tensor) -> Self:
         """With `[trial, row, unknown]` further rows, whose misfits are zero `offset` ago."""
         misfit = torch.cat([self.misfit, (rows @ offset[..., None])[..., 0]], 1)

@@ -31,6 +31,10 @@ class Layout:
             start = stop
         return parts
 
+    def named(self, flat: Any) -> dict[str, Any]:
+        """Like `split`, but a single value is a float."""
+        return {name: part if part.ndim else float(part) for name, part in self.split(flat).items()}
+
     def labels(self) -> list[str]:
         """A name for every entry, such as `rho` or `weight[3,0]`."""
         return [

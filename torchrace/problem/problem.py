@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchrace import trialwise
 from torchrace.errors import InputError, log
+from torchrace.methods.noise import NoiseGroups
 from torchrace.models.base import Model
 from torchrace.problem.covariance import Covariance
 from torchrace.problem.prior import Prior
@@ -25,6 +26,7 @@ class Problem:
     truth: Tensor | None = None  # [n_u]
     positions: Tensor | None = None  # [present + n_u, space], for localization
     memory_bytes: int = 2**29  # for the runs that are in flight together
+    noise_groups: NoiseGroups | None = None  # where `noise` is nominal, and has to be estimated
 
     def __post_init__(self) -> None:
         self.present: Tensor | slice = slice(None)

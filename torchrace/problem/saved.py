@@ -1,10 +1,13 @@
 """The numbers of a problem as plain arrays, and back. The model is not among them."""
 
 import json
+from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from torchrace.methods.noise import NoiseGroups
 from torchrace.models.layout import Layout
 from torchrace.problem.bounds import Bounds
 from torchrace.problem.covariance import Covariance
@@ -16,7 +19,12 @@ from torchrace.storage import Arrays
 def problem_arrays(problem: Problem) -> Arrays:
     prior, model = problem.prior, problem.model
     tensors = {"observations": problem.observations, "prior_mean": prior.mean}
-    parts = {"prior": prior.covariance, "noise": problem.noise, "bounds": prior.bounds}
+    parts: dict[str, Any] = {
+        "prior": prior.covariance,
+        "noise": problem.noise,
+        "bounds": prior.bounds,
+    }
+    parts |= {"estimated": problem.noise_groups}
     optional = {"truth": problem.truth, "positions": problem.positions, "prior_start": prior.start}
     for prefix, part in (parts | {"state": getattr(model, "initial_state", None)}).items():
         optional |= (
@@ -42,7 +50,22 @@ class SavedProblem:
             Bounds(saved["bounds_lower"], saved["bounds_upper"]) if bounded else None,
             saved.get("prior_start"),
         )
-        self.noise = self._covariance("noise")
+        self.noise, self.observations = self._covariance("noise"), saved["observations"]
+        members = saved.get("estimated_members")
+        self.noise_groups = None if members is None else NoiseGroups(members)
+        self.present = self.observations.isfinite().nonzero()[:, 0]
+
+    def misfit(self, outputs: Tensor) -> Tensor:
+        """`[..., n_d]` -> `[..., present]`; zero where an output is missing."""
+        return self.noise.whiten((outputs - self.observations)[..., self.present].nan_to_num(0.0))
+
+    def estimated_groups(self) -> dict[str, int]:
+        """By name, one present observation of each group whose noise is estimated."""
+        return {"": 0} if self.noise_groups else {}
+
+    def describe_observation(self, present: int) -> str:
+        index = int(self.present[present])
+        return f"observation {index + 1} (index {index}, value {self.observations[index]:g})"
 
     def _covariance(self, prefix: str) -> Covariance:
         roots = (self.tensors.get(f"{prefix}_{name}") for name in ("root", "inverse_root"))

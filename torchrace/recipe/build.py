@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchrace import limits
 from torchrace.errors import InputError
+from torchrace.methods.noise import NoiseGroups
 from torchrace.models.dynamics import InitialState, LorenzModel, OdeModel
 from torchrace.models.parameterizations import Grid, ModuleForcing
 from torchrace.problem.problem import Problem
@@ -51,7 +52,7 @@ class Draft:
         ):
             with inputs.about("data.windows"):
                 limits.require_memory(recipe.data.windows * self.model.scratch_bytes, "the set-up")
-        self.positions = self._positions()
+        self.positions, self.noise_groups = self._positions(), self._noise_groups()
 
     def finish(self, progress: Progress = lambda step, share: None) -> Problem:
         inputs, model, truth, prior = self.inputs, self.model, self.truth, self.prior
@@ -72,7 +73,9 @@ class Draft:
             unknown = torch.ones(self.layout.size, dtype=torch.bool)
             positions = positions[torch.cat([data.observations.isfinite(), unknown])]
         budget = inputs.recipe.race.run_bytes
-        return Problem(model, prior, data.observations, data.noise, truth, positions, budget)
+        return Problem(
+            model, prior, data.observations, data.noise, truth, positions, budget, self.noise_groups
+        )
 
     def _complete(self, reference: Tensor, progress: Progress) -> Data:
         """`reference` is the truth, or without one the prior's centre, in physical units."""
@@ -89,6 +92,17 @@ class Draft:
         elif data.observations is None or data.noise is None:
             data = build_data.complete_static(inputs, model, reference, data)
         return data
+
+    def _noise_groups(self) -> NoiseGroups | None:
+        if not self.inputs.recipe.data.estimates_noise or self.data.noise is None:
+            return None
+        with self.inputs.about("data.noise_sd"):
+            if (count := len(self.data.noise.sd)) <= self.layout.size:
+                raise InputError(
+                    f"estimating the noise needs more observations than the {self.layout.size} "
+                    f"unknowns, got {count}; give its size"
+                )
+        return NoiseGroups(torch.ones(1, count, dtype=torch.float64))
 
     def _positions(self) -> Tensor | None:
         """`[n_d + n_u, space]`. A periodic line becomes a circle, where chords are distances."""

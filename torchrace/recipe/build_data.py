@@ -81,6 +81,9 @@ def given_noise(inputs: Inputs, size: int, observations: Tensor | None) -> Covar
     table, present = inputs.recipe.data, _present(observations)
     for name in table.given(*NOISE_KEYS):
         key, value, scale = f"data.{name}", getattr(table, name), table.noise_scale or 1.0
+        if table.estimates_noise:
+            assert observations is not None
+            return nominal_noise(observations[present])
         if name == "noise_covariance":
             matrix = dense(inputs, key, value, size)[present][:, present]
             with inputs.about(key):
@@ -97,6 +100,12 @@ def given_noise(inputs: Inputs, size: int, observations: Tensor | None) -> Covar
                 math.sqrt(scale) * (checked if name == "noise_sd" else checked.sqrt())
             )
     return None
+
+
+def nominal_noise(observations: Tensor) -> Covariance:
+    """Until it is estimated, the noise is taken to be as large as the data's own spread."""
+    sd = observations.std(correction=0)
+    return Covariance(torch.full_like(observations, float(sd or observations.abs().max() or 1)))
 
 
 def given_truth(inputs: Inputs, layout: Layout, model: Model) -> tuple[Tensor | None, bool]:

@@ -1,5 +1,6 @@
 """`[[methods]]`, `[race]` and `[calibrate]` -> the contestants and their rules."""
 
+import math
 from typing import Any
 
 import torch
@@ -13,6 +14,7 @@ from torchrace.methods.auto import Auto
 from torchrace.methods.base import DerivativeMethod, Method, Task
 from torchrace.methods.ensemble import EnsembleMethod
 from torchrace.methods.lm import Lm
+from torchrace.methods.noise import NoiseGroups
 from torchrace.methods.user import UserMethod
 from torchrace.models.base import Model
 from torchrace.models.batched import ExternalModel
@@ -28,16 +30,28 @@ class Planner:
     """Builds plans from the dimensions alone, so that it can refuse one before the set-up."""
 
     def __init__(
-        self, inputs: Inputs, model: Model, unknowns: int, data: int, positions: Tensor | None
+        self,
+        inputs: Inputs,
+        model: Model,
+        unknowns: int,
+        data: int,
+        positions: Tensor | None,
+        groups: NoiseGroups | None,
     ) -> None:
         self.inputs, self.model, self.positions = inputs, model, positions
-        self.unknowns, self.data = unknowns, data
+        self.unknowns, self.data, self.groups = unknowns, data, groups
 
     def race(self) -> Plan:
         recipe, table = self.inputs.recipe, self.inputs.recipe.race
         with self.inputs.about("methods"):
             if not recipe.methods:
                 raise InputError("a race needs at least one [[methods]] entry")
+        with self.inputs.about("data.noise_sd"):
+            if self.groups:
+                raise InputError(
+                    "a race runs to a target RMSE, which means nothing while the noise is "
+                    "estimated; calibrate first, and give the noise that it finds"
+                )
         tables = {f"methods[{index}]": method for index, method in enumerate(recipe.methods)}
         entries = [self._entry(key, m, self._method(key, m), 1) for key, m in tables.items()]
         with self.inputs.about("race.trials"):
@@ -59,12 +73,15 @@ class Planner:
         budget = table.budget and table.budget // table.restarts
         method = self._method("calibrate.method", table.method)
         if isinstance(method, Auto):
-            method.scattered = method.settles = True
+            method.scattered, method.settles, method.groups = True, True, self.groups
             method.cloud_first |= budget is not None and budget < 2 * (self.unknowns + 2)
         entry = self._entry("calibrate.method", table.method, method, table.restarts)
         with self.inputs.about("calibrate"):
             if by_ask_and_tell and isinstance(entry.method, DerivativeMethod):
                 raise InputError("lm runs the model itself, so it cannot work by ask and tell")
+            if self.groups and (table.target or isinstance(entry.method, DerivativeMethod)):
+                subject = "a target" if table.target else "lm"
+                raise InputError(f"{subject} needs the noise to be given, not estimated")
             if len(entry.sizes) > 1:
                 raise InputError(f"expected one ensemble size, got {list(entry.sizes)}")
             first = table.restarts * (entry.sizes[0] + 1)
@@ -79,6 +96,8 @@ class Planner:
             max_iterations=table.max_iterations or (AUTO_ITERATIONS if automatic else ITERATIONS),
             on_failure=table.on_failure,
             budget=budget,
+            total_budget=table.budget or math.inf,
+            uncertainty=table.uncertainty,
             settles=automatic or (table.target is None and not sampling),
             patience=table.patience or (None if sampling or automatic else PATIENCE),
             sampling=sampling,

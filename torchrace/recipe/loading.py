@@ -16,7 +16,7 @@ from torchrace import limits
 from torchrace.datafiles import encoding
 from torchrace.errors import InputError, about, suggest
 from torchrace.recipe import builtin
-from torchrace.recipe.schema import NOISE_KEYS, Recipe
+from torchrace.recipe.schema import ESTIMATE, NOISE_KEYS, Recipe
 
 Tables = dict[str, Any]
 Origins = dict[str, str]  # the file that set each dotted key
@@ -158,6 +158,8 @@ def _anchored(value: Any, folder: Path, key: str = "") -> Any:
         return {inner: _anchored(item, folder, inner) for inner, item in value.items()}
     if isinstance(value, list) and key == "methods":
         return [_anchored(item, folder, "method") for item in value]
+    if isinstance(value, str) and key == "noise_sd" and value.strip().lower() == ESTIMATE:
+        return ESTIMATE
     if isinstance(value, str) and (key in _FILE_KEYS or (key in _CODE_KEYS and ".py:" in value)):
         return os.path.abspath(folder / os.path.expanduser(value.replace("\\", "/")))
     return value

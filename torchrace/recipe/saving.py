@@ -66,4 +66,4 @@ def restore_problem(inputs: Inputs, arrays: Arrays) -> Problem:
             saved.tensors["state_mean"], saved.tensors["state_factor"]
         )
     known = saved.tensors.get("truth"), saved.tensors.get("positions"), recipe.race.run_bytes
-    return Problem(model, prior, observations, saved.noise, *known)
+    return Problem(model, prior, observations, saved.noise, *known, saved.noise_groups)

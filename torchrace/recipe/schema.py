@@ -21,6 +21,7 @@ Share = Annotated[float, Field(ge=0, le=1)]
 Trials = Annotated[Count, Field(le=limits.TRIALS)]
 Iterations = Annotated[Count, Field(le=limits.ITERATIONS)]
 OnFailure = Literal["stop", "resample"]
+ESTIMATE = "estimate"
 NOISE_KEYS = ("noise_sd", "noise_variance", "noise_covariance", "noise_samples")
 
 
@@ -46,9 +47,17 @@ class DataTable(Table):
     floor: Positive | None = None
     floor_tolerance: Positive = 0.03
 
+    @property
+    def estimates_noise(self) -> bool:
+        return isinstance(self.noise_sd, str) and self.noise_sd == ESTIMATE
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         self.at_most_one(*NOISE_KEYS)
+        if self.estimates_noise:
+            self.refuse("to noise that is estimated", "noise_scale")
+            if self.observations is None:
+                raise ValueError('noise_sd = "estimate" needs observations')
         if self.observations is not None:
             self.refuse("to observations that are given", "floor", "model")
         if self.noise_samples is None:
@@ -156,6 +165,7 @@ class CalibrateTable(Table):
     max_iterations: Iterations | None = None
     patience: Count | None = None
     restarts: Trials = 1
+    uncertainty: Literal["linear", "sampled", "none"] = "linear"
     on_failure: OnFailure = "resample"
     seed: Seed = 0
 

@@ -3,7 +3,8 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from torchrace.calibration.result import SavedCalibration
+from torchrace.calibration.saved import SavedCalibration
+from torchrace.racing.result import SavedRace
 from torchrace.report import style
 from torchrace.report.saved import Run
 from torchrace.report.style import Style
@@ -44,6 +45,8 @@ def parameters(run: Run) -> Figure | None:
     calibration's ensemble. At most the first eight unknowns are shown."""
     if "prior_profiles" in run.diagnostics and run.layout.size > SHOWN_PARAMETERS:
         return None
+    if isinstance(run, SavedCalibration) and run.heats and run.posterior:
+        return None  # the posterior's own figures say more
     clouds = {label: record.physical.numpy() for label, record in run.finalists.items()}
     if isinstance(run, SavedCalibration):
         clouds = dict.fromkeys(clouds, run.ensemble) if clouds else {}
@@ -68,13 +71,13 @@ def parameters(run: Run) -> Figure | None:
     return figure
 
 
-def statistics(run: Run) -> Figure | None:
+def statistics(run: SavedRace) -> Figure | None:
     """Above: the data with two standard deviations of their noise, and the model at the final
     estimates (the median over trials). Below: their difference, in those standard deviations."""
     if not (records := run.finalists):
         return None
     palette = style.colours(run.methods)
-    data, sd = run.problem["observations"], run.noise_sd
+    data, sd = run.problem["observations"], run.stated_noise_sd
     shown = np.arange(0, len(data), -(-len(data) // SHOWN_OBSERVATIONS))
     data, sd, few = data[shown], sd[shown], len(shown) <= 30
     figure, (values, residuals) = style.panels(1, 2, 2.6)

@@ -2,12 +2,13 @@
 
 from pathlib import Path
 
-from torchrace.calibration.result import SavedCalibration
+from torchrace.calibration.saved import SavedCalibration
 from torchrace.engine.folder import RunFolder
 from torchrace.racing.result import SavedRace
 
 Run = SavedRace | SavedCalibration
 
 
-def open_run(path: Path) -> Run:
-    return SavedRace(path) if RunFolder(path).manifest["kind"] == "race" else SavedCalibration(path)
+def open_run(place: Path | RunFolder) -> Run:
+    folder = RunFolder(place) if isinstance(place, Path) else place
+    return SavedRace(folder) if folder.manifest["kind"] == "race" else SavedCalibration(folder)

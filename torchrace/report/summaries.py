@@ -5,13 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchrace.calibration.result import REASONS, SavedCalibration, spread
+from torchrace.calibration.glance import SHOWN_ROWS
+from torchrace.calibration.saved import REASONS, SavedCalibration
 from torchrace.engine.record import Status
 from torchrace.racing.result import SavedRace
 from torchrace.racing.scoring import Contestant, Score
 from torchrace.report.saved import Run
-
-SHOWN_ROWS = 25
 
 
 class Table(NamedTuple):
@@ -94,36 +93,14 @@ def _derivative_score(contestant: Contestant) -> DerivativeScore:
 
 
 def _calibration(run: SavedCalibration) -> list[Table]:
-    heat, result = run.heat, run.result
-    best, truth = run.best, run.diagnostics.get("truth")
-    names, ensemble = run.layout.labels(), run.ensemble
-    notes = [f"parameters.csv has all {len(names)}."] if len(names) > SHOWN_ROWS else []
-    columns = {"estimate": heat.record.physical[best].numpy()}
-    if result.spread_is_uncertainty:
-        columns["uncertainty (sd)"] = spread(ensemble)
-    elif len(ensemble) > 1:
-        columns["ensemble spread"] = spread(ensemble)
-        notes.append("This ensemble's spread is not the parameters' uncertainty.")
-    if truth is not None:
-        columns["truth"] = truth
-    rows = [
-        [name, *(f"{column[index]:.6g}" for column in columns.values())]
-        for index, name in enumerate(names[:SHOWN_ROWS])
-    ]
-    ending = REASONS[run.status(best)][1]
-    if result.converged and result.stopped in ("target", "stagnation"):
-        ending = "converged"
-    title = (
-        f"{heat.id.label} {ending}: RMSE "
-        f"{number(result.rmse)} after {result.iterations} iterations and {result.total_runs:,} runs"
-    )
-    found = [Table(title, ["parameter", *columns], rows, " ".join(notes))]
+    heat, glance = run.heat, run.result.glance
+    found = [Table(glance.title, glance.header, glance.rows, "\n".join(glance.notes))]
     if heat.id.trials > 1:
         rows = [
             [str(i), REASONS[run.status(i)][0], number(rmse)]
-            for i, rmse in enumerate(heat.record.rmse.tolist()[:SHOWN_ROWS])
+            for i, rmse in enumerate(run.rmse.tolist()[:SHOWN_ROWS])
         ]
-        note = f"The estimates are those of restart {best}."
+        note = f"The estimates are those of restart {run.best}."
         found.append(Table("Restarts", ["restart", "stopped by", "RMSE"], rows, note))
     return found
 

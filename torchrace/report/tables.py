@@ -9,7 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from torchrace import storage
-from torchrace.calibration.result import SavedCalibration, spread
+from torchrace.calibration.doubts import at_bounds
+from torchrace.calibration.glance import LEVEL
+from torchrace.calibration.posterior.determined import MOST_COMPARED, acting_together
+from torchrace.calibration.posterior.distribution import Posterior
+from torchrace.calibration.saved import SavedCalibration, spread
 from torchrace.engine.record import Status
 from torchrace.racing.result import SavedRace
 from torchrace.racing.scoring import Contestant, Score, Scoreboard
@@ -75,5 +79,36 @@ def _write_calibration(run: SavedCalibration, names: list[str]) -> None:
     write_csv(run.path / "parameters.csv", ["name", "estimate", width], zip(*columns, strict=True))
     write_csv(run.path / "ensemble.csv", names, (member.tolist() for member in ensemble))
     data = run.problem["observations"].tolist(), run.noise_sd.tolist()
-    rows = zip(*data, heat.record.outputs[best].tolist(), strict=True)
-    write_csv(run.path / "fit.csv", ["observation", "noise_sd", "model"], rows)
+    fit = zip(*data, heat.record.outputs[best].tolist(), run.output_sd.tolist(), strict=True)
+    write_csv(run.path / "fit.csv", ["observation", "noise_sd", "model", "model_sd"], fit)
+    text = "".join(f"{warning}\n" for warning in run.result.warnings)
+    storage.write_bytes(run.path / "warnings.txt", text.encode())
+    if run.posterior:
+        _write_posterior(run, run.posterior, names)
+    else:
+        for name in ("posterior.csv", "correlation.csv"):  # a longer search has outdated them
+            (run.path / name).unlink(missing_ok=True)
+
+
+def _write_posterior(run: SavedCalibration, posterior: Posterior, names: list[str]) -> None:
+    groups = {
+        i: number for number, group in enumerate(acting_together(posterior), 1) for i in group
+    }
+    low, high = posterior.ends(LEVEL).tolist()
+    columns = {
+        "name": names,
+        "mean": posterior.moments[0].tolist(),
+        "sd": posterior.moments[1].tolist(),
+        "low": low,
+        "high": high,
+        "narrowing": (posterior.prior.covariance.sd / posterior.gaussian_sd).tolist(),
+        "at_bound": [("", "upper", "lower")[int(side)] for side in at_bounds(run.fit).tolist()],
+        "together": [groups.get(index, "") for index in range(len(names))],
+        "reliable": [posterior.reliable] * len(names),
+    }
+    write_csv(run.path / "posterior.csv", list(columns), zip(*columns.values(), strict=True))
+    if len(names) <= MOST_COMPARED:
+        rows = (
+            [name, *row] for name, row in zip(names, posterior.correlation.tolist(), strict=True)
+        )
+        write_csv(run.path / "correlation.csv", ["name", *names], rows)

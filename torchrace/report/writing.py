@@ -5,6 +5,7 @@ import inspect
 import io
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -14,14 +15,32 @@ from matplotlib.figure import Figure
 
 from torchrace import storage
 from torchrace.racing.result import SavedRace
-from torchrace.report import fit_figures, landscapes, race_figures, style, summaries, tables
+from torchrace.report import (
+    fit_figures,
+    landscapes,
+    posterior_figures,
+    race_figures,
+    style,
+    summaries,
+    tables,
+)
 from torchrace.report.saved import Run
 
 # A function's name is its file's name, and its docstring is its caption.
 Drawings = tuple[Callable[[Any], Figure | None], ...]
-_RACE: Drawings = (race_figures.costs, race_figures.sizes, race_figures.convergence)
-_CALIBRATION: Drawings = (race_figures.restarts,)
-_BOTH = (fit_figures.forcing, fit_figures.parameters, fit_figures.statistics)
+_RACE: Drawings = (
+    race_figures.costs,
+    race_figures.sizes,
+    race_figures.convergence,
+    fit_figures.statistics,
+)
+_CALIBRATION: Drawings = (
+    posterior_figures.fit,
+    posterior_figures.marginals,
+    posterior_figures.corner,
+    race_figures.restarts,
+)
+_BOTH = (fit_figures.forcing, fit_figures.parameters)
 _LANDSCAPES = (landscapes.surface, landscapes.slices)
 
 
@@ -40,7 +59,7 @@ def write_report(run: Run, figures: bool = False) -> None:
         facts={
             "unknowns": run.layout.size,
             "observations": len(run.problem["noise_sd"]),
-            "missing observations": len(run.noise_sd) - len(run.problem["noise_sd"]),
+            "missing observations": len(run.stated_noise_sd) - len(run.problem["noise_sd"]),
             "trials" if isinstance(run, SavedRace) else "restarts": run.manifest["trials"],
             "noise floor": "unknown"
             if floor is None
@@ -77,7 +96,11 @@ def _figures(run: Run) -> Iterator[tuple[str, str]]:
         yield base64.b64encode(content.getvalue()).decode(), inspect.getdoc(draw) or ""
 
 
-def _write_page(path: Path, **content: Any) -> None:
+@cache
+def _template() -> jinja2.Template:
     source = Path(__file__).with_name("page.html").read_text(encoding="utf-8")
-    page = jinja2.Template(source, autoescape=True, trim_blocks=True).render(content)
-    storage.write_bytes(path, page.encode())
+    return jinja2.Template(source, autoescape=True, trim_blocks=True)
+
+
+def _write_page(path: Path, **content: Any) -> None:
+    storage.write_bytes(path, _template().render(content).encode())

@@ -8,7 +8,9 @@ from torchrace.recipe.inputs import LIVE
 from torchrace.recipe.saving import plain_tables
 from torchrace.recipe.schema import Recipe
 
-LIMITS = tuple(f"calibrate.{key}" for key in ("budget", "max_iterations", "patience", "target"))
+LIMITS = tuple(
+    f"calibrate.{key}" for key in ("budget", "max_iterations", "patience", "target", "uncertainty")
+)
 HARMLESS = ("model.workers", "model.timeout", "report.figures", "report.tensorboard", "description")
 
 
@@ -19,6 +21,12 @@ def amendments(begun: Recipe, wanted: Recipe, calibrating: bool) -> dict[str, An
     changes = {}
     for key in old | new:
         before, after = old.get(key), new.get(key)
+        if (
+            key == "calibrate.uncertainty"
+            and wanted.calibrate.given("uncertainty")
+            and not begun.calibrate.given("uncertainty")
+        ):
+            before = None  # asking for the default appraises a run of format 1
         if before == after or LIVE in (before, after) or _within_live(key, old):
             continue
         if key not in allowed:

@@ -19,17 +19,19 @@ from torch import Tensor
 from torchrace import storage
 from torchrace.calibration.record import FitRecord
 from torchrace.calibration.referee import FitReferee
-from torchrace.calibration.result import Calibration, SavedCalibration
+from torchrace.calibration.result import Calibration
+from torchrace.calibration.saved import SavedCalibration
 from torchrace.datafiles import read_array
 from torchrace.datafiles.shapes import conform
+from torchrace.engine.folder import RunFolder
 from torchrace.engine.loop import Loop
-from torchrace.errors import InputError, about
+from torchrace.errors import InputError, RunError, about
 from torchrace.recipe import loading
 from torchrace.recipe.build import Draft
 from torchrace.report import tables
 from torchrace.report.tensorboard import Board
-from torchrace.study import upgrading
-from torchrace.study.execution import conclude, go_on
+from torchrace.study import stages, upgrading
+from torchrace.study.execution import conclude
 from torchrace.study.study import Study, draft_plan, reopened, started
 
 
@@ -93,7 +95,7 @@ class Campaign:
             turn.catch_up()
 
     def result(self) -> Calibration:
-        return SavedCalibration(self.folder).result
+        return SavedCalibration(RunFolder(self.folder)).result
 
     @contextmanager
     def _opened(self) -> Iterator["_Turn"]:
@@ -101,7 +103,7 @@ class Campaign:
             if study.folder.manifest["kind"] != "campaign":
                 raise InputError(f"{self.folder} was not started by `ask`; use `torchrace resume`")
             if study.folder.manifest.get("settings"):
-                go_on(study)
+                stages.go_on(study, mended=False)
             turn = _Turn(study)
             turn.catch_up()
             yield turn
@@ -113,9 +115,18 @@ class _Turn:
         self.study, self.released = study, upgrading.released_iterations(study.folder)
         saved = study.folder.load_heats(FitRecord).get(identity, identity)
         self.loop = Loop(study.problem, study.plan, saved)
+        self.appraising = False
         self._choose_referee()
+        self._appraise()
+
+    def _appraise(self) -> None:
+        """Once the search has ended and is saved, the batches are those of the error bars."""
+        if self.loop.heat.finished and (appraisal := stages.appraisal(self.study)):
+            self.loop, self.appraising = Loop(self.study.problem, *appraisal), True
 
     def _choose_referee(self) -> None:
+        if self.appraising:
+            return
         referee, table = self.study.plan.referee, self.study.recipe.calibrate
         assert isinstance(referee, FitReferee)
         old = self.number <= self.released
@@ -179,24 +190,37 @@ class _Turn:
 
     def catch_up(self) -> None:
         """Apply every batch that was told, and save."""
-        heat, folder, changed = self.loop.heat, self.study.folder, False
-        while not heat.finished and (told := storage.read_arrays(self.folder() / "told.npz")):
-            self._apply(torch.from_numpy(told["outputs"]))
-            changed = True
-        if changed:
+        folder, changed = self.study.folder, False
+        while self._replay():
             upgrading.upgrade(folder)
             folder.save_heat(self.loop.snapshot())
-            if folder.manifest["tensorboard"]:
-                Board(folder).heat_changed(heat)
-            if heat.finished:
-                conclude(self.study)
+            if folder.manifest["tensorboard"] and not self.appraising:
+                Board(folder).heat_changed(self.loop.heat)
+            changed = True
+            if not self.appraising:
+                self._appraise()
+        if changed and self.loop.heat.finished:
+            conclude(self.study)
+
+    def _replay(self) -> bool:
+        """Apply the batches that this heat has yet to hear, and say whether there were any."""
+        first = self.number
+        while not self.loop.heat.finished and (
+            told := storage.read_arrays(self.folder() / "told.npz")
+        ):
+            if len(told["outputs"]) != len(self.points()):
+                raise RunError(
+                    f"{self.folder()} does not fit the saved state; restore heats/ from a copy"
+                )
+            self._apply(torch.from_numpy(told["outputs"]))
+        return self.number > first
 
     def _apply(self, outputs: Tensor) -> None:
         loop, heat, last_released = self.loop, self.loop.heat, self.number == self.released
         number, going = self.number, self._going_on()
         owners = heat.active.repeat_interleave(loop.wanted().sum(1) * going)
         checks = len(outputs) - len(owners)
-        if last_released and going.all():
+        if last_released and not self.appraising and going.all():
             loop.referee = replace(loop.referee, targets=self.study.plan.referee.targets)
         if self._checking:
             loop.check(outputs[:checks])

@@ -16,14 +16,15 @@ def describe(source: Source) -> str:
     gaps = f", {missing} of them missing" if missing else ""
     lines = [f"{source.name} is valid: {counted(draft.layout.size, 'unknown')}, {data}{gaps}"]
     external = isinstance(draft.model, ExternalModel)
-    if recipe.methods and not external:
+    racing = bool(recipe.methods) and not external and not draft.noise_groups
+    if racing:
         plan = draft_plan(draft, "race")
         targets = ", ".join(f"{target:g}" for target in plan.referee.targets)
         lines.append(f"run: {plan.trials} trials to RMSE {targets}")
         lines += [
             f"  {label}: size {', '.join(map(str, sizes))}" for label, _, sizes in plan.entries
         ]
-    if recipe.given("calibrate") or not recipe.methods or external:
+    if recipe.given("calibrate") or not racing:
         ((label, _, sizes),) = draft_plan(draft, "campaign" if external else "calibration").entries
         lines.append(f"{'ask' if external else 'calibrate'}: {label}, size {sizes[0]}")
     return "\n".join(lines)

@@ -10,62 +10,52 @@ from pathlib import Path
 from typing import Any
 
 from torchrace import storage
-from torchrace.calibration.referee import FitReferee
-from torchrace.calibration.result import STATE_DICT, SavedCalibration
-from torchrace.calibration.revival import revived
+from torchrace.calibration.saved import STATE_DICT, SavedCalibration
 from torchrace.engine import cluster
 from torchrace.engine.driver import Driver, Listener
 from torchrace.engine.executors import local_executor
-from torchrace.engine.record import Status
+from torchrace.engine.heat import HeatId
+from torchrace.engine.plan import Plan
 from torchrace.errors import log
 from torchrace.report.progress import Watch
 from torchrace.report.saved import Run, open_run
 from torchrace.report.tensorboard import Board
 from torchrace.report.writing import write_report
-from torchrace.study import upgrading
+from torchrace.study import stages
 from torchrace.study.study import Study
-
-_LIFTS = {  # the ending that each limit causes
-    "budget": Status.BUDGET,
-    "max_iterations": Status.MAX_ITERATIONS,
-    "patience": Status.STALLED,
-    "target": Status.REACHED,
-}
 
 
 def execute(study: Study, client: Any, watch: Watch | None) -> Run:
-    folder, device = study.folder, study.folder.manifest["device"]
+    folder = study.folder
     with _resumable(folder.path):
-        go_on(study)
+        stages.go_on(study)
         with ExitStack() as stack:
             listeners: list[Listener] = [stack.enter_context(watch(folder))] if watch else []
             if folder.manifest["tensorboard"]:
                 listeners.append(Board(folder))
-            if client is None:
-                executor = local_executor(study.problem.to(device), study.plan)
-            else:
-                executor = cluster.executor(client, study.problem, study.plan, device)
-            Driver(study.plan, folder, stack.enter_context(executor), listeners).run()
+            _drive(study, study.plan, client, listeners, folder.heat_ids())
+        if appraisal := stages.appraisal(study):
+            plan, heat = appraisal
+            if not heat.finished:
+                log.info("Measuring and checking the error bars")
+                _drive(study, plan, client, [], [heat.id])
         return conclude(study)
 
 
-def go_on(study: Study) -> None:
-    """Ready a folder for more work: an ended calibration's limits may have been lifted."""
-    folder, heats = study.folder, study.folder.load_heats(study.plan.referee.record_type)
-    if isinstance(study.plan.referee, FitReferee):
-        amended = folder.manifest.get("settings", {})
-        reasons = {Status.DIVERGED} if folder.manifest["format"] > 1 else set()
-        reasons.update(status for key, status in _LIFTS.items() if f"calibrate.{key}" in amended)
-        for heat in heats.values():
-            if again := revived(study.problem, study.plan, heat, reasons):
-                upgrading.upgrade(folder)
-                folder.save_heat(again)
-    if len(heats) < len(folder.heat_ids()) or not all(heat.finished for heat in heats.values()):
-        upgrading.upgrade(folder)
+def _drive(
+    study: Study, plan: Plan, client: Any, listeners: list[Listener], order: list[HeatId]
+) -> None:
+    device = study.folder.manifest["device"]
+    if client is None:
+        opening = local_executor(study.problem.to(device), plan)
+    else:
+        opening = cluster.executor(client, study.problem, plan, device)
+    with opening as executor:
+        Driver(plan, study.folder, executor, listeners, order).run()
 
 
 def conclude(study: Study) -> Run:
-    run, module = open_run(study.folder.path), study.problem.model.module
+    run, module = open_run(study.folder), study.problem.model.module
     if module and isinstance(run, SavedCalibration):
         weights = module.state_dict(run.heat.record.physical[run.best])
         arrays = {name: tensor.cpu().numpy() for name, tensor in weights.items()}

@@ -47,12 +47,16 @@ def draft_plan(draft: Draft, kind: Kind) -> Plan:
         with draft.inputs.about("model.kind"):
             raise InputError('torchrace cannot run an "external" model; use `torchrace ask`')
     sizes = draft.layout.size, draft.model.outputs or 1
-    return _plan(Planner(draft.inputs, draft.model, *sizes, draft.positions), kind)
+    return _plan(
+        Planner(draft.inputs, draft.model, *sizes, draft.positions, draft.noise_groups), kind
+    )
 
 
 def _final_plan(inputs: Inputs, problem: Problem, kind: Kind) -> Plan:
     sizes = problem.n_unknowns, problem.n_data
-    return _plan(Planner(inputs, problem.model, *sizes, problem.positions), kind)
+    return _plan(
+        Planner(inputs, problem.model, *sizes, problem.positions, problem.noise_groups), kind
+    )
 
 
 def _plan(planner: Planner, kind: Kind) -> Plan:
@@ -123,7 +127,8 @@ def _looks(recipe: Recipe) -> dict[str, Any]:
 
 
 def _limits(plan: Plan) -> dict[str, Any]:
-    return {"targets": plan.referee.targets, "max_iterations": plan.referee.max_iterations}
+    limits = {"targets": plan.referee.targets, "max_iterations": plan.referee.max_iterations}
+    return limits | {"uncertainty": getattr(plan.referee, "uncertainty", "none")}
 
 
 def _describe(plan: Plan, problem: Problem) -> dict[str, Any]:

@@ -38,6 +38,14 @@ class CloudState:
     measured: Tensor  # the noise in the last batch, if that showed it
     caught: Tensor  # the loss at which the last start was given up
 
+    def scaled(self, factor: Tensor) -> "CloudState":
+        """With each `[trial, data]` misfit in other units."""
+        size, both = algebra.rms(factor), torch.cat([factor, torch.ones_like(self.centre)], 1)
+        sizes = {name: getattr(self, name) * size for name in ("scale", "measured")}
+        losses = {name: getattr(self, name) * size**2 for name in ("milestone", "caught")}
+        noise = (self.noise * size).clamp(max=0.7)
+        return replace(self, runs=self.runs * both[:, None], noise=noise, **sizes, **losses)
+
 
 @dataclass(frozen=True)
 class Cloud:

@@ -17,6 +17,7 @@ from torchrace.methods.auto.pooled import Pooled
 from torchrace.methods.auto.secant import Secant
 from torchrace.methods.base import CHECK, FIRST, INTERNAL, UNCHANGED, AskTellMethod, Task
 from torchrace.methods.local import NOISY, LocalModel, affordable
+from torchrace.methods.noise import NoiseGroups
 
 Part = TypeVar("Part")
 
@@ -44,6 +45,7 @@ class AutoState:
     converged: Tensor
     enough: Tensor
     stalled: Tensor
+    weights: Tensor | None = None  # [trial, data]: the parts' units, where the noise is unknown
     secant: Secant | None = None
     fresh: FreshStarts | None = None
     cloud: CloudState | None = None
@@ -58,6 +60,10 @@ class AutoState:
             estimate, check, estimate[:, None], no[:, None], searches, sources, no, no, no, no
         )
 
+    @property
+    def weighting(self) -> Tensor:
+        return torch.ones_like(self.check) if self.weights is None else self.weights
+
     def among(self, search: Search) -> Tensor:
         return self.search == search
 
@@ -71,6 +77,7 @@ class Auto(AskTellMethod[AutoState]):
     scattered: bool = field(default=False, metadata=INTERNAL)  # later trials start at prior draws
     settles: bool = field(default=True, metadata=INTERNAL)  # a race needs a crossing, no more
     cloud: Cloud = field(default=Cloud(), metadata=INTERNAL)
+    groups: NoiseGroups | None = field(default=None, metadata=INTERNAL)
     cloud_until: int = field(default=0, metadata=INTERNAL)  # iterations without a change of search
 
     def members(self, unknowns: int, data: int) -> int:
@@ -121,12 +128,16 @@ class Auto(AskTellMethod[AutoState]):
         return state.wanted
 
     def checked(self, state: AutoState, misfits: Tensor) -> AutoState:
-        return replace(state, check=misfits)
+        return replace(state, check=state.weighting * misfits)
 
     def doubt(self, state: AutoState, guessed: Tensor) -> AutoState:
         return replace(state, patchy=state.patchy | guessed)
 
     def local_model(self, state: AutoState) -> LocalModel | None:
+        model = self._weighted_model(state)
+        return model and model.scaled(1 / state.weighting)
+
+    def _weighted_model(self, state: AutoState) -> LocalModel | None:
         """At the estimate, from whichever search each trial is in."""
         if not affordable(state.estimate.shape[1], state.check.shape[1]):
             return None
@@ -134,15 +145,17 @@ class Auto(AskTellMethod[AutoState]):
         if state.cloud and state.cloud.iteration:
             model = self.cloud.model(state.cloud)
         if state.secant and state.fresh:
-            model = trialwise.where(
-                state.among(Search.SECANT), _best(state.secant, state.fresh), model
-            )
+            leading = (state.fresh.excess(state.secant, self.groups) < 0) | (state.fresh.count == 0)
+            best = trialwise.where(leading, state.secant.model, state.fresh.best)
+            model = trialwise.where(state.among(Search.SECANT), best, model)
         if state.pooled:
             model = trialwise.where(state.among(Search.POOLED), state.pooled.model, model)
         return model
 
     def tell(self, state: AutoState, misfits: Tensor, generator: torch.Generator) -> AutoState:
         misfits = misfits.where(algebra.finite_rows(misfits)[..., None], math.nan)
+        if state.weights is not None:
+            misfits *= state.weights[:, None]
         state, searches = replace(state, source=torch.full_like(state.source, CHECK)), state.search
         if (searches == Search.SECANT).any():
             self._tell_secant(state, misfits, generator)
@@ -155,43 +168,62 @@ class Auto(AskTellMethod[AutoState]):
 
     def _tell_secant(self, state: AutoState, misfits: Tensor, generator: torch.Generator) -> None:
         assert state.secant and state.fresh
-        here, fresh = state.among(Search.SECANT), state.fresh
-        misfits = _padded(misfits, state.secant.wanted().shape[1], math.nan)
-        secant = _changed(
-            state.secant, here, lambda part, rows: part.learned(misfits[rows], generator).planned()
+        here, misfits = (
+            state.among(Search.SECANT),
+            _padded(misfits, state.secant.wanted().shape[1], math.nan),
         )
-        leading = here & secant.moved & (secant.model.loss < fresh.loss)
+        state.secant = _changed(
+            state.secant, here, lambda part, rows: part.learned(misfits[rows], generator)
+        )
+        self._reweigh(state, here & ~state.secant.opening, state.secant.model.misfit)
+        secant, fresh = _changed(state.secant, here, lambda part, _: part.planned()), state.fresh
+        excess = fresh.excess(secant, self.groups)
+        leading = here & secant.moved & (excess < 0)
         state.estimate = secant.model.centre.where(leading[:, None], state.estimate)
         state.source = torch.where(leading, FIRST, UNCHANGED).where(here, state.source)
         ended = (
             here
-            & (secant.ended | fresh.futile(secant))
-            & ~(_blurred(secant) & (secant.model.loss < fresh.loss))
+            & (secant.ended | fresh.futile(secant, excess))
+            & ~(_blurred(secant) & (excess < 0))
         )
+        overtaken = ~ended & (excess < -1)
         if ended.any():
-            fresh = fresh.after(secant, ended)
-            again = ended & fresh.worthwhile(secant)
+            fresh = fresh.after(secant, excess, ended)
+            again = ended & fresh.worthwhile(secant, state.weighting, self.groups)
             secant = trialwise.either(again, lambda: fresh.start(generator), lambda: secant)
             state.stalled = state.stalled | (ended & ~again)
-        leading = ~secant.opening & (secant.model.loss < fresh.loss - 1)
-        state.converged = (fresh.settled & ~leading).where(here, state.converged)
+        state.converged = (fresh.settled & ~overtaken).where(here, state.converged)
         state.secant, state.fresh = secant, fresh
+
+    def _reweigh(self, state: AutoState, chosen: Tensor, misfit: Tensor) -> None:
+        """Where the noise is unknown, take it to be as large as these `[trial, data]` misfits."""
+        if self.groups is None:
+            return
+        weights = self.groups.weights(misfit / state.weighting)
+        weights = weights.where((chosen & algebra.finite_rows(misfit))[:, None], state.weighting)
+        factor, state.weights = weights / state.weighting, weights
+        state.check = factor * state.check
+        state.secant = state.secant and state.secant.scaled(factor)
+        state.fresh = state.fresh and replace(state.fresh, best=state.fresh.best.scaled(factor))
+        state.cloud = state.cloud and state.cloud.scaled(factor)
+        state.pooled = state.pooled and state.pooled.scaled(factor)
 
     def _tell_cloud(self, state: AutoState, misfits: Tensor, generator: torch.Generator) -> None:
         assert state.cloud
         here = state.among(Search.CLOUD)
         misfits = misfits[:, : state.cloud.batch.shape[1]].where(here[:, None, None], math.nan)
         state.cloud = self.cloud.tell(state.cloud, misfits, state.check, generator)
+        self._reweigh(state, here, state.check)
         state.estimate = state.cloud.centre.where(here[:, None], state.estimate)
 
     def _tell_pooled(self, state: AutoState, misfits: Tensor, generator: torch.Generator) -> None:
         assert state.pooled
         here, misfits = state.among(Search.POOLED), misfits[:, : state.pooled.points().shape[1]]
         state.pooled = _changed(
-            state.pooled,
-            here,
-            lambda part, rows: part.learned(misfits[rows], state.check[rows]).planned(generator),
+            state.pooled, here, lambda part, rows: part.learned(misfits[rows], state.check[rows])
         )
+        self._reweigh(state, here, state.pooled.model.misfit)
+        state.pooled = _changed(state.pooled, here, lambda part, _: part.planned(generator))
         state.estimate = state.pooled.model.centre.where(here[:, None], state.estimate)
         state.converged = state.pooled.settled.where(here, state.converged)
         state.enough = state.pooled.settled.where(here, state.enough)
@@ -240,7 +272,7 @@ class Auto(AskTellMethod[AutoState]):
     def _enter_pooled(
         self, state: AutoState, chosen: Tensor, noise: Tensor, generator: torch.Generator
     ) -> None:
-        if chosen.any() and (model := self.local_model(state)):
+        if chosen.any() and (model := self._weighted_model(state)):
             new = Pooled.start(trialwise.mapped(model, Tensor.nan_to_num), noise, generator)
             state.pooled = trialwise.where(chosen, new, state.pooled or new)
             _enter(state, chosen, Search.POOLED, state.source)
@@ -258,11 +290,6 @@ def _enter(state: AutoState, chosen: Tensor, search: Search, source: Tensor | in
 def _blurred(secant: Secant) -> Tensor:
     """Whether noise may be what has ended a search."""
     return (secant.stencil.noise > NOISY) | (secant.stuck & (secant.loss_noise > 0.1))
-
-
-def _best(secant: Secant, fresh: FreshStarts) -> LocalModel:
-    leading = ~secant.opening & (secant.model.loss < fresh.loss)
-    return trialwise.where(leading, secant.model, fresh.best)
 
 
 def _changed(part: Part, chosen: Tensor, change: Callable[[Part, Tensor | slice], Part]) -> Part:

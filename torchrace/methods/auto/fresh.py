@@ -10,66 +10,74 @@ from torch import Tensor
 from torchrace import trialwise
 from torchrace.methods import algebra
 from torchrace.methods.auto.secant import Secant
-from torchrace.methods.local import LocalModel
+from torchrace.methods.local import LocalModel, loss
+from torchrace.methods.noise import NoiseGroups
 
 # For each start in turn: its distance from the prior's mean, and its first radius. A cautious path
 # from next to the first start often ends in another valley, and costs least.
 STARTS = ((0.03, 0.05), (0.3, 0.3), (1.0, 1.0), (1.0, 0.3))
 CONFIRMATIONS = 2  # returns to the best fit, after which a better one is unlikely
-SAME_FIT = 0.01  # the share of the misfit by which two ends of one valley may differ
-
-
-def unexplained(misfit: Tensor) -> Tensor:
-    """Whether the noise is far from explaining `[trial, data]` misfits."""
-    return misfit.square().mean(-1) > 2 + 6 * math.sqrt(2 / misfit.shape[-1])
+SAME_FIT = 0.01  # the share of the loss by which two ends of one valley may differ
+UNEXPLAINED_SHARE = 0.4  # of the data's own spread, where the noise is not known
 
 
 @dataclass
 class FreshStarts:
     best: LocalModel  # of the searches that have ended
     # [trial]
-    loss: Tensor  # its loss; infinite before the first end
-    settled: Tensor  # whether it had settled
-    count: Tensor
+    settled: Tensor  # whether that one had settled
+    count: Tensor  # of searches that have ended
     confirmations: Tensor
     first_runs: Tensor  # what the first search took
 
     @classmethod
     def none(cls, model: LocalModel) -> Self:
         zeros = torch.zeros_like(model.centre[:, 0])
-        return cls(model, zeros + math.inf, zeros != 0, zeros.long(), zeros, zeros)
+        return cls(model, zeros != 0, zeros.long(), zeros, zeros)
 
-    def futile(self, search: Secant) -> Tensor:
+    def excess(self, search: Secant, groups: NoiseGroups | None) -> Tensor:
+        """The `[trial]` loss of a search over the best that has ended."""
+        score = groups.loss if groups else loss
+        own, best = (score(model.centre, model.misfit) for model in (search.model, self.best))
+        return (own - best).where(self.count > 0, -math.inf).where(~search.opening, math.inf)
+
+    def futile(self, search: Secant, excess: Tensor) -> Tensor:
         """Whether a search is about to end at the best fit again, or is slow to get anywhere."""
         gap = (search.model.misfit - self.best.misfit).norm(dim=-1)
-        close = gap < 0.1 * self.best.misfit.norm(dim=-1)
-        excess = search.model.loss / self.loss - 1
-        slow = search.runs > 1.5 * self.first_runs + 5 * (search.step.shape[1] + 2)
-        return (
-            ~search.opening & (excess >= 0) & (slow | (close & (excess < SAME_FIT) & self.settled))
+        close = (gap < 0.1 * self.best.misfit.norm(dim=-1)) & (
+            excess < SAME_FIT * search.model.loss
         )
+        slow = search.runs > 1.5 * self.first_runs + 5 * (search.step.shape[1] + 2)
+        return (self.count > 0) & (excess >= 0) & (slow | (close & self.settled))
 
-    def after(self, search: Secant, ended: Tensor) -> Self:
-        better = ended & (search.model.loss < self.loss)
-        same = ended & ((search.model.loss / self.loss - 1).abs() < SAME_FIT)
+    def after(self, search: Secant, excess: Tensor, ended: Tensor) -> Self:
+        better, same = ended & (excess < 0), ended & (excess.abs() < SAME_FIT * search.model.loss)
         return type(self)(
             trialwise.where(better, search.model, self.best),
-            search.model.loss.where(better, self.loss),
             search.settled.where(better, self.settled),
             self.count + ended,
             (self.confirmations + same) * (same | ~better),
             search.runs.where(ended & (self.count == 0), self.first_runs),
         )
 
-    def worthwhile(self, search: Secant) -> Tensor:
+    def worthwhile(self, search: Secant, weights: Tensor, groups: NoiseGroups | None) -> Tensor:
         """A linear model has one minimum; a flat direction may be a saddle that only looks so."""
         sloped = search.model.jacobian.any(1).all(1)
         linear = search.straight & (search.travel > 0) & sloped & search.settled
         hopeful = (self.count <= len(STARTS)) & (self.confirmations < CONFIRMATIONS)
-        return unexplained(self.best.misfit) & hopeful & ~linear
+        return _unexplained(self.best.misfit, weights, groups) & hopeful & ~linear
 
     def start(self, generator: torch.Generator) -> Secant:
         centre = self.best.centre
         spread, radius = centre.new_tensor(STARTS)[(self.count - 1).clamp(0, len(STARTS) - 1)].T
         start = spread[:, None] * algebra.normal_like(centre, generator)
         return Secant.start(start, self.best.misfit.shape[1], radius)
+
+
+def _unexplained(misfit: Tensor, weights: Tensor, groups: NoiseGroups | None) -> Tensor:
+    """Whether the noise is far from explaining `[trial, data]` misfits."""
+    limit = 2 + 6 * math.sqrt(2 / misfit.shape[-1])
+    if groups is None:
+        return misfit.square().mean(-1) > limit
+    large = (groups.variances(misfit / weights) > UNEXPLAINED_SHARE**2).any(-1)
+    return large | ((groups.weights(misfit) * misfit).square().mean(-1) > limit)

@@ -98,6 +98,20 @@ class Pooled:
     def stuck(self) -> Tensor:
         return self.waited >= PATIENCE
 
+    def scaled(self, factor: Tensor) -> Self:
+        """With each `[trial, data]` misfit in other units."""
+        size = algebra.rms(factor)
+        return replace(
+            self,
+            model=self.model.scaled(factor),
+            previous=self.previous.scaled(factor),
+            stiffening=self.stiffening * size[:, None, None] ** 2,
+            around=replace(self.around, mean=self.around.mean * factor),
+            within=replace(self.within, mean=self.within.mean * factor),
+            noise=self.noise * size,
+            milestone=self.milestone * size**2,
+        )
+
     def learned(self, misfits: Tensor, check: Tensor) -> Self:
         """From the misfits of `points`, and the `[trial, data]` one of the check at the centre."""
         centres = torch.stack([check, misfits[:, 0]], 1)

@@ -84,6 +84,16 @@ class Secant:
         """What the noise can do to the difference of two losses, `[trial]`."""
         return 3 * self.stencil.noise * self.model.misfit.norm(dim=-1)
 
+    def scaled(self, factor: Tensor) -> Self:
+        """With each `[trial, data]` misfit in other units."""
+        return replace(
+            self,
+            model=self.model.scaled(factor),
+            anchor=self.anchor.scaled(factor),
+            stencil=replace(self.stencil, noise=self.stencil.noise * algebra.rms(factor)),
+            trail=Trail(self.trail.points, self.trail.misfits * factor[:, None]),
+        )
+
     def blinded(self) -> Tensor:
         """Whether even the stencil's longest steps hardly show above the noise."""
         changes = self.stencil.offsets @ self.model.jacobian.mT

@@ -1,0 +1,77 @@
+"""A fit in a few lines of plain text, for printing, the console and the report alike."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchrace.calibration.doubts import listed
+from torchrace.calibration.posterior import determined
+from torchrace.calibration.posterior.distribution import Posterior
+
+SHOWN_ROWS = 25
+LEVEL = 0.95
+
+
+@dataclass(frozen=True)
+class Glance:
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+    notes: list[str]
+
+    def __str__(self) -> str:
+        table = [self.header, *self.rows]
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        lines = [
+            "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
+            for row in table
+        ]
+        return "\n".join([self.title, *lines, *self.notes])
+
+
+def rounded(value: float, sd: float) -> str:
+    """To the second digit of `sd`."""
+    if not (math.isfinite(value) and 0 < sd < math.inf):
+        return f"{value:.6g}"
+    last, first = math.floor(math.log10(sd)) - 1, math.floor(math.log10(max(abs(value), sd)))
+    if -5 < first < 7:
+        return f"{round(value, -last) + 0.0:.{max(0, -last)}f}"
+    return f"{value:.{min(16, first - last)}e}"
+
+
+def columns(estimate: Tensor, posterior: Posterior | None, sides: Tensor) -> dict[str, list[str]]:
+    values = estimate[:SHOWN_ROWS].tolist()
+    if posterior is None:
+        found = {"estimate": [f"{value:.6g}" for value in values]}
+    else:
+        narrowing = posterior.prior.covariance.sd / posterior.gaussian_sd
+        sds, ends = posterior.moments[1].tolist(), posterior.ends(LEVEL).T[:SHOWN_ROWS].tolist()
+        found = {
+            "estimate ± sd": [
+                f"{rounded(value, sd)} ± {rounded(sd, sd)}"
+                for value, sd in zip(values, sds, strict=False)
+            ],
+            f"{100 * LEVEL:g} % interval": [
+                f"{rounded(low, sd)} to {rounded(high, sd)}"
+                for (low, high), sd in zip(ends, sds, strict=False)
+            ],
+            "narrowing": [f"{x:,.{int(x < 10)}f}" for x in narrowing[:SHOWN_ROWS].tolist()],
+        }
+    if sides[:SHOWN_ROWS].any():
+        found["at bound"] = [("", "upper", "lower")[int(side)] for side in sides[:SHOWN_ROWS]]
+    return found
+
+
+def notes(posterior: Posterior, labels: Sequence[str]) -> Iterator[str]:
+    kind = "Linearised error bars"
+    if samples := posterior.effective_sample_size:
+        kind = f"Sampled error bars (effective sample size {samples:,.0f})"
+    trust = "passed their checks" if posterior.reliable else "are NOT reliable"
+    yield f"{kind} {trust}. Narrowing is the prior's width over the posterior's."
+    if pairs := determined.strongest_correlations(posterior, 4):
+        named = (f"{labels[a]} and {labels[b]} {value:+.2f}" for a, b, value in pairs)
+        yield f"Strongest correlations: {'; '.join(named)}."
+    for group in determined.acting_together(posterior)[:4]:
+        yield f"The data determine these only together: {listed([labels[i] for i in group])}."

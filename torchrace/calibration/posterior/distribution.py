@@ -1,0 +1,230 @@
+"""The posterior as users see it: by name, in physical units."""
+
+import math
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy import special
+from torch import Tensor
+
+from torchrace import limits, seeds
+from torchrace.calibration.posterior import determined
+from torchrace.calibration.posterior.linear import Linearisation
+from torchrace.calibration.posterior.sampling import Sampler, effective_size
+from torchrace.calibration.posterior.valley import Valley
+from torchrace.errors import InputError
+from torchrace.problem.prior import Prior
+
+CHAINS, DRAWS = 4, 1000  # for ArviZ
+
+
+class Posterior(ABC):
+    reliable: bool = False
+    effective_sample_size: float | None = None  # of a sampled posterior
+
+    def __init__(self, prior: Prior, linear: Linearisation) -> None:
+        self.prior, self.linear = prior, linear
+
+    @property
+    def mean(self) -> dict[str, Any]:
+        return self.prior.layout.named(self.moments[0].numpy())
+
+    @property
+    def sd(self) -> dict[str, Any]:
+        return self.prior.layout.named(self.moments[1].numpy())
+
+    @property
+    def narrowing(self) -> dict[str, Any]:
+        """How many times as narrow as its prior each parameter is, in Gaussian coordinates."""
+        return self.prior.layout.named((self.prior.covariance.sd / self.gaussian_sd).numpy())
+
+    @property
+    def together(self) -> list[list[str]]:
+        """Groups of parameters of which the data determine only a blend."""
+        labels = self.prior.layout.labels()
+        return [[labels[index] for index in group] for group in determined.acting_together(self)]
+
+    def interval(self, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
+        """By name: the ends of the central interval that holds this share."""
+        low, high = (self.prior.layout.named(end.numpy()) for end in self.ends(level))
+        return {name: (low[name], high[name]) for name in low}
+
+    def ends(self, level: float) -> Tensor:
+        """The same as `[2, n_u]`."""
+        if not 0 < level < 1:
+            raise InputError(f"expected a level between 0 and 1, such as 0.95, got {level!r}")
+        return self.prior.to_physical(self._gaussian_ends(level)).sort(0).values
+
+    @cached_property
+    def correlation(self) -> NDArray[np.float64]:
+        """`[n_u, n_u]` in Gaussian coordinates, in the order of `parameters`."""
+        size = len(self.prior.mean)
+        limits.require_dense(size, "the correlation")
+        return self.correlations(torch.arange(size)).numpy()
+
+    def correlations(self, chosen: Tensor) -> Tensor:
+        """`[k, k]` among the `[k]` chosen unknowns."""
+        covariance = self._covariance(chosen)
+        sd = covariance.diagonal().sqrt()
+        return (covariance / sd / sd[:, None]).clamp(-1, 1).fill_diagonal_(1)
+
+    def sample(self, count: int, seed: int = 0) -> dict[str, NDArray[np.float64]]:
+        """By name: `[count, ...]` independent draws."""
+        return self.prior.layout.split(self.draws(count, seed).numpy())
+
+    def draws(self, count: int, seed: int = 0) -> Tensor:
+        """The same as `[count, n_u]`."""
+        if not isinstance(count, int | np.integer) or count < 1:
+            raise InputError(f"expected a positive whole number of draws, got {count!r}")
+        limits.require_memory(32 * count * len(self.prior.mean), f"{count:,} draws")
+        white = self._white_draws(int(count), seeds.generator("posterior", int(seed)))
+        return self.prior.to_physical(self.prior.from_white(white))
+
+    def to_arviz(self) -> Any:
+        """Draws as four chains; no more of them than the effective sample size."""
+        try:
+            import arviz
+        except ImportError:
+            raise InputError("to_arviz needs the `arviz` extra: pip install arviz") from None
+        draws = max(4, int(min(DRAWS, (self.effective_sample_size or math.inf) / CHAINS)))
+        chains = self.prior.layout.split(
+            self.draws(CHAINS * draws).unflatten(0, (CHAINS, -1)).numpy()
+        )
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(posterior=chains)
+        return arviz.from_dict({"posterior": chains})
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(reliable={self.reliable}, unknowns={len(self.prior.mean)})"
+
+    @cached_property
+    def moments(self) -> tuple[Tensor, Tensor]:
+        """The physical `[n_u]` means and standard deviations."""
+        return self._moments()
+
+    @property
+    @abstractmethod
+    def gaussian_sd(self) -> Tensor:
+        """`[n_u]`."""
+
+    @abstractmethod
+    def _moments(self) -> tuple[Tensor, Tensor]: ...
+
+    @abstractmethod
+    def _gaussian_ends(self, level: float) -> Tensor: ...
+
+    @abstractmethod
+    def _covariance(self, chosen: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def _white_draws(self, count: int, generator: torch.Generator) -> Tensor: ...
+
+
+class LinearPosterior(Posterior):
+    """A Gaussian; where the noise was estimated, a mixture of them over the noise's own error."""
+
+    @cached_property
+    def _noise(self) -> tuple[Tensor, Tensor]:
+        """`[node, 1]` noise variances over the estimated one, and their `[node]` probabilities."""
+        freedom = self.linear.freedom
+        if freedom == math.inf:
+            return torch.ones(1, 1).double(), torch.ones(1).double()
+        ends = np.log(freedom / special.chdtri(freedom, [1e-7, 1 - 1e-7]))
+        logs = torch.linspace(float(ends[0]), float(ends[1]), 64, dtype=torch.float64)
+        return logs.exp()[:, None], (-freedom / 2 * (logs + (-logs).exp())).softmax(0)
+
+    @cached_property
+    def _loadings(self) -> Tensor:
+        return self.prior.covariance.colour(self.linear.axes)
+
+    @cached_property
+    def _sds(self) -> Tensor:
+        """`[node, n_u]`."""
+        prior = self.prior.covariance.sd.square()
+        return self.linear.variances(self._loadings, prior, self._noise[0]).sqrt()
+
+    @property
+    def gaussian_sd(self) -> Tensor:
+        return (self._noise[1] @ self._sds.square()).sqrt()
+
+    def _moments(self) -> tuple[Tensor, Tensor]:
+        centre = self.prior.from_white(self.linear.mean)
+        if self.prior.bounds is None:
+            return centre, self.gaussian_sd
+        origin = self.prior.to_physical(centre)
+        first, second = torch.zeros_like(origin), torch.zeros_like(origin)
+        nodes = torch.linspace(-9, 9, 73, dtype=torch.float64)
+        for node, weight in zip(nodes, (-nodes.square() / 2).softmax(0), strict=True):
+            gaps = self.prior.to_physical(centre + node * self._sds) - origin
+            first += weight * self._noise[1] @ gaps
+            second += weight * self._noise[1] @ gaps.square()
+        return origin + first, (second - first.square()).sqrt()
+
+    def _gaussian_ends(self, level: float) -> Tensor:
+        normal = float(special.ndtri((1 + level) / 2))
+        low, high = normal * self._sds.amin(0), normal * self._sds.amax(0)
+        for _ in range(40 * (len(self._sds) > 1)):
+            middle = (low * high).sqrt()
+            inside = self._noise[1] @ (middle / self._sds / math.sqrt(2)).erf() < level
+            low, high = middle.where(inside, low), high.where(inside, middle)
+        return self.prior.from_white(self.linear.mean) + torch.stack([-low, low])
+
+    def _covariance(self, chosen: Tensor) -> Tensor:
+        loadings, spread = self._loadings[:, chosen], self.prior.covariance
+        widths = (self._noise[1] @ self.linear.widths(self._noise[0]).square())[:, None]
+        if self.linear.whole:
+            return loadings.T @ (widths * loadings)
+        if spread.root is None:
+            return spread.sd[chosen].square().diag() - loadings.T @ ((1 - widths) * loadings)
+        root = spread.root[:, chosen] * spread.sd[chosen]
+        return root.T @ root - loadings.T @ ((1 - widths) * loadings)
+
+    def _white_draws(self, count: int, generator: torch.Generator) -> Tensor:
+        variances, shares = self._noise
+        normal = torch.randn(count, len(self.linear.mean), generator=generator, dtype=torch.float64)
+        variance = variances[torch.multinomial(shares, count, True, generator=generator)]
+        return self.linear.mean + self.linear.offsets(normal, variance)
+
+
+class SampledPosterior(Posterior):
+    """Weighted runs."""
+
+    def __init__(
+        self, prior: Prior, linear: Linearisation, sampler: Sampler, valley: Valley
+    ) -> None:
+        super().__init__(prior, linear)
+        used = sampler.weights > 0
+        self._weights = sampler.weights[used]
+        self._white = linear.mean + linear.offsets(
+            valley.followed(sampler.points[: len(used)][used])
+        )
+        self._gaussian = prior.from_white(self._white)
+        self.effective_sample_size = effective_size(self._weights)
+
+    def _mean_and_sd(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        mean = self._weights @ values
+        return mean, (self._weights @ (values - mean).square()).sqrt()
+
+    @property
+    def gaussian_sd(self) -> Tensor:
+        return self._mean_and_sd(self._gaussian)[1]
+
+    def _moments(self) -> tuple[Tensor, Tensor]:
+        return self._mean_and_sd(self.prior.to_physical(self._gaussian))
+
+    def _gaussian_ends(self, level: float) -> Tensor:
+        values, order = self._gaussian.T.sort()
+        shares = values.new_tensor([(1 - level) / 2, (1 + level) / 2]).repeat(len(values), 1)
+        places = torch.searchsorted(self._weights[order].cumsum(1).contiguous(), shares)
+        return values.gather(1, places.clamp(max=values.shape[1] - 1)).T
+
+    def _covariance(self, chosen: Tensor) -> Tensor:
+        gaps = self._gaussian[:, chosen] - self._weights @ self._gaussian[:, chosen]
+        return gaps.T @ (self._weights[:, None] * gaps)
+
+    def _white_draws(self, count: int, generator: torch.Generator) -> Tensor:
+        return self._white[torch.multinomial(self._weights, count, True, generator=generator)]

@@ -1,0 +1,52 @@
+"""What the residuals of a fit give away: stray observations, and a pattern that is not noise."""
+
+import math
+
+import torch
+from scipy import special
+from torch import Tensor
+
+from torchrace.calibration.posterior.linear import Linearisation
+
+MOST_OUTLIERS = 5
+BY_CHANCE = 1e-4
+GROSS = 7.0  # times the other residuals
+STRONG_PATTERN = 0.7  # a correlation of neighbours that makes error bars twice too narrow
+
+
+def outliers(linear: Linearisation) -> list[int]:
+    """Observations far from a fit to the rest, however far they have pulled this one.
+
+    The worst is left out in turn, since two of them can hide each other.
+    """
+    misfit, found = linear.misfit.clone(), 0
+    scaled = linear.responses / (1 + linear.responses.square().sum(0)).sqrt()
+    kept, removed = torch.ones_like(misfit, dtype=torch.bool), []
+    for count in range(1, MOST_OUTLIERS + 1):
+        spare = (1 - scaled.square().sum(1)).clamp_min(1e-6)
+        if (freedom := float(spare[kept].sum()) - 1) < 2:
+            break
+        worst = int((misfit.abs() / spare.sqrt() * kept).argmax())
+        size, row = float(misfit[worst].abs() / spare[worst].sqrt()), scaled[worst]
+        misfit += scaled @ row * misfit[worst] / spare[worst]
+        growth = (spare[worst].rsqrt() - 1) / (1 - spare[worst]).clamp_min(1e-300)
+        scaled = scaled + growth * (scaled @ row).outer(row)
+        kept[worst] = False
+        removed.append(worst)
+        rest = math.sqrt(float(misfit[kept].square().sum()) / freedom)
+        if linear.freedom == math.inf:
+            rest = max(rest, 1.0)
+        if size > rest * max(GROSS, -special.stdtrit(freedom, BY_CHANCE / len(misfit) / 2)):
+            found = count
+    return removed[:found]
+
+
+def pattern(misfit: Tensor) -> float:
+    """The correlation of neighbouring `[data]` residuals if it is strong beyond doubt, else zero.
+
+    Up to three series may be interleaved.
+    """
+    lags = range(1, min(4, len(misfit)))
+    strongest = max((float(misfit[lag:] @ misfit[:-lag]) for lag in lags), default=0.0)
+    correlation = strongest / max(float(misfit @ misfit), 1e-300)
+    return correlation * (correlation > STRONG_PATTERN and correlation > 3 / math.sqrt(len(misfit)))

@@ -1,0 +1,140 @@
+"""Whether error bars can be trusted, and if not, why and what to do."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchrace.calibration.doubts import listed
+from torchrace.calibration.posterior import residuals
+from torchrace.calibration.posterior.appraisal import Evidence, own_noise
+from torchrace.calibration.posterior.check import LARGEST_RISE, LARGEST_SHIFT
+from torchrace.calibration.posterior.distribution import (
+    LinearPosterior,
+    Posterior,
+    SampledPosterior,
+)
+from torchrace.calibration.posterior.linear import Linearisation
+from torchrace.calibration.posterior.sampling import DRIFTING, FEW_SAMPLES
+from torchrace.methods.local import NOISY
+from torchrace.problem.saved import SavedProblem
+
+CLOSE = 0.5  # the squared distance from the best fit, in standard errors, that has converged
+CLOSE_FOR_EACH = 0.25  # the same for each unknown, where chance scatters an estimate
+THIN = 10  # widths of a valley by which it still bends across the posterior
+FEW_DEGREES = 2.5  # of freedom, below which an estimated noise has no variance
+
+
+@dataclass(frozen=True)
+class Verdict:
+    evidence: Evidence
+    setup: SavedProblem
+
+    @cached_property
+    def linear(self) -> Linearisation:
+        return Linearisation.of(self.evidence.slopes, self.setup.noise_groups)
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        sampler, valley = self.evidence.sampler, self.evidence.valley
+        if sampler and valley and sampler.losses.isfinite().any():
+            return SampledPosterior(self.setup.prior, self.linear, sampler, valley)
+        return LinearPosterior(self.setup.prior, self.linear)
+
+    @property
+    def noise(self) -> float:
+        return own_noise(self.evidence, self.linear)
+
+    def is_close(self, estimate: Tensor, scattered: bool) -> bool:
+        """Whether a whitened `[n_u]` estimate is at the best fit, as far as the slopes can tell."""
+        distance = float(self.linear.squared_length(estimate - self.linear.mean))
+        allowed = CLOSE + CLOSE_FOR_EACH * len(estimate) * (scattered or self.noise > NOISY)
+        return self.linear.whole and distance < allowed
+
+    def agrees_with(self, ensemble: Tensor) -> bool:
+        """Whether a sampler's `[member, n_u]` ensemble, in Gaussian coordinates, is as wide."""
+        ratio = ensemble.std(0) / self.posterior.gaussian_sd
+        return bool(ratio.log().abs().max() < 0.6)
+
+    def objections(self) -> Iterator[str]:
+        """Each one makes the error bars unreliable."""
+        yield from self._stray_observations()
+        if self.linear.freedom < FEW_DEGREES:
+            yield (
+                "The error bars are unreliable: too few observations are left over to estimate "
+                "the noise. Give `noise_sd`."
+            )
+        if self.setup.noise_groups and (pattern := residuals.pattern(self.linear.misfit)):
+            yield (
+                f"The error bars are unreliable: neighbouring residuals are alike (correlation "
+                f"{pattern:.2f}), so they are not independent noise. The search may be in a poor "
+                "local minimum, so try more `restarts`; or the model misses something."
+            )
+        if isinstance(self.posterior, SampledPosterior):
+            yield from self._few_samples(self.posterior.effective_sample_size or 0)
+        else:
+            yield from self._nonlinearity()
+
+    def remarks(self) -> Iterator[str]:
+        if self.evidence.sampled and not isinstance(self.posterior, SampledPosterior):
+            yield (
+                "The error bars are linear, not sampled: sampling needs a model without much noise "
+                "of its own, at most 100 unknowns, and a budget of thousands of runs."
+            )
+
+    def _few_samples(self, samples: float) -> Iterator[str]:
+        if not samples >= FEW_SAMPLES:
+            yield (
+                f"The error bars are unreliable: the effective sample size is only {samples:.0f}. "
+                "Raise `budget` if it is set, narrow the prior, or fix some parameters."
+            )
+        elif self._lost_in_valley() or (
+            self.evidence.sampler and self.evidence.sampler.drift > DRIFTING
+        ):
+            yield (
+                "The error bars are unreliable: the sampler was still finding more of the "
+                "posterior when it stopped. Raise `budget` if it is set, or narrow the prior."
+            )
+
+    def _lost_in_valley(self) -> bool:
+        """A valley too thin to follow holds the sampler to one stretch, which looks complete."""
+        linear = LinearPosterior(self.setup.prior, self.linear)
+        short = (self.posterior.gaussian_sd / linear.gaussian_sd).min() < 0.7
+        return bool(short and self.evidence.valley and self.evidence.valley.error > THIN)
+
+    def _stray_observations(self) -> Iterator[str]:
+        if stray := residuals.outliers(self.linear):
+            names = [self.setup.describe_observation(index) for index in stray]
+            yield (
+                f"The error bars are unreliable because of a gross outlier: {listed(names)}. "
+                "Correct it, or mark it as missing."
+            )
+
+    def _nonlinearity(self) -> Iterator[str]:
+        check, root = self.evidence.check, self.setup.prior.covariance.root
+        if check is None or not check.rounds:
+            yield (
+                "The error bars are unreliable: no runs were left to check them. Resume with a "
+                "larger `calibrate.budget`."
+            )
+            return
+        found = check.findings(self.linear, self.noise, torch.zeros(0) if root is None else root)
+        if found.holds:
+            return
+        remedy = 'Use uncertainty = "sampled", or narrow the prior.'
+        if not self.linear.whole:
+            cause = f"the slopes were measured in only {len(self.linear.axes)} directions"
+            remedy = "Use fewer unknowns, or a sampler such as `esmda`."
+        elif found.shift.max() > LARGEST_SHIFT:
+            labels = self.setup.prior.layout.labels()
+            bent = [labels[i] for i in (found.shift > LARGEST_SHIFT).nonzero()[:, 0]]
+            cause = (
+                f"the model is not linear across them, and the posterior bends in {listed(bent)}"
+            )
+        elif found.rise > LARGEST_RISE:
+            cause = "the model is not linear across them, and the loss there is not as they imply"
+        else:
+            cause, remedy = "the model fails within them", "Bound the prior to where it works."
+        yield f"The error bars are unreliable: {cause}. {remedy}"

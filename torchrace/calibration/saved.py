@@ -1,0 +1,251 @@
+"""A calibration's run folder, opened for reading."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchrace import storage, trialwise
+from torchrace.calibration import glance
+from torchrace.calibration.doubts import Fit, at_bounds, doubts, far_above_noise
+from torchrace.calibration.posterior.appraisal import unpacked
+from torchrace.calibration.posterior.distribution import Posterior
+from torchrace.calibration.posterior.stage import APPRAISAL
+from torchrace.calibration.posterior.verdict import Verdict
+from torchrace.calibration.record import FitRecord
+from torchrace.calibration.result import Calibration
+from torchrace.engine.heat import Heat
+from torchrace.engine.record import Status
+from torchrace.engine.saved import SavedRun
+from torchrace.errors import InputError, counted
+
+STATE_DICT = "state_dict.npz"
+REASONS = {
+    Status.RUNNING: ("running", "has not ended"),
+    Status.REACHED: ("target", "reached the target RMSE"),
+    Status.BUDGET: ("budget", "used up its budget of forward runs"),
+    Status.STALLED: ("stagnation", "stopped because the fit no longer improves"),
+    Status.COMPLETED: ("completed", "took all the steps of its method"),
+    Status.MAX_ITERATIONS: ("max_iterations", "stopped at the limit of iterations"),
+    Status.DIVERGED: ("diverged", "stopped because the model or the update failed"),
+}
+
+
+def spread(ensemble: NDArray[np.float64]) -> NDArray[np.float64]:
+    return ensemble.std(0, ddof=1) if len(ensemble) > 1 else np.full(ensemble.shape[1], np.nan)
+
+
+class SavedCalibration(SavedRun[FitRecord]):
+    record_type = FitRecord
+
+    @property
+    def partial(self) -> str:
+        ended = (
+            bool(self.heats)
+            and self.heat.finished
+            and (not self.appraisal or self.appraisal.finished)
+        )
+        return "" if ended else "This report is partial: the calibration has not ended."
+
+    @property
+    def heat(self) -> Heat[FitRecord]:
+        if not self.heats:
+            raise InputError(f"{self.path} has no result yet: no iteration has finished")
+        return self.heats[0]
+
+    @cached_property
+    def appraisal(self) -> Heat[FitRecord] | None:
+        return self.folder.load_heat(APPRAISAL, FitRecord) if self.heat.finished else None
+
+    @cached_property
+    def best(self) -> int:
+        """The restart that gives the result."""
+        return self.heat.record.best
+
+    @property
+    def finalists(self) -> dict[str, FitRecord]:
+        return {heat.id.label: trialwise.select(heat.record, [self.best]) for heat in self.heats}
+
+    def status(self, restart: int) -> Status:
+        return Status(int(self.heat.record.status[restart, 0]))
+
+    @property
+    def ensemble(self) -> NDArray[np.float64]:
+        """`[member, n_u]`; until the best restart has ended, only its estimate."""
+        estimate = self.heat.record.physical[self.best, None]
+        return self.heat.ensembles.get(str(self.best), estimate).numpy()
+
+    @cached_property
+    def verdict(self) -> Verdict | None:
+        if not self.appraisal or not self.appraisal.finished:
+            return None
+        evidence = unpacked(self.appraisal.parked)
+        return Verdict(evidence, self.setup) if evidence.measured else None
+
+    @cached_property
+    def _misfit(self) -> Tensor:
+        """`[restart, present]`, in nominal units; zero where an output is missing."""
+        return self.setup.misfit(self.heat.record.outputs)
+
+    @cached_property
+    def weights(self) -> Tensor:
+        """`[present]`: the nominal noise over the estimated one."""
+        if self.verdict:
+            return self.verdict.linear.weights
+        groups, misfit = self.setup.noise_groups, self._misfit[self.best]
+        return groups.weights(misfit) if groups else torch.ones_like(misfit)
+
+    @cached_property
+    def noise_sd(self) -> NDArray[np.float64]:
+        sd = self.stated_noise_sd.copy()
+        if self.heats:
+            sd[np.isfinite(sd)] /= self.weights.numpy()
+        return sd
+
+    @cached_property
+    def output_sd(self) -> NDArray[np.float64]:
+        """`[n_d]`: the linearised uncertainty of the fitted outputs; NaN where it is not known."""
+        sd = np.full(len(self.setup.observations), np.nan)
+        if self.verdict:
+            linear = self.verdict.linear
+            loadings = (linear.responses * linear.widths()).T / linear.weights
+            sd[self.setup.present.numpy()] = self.setup.noise.colour(loadings).norm(dim=0).numpy()
+        return sd
+
+    @cached_property
+    def rmse(self) -> Tensor:
+        """`[restart]`, against the estimated noise where it was estimated."""
+        if self.setup.noise_groups is None:
+            return self.heat.record.rmse
+        scale = (self.weights * self._misfit).norm(dim=1) / self._misfit.norm(dim=1)
+        return self.heat.record.rmse * scale.nan_to_num(1.0)
+
+    @property
+    def _samples(self) -> bool:
+        return bool(self.manifest["methods"][0]["samples_posterior"])
+
+    @cached_property
+    def fit(self) -> Fit:
+        record, prior = self.heat.record, self.setup.prior
+        converged = record.converged is not None and bool(record.converged[self.best])
+        # Other methods have no true slopes to judge by, and `auto` may have been cut off.
+        if self.verdict and not (self.methods[self.heat.id.label] == "auto" and self._ended_itself):
+            converged = self.verdict.is_close(
+                prior.to_white(record.estimate[self.best]), self._samples
+            )
+        model = record.local and trialwise.select(record.local, [self.best]).scaled(
+            self.weights[None]
+        )
+        rmse = float(self.rmse[self.best])
+        if converged and self.verdict:  # one run of a noisy model may be unlucky
+            rmse = min(rmse, float(self.verdict.linear.misfit.square().mean().sqrt()))
+        return Fit(
+            record, self.best, prior, model, rmse, len(self.weights), converged, self.targets[0]
+        )
+
+    @property
+    def _ended_itself(self) -> bool:
+        status = self.status(self.best)
+        return status == Status.STALLED or (status == Status.REACHED and not self.targets[0])
+
+    @cached_property
+    def _objections(self) -> list[str]:
+        return list(self.verdict.objections()) if self.verdict else []
+
+    @cached_property
+    def posterior(self) -> Posterior | None:
+        if self.verdict is None:
+            return None
+        posterior, fit = self.verdict.posterior, self.fit
+        sound = fit.converged and not far_above_noise(fit.rmse, fit.data)
+        posterior.reliable = sound and not self._objections and not fit.has_rival
+        return posterior
+
+    def _warnings(self) -> Iterator[str]:
+        yield from doubts(self.fit)
+        yield from self._objections
+        if self.verdict:
+            yield from self.verdict.remarks()
+            if self.posterior and not self.posterior.reliable and not self._objections:
+                yield "The error bars are unreliable for the same reason."
+            if self._settled and not self._spread_holds:
+                yield (
+                    "The sampler's spread is not the uncertainty: it fails the checks of the error "
+                    "bars. Use more members or steps, or go by `posterior`."
+                )
+        elif self.manifest.get("uncertainty") != "none" and not self.partial:
+            yield (
+                "There are no error bars: no runs were left or made for them. Resume with a larger "
+                "`calibrate.budget`, or with `--set calibrate.uncertainty=linear`."
+            )
+
+    @property
+    def _settled(self) -> bool:
+        """Whether the method is a sampler that was not cut short."""
+        ends = [Status.COMPLETED] + [Status.MAX_ITERATIONS] * (
+            self.methods[self.heat.id.label] != "esmda"
+        )
+        return self._samples and self.status(self.best) in ends
+
+    @property
+    def _spread_holds(self) -> bool:
+        if not self.verdict or not self.posterior:
+            return not (self.setup.noise_groups or far_above_noise(self.fit.rmse, self.fit.data))
+        ensemble = self.setup.prior.to_gaussian(torch.from_numpy(self.ensemble))
+        return self.posterior.reliable and self.verdict.agrees_with(ensemble)
+
+    def _glance(self, runs: int, iterations: int, sampled: bool) -> glance.Glance:
+        status, labels, posterior = self.status(self.best), self.layout.labels(), self.posterior
+        ending = "converged" if self.fit.converged and self._ended_itself else REASONS[status][1]
+        title = (
+            f"{self.heat.id.label} {ending}: RMSE {self.rmse[self.best]:.3g} after "
+            f"{counted(iterations, 'iteration')} and {runs:,} runs"
+        )
+        columns = glance.columns(
+            self.heat.record.physical[self.best], posterior, at_bounds(self.fit)
+        )
+        extras = {"sampler's sd": spread(self.ensemble) if sampled else None}
+        for name, values in (extras | {"truth": self.diagnostics.get("truth")}).items():
+            if values is not None:
+                columns[name] = [f"{value:.6g}" for value in values[: glance.SHOWN_ROWS]]
+        notes = [f"parameters.csv has all {len(labels)}."] * (len(labels) > glance.SHOWN_ROWS)
+        if noise := self._estimated_noise():
+            named = (f"{sd:.3g}" + f" ({name})" * bool(name) for name, sd in noise.items())
+            notes.append(f"Estimated noise sd: {', '.join(named)}.")
+        notes += glance.notes(posterior, labels) if posterior else []
+        rows = [list(row) for row in zip(labels, *columns.values(), strict=False)]
+        return glance.Glance(title, ["parameter", *columns], rows, notes)
+
+    def _estimated_noise(self) -> dict[str, float]:
+        """By group; observations that are not grouped have no name."""
+        sd = self.setup.noise.sd / self.weights
+        return {name: float(sd[first]) for name, first in self.setup.estimated_groups().items()}
+
+    @cached_property
+    def result(self) -> Calibration:
+        record, best, named = self.heat.record, self.best, self.layout.named
+        runs = record.spent + (self.appraisal.record.spent if self.appraisal else 0)
+        iterations = int(record.iterations[best, 0]) if self.heat.finished else self.heat.iteration
+        sampled, noise = self._settled and self._spread_holds, self._estimated_noise()
+        weights = storage.read_arrays(self.path / STATE_DICT) or {}
+        return Calibration(
+            folder=self.path,
+            stopped=REASONS[self.status(best)][0],
+            converged=self.fit.converged,
+            warnings=list(self._warnings()),
+            rmse=float(self.rmse[best]),
+            iterations=iterations,
+            total_runs=runs,
+            parameters=named(record.physical[best].numpy()),
+            posterior=self.posterior,
+            noise_sd=noise.get("", noise) if noise else None,
+            spread=named(spread(self.ensemble)),
+            spread_is_uncertainty=sampled,
+            ensemble=named(self.ensemble),
+            restarts=named(record.physical.numpy()),
+            state_dict={name: torch.from_numpy(array) for name, array in weights.items()} or None,
+            glance=self._glance(runs, iterations, sampled),
+        )

@@ -1,0 +1,193 @@
+"""Figures of a calibration: the fit with its band, and the posterior beside the prior."""
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from numpy.typing import NDArray
+
+from torchrace import seeds
+from torchrace.calibration.glance import LEVEL
+from torchrace.calibration.posterior.distribution import Posterior
+from torchrace.calibration.saved import SavedCalibration
+from torchrace.report import style
+from torchrace.report.fit_figures import PRIOR, SHOWN_OBSERVATIONS, TRUTH
+from torchrace.report.style import Style
+
+ONE_PANEL_EACH, MOST_INTERVALS, CORNER = 8, 100, 6  # unknowns
+DRAWS = 20_000
+DATA: Style = {"color": "k", "marker": "o", "linestyle": "", "markersize": 4}
+
+
+def _colour(run: SavedCalibration) -> str:
+    return style.colours(run.methods)[run.heat.id.label]
+
+
+def fit(run: SavedCalibration) -> Figure | None:
+    """Above: the data with two standard deviations of their noise, and the fitted model with two
+    of its own, linearised. Below: the residuals, and their histogram beside the normal one."""
+    if not run.heats:
+        return None
+    figure = Figure((10.5, 5.2), layout="constrained")
+    _fit_panels(figure, run, np.arange(len(run.noise_sd)))
+    style.legend(figure, {"model": _colour(run)}, data=DATA)
+    return figure
+
+
+def _fit_panels(figure: Figure, run: SavedCalibration, rows: NDArray[np.int64]) -> None:
+    grid = figure.add_gridspec(2, 2, width_ratios=(7, 1), height_ratios=(3, 2))
+    values, colour = figure.add_subplot(grid[0, 0]), _colour(run)
+    errors = figure.add_subplot(grid[1, 0], sharex=values)
+    counts = figure.add_subplot(grid[1, 1], sharey=errors)
+    data, model = run.problem["observations"], run.heat.record.outputs[run.best].numpy()
+    residuals = (model - data) / run.noise_sd
+    shown = rows[:: -(-len(rows) // SHOWN_OBSERVATIONS)]
+    places, band, size = (
+        shown - rows[0] + 1,
+        2 * run.output_sd[shown],
+        4 if len(shown) < 60 else 1.5,
+    )
+    bars: Style = DATA | {"markersize": size, "elinewidth": 0.6 if len(shown) < 300 else 0.1}
+    values.errorbar(places, data[shown], 2 * run.noise_sd[shown], zorder=1, **bars)
+    if len(shown) <= 12:
+        values.errorbar(places + 0.12, model[shown], band, fmt="o", color=colour, markersize=4)
+    else:
+        values.fill_between(
+            places, model[shown] - band, model[shown] + band, color=colour, alpha=0.3, lw=0
+        )
+        values.plot(places, model[shown], color=colour, linewidth=1.2)
+    errors.axhspan(-2, 2, color="#000000", alpha=0.06, linewidth=0)
+    errors.plot(places, residuals[shown], "o", color=colour, markersize=size)
+    if len(finite := residuals[rows][np.isfinite(residuals[rows])]):
+        bins = np.linspace(min(-4, finite.min()), max(4, finite.max()), 21).tolist()
+        counts.hist(finite, bins, density=True, orientation="horizontal", color=colour, alpha=0.6)
+    normal = np.linspace(-3.5, 3.5, 71)
+    counts.plot(np.exp(-(normal**2) / 2) / np.sqrt(2 * np.pi), normal, color="k", linewidth=0.8)
+    values.set(title="The fit", ylabel="value")
+    errors.set(xlabel="observation", ylabel="(model - data) / sd")
+    errors.locator_params(axis="x", integer=True)
+    counts.set(xticks=[])
+    counts.tick_params(labelleft=False)
+
+
+def marginals(run: SavedCalibration) -> Figure | None:
+    """The prior beside the posterior. Of many unknowns, the 95 % intervals in units of the prior;
+    of over a hundred, those that the data narrow most."""
+    if not run.heats or not (posterior := run.posterior):
+        return None
+    if run.layout.size > ONE_PANEL_EACH:
+        return _intervals(run, posterior)
+    names, prior, truth = run.layout.labels(), posterior.prior, run.diagnostics.get("truth")
+    before = prior.to_physical(prior.sample(DRAWS, seeds.generator("figure"))).numpy()
+    after, columns = posterior.draws(DRAWS).numpy(), min(4, len(names))
+    figure, panels = style.panels(columns, -(-len(names) // columns), 2.3)
+    for index, (axes, name) in enumerate(zip(panels, names, strict=False)):
+        ends = [np.quantile(draws[:, index], (0.005, 0.98)) for draws in (before, after)]
+        edges = np.linspace(np.min(ends), np.max(ends), 41)
+        _density(axes, before[:, index], edges, PRIOR["color"], 0.6)
+        _density(axes, after[:, index], _edges(after[:, index]), _colour(run), 1.0)
+        if truth is not None:
+            axes.axvline(truth[index], **TRUTH)
+        axes.set(xlabel=name, yticks=[], ylim=(0, 1.05))
+        axes.locator_params(axis="x", nbins=4)
+    for axes in panels[len(names) :]:
+        axes.remove()
+    _legend(figure, run, prior=PRIOR | {"linewidth": 3})
+    return figure
+
+
+def _legend(figure: Figure, run: SavedCalibration, **others: Style) -> None:
+    label = "posterior" if run.posterior and run.posterior.reliable else "posterior (unreliable)"
+    truth = {"truth": TRUTH} if "truth" in run.diagnostics else {}
+    style.legend(figure, {label: _colour(run)}, **others, **truth)
+
+
+def _edges(draws: NDArray[np.float64], bins: int = 30) -> NDArray[np.float64]:
+    low, high = np.quantile(draws, (0.001, 0.999))
+    return np.linspace(low, max(high, low + 1e-12 * (abs(low) or 1)), bins + 1)
+
+
+def _density(
+    axes: Axes, draws: NDArray[np.float64], edges: NDArray[np.float64], colour: str, peak: float
+) -> None:
+    counts = np.histogram(draws, edges)[0]
+    middles, heights = (edges[1:] + edges[:-1]) / 2, peak * counts / max(1, counts.max())
+    axes.fill_between(middles, heights, color=colour, alpha=0.35, linewidth=0)
+    axes.plot(middles, heights, color=colour, linewidth=1.2)
+
+
+def _narrowest(posterior: Posterior, count: int) -> list[int]:
+    narrowing = posterior.prior.covariance.sd / posterior.gaussian_sd
+    return sorted(narrowing.argsort(descending=True)[:count].tolist())
+
+
+def _intervals(run: SavedCalibration, posterior: Posterior) -> Figure:
+    prior, names, chosen = (
+        posterior.prior,
+        run.layout.labels(),
+        _narrowest(posterior, MOST_INTERVALS),
+    )
+
+    def standard(physical: torch.Tensor) -> NDArray[np.float64]:
+        return ((prior.to_gaussian(physical) - prior.mean) / prior.covariance.sd)[
+            ..., chosen
+        ].numpy()
+
+    figure, (axes,) = style.panels(1, height=4)
+    places = np.arange(len(chosen))
+    axes.axhspan(-1.96, 1.96, color=PRIOR["color"], alpha=0.25, linewidth=0)
+    axes.vlines(places, *standard(posterior.ends(LEVEL)), color=_colour(run), linewidth=2.5)
+    if (truth := run.diagnostics.get("truth")) is not None:
+        axes.plot(places, standard(torch.from_numpy(truth)), "k_", markersize=7)
+    axes.set_xticks(places, [names[i] for i in chosen], rotation=90, size=min(9, 500 / len(chosen)))
+    axes.set(ylabel="prior standard deviations", xlim=(-1, len(chosen)))
+    axes.grid(visible=False, axis="x")
+    _legend(figure, run, prior=PRIOR | {"linewidth": 3})
+    return figure
+
+
+def corner(run: SavedCalibration) -> Figure | None:
+    """The posterior of each parameter and of each pair, whose shades hold 68 and 95 % of it. Of
+    many unknowns, the six that the data narrow most."""
+    if not run.heats or not (posterior := run.posterior):
+        return None
+    chosen, names, colour = _narrowest(posterior, CORNER), run.layout.labels(), _colour(run)
+    count = max(200, min(DRAWS, 20_000_000 // len(names)))
+    draws, truth = posterior.draws(count)[:, chosen].numpy(), run.diagnostics.get("truth")
+    figure = Figure((10.5, min(9.5, 2.2 + 1.6 * len(chosen))), layout="constrained")
+    grid = figure.subplots(len(chosen), len(chosen), squeeze=False)
+    edges = [_edges(column) for column in draws.T]
+    for (row, column), axes in np.ndenumerate(grid):
+        if column > row:
+            axes.remove()
+            continue
+        if row == column:
+            _density(axes, draws[:, row], edges[row], colour, 1.0)
+            axes.set(ylim=(0, 1.05), yticks=[])
+        else:
+            _contours(axes, draws[:, [column, row]], [edges[column], edges[row]], colour)
+            axes.set(ylim=edges[row][[0, -1]], ylabel=names[chosen[row]] * (column == 0))
+            axes.locator_params(axis="y", nbins=3)
+        if truth is not None:
+            axes.axvline(truth[chosen[column]], **TRUTH)
+            if row > column:
+                axes.axhline(truth[chosen[row]], **TRUTH)
+        last = row == len(chosen) - 1
+        axes.set(xlim=edges[column][[0, -1]], xlabel=names[chosen[column]] * last)
+        axes.locator_params(axis="x", nbins=3)
+        axes.tick_params(labelbottom=last, labelleft=column == 0, labelsize=8)
+    _legend(figure, run)
+    return figure
+
+
+def _contours(
+    axes: Axes, draws: NDArray[np.float64], edges: list[NDArray[np.float64]], colour: str
+) -> None:
+    from scipy.ndimage import gaussian_filter
+
+    density = gaussian_filter(np.histogramdd(draws, edges)[0], 0.7)
+    ordered = np.sort(density.ravel())
+    levels = ordered[np.searchsorted(ordered.cumsum(), np.array([0.05, 0.32]) * ordered.sum())]
+    middles = [(edge[1:] + edge[:-1]) / 2 for edge in edges]
+    for level in levels:
+        axes.contourf(*middles, density.T, [level, np.inf], colors=[colour], alpha=0.35)
