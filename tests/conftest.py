@@ -7,6 +7,7 @@ import pytest
 import torch
 from hypothesis import settings
 
+pytest.register_assert_rewrite("helpers")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 

@@ -12,6 +12,8 @@ import time
 from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
+import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -177,3 +179,27 @@ name = "uki"
 
 def race(**options):
     return torchrace.race(write("small.toml", SMALL_RACE), **options)
+
+
+X = np.linspace(0, 1, 20)
+Y = 1 + 2 * X + 0.05 * np.random.default_rng(0).normal(size=20)
+
+
+def line(u, x=X):
+    a, b = u.values() if isinstance(u, dict) else u
+    return a + b * x
+
+
+def fit(model=line, **options):
+    """Calibrate a function of one member; by default a line through `Y`."""
+    tables = {"prior": {"mean": [0, 0], "sd": 3}, "data": {"observations": Y, "noise_sd": 0.05}}
+    model = {"kind": "function", "function": model} if callable(model) else model
+    return torchrace.calibrate(model=model, **{"report": QUIET} | tables | options)
+
+
+def assert_finds_the_line(result, tolerance=0.1):
+    assert np.hstack(list(result.parameters.values())) == pytest.approx([1, 2], abs=tolerance)
+
+
+def warned(result, words):
+    return any(words in warning for warning in result.warnings)

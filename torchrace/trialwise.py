@@ -86,6 +86,8 @@ def flatten(value: Any, prefix: str = "") -> Flat:
     for name, part in _parts(value).items():
         if _has_parts(part):
             flat |= flatten(part, f"{prefix}{name}.")
+        elif isinstance(part, Tensor):
+            flat[f"{prefix}{name}"] = part
         elif part is not None:
             dtype = torch.float64 if isinstance(part, float) else None
             flat[f"{prefix}{name}"] = torch.as_tensor(part, dtype=dtype)

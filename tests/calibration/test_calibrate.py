@@ -16,7 +16,8 @@ def test_the_starter_project_recovers_its_parameters(cli):
     printed = cli("calibrate", "my project/recipe.toml", "--out", "fit")
     found = {row["name"]: float(row["estimate"]) for row in rows("fit/parameters.csv")}
     assert found == pytest.approx({"amplitude": 2, "damping": 0.3, "frequency": 1.5}, rel=0.05)
-    assert "not the parameters' uncertainty" in printed
+    assert "auto converged" in printed
+    assert "warning" not in printed
     assert list(Path("fit").glob("figures/*.png"))
     assert list(Path("fit").glob("tensorboard/*/events*"))
 
@@ -51,7 +52,7 @@ def test_only_a_sampler_calls_its_spread_uncertainty():
 
 def test_restarts_run_as_one_batch_and_the_best_is_returned():
     linear, batches = Linear(), []
-    tables = linear.tables() | {"calibrate": {"max_iterations": 1}}
+    tables = linear.tables() | {"calibrate": {"max_iterations": 1, "uncertainty": "none"}}
     tables["model"]["function"] = lambda u: batches.append(len(u)) or u @ linear.A.T
     result = torchrace.calibrate(method={"name": "teki", "ensemble_size": 3}, restarts=5, **tables)
     assert batches == [15, 5]
@@ -61,7 +62,7 @@ def test_restarts_run_as_one_batch_and_the_best_is_returned():
 
 def test_a_calibration_that_goes_astray_returns_its_best_estimate():
     linear, calls = Linear(), []
-    tables = linear.tables() | {"calibrate": {"max_iterations": 4}}
+    tables = linear.tables() | {"calibrate": {"max_iterations": 4, "uncertainty": "none"}}
     tables["model"]["function"] = lambda u, generator: (
         calls.append(1) or u @ linear.A.T + 50 * (len(calls) > 6)
     )

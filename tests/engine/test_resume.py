@@ -33,7 +33,12 @@ SLOW_CALIBRATION = """
 prior = {{ mean = [0, 0], sd = 2 }}
 data = {{ observations = "y.txt", noise_sd = 0.1 }}
 report = {{ figures = false }}
-calibrate = {{ target = 0, max_iterations = {iterations}, patience = 999 }}
+
+[calibrate]
+method = {{ name = "etki", ensemble_size = 3 }}
+target = 0
+max_iterations = {iterations}
+patience = 999
 
 [model]
 kind = "command"

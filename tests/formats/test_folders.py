@@ -7,15 +7,22 @@ from pathlib import Path
 import numpy as np
 import pytest
 from helpers import rows, write
+from scipy.optimize import least_squares
 
 import torchrace
-
-BEST_FIT = {"height": 3.01, "rate": 0.403}
 
 
 def decay(p):
     """The model of every calibration here."""
     return p["height"] * np.exp(-np.multiply.outer(np.arange(12) / 2, p["rate"]))
+
+
+@pytest.fixture(scope="module")
+def best_fit():
+    """By SciPy, without the prior, which is weak."""
+    y = np.load(Path(__file__).parent / "1/finished/problem.npz")["observations"]
+    found = least_squares(lambda u: decay({"height": u[0], "rate": u[1]}) - y, [3, 0.4])
+    return dict(zip(("height", "rate"), found.x, strict=True))
 
 
 def released(name):
@@ -49,16 +56,16 @@ def test_a_finished_calibration_gives_its_result_and_its_tables_again(cli):
 
 
 @pytest.mark.parametrize("name", ["killed", "killed-etki"])
-def test_a_killed_calibration_goes_on_to_its_end(name, cli):
+def test_a_killed_calibration_goes_on_to_its_end(name, cli, best_fit):
     assert "partial" in cli("report", released(name))
     result = resumed("old")
     assert result.stopped == "target"
-    assert result.parameters == pytest.approx(BEST_FIT, rel=0.05)
+    assert result.parameters == pytest.approx(best_fit, rel=0.05)
 
 
 @pytest.mark.parametrize("lose_state", [False, True])
 @pytest.mark.parametrize(("name", "number"), [("campaign-new", 1), ("campaign", 3)])
-def test_a_campaign_goes_on_from_the_batch_that_was_due(name, number, lose_state):
+def test_a_campaign_goes_on_from_the_batch_that_was_due(name, number, lose_state, best_fit):
     folder = released(name)
     due = np.loadtxt(folder / f"batches/{number:04d}/parameters.csv", delimiter=",", skiprows=1)
     batch = torchrace.Campaign(folder).ask()
@@ -70,8 +77,19 @@ def test_a_campaign_goes_on_from_the_batch_that_was_due(name, number, lose_state
             shutil.rmtree(folder / "heats")
         batch = torchrace.Campaign(folder).ask()
     result = torchrace.Campaign(folder).result()
-    assert result.stopped == "target"
-    assert result.parameters == pytest.approx(BEST_FIT, rel=0.05)
+    assert (result.stopped, result.converged) == ("target", True)
+    assert result.parameters == pytest.approx(best_fit, rel=0.002)
+
+
+def test_a_finished_calibration_can_be_taken_on_to_the_best_fit(best_fit):
+    folder = released("finished")
+    assert not resumed(folder).converged
+    assert json.loads((folder / "manifest.json").read_text())["format"] == 1
+    settings = {"model.function": decay, "calibrate.target": 0}
+    result = torchrace.resume(folder, settings=settings)
+    assert result.posterior.reliable
+    assert result.total_runs > 34
+    assert result.parameters == pytest.approx(best_fit, rel=0.002)
 
 
 def test_a_newer_format_asks_for_an_upgrade(cli):

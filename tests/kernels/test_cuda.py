@@ -12,7 +12,9 @@ from torchrace import trialwise
 from torchrace.kernels import dispatch, reference
 from torchrace.kernels.schedule import Schedule
 from torchrace.methods import algebra, catalogue
-from torchrace.methods.base import AskTellMethod, Task
+from torchrace.methods.auto.cloud import Cloud
+from torchrace.methods.base import Task
+from torchrace.methods.enhancements import EnhancedMethod
 from torchrace.methods.etki import Etki
 from torchrace.methods.iekf import Iekf
 from torchrace.methods.lm import damped_step
@@ -100,7 +102,7 @@ ALL = {"initial_spread": 0.5, "inflation": 0.1, "additive_inflation": 0.1, "nest
 ALL |= {"misfit_controller": True}
 CORRECTED = {"nice": True, "localization": 1.0, "positions": randn(9, 1)}
 METHODS = [
-    *(kind() for kind in catalogue.METHODS.values() if issubclass(kind, AskTellMethod)),
+    *(kind() for kind in catalogue.METHODS.values() if issubclass(kind, EnhancedMethod)),
     *(kind(exact_moments=True, **ALL) for kind in (Teki, Etki)),
     Uki(**ALL),
     *(kind(**CORRECTED) for kind in (Teki, Iekf)),
@@ -120,6 +122,16 @@ def test_updates_mix_no_devices_and_read_no_value_on_the_host(method, members):
         tensors = trialwise.flatten(state).values()
         assert {value.device for value in tensors if value.ndim} == {device}
         assert method.estimate(state).shape == (2, 4)
+
+
+def test_autos_cloud_reads_no_value_on_the_host():
+    """Which search a trial is in decides what is run, so `auto` as a whole has to look."""
+    with FakeTensorMode(allow_non_fake_inputs=True), FakeIndexing():
+        state = Cloud().start(torch.zeros(2, 30, dtype=torch.float64, device="cuda"), 5, None)
+        for _ in range(7):
+            misfits = state.batch.new_zeros(*state.batch.shape[:2], 5)
+            state = Cloud().tell(state, misfits, misfits[:, 0], None)
+    assert all(value.is_cuda for value in trialwise.flatten(state).values() if value.ndim)
 
 
 def test_the_damped_step_stays_on_the_device():

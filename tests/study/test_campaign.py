@@ -68,7 +68,7 @@ def test_a_campaign_finds_the_closed_form_answer_despite_failed_rows_and_a_lost_
         outputs, runs = batch.values @ linear.A.numpy().T, runs + len(batch.values)
         outputs[5::7] = np.nan
         torchrace.Campaign(folder).tell(batch, outputs)
-        (saved,) = folder.glob("heats/*.npz")
+        (saved,) = folder.glob("heats/etki*.npz")
         if batch.number == 1:
             saved.write_bytes(b"cut short")
     result = torchrace.Campaign(folder).result()

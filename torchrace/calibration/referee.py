@@ -101,10 +101,14 @@ class FitReferee(Referee[FitRecord]):
         return misfits * weights[:, None] if groups else misfits
 
     def anchor(self, loop: Loop[FitRecord]) -> Tensor:
-        """The best estimate so far; without one, a draw from the prior."""
-        record, rows = loop.heat.record, loop.heat.active
-        draws = loop.problem.prior.sample(len(rows), loop.generator)
-        return record.best_estimate[rows].where(record.best_loss[rows, None] < math.inf, draws)
+        """The best estimate so far. If no run has succeeded yet, a draw from the prior."""
+        record, rows, prior = loop.heat.record, loop.heat.active, loop.problem.prior
+        assert record.health
+        untried = record.health.succeeded[rows, None] == 0
+        unchecked = prior.sample(len(rows), loop.generator).where(
+            untried, loop.estimates(loop.everyone())
+        )
+        return record.best_estimate[rows].where(record.best_loss[rows, None] < math.inf, unchecked)
 
     def checked(self, loop: Loop[FitRecord]) -> None:
         loop.heat.record.note_progress(loop.problem, loop.heat.active)

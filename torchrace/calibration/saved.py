@@ -199,7 +199,9 @@ class SavedCalibration(SavedRun[FitRecord]):
 
     def _glance(self, runs: int, iterations: int, sampled: bool) -> glance.Glance:
         status, labels, posterior = self.status(self.best), self.layout.labels(), self.posterior
-        ending = "converged" if self.fit.converged and self._ended_itself else REASONS[status][1]
+        ending = REASONS[status][1]
+        if self._ended_itself:
+            ending = "converged" if self.fit.converged else REASONS[Status.STALLED][1]
         title = (
             f"{self.heat.id.label} {ending}: RMSE {self.rmse[self.best]:.3g} after "
             f"{counted(iterations, 'iteration')} and {runs:,} runs"

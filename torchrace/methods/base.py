@@ -39,6 +39,10 @@ class Task:
         zeros = torch.zeros(self.unknowns, dtype=torch.float64, device=self.device)
         return zeros if self.start is None else self.start
 
+    def breadth(self) -> Tensor:
+        """The `[unknown]` spread to begin with. Next to a bound, the prior's spans many decades."""
+        return torch.where(self.origin() == 0, 1.0, 0.15).double()
+
 
 # Where the outputs at an estimate come from: a run of their own, the last batch's first member, or
 # the last iteration, because the estimate has not moved.

@@ -64,7 +64,7 @@ class EnsembleMethod(EnhancedMethod[EnsembleState]):
         shape = (task.trials, task.members, task.unknowns)
         ensemble = self.initial_spread * draw(shape, generator, task.device)
         if task.start is not None:
-            ensemble = ensemble + task.start
+            ensemble = task.start + task.breadth() * ensemble
         state = EnsembleState(ensemble, ensemble.new_zeros(task.trials))
         if self.nesterov:
             state.nudged, state.theta = ensemble, ensemble.new_ones(task.trials)

@@ -48,7 +48,7 @@ class Lm(DerivativeMethod[LmState]):
 
     def init(self, task: Task, generator: torch.Generator) -> LmState:
         draws = seeds.normal((task.trials, task.unknowns), generator, task.device)
-        return LmState(task.origin() + draws)
+        return LmState(task.origin() + task.breadth() * draws)
 
     def resumed(self, state: LmState, ensemble: Tensor, estimate: Tensor) -> LmState:
         return LmState(estimate)

@@ -44,7 +44,7 @@ class Uki(EnhancedMethod[UkiState]):
 
     def init(self, task: Task, generator: torch.Generator) -> UkiState:
         mean = task.origin().repeat(task.trials, 1, 1)
-        factor = self.initial_spread * algebra.identity_like(mean).repeat(task.trials, 1, 1)
+        factor = self.initial_spread * task.breadth().diag().repeat(task.trials, 1, 1)
         state = UkiState(mean, factor, mean.new_zeros(task.trials))
         if self.nesterov:
             state.nudged, state.theta = mean, mean.new_ones(task.trials)

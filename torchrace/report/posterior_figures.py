@@ -64,8 +64,8 @@ def _fit_panels(figure: Figure, run: SavedCalibration, rows: NDArray[np.int64]) 
     normal = np.linspace(-3.5, 3.5, 71)
     counts.plot(np.exp(-(normal**2) / 2) / np.sqrt(2 * np.pi), normal, color="k", linewidth=0.8)
     values.set(title="The fit", ylabel="value")
-    errors.set(xlabel="observation", ylabel="(model - data) / sd")
-    errors.locator_params(axis="x", integer=True)
+    errors.set(xlim=(0.4, len(rows) + 0.6), xlabel="observation", ylabel="(model - data) / sd")
+    errors.locator_params(axis="x", integer=True, min_n_ticks=1)
     counts.set(xticks=[])
     counts.tick_params(labelleft=False)
 
@@ -137,6 +137,7 @@ def _intervals(run: SavedCalibration, posterior: Posterior) -> Figure:
     places = np.arange(len(chosen))
     axes.axhspan(-1.96, 1.96, color=PRIOR["color"], alpha=0.25, linewidth=0)
     axes.vlines(places, *standard(posterior.ends(LEVEL)), color=_colour(run), linewidth=2.5)
+    axes.set_ylim(axes.get_ylim())  # a network's true weights may lie anywhere
     if (truth := run.diagnostics.get("truth")) is not None:
         axes.plot(places, standard(torch.from_numpy(truth)), "k_", markersize=7)
     axes.set_xticks(places, [names[i] for i in chosen], rotation=90, size=min(9, 500 / len(chosen)))

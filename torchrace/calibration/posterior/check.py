@@ -107,9 +107,10 @@ class Check:
         ahead, behind = shifts.chunk(2)
         both = torch.stack([(ahead + behind) / 2, (ahead - behind) / 3])  # the bend, and the skew
         repeats = NOISY_REPEATS if noise > NOISY else 1
-        both = both.unflatten(1, (repeats, -1)).nanmean(1).abs() - BY_CHANCE * noise / math.sqrt(
-            repeats
-        )
+        both = both.unflatten(1, (repeats, -1)).nanmedian(
+            1
+        ).values.abs() - BY_CHANCE * noise / math.sqrt(repeats)
         shift = both.nan_to_num(0.0).clamp_min(0).amax((0, 1)) / (1 + 2 / len(sd))
-        rise = float(self._rises(linear, noise).nan_to_num(1.0).max())
+        rises = self._rises(linear, noise).view(2, repeats, -1).nanmedian(1).values
+        rise = float(rises.nan_to_num(1.0).max())
         return Findings(shift, rise, float((~algebra.finite_rows(self.misfits)).double().mean()))

@@ -17,7 +17,7 @@ from torchrace.methods.local import TWIN, LocalModel, loss
 
 FEWEST_PAIRS = 4
 WIDTH = 2.0  # of a cloud in standard errors, unless a large misfit asks for more
-REACH = 0.7  # the same in prior standard deviations, unless curvature asks for less
+REACH = 1.0  # the same in prior standard deviations, unless curvature asks for less
 BEND = 0.5  # the curvature that is tolerated, as a share of what the slopes do
 PRECISION = 0.25  # the estimate's own scatter at the end, in standard errors
 WIDTH_PER_TILT = 0.6
@@ -80,7 +80,7 @@ class Pooled:
             noise,
             gain=zeros,
             batches=zeros,
-            reach=zeros + REACH / 2,
+            reach=zeros + REACH / 3,
             radius=zeros + math.sqrt(unknowns) * 0.3,
             milestone=zeros + math.inf,
             waited=zeros,
@@ -165,7 +165,9 @@ class Pooled:
         chance = noise**2 * (1 + 3 * math.sqrt(2 / odd.shape[-1]))
         bend = ((even - centre[:, None]).square().nanmean((1, 2)) - chance).clamp_min(0).sqrt()
         sloped = (odd.square().sum(-1) + self.offsets.square().sum(-1)).nanmean(1) / odd.shape[-1]
-        shrink = (BEND * sloped.sqrt() / bend).nan_to_num(1.0).clamp(0.2, 1.3)
+        room = (BEND * sloped.sqrt() / bend).nan_to_num(1.0)
+        # Each change costs what has been pooled, so a cloud that is about right stays as it is.
+        shrink = room.clamp_min(0.2).where(room < 0.8, (room / 1.5).clamp(1, 1.3))
         return shrink.where(algebra.finite_rows(odd).double().mean(1) > 0.3, 0.5)
 
     def _regressed(self, odd: Tensor) -> tuple[Tensor, Tensor]:
@@ -265,9 +267,16 @@ class Pooled:
         gain = stiffened.gain(step)
         # At a large misfit the depth may be overrated, and then failed steps tell the truth.
         near = bowl.depth.minimum(30 * gain) < unknowns * (PRECISION**2 + 2 * scatter)
-        settled = near & (scatter < PRECISION**2) & (self.batches > 1) & ~self.resting
+        settled = (
+            near
+            & (scatter < PRECISION**2 * min(1, unknowns / 3))
+            & (self.batches > 1)
+            & ~self.resting
+        )
         within_cloud = algebra.solve(self.offsets.mT @ self.offsets, step[..., None], 0.0)[..., 0]
         moved = (step * within_cloud).sum(-1).nan_to_num(0.0) * self.offsets.shape[1] / unknowns
+        # A step that only follows the noise leaves nothing behind.
+        moved = moved * (1 - unknowns * scatter / bowl.depth).nan_to_num(0.0).clamp(0.1, 1)
         kept, change = (1 + moved) ** -2, model.change(step)
         progress = model.loss < self.milestone - unknowns
         following = replace(

@@ -185,7 +185,7 @@ class Secant:
             self,
             model=model,
             stencil=stencil,
-            step=step.offset,
+            step=step.offset * ~self.opening[:, None],
             gain=step.gain,
             stepping=~(stencil.pending | verdict.settled | verdict.stuck),
             radius=self.radius.maximum(stencil.offsets.norm(dim=-1).amax(1) * verdict.widening),
