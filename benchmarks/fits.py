@@ -15,7 +15,7 @@ import public
 import torchrace
 
 PEERS = ("scipy", "dfols")
-LARGE_PEER_BUDGET = 30  # runs for each unknown; at the full 200, DFO-LS computes for hours
+LARGE_PEER_BUDGET = 30  # from 25 unknowns on; at the full 200 (n + 1), DFO-LS takes hours
 
 
 def _by_torchrace(uncertainty: str, fit: Any, simulate: Any, budget: int) -> tuple[np.ndarray, int]:
@@ -25,7 +25,8 @@ def _by_torchrace(uncertainty: str, fit: Any, simulate: Any, budget: int) -> tup
 
 
 def _with_less_budget(solve: Callable[..., Any], fit: Any, simulate: Any, budget: int) -> Any:
-    return solve(fit, simulate, LARGE_PEER_BUDGET * (len(fit.mean) + 1))
+    unknowns = len(fit.mean)
+    return solve(fit, simulate, LARGE_PEER_BUDGET * (unknowns + 1) if unknowns >= 25 else budget)
 
 
 def large() -> list[Any]:
@@ -49,9 +50,7 @@ def compare(fits: list[Any], form: str, peers: tuple[str, ...] = PEERS) -> dict[
     scoring = public.shared_module("fits")
     solvers = {kind: partial(_by_torchrace, kind) for kind in ("none", "linear")}
     for peer in peers:
-        solve = scoring.SOLVERS[peer]
-        small = np.median([len(fit.mean) for fit in fits]) < 25
-        solvers[peer] = solve if small else partial(_with_less_budget, solve)
+        solvers[peer] = partial(_with_less_budget, scoring.SOLVERS[peer])
     return scoring.score(fits, form, solvers)
 
 
