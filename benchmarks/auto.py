@@ -7,7 +7,7 @@ from torchrace.engine.heat import HeatId
 from torchrace.engine.loop import advance
 from torchrace.engine.plan import Entry, Plan
 from torchrace.engine.record import Status
-from torchrace.kernels import cpu
+from torchrace.kernels.cpu import machine
 from torchrace.methods.auto import Auto
 from torchrace.methods.auto.cloud import Cloud
 from torchrace.racing.referee import RaceReferee
@@ -35,7 +35,7 @@ if __name__ == "__main__":
         method = Auto(cloud_first=True, settles=False, cloud=cloud)
         members = method.members(problem.n_unknowns, problem.n_data)
         plan = Plan([Entry(label, method, (members,))], rules, trials, SEED)
-        with cpu.all_threads_to_kernels():
+        with machine.all_threads_to_kernels():
             record = advance(problem, plan, HeatId(label, members, 0, trials)).record
         runs, failed = (
             record.total_runs.double(),

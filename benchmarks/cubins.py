@@ -3,13 +3,17 @@
 import re
 import subprocess
 import tempfile
+import time
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
 import triton
 from triton.backends.compiler import GPUTarget
 
-from torchrace.kernels import cuda
+from torchrace.kernels.cuda.generated import Kernel
+from torchrace.kernels.schedule import Schedule
+from torchrace.kernels.system import built_in
 
 
 class AbsentGpu:
@@ -28,28 +32,41 @@ class AbsentGpu:
         return GPUTarget("cuda", self.architecture, 32)
 
 
-def resources(architecture: int, size: int, dtype: torch.dtype, tangent: bool) -> tuple[int, int]:
-    """Registers of one thread, and the bytes that it spills. A size of 3 is Lorenz '63."""
+class Resources(NamedTuple):
+    registers: int  # of one thread
+    spilled: int  # bytes
+    shuffles: int  # in one step
+    seconds: float  # to compile
+
+
+def resources(architecture: int, size: int, dtype: torch.dtype, tangent: bool) -> Resources:
+    """A size of 3 is Lorenz '63."""
+    began = time.perf_counter()
     triton.runtime.driver.set_active(AbsentGpu(architecture))
-    arguments = (*[torch.zeros(1, dtype=dtype)] * 3, 1024, size, 800, 5000, 1)
-    constants = cuda.tiling(size) | {"L63": size == 3, "TANGENT": tangent}
-    compiled = cuda.moments_kernel.warmup(*arguments, grid=(1,), **constants)
+    program = built_in("lorenz63" if size == 3 else "lorenz96", size).traced(dtype)
+    kernel = Kernel(program.with_tangents() if tangent else program, dtype)
+    arguments = kernel.arguments(torch.zeros(1, 1, dtype=dtype), Schedule(0.01, 800, 5000))
+    compiled = kernel.function.warmup(*arguments, grid=(1,), num_warps=1)
     with tempfile.TemporaryDirectory() as folder:
         cubin = Path(folder, "kernel.cubin")
         cubin.write_bytes(compiled.asm["cubin"])
         command = [triton.knobs.nvidia.cuobjdump.path, "--dump-resource-usage", cubin]
         usage = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     found = {name: int(value) for name, value in re.findall(r"(REG|STACK|LOCAL):(\d+)", usage)}
-    return found["REG"], found["STACK"] + found["LOCAL"]
+    spilled, shuffles = found["STACK"] + found["LOCAL"], compiled.asm["ptx"].count("shfl.sync")
+    return Resources(found["REG"], spilled, shuffles, time.perf_counter() - began)
 
 
 if __name__ == "__main__":
-    print(f"Triton {triton.__version__}; registers/spilled bytes on sm_80 and sm_90")
-    for size in (3, 40, 100):
+    print(f"Triton {triton.__version__}; registers/spilled bytes/shuffles on sm_80 and sm_90")
+    for size in (3, 40, 100, 400):
         for dtype, tangent in (
             (torch.float32, False),
             (torch.float64, False),
             (torch.float64, True),
         ):
-            both = ["{}/{}".format(*resources(sm, size, dtype, tangent)) for sm in (80, 90)]
-            print(f"n_z {size:4} {dtype} {'tangent' if tangent else 'value':7}", *both)
+            both = [
+                "{}/{}/{} in {:.0f} s".format(*resources(sm, size, dtype, tangent))
+                for sm in (80, 90)
+            ]
+            print(f"n_z {size:4} {dtype} {'tangent' if tangent else 'value':7}", *both, flush=True)

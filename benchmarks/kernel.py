@@ -1,5 +1,7 @@
 """The CPU kernel against the one-member baseline, torch, JAX and the processor's FMA peak."""
 
+import copy
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,24 +11,24 @@ import jax.numpy as jnp
 import peak
 import torch
 
-from torchrace.kernels import cpu, simd
-from torchrace.models.dynamics import LorenzModel
-from torchrace.study.speed import lorenz_model, runs_per_second, shortest_time, workload
+from torchrace.kernels.cpu import machine, simd
+from torchrace.models.dynamics import OdeModel
+from torchrace.study.speed import ode_model, runs_per_second, shortest_time, workload
 
 SECONDS = 3.0
 SINGLE, DOUBLE = torch.zeros(1), torch.zeros(1, dtype=torch.float64)
 
 
-def baseline_rate(model: LorenzModel) -> float:
+def baseline_rate(model: OdeModel) -> float:
     """Measured on one core, and credited with all of them."""
     (parameters,), (state,) = (part.numpy() for part in workload(model, 1, DOUBLE))
     s = model.schedule
     timing = s.dt, s.spinup_steps, s.window_steps, s.sample_every
     seconds = shortest_time(partial(baseline.forward, state, parameters, *timing), SECONDS)
-    return cpu.thread_count() / seconds
+    return machine.thread_count() / seconds
 
 
-def jax_rate(model: LorenzModel) -> float:
+def jax_rate(model: OdeModel) -> float:
     """A jitted `vmap` of a `scan`, in float32. It is spared Lorenz '63's covariances."""
     s, batch = model.schedule, 4096 if model.size == 3 else 256
 
@@ -55,22 +57,32 @@ def jax_rate(model: LorenzModel) -> float:
     return batch / shortest_time(lambda: jax.block_until_ready(jitted(*inputs)), SECONDS)
 
 
-def flops(model: LorenzModel) -> int:
+def generated_rate(model: OdeModel) -> float:
+    """The same tendency without its name, so that it gets no hand-written kernel."""
+    twin = copy.copy(model)
+    twin.system = replace(model.system, name=None)
+    return runs_per_second(twin, "numba", SINGLE, SECONDS)
+
+
+def flops(model: OdeModel) -> int:
     """Of one run, counted in the kernels' source; a fused multiply-add is two."""
     step, sample = (74, 18) if model.size == 3 else (28 * model.size, 4 * model.size)
     return step * model.schedule.steps + sample * model.schedule.intervals
 
 
 if __name__ == "__main__":
-    limit = peak.flops_per_second(cpu.thread_count())
+    limit = peak.flops_per_second(machine.thread_count())
     bits = 8 * simd.register_bytes()
-    print(f"{cpu.thread_count()} threads, {bits}-bit vectors, FMA peak {limit / 1e9:.0f} GFLOP/s")
+    print(
+        f"{machine.thread_count()} threads, {bits}-bit vectors, FMA peak {limit / 1e9:.0f} GFLOP/s"
+    )
     for name in ("l63", "l96_const", "l96_grid", "nn_informative"):
-        model = lorenz_model(name)
+        model = ode_model(name)
         unit = baseline_rate(model)
         rates = {
             "float32": runs_per_second(model, "numba", SINGLE, SECONDS),
             "float64": runs_per_second(model, "numba", DOUBLE, SECONDS),
+            "generated": generated_rate(model),
             "jax": jax_rate(model),
             "compiled": runs_per_second(model, "compiled", SINGLE, SECONDS),
             "eager": runs_per_second(model, "eager", SINGLE, SECONDS),

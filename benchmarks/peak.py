@@ -6,7 +6,7 @@ from typing import Any
 import numba
 import numpy as np
 
-from torchrace.kernels import cpu, simd
+from torchrace.kernels.cpu import machine, simd
 from torchrace.study.speed import shortest_time
 
 CHAINS = 12  # enough to hide the latency, few enough for AVX2's 16 registers
@@ -26,7 +26,9 @@ def flops_per_second(threads: int) -> float:
 
     def spin(_: int) -> None:
         _spin(
-            cpu.aligned_zeros((1, CHAINS, 1, width), scalar), simd.layout(scalar, 1, width), ROUNDS
+            machine.aligned_zeros((1, CHAINS, 1, width), scalar),
+            simd.layout(scalar, 1, width),
+            ROUNDS,
         )
 
     with ThreadPoolExecutor(threads) as pool:

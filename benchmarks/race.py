@@ -13,14 +13,14 @@ from torchrace.engine.folder import RunFolder
 from torchrace.engine.heat import Heat
 from torchrace.kernels import dispatch
 from torchrace.recipe import loading
-from torchrace.study.speed import lorenz_model, workload
+from torchrace.study.speed import ode_model, workload
 
 SMALL = {"trials": 20, "members": 50, "size": 40}
 
 
 def kernel_rates(name: str) -> list[float]:
     """Runs a second of single batches; on a shared machine they vary."""
-    model, rates = lorenz_model(name), []
+    model, rates = ode_model(name), []
     for _ in range(16):
         inputs, began = workload(model, 1024, torch.zeros(1)), time.perf_counter()
         model_run = dispatch.simulate(model.system, *inputs, model.schedule)

@@ -15,5 +15,6 @@ __all__ = ["Campaign", "InputError", "RunError", "calibrate", "load_problem", "r
 def __getattr__(name: str) -> Any:
     """Import torch only on first use, so that `torchrace --help` answers at once."""
     if name in __all__:
-        return getattr(importlib.import_module("torchrace.api"), name)
+        module = "recipe.opening" if name == "load_problem" else "api"
+        return getattr(importlib.import_module(f"torchrace.{module}"), name)
     raise AttributeError(f"module 'torchrace' has no attribute {name!r}")

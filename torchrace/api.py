@@ -12,11 +12,10 @@ from typing import Any, cast
 from torchrace.calibration.result import Calibration
 from torchrace.engine import cluster
 from torchrace.errors import InputError
-from torchrace.kernels.dispatch import choose_device
-from torchrace.problem.problem import Problem
 from torchrace.racing.result import Race
 from torchrace.recipe import loading
 from torchrace.recipe.build import Draft
+from torchrace.recipe.opening import load_problem
 from torchrace.report import console, progress
 from torchrace.study.campaign import Campaign
 from torchrace.study.execution import execute
@@ -26,18 +25,6 @@ __all__ = ["Campaign", "calibrate", "load_problem", "race", "resume"]
 
 Place = str | os.PathLike[str]
 Settings = Mapping[str, Any]
-
-
-def load_problem(
-    recipe: Place | None = None,
-    *,
-    device: str = "cpu",
-    settings: Settings | None = None,
-    **tables: Any,
-) -> Problem:
-    """The recipe's forward model, prior and data."""
-    place = choose_device(device)
-    return Draft(loading.load(recipe, tables, settings)).finish().to(place)
 
 
 def race(

@@ -225,6 +225,9 @@ def new(name: Annotated[Path, typer.Argument(metavar="NAME", help="The folder to
 
 @app.command()
 def bench(
+    recipe: Annotated[
+        str | None, typer.Argument(metavar="[RECIPE]", help="Else the built-in problems.")
+    ] = None,
     device: OnDevice = Device.auto,
     seconds: Annotated[float, _option("Time for each figure; 0.5.", min=0.01, max=600)] = 0.5,
     backend: Annotated[
@@ -232,12 +235,12 @@ def bench(
         _option("numba, triton, compiled or eager; all that apply.", metavar="NAME"),
     ] = None,
 ) -> None:
-    """Measure each back end's speed and accuracy on this machine."""
+    """Show which back end a model gets and why, with its speed and accuracy here."""
     from torchrace.report import console
     from torchrace.study import speed
 
     with console.notices():
-        console.show_speeds(speed.survey(device.value, backend, seconds))
+        console.show_speeds(speed.survey(recipe, device.value, backend, seconds))
 
 
 def main() -> None:

@@ -9,11 +9,16 @@ from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
+import platformdirs
 from numpy.typing import NDArray
 
 from torchrace.errors import RunError
 
 Arrays = dict[str, NDArray[Any]]
+
+
+def cache_folder() -> Path:
+    return Path(os.environ.get("TORCHRACE_CACHE") or platformdirs.user_cache_dir("torchrace"))
 
 
 @contextmanager

@@ -143,7 +143,7 @@ def test_an_unreachable_scheduler_is_a_clear_error(cli, monkeypatch):
 
 
 def test_local_workers_divide_the_threads_and_the_gpus(monkeypatch):
-    monkeypatch.setattr(cluster.cpu, "thread_count", lambda: 8)
+    monkeypatch.setattr(cluster.machine, "thread_count", lambda: 8)
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "3,5")
     assert [worker["nthreads"] for worker in cluster.worker_options(3, 0)] == [2, 2, 2]
     devices = [worker["env"]["CUDA_VISIBLE_DEVICES"] for worker in cluster.worker_options(4, 2)]

@@ -1,6 +1,7 @@
 """All that can be proved of the CUDA path without a GPU, and the tests that need one."""
 
 import sys
+from dataclasses import replace
 
 import pytest
 import torch
@@ -11,6 +12,7 @@ import torchrace
 from torchrace import trialwise
 from torchrace.kernels import dispatch, reference
 from torchrace.kernels.schedule import Schedule
+from torchrace.kernels.system import System, built_in
 from torchrace.methods import algebra, catalogue
 from torchrace.methods.auto.cloud import Cloud
 from torchrace.methods.base import Task
@@ -23,20 +25,26 @@ from torchrace.methods.uki import Uki
 
 KERNEL_CHECK = """
 import sys, torch
-from torchrace.kernels import cuda, reference
+from torchrace.kernels import dispatch
 from torchrace.kernels.schedule import Schedule
+from torchrace.kernels.system import System, built_in
 torch.manual_seed(0)
-schedule = Schedule(0.01, 2, 6, 2)
-for size, batch in ((3, 11), (4, 1), (5, 6), (40, 2), (100, 2)):
-    system = "lorenz63" if size == 3 else "lorenz96"
+schedule, ramp = Schedule(0.01, 1, 2, 2), torch.linspace(0, 1, 20)
+def closure(p, z):
+    return z.roll(1) * ramp.to(z) - torch.tanh(z[:, None] * p[:2]) @ p[2:]
+def pendulum(p, z):
+    return torch.stack([z[1].atan(), -p[0] * z[0].sin() - z[1].clamp(-1, 1)])
+systems = [built_in("lorenz63", 3), built_in("lorenz96", 5), built_in("lorenz96", 100)]
+systems += [System(closure, 20, torch.ones(4)), System(pendulum, 2, torch.ones(1), torch.cos)]
+for system, batch in zip(systems, (35, 1, 2, 9, 2)):
     for dtype, tolerance in ((torch.float32, 1e-3), (torch.float64, 1e-10)):
-        p, z, dp, dz = 3 * torch.randn(4, batch, size, dtype=dtype, device=sys.argv[1])
-        run = lambda p, z: tuple(reference.integrate_system(system, p, z, schedule))
+        (p, z), (dp, dz) = (
+            [x.to(sys.argv[1]) for x in system.examples(batch, dtype, seed)] for seed in (2, 3)
+        )
+        run = lambda p, z: tuple(system.integrate(p, z, schedule))
         expected = torch.func.jvp(run, (p, z), (dp, dz))
-        found = [
-            tuple(cuda.integrate(system, [p, dp][:parts], [z, dz][:parts], schedule))
-            for parts in (1, 2)
-        ]
+        kernel, _ = dispatch.make_kernel(system, "triton", dtype)
+        found = [tuple(kernel([p, dp][:parts], [z, dz][:parts], schedule)) for parts in (1, 2)]
         torch.testing.assert_close(tuple(found), expected, rtol=tolerance, atol=tolerance)
 print("matched")
 """
@@ -52,7 +60,7 @@ def test_the_interpreted_kernel_matches_torch_in_values_and_tangents():
 def test_a_tiny_race_through_the_dispatcher_equals_the_torch_integrators():
     code = """
 import numpy as np, torchrace
-from torchrace.kernels import dispatch
+from torchrace.kernels import system
 short = {"model.size": 4, "model.window": 0.04, "model.precision": "float64"}
 races = [
     torchrace.race(
@@ -63,7 +71,8 @@ races = [
     )
     for backend in ("triton", "eager")
 ]
-assert [key[0] for key, trusted in dispatch._verdicts.items() if trusted] == ["triton"]
+choices = system.built_in("lorenz96", 4).choices
+assert [key[0] for key, choice in choices.items() if choice.kernel] == ["triton"]
 for method in ("uki", "lm", "etki"):
     np.testing.assert_allclose(*(race.estimates[method] for race in races), rtol=1e-6)
 print("matched")
@@ -78,23 +87,22 @@ def test_the_kernel_compiles_for_real_gpus_without_spills():
 import torch
 from cubins import resources
 for sm in (80, 90):
-    for size in (3, 100):
-        for dtype in (torch.float32, torch.float64):
-            print(*resources(sm, size, dtype, False))
+    for size in (3, 40, 100, 400):
+        print(*resources(sm, size, torch.float32, False)[:3])
 """
     lines = python(code, PYTHONPATH=str(ROOT / "benchmarks")).splitlines()
-    registers, spills = zip(*(map(int, line.split()) for line in lines), strict=True)
+    registers, spills, shuffles = zip(*(map(int, line.split()) for line in lines), strict=True)
     assert spills == (0,) * 8
+    assert 0 < max(shuffles) <= 24
     assert 0 < min(registers) <= max(registers) <= 255
 
 
 def test_without_triton_a_notice_names_the_cause(monkeypatch, caplog):
     monkeypatch.setitem(sys.modules, "triton", None)
-    monkeypatch.setattr(dispatch, "_verdicts", {})
     monkeypatch.setattr(dispatch, "compiled_block", reference.rk4_block)
-    arguments = "lorenz96", randn(2, 5), randn(2, 5), Schedule(0.01, 1, 4)
+    arguments = replace(built_in("lorenz96", 5)), randn(2, 5), randn(2, 5), Schedule(0.01, 1, 4)
     found = dispatch.simulate(*arguments, "triton")
-    torch.testing.assert_close(found, reference.integrate_system(*arguments))
+    torch.testing.assert_close(found, System.integrate(*arguments))
     assert "Triton is not installed" in caplog.text
 
 

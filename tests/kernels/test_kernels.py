@@ -1,5 +1,6 @@
 import logging
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,15 +10,24 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
-from torchrace.kernels import compiled, cpu, dispatch, reference
+from torchrace.kernels import compiled, dispatch, reference
+from torchrace.kernels.cpu import by_hand
 from torchrace.kernels.schedule import Moments, Schedule
+from torchrace.kernels.system import System, built_in
 
 SHORT = Schedule(0.01, 7, 40, 2)
+DIFFERENCE = """
+import torch
+from torchrace.kernels import dispatch, system as systems
+def difference(name, size, dtype):
+    like = torch.zeros(0, dtype=dtype)
+    return dispatch.choose(systems.built_in(name, size), "numba", like, 0.01).difference
+"""
 TOLERANCE = {torch.float32: 2e-3, torch.float64: 1e-10}
 
 
 def workload(size, batch, dtype=torch.float64):
-    system = "lorenz63" if size == 3 else "lorenz96"
+    system = replace(built_in("lorenz63" if size == 3 else "lorenz96", size))
     centre = torch.tensor([10, 28, 8 / 3]) if size == 3 else 8
     parameters, state = centre + 0.3 * randn(batch, size), 3 * randn(batch, size, seed=1)
     return system, parameters.to(dtype), state.to(dtype)
@@ -25,7 +35,12 @@ def workload(size, batch, dtype=torch.float64):
 
 def fused(system, parameters, state, schedule):
     """The kernel itself: the dispatcher would hide a faulty one behind its fall-back."""
-    return cpu.integrate(system, [parameters], [state], schedule)
+    return by_hand.integrate(system.name, [parameters], [state], schedule)
+
+
+def generated(system, parameters, state, schedule):
+    kernel, _ = dispatch.make_kernel(replace(system, name=None), "numba", state.dtype)
+    return kernel([parameters], [state], schedule)
 
 
 @given(
@@ -39,12 +54,13 @@ def fused(system, parameters, state, schedule):
 def test_kernels_match_the_torch_integrator(size, batch, dtype, spinup, intervals, every):
     arguments = *workload(size, batch, dtype), Schedule(0.01, spinup, intervals * every, every)
     tolerance = TOLERANCE[dtype]
-    expected = reference.integrate_system(*arguments)
-    torch.testing.assert_close(fused(*arguments), expected, rtol=tolerance, atol=tolerance)
+    expected = System.integrate(*arguments)
+    for integrate in (fused, generated):
+        torch.testing.assert_close(integrate(*arguments), expected, rtol=tolerance, atol=tolerance)
 
 
 @pytest.mark.parametrize("size", [3, 6])
-@pytest.mark.parametrize("integrate", [fused, reference.integrate_system])
+@pytest.mark.parametrize("integrate", [fused, generated, System.integrate])
 def test_moments_match_scipy_and_numpy(size, integrate):
     system, parameters, state = workload(size, 1)
     p = parameters[0].numpy()
@@ -72,12 +88,12 @@ def test_rk4_is_of_fourth_order(size):
     assert order == pytest.approx(4, abs=0.2)
 
 
-@pytest.mark.parametrize("integrate", [fused, reference.integrate_system])
+@pytest.mark.parametrize("integrate", [fused, generated, System.integrate])
 def test_a_tiny_variance_survives_float32(integrate):
     forcing, state = torch.full((2, 8), 0.5).double(), 0.5 + 1e-3 * randn(2, 8)
     schedule = Schedule(0.01, 100, 1000)
-    expected = reference.integrate_system("lorenz96", forcing, state, schedule).second
-    found = integrate("lorenz96", forcing.float(), state.float(), schedule).second
+    expected = System.integrate(built_in("lorenz96", 8), forcing, state, schedule).second
+    found = integrate(built_in("lorenz96", 8), forcing.float(), state.float(), schedule).second
     assert expected.max() < 1e-6
     # The state itself drifts by a rounding a step. Summed squares would be off by 1e-4 or more.
     drift = np.spacing(np.float32(0.5)) / 2 / schedule.dt
@@ -101,7 +117,7 @@ def test_the_tangent_kernel_matches_reverse_mode_autograd(size):
     def moments(backend):
         return lambda p, z: torch.cat(dispatch.simulate(system, p, z, SHORT, backend), 1)
 
-    assert dispatch.trusted("numba", system, state)
+    assert dispatch.choose(system, "numba", state, 0.01).kernel
     found = torch.func.jacfwd(moments("numba"), (0, 1))(parameters, state)
     expected = torch.autograd.functional.jacobian(moments("eager"), (parameters, state))
     torch.testing.assert_close(found, expected, rtol=1e-8, atol=1e-9)
@@ -111,12 +127,11 @@ def test_a_wrong_kernel_is_reported_and_replaced(monkeypatch, caplog):
     def wrong(system, parameters, state, schedule):
         return Moments(*[state[0] + 1] * 3)
 
-    monkeypatch.setattr(cpu, "integrate", wrong)
-    monkeypatch.setattr(dispatch, "_verdicts", {})
+    monkeypatch.setattr(by_hand, "integrate", wrong)
     monkeypatch.setattr(dispatch, "compiled_block", reference.rk4_block)
     arguments = *workload(5, 3), SHORT
     found = dispatch.simulate(*arguments)
-    torch.testing.assert_close(found, reference.integrate_system(*arguments))
+    torch.testing.assert_close(found, System.integrate(*arguments))
     assert "differs from torch" in caplog.text
 
 
@@ -128,7 +143,7 @@ def test_without_a_compiler_one_line_says_so_and_eager_torch_runs(monkeypatch, c
     monkeypatch.setattr(compiled, "_blocks", {})
     arguments = *workload(5, 3), SHORT
     found = dispatch.simulate(*arguments, "compiled")
-    torch.testing.assert_close(found, reference.integrate_system(*arguments))
+    torch.testing.assert_close(found, System.integrate(*arguments))
     (notice,) = [r.getMessage() for r in caplog.records if r.levelno == logging.WARNING]
     assert "eager" in notice
     assert "\n" not in notice
@@ -140,7 +155,7 @@ def test_compiled_blocks_match_eager_torch(caplog):
     for batch in (5, 1, 9):
         arguments = *workload(6, batch), SHORT
         found = dispatch.simulate(*arguments, "compiled")
-        torch.testing.assert_close(found, reference.integrate_system(*arguments))
+        torch.testing.assert_close(found, System.integrate(*arguments))
     assert "torch.compile failed" not in caplog.text
 
 
@@ -166,9 +181,9 @@ def test_a_tendency_that_fixes_the_batch_size_is_still_compiled_only_once(monkey
 def test_an_avx2_build_is_correct_and_vectorised(tmp_path):
     code = """
 import re, torch
-from torchrace.kernels import cpu_lorenz63, cpu_lorenz96, dispatch
-for system, size, module in (("lorenz63", 3, cpu_lorenz63), ("lorenz96", 40, cpu_lorenz96)):
-    assert dispatch.disagreement("numba", system, size, torch.float32, torch.device("cpu")) < 1e-4
+from torchrace.kernels.cpu import lorenz63, lorenz96
+for system, size, module in (("lorenz63", 3, lorenz63), ("lorenz96", 40, lorenz96)):
+    assert difference(system, size, torch.float32) < 1e-4
     (assembly,) = module.integrate.inspect_asm().values()
     assert "zmm" not in assembly
     packed, scalar = (len(re.findall(rf"vfn?m\\w+{kind}", assembly)) for kind in ("ps.*ymm", "ss"))
@@ -176,7 +191,7 @@ for system, size, module in (("lorenz63", 3, cpu_lorenz63), ("lorenz96", 40, cpu
 print("checked")
 """
     target = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma"}
-    assert "checked" in python(code, NUMBA_CACHE_DIR=str(tmp_path), **target)
+    assert "checked" in python(DIFFERENCE + code, NUMBA_CACHE_DIR=str(tmp_path), **target)
 
 
 @pytest.mark.slow
@@ -184,28 +199,32 @@ print("checked")
 def test_the_sweeps_for_either_number_of_registers_are_correct(registers, tmp_path):
     code = f"""
 import torch
-from torchrace.kernels import simd
+from torchrace.kernels.cpu import simd
 simd.register_count = lambda: {registers}
-from torchrace.kernels import dispatch
-cpu = torch.device("cpu")
-print(max(dispatch.disagreement("numba", "lorenz96", n, torch.float64, cpu) for n in range(4, 30)))
+print(max(difference("lorenz96", n, torch.float64) for n in range(4, 30)))
 """
-    assert float(python(code, NUMBA_CACHE_DIR=str(tmp_path))) < 1e-12
+    assert float(python(DIFFERENCE + code, NUMBA_CACHE_DIR=str(tmp_path))) < 1e-12
 
 
 @pytest.mark.slow
 def test_kernels_are_cached_and_work_where_nothing_can_be_written(tmp_path):
     code = """
 import torch, torchrace
-from torchrace.kernels import cpu_lorenz63, dispatch
-assert dispatch.disagreement("numba", "lorenz63", 3, torch.float32, torch.device("cpu")) < 1e-4
-print(torchrace.__file__, sum(cpu_lorenz63.integrate.stats.cache_hits.values()))
+from torchrace.kernels.cpu import lorenz63
+assert difference("lorenz63", 3, torch.float32) < 1e-4
+print(torchrace.__file__, sum(lorenz63.integrate.stats.cache_hits.values()))
 """
     shutil.copytree(ROOT / "torchrace", "torchrace", ignore=shutil.ignore_patterns("__pycache__"))
     # A file in a folder's place stops even the superuser.
-    blocked = tmp_path / "torchrace" / "kernels" / "__pycache__"
+    blocked = tmp_path / "torchrace" / "kernels" / "cpu" / "__pycache__"
     blocked.touch()
-    place, hits = python(code, XDG_CACHE_HOME=str(blocked), HOME=str(blocked)).split()
+    place, hits = python(DIFFERENCE + code, XDG_CACHE_HOME=str(blocked), HOME=str(blocked)).split()
     assert place.startswith(str(tmp_path))
-    runs = [python(code, XDG_CACHE_HOME=str(tmp_path), HOME=str(tmp_path)) for _ in range(2)]
-    assert [hits, *(run.split()[1] for run in runs)] == ["0", "0", "1"]
+    runs = [
+        python(DIFFERENCE + code, XDG_CACHE_HOME=str(tmp_path), HOME=str(tmp_path))
+        for _ in range(2)
+    ]
+    with open("torchrace/kernels/cpu/moments.py", "a") as helper:
+        helper.write("# edited")
+    runs.append(python(DIFFERENCE + code, XDG_CACHE_HOME=str(tmp_path), HOME=str(tmp_path)))
+    assert [hits, *(run.split()[1] for run in runs)] == ["0", "0", "1", "0"]

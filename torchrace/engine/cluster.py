@@ -15,7 +15,8 @@ from torchrace.engine.executors import Executor, local_executor
 from torchrace.engine.heat import Heat, HeatId
 from torchrace.engine.plan import Allowance, Plan
 from torchrace.errors import InputError, RunError, log
-from torchrace.kernels import cpu, dispatch
+from torchrace.kernels import dispatch
+from torchrace.kernels.cpu import machine
 from torchrace.models.base import Model
 from torchrace.models.members import Jobs, MemberModel
 from torchrace.models.outcomes import Outcome, Runner
@@ -73,7 +74,7 @@ def connected(workers: int | None, scheduler: str | None, device: str) -> Iterat
 def worker_options(workers: int, gpus: int) -> list[dict[str, Any]]:
     """Divide this machine's threads and GPUs between local workers."""
     count = min(workers, gpus) if gpus else workers
-    threads = max(1, cpu.thread_count() // count)
+    threads = max(1, machine.thread_count() // count)
     visible = os.environ.get("CUDA_VISIBLE_DEVICES", ",".join(map(str, range(gpus)))).split(",")
     shared = {
         "nthreads": threads,

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from torchrace.engine.heat import Heat, HeatId
 from torchrace.engine.loop import advance
 from torchrace.engine.plan import Allowance, Plan
-from torchrace.kernels import cpu
+from torchrace.kernels.cpu import machine
 from torchrace.problem.problem import Problem
 
 SLICE_SECONDS = 0.5
@@ -57,6 +57,6 @@ def local_executor(problem: Problem, plan: Plan) -> Iterator[Executor]:
     if not problem.model.fused or problem.device.type != "cpu":
         yield Executor(problem, plan)
         return
-    slots = min(2, cpu.thread_count())
-    with cpu.all_threads_to_kernels(), ThreadPoolExecutor(slots) as pool:
+    slots = min(2, machine.thread_count())
+    with machine.all_threads_to_kernels(), ThreadPoolExecutor(slots) as pool:
         yield OverlappingExecutor(problem, plan, pool, slots)

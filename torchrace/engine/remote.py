@@ -34,13 +34,13 @@ def advance_heat(token: str, parcel: bytes, device: str, *arguments: Any) -> Any
     from distributed import get_worker
 
     from torchrace.engine.loop import advance
-    from torchrace.kernels import cpu
+    from torchrace.kernels.cpu import machine
 
     problem, plan = _unpack(token, parcel)
     threads = get_worker().state.nthreads
     if problem.model.fused and device == "cpu":
         # The worker's tasks share one pool of kernel threads.
-        cpu.reserve_threads(threads)
+        machine.reserve_threads(threads)
         torch.set_num_threads(1)
         return advance(problem, plan, *arguments)
     with _one_at_a_time:

@@ -1,6 +1,6 @@
 """The plain torch integrator: the definition that the fused kernels are tested against.
 
-It runs on any device, is differentiable in both modes, and serves custom dynamics.
+It runs on any device, is differentiable in both modes, and serves what no kernel can.
 """
 
 from collections.abc import Callable, Iterator
@@ -9,7 +9,7 @@ from itertools import islice
 import torch
 from torch import Tensor
 
-from torchrace.kernels.schedule import Moments, Schedule, System
+from torchrace.kernels.schedule import Moments, Schedule
 
 Tendency = Callable[[Tensor, Tensor], Tensor]  # parameters [batch, p], state [batch, n] -> slope
 Block = Callable[[Tendency, Tensor, Tensor, float], list[Tensor]]
@@ -29,9 +29,6 @@ def lorenz96(forcing: Tensor, state: Tensor) -> Tensor:
     # Unlike `roll`, slices of a padded ring compile to vector loads.
     ring = torch.cat([state[..., -2:], state, state[..., :1]], -1)
     return (ring[..., 3:] - ring[..., :-3]) * ring[..., 1:-2] - state + forcing
-
-
-TENDENCIES: dict[System, Tendency] = {"lorenz63": lorenz63, "lorenz96": lorenz96}
 
 
 def rk4_step(tendency: Tendency, parameters: Tensor, state: Tensor, dt: float) -> Tensor:
@@ -80,27 +77,18 @@ def integrate(
     # Sums about the first sample keep a variance that is tiny beside the mean.
     origin = measure(state)
     total = torch.zeros_like(origin)
-    squares = _products(total, covariances)
+    squares = products(total, total, covariances)
     while group := list(islice(samples, SAMPLES_PER_SUM)):
         deviations = torch.stack([measure(sample) for sample in group]) - origin
         total = total + deviations.sum(0)
-        squares = squares + _products(deviations, covariances).sum(0)
+        squares = squares + products(deviations, deviations, covariances).sum(0)
         state = group[-1]
     count = schedule.intervals + 1
-    second = (squares - _products(total, covariances) / count) / (count - 1)
+    second = (squares - products(total, total, covariances) / count) / (count - 1)
     return Moments((origin + total / count).to(state.dtype), second.to(state.dtype), state)
 
 
-def integrate_system(
-    system: System, parameters: Tensor, state: Tensor, schedule: Schedule, block: Block = rk4_block
-) -> Moments:
-    tendency, covariances = TENDENCIES[system], system == "lorenz63"
-    return integrate(tendency, parameters, state, schedule, covariances=covariances, block=block)
-
-
-def _products(values: Tensor, covariances: bool) -> Tensor:
-    """Squares `[..., n]`, followed on request by the products of all pairs, row by row."""
-    pairs = range(values.shape[-1] - 1) if covariances else ()
-    return torch.cat(
-        [values.square(), *(values[..., i, None] * values[..., i + 1 :] for i in pairs)], -1
-    )
+def products(left: Tensor, right: Tensor, pairs: bool) -> Tensor:
+    """Of like entries `[..., n]`, followed on request by those of all pairs, row by row."""
+    rows = range(left.shape[-1] - 1) if pairs else ()
+    return torch.cat([left * right, *(left[..., i, None] * right[..., i + 1 :] for i in rows)], -1)

@@ -1,11 +1,9 @@
 """What every integrator is asked for, and what it returns."""
 
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 from torch import Tensor
-
-System = Literal["lorenz63", "lorenz96"]
 
 
 @dataclass(frozen=True)
@@ -29,5 +27,5 @@ class Schedule:
 
 class Moments(NamedTuple):
     mean: Tensor  # [batch, n]
-    second: Tensor  # [batch, n] variances, then for Lorenz '63 the covariances 12, 13, 23
+    second: Tensor  # [batch, n] variances, then on request the covariances 12, 13, ..., 23, ...
     final_state: Tensor  # [batch, n]

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from torchrace import seeds
 from torchrace.errors import InputError
-from torchrace.kernels import dispatch, reference
-from torchrace.kernels.compiled import compiled_block
-from torchrace.kernels.schedule import Moments, Schedule, System
+from torchrace.kernels import dispatch
+from torchrace.kernels.schedule import Moments, Schedule
+from torchrace.kernels.system import BuiltIn, System, built_in
 from torchrace.models.base import Model
 from torchrace.models.modules import FlatModule
 from torchrace.models.parameterizations import ModuleForcing, Parameterization
@@ -33,13 +33,31 @@ class OdeModel(Model):
     initial_state: InitialState  # set once the attractor is known
 
     def __init__(
-        self, size: int, schedule: Schedule, statistics: Statistics, dtype: torch.dtype
+        self,
+        system: System,
+        schedule: Schedule,
+        statistics: Statistics,
+        dtype: torch.dtype,
+        backend: str,
     ) -> None:
-        self.size, self.schedule, self.statistics, self.dtype = size, schedule, statistics, dtype
+        self.system, self.size, self.schedule = system, system.size, schedule
+        self.statistics, self.dtype, self.backend = statistics, dtype, backend
+
+    @property
+    def fused(self) -> bool:  # type: ignore[override]
+        if self.backend != "auto" or self.system.name:
+            return self.backend in ("auto", *dispatch.FUSED.values())
+        like = torch.zeros(0, dtype=self.dtype)
+        return dispatch.choose(self.system, "numba", like, self.schedule.dt).kernel is not None
 
     @abstractmethod
+    def coefficients(self, parameters: Tensor) -> Tensor:
+        """`[count, n_u]` unknowns -> the `[count, p]` parameters of the tendency."""
+
     def integrate(self, parameters: Tensor, states: Tensor) -> Moments:
         """From `[count, n_u]` parameters and `[count, n_z]` states of the same dtype."""
+        coefficients = self.coefficients(parameters)
+        return dispatch.simulate(self.system, coefficients, states, self.schedule, self.backend)
 
     def run_from(self, parameters: Tensor, states: Tensor) -> tuple[Tensor, Tensor]:
         """Statistics `[count, n_d]` and final states `[count, n_z]`."""
@@ -63,34 +81,28 @@ class OdeModel(Model):
 class LorenzModel(OdeModel):
     def __init__(
         self,
-        system: System,
+        system: BuiltIn,
         size: int,
         schedule: Schedule,
         parameterization: Parameterization,
         dtype: torch.dtype,
         backend: str = "auto",
     ) -> None:
-        super().__init__(
-            size, schedule, "mean_covariance" if system == "lorenz63" else "mean_sd", dtype
-        )
-        self.system, self.parameterization, self.backend = system, parameterization, backend
-        self.layout = parameterization.layout
-        self.fused = backend in ("auto", "numba", "triton")
+        statistics: Statistics = "mean_covariance" if system == "lorenz63" else "mean_sd"
+        super().__init__(built_in(system, size), schedule, statistics, dtype, backend)
+        self.parameterization, self.layout = parameterization, parameterization.layout
         self.outputs = 9 if system == "lorenz63" else 2 * size
         self.scratch_bytes = 200 * size
         if isinstance(parameterization, ModuleForcing):
             self.module = parameterization.module
             self.scratch_bytes += 4 * size * self.layout.size  # hidden layers, generously
 
-    def _coefficients(self, parameters: Tensor) -> Tensor:
+    def coefficients(self, parameters: Tensor) -> Tensor:
         return self.parameterization(parameters).expand(-1, self.size)
 
-    def integrate(self, parameters: Tensor, states: Tensor) -> Moments:
-        coefficients = self._coefficients(parameters)
-        return dispatch.simulate(self.system, coefficients, states, self.schedule, self.backend)
-
     def profile(self, parameters: Tensor) -> Tensor | None:
-        return self._coefficients(parameters.to(self.dtype)) if self.system == "lorenz96" else None
+        forced = self.system.name == "lorenz96"
+        return self.coefficients(parameters.to(self.dtype)) if forced else None
 
 
 class CustomDynamics(OdeModel):
@@ -108,39 +120,27 @@ class CustomDynamics(OdeModel):
         dtype: torch.dtype,
         compiled: bool,
     ) -> None:
-        super().__init__(size, schedule, statistics, dtype)
+        pairs = statistics == "mean_covariance"
+        system = System(_Tendency(module), size, module.current_values(), observables, pairs)
+        super().__init__(system, schedule, statistics, dtype, "auto" if compiled else "eager")
         self.module, self.layout = module, module.layout
-        self.observables, self.compiled = observables, compiled
         self.scratch_bytes = size * (400 + 4 * module.layout.size)
-        self._tendencies: dict[torch.nn.Module, reference.Tendency] = {}
 
-    def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"_tendencies": {}}
+    def coefficients(self, parameters: Tensor) -> Tensor:
+        self.module.placed_like(parameters)  # a module cannot be converted inside a transform
+        return parameters
 
-    def tendency_like(self, parameters: Tensor) -> reference.Tendency:
-        """The batched tendency: always the same object, so that it is compiled only once."""
-        module, layout = self.module.placed_like(parameters), self.module.layout
 
-        def one_member(values: Tensor, state: Tensor) -> Tensor:
-            slope: Tensor = torch.func.functional_call(module, layout.split(values), (state,))
-            if slope.shape != state.shape:
-                raise InputError(
-                    f"expected the tendency to return shape {list(state.shape)}, "
-                    f"got {list(slope.shape)}"
-                )
-            return slope
+@dataclass(frozen=True, eq=False)
+class _Tendency:
+    module: FlatModule
 
-        return self._tendencies.setdefault(module, torch.vmap(one_member))
-
-    def integrate(self, parameters: Tensor, states: Tensor) -> Moments:
-        compiled = self.compiled and not dispatch.differentiating(parameters)
-        observables = self.observables
-        return reference.integrate(
-            self.tendency_like(parameters),
-            parameters.contiguous(),
-            states.contiguous(),
-            self.schedule,
-            covariances=self.statistics == "mean_covariance",
-            observe=torch.vmap(lambda z: observables(z).flatten()) if observables else None,
-            block=compiled_block if compiled else reference.rk4_block,
-        )
+    def __call__(self, values: Tensor, state: Tensor) -> Tensor:
+        module, named = self.module.placed_like(values), self.module.layout.split(values)
+        slope: Tensor = torch.func.functional_call(module, named, (state,))
+        if slope.shape != state.shape:
+            raise InputError(
+                f"expected the tendency to return shape {list(state.shape)}, "
+                f"got {list(slope.shape)}"
+            )
+        return slope

@@ -2,15 +2,13 @@
 
 import hashlib
 import json
-import os
 from collections.abc import Callable
 from functools import cache
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-import numba
 import numpy as np
-import platformdirs
 import torch
 from torch import Tensor
 
@@ -20,19 +18,21 @@ from torchrace.errors import RunError, log
 Tensors = dict[str, Tensor]
 
 
-def folder() -> Path:
-    return Path(os.environ.get("TORCHRACE_CACHE") or platformdirs.user_cache_dir("torchrace"))
-
-
 @cache
 def _code_version() -> list[str]:
     """Chaos amplifies rounding, so the libraries and the instruction set count as well."""
     package, digest = Path(__file__).parents[1], hashlib.sha256()
-    for pattern in ("seeds.py", "kernels/*.py", "models/*.py", "problem/*.py", "recipe/build*.py"):
+    for pattern in (
+        "seeds.py",
+        "kernels/**/*.py",
+        "models/*.py",
+        "problem/*.py",
+        "recipe/build*.py",
+    ):
         for path in sorted(package.glob(pattern)):
             digest.update(path.read_bytes())
     capability = torch.backends.cpu.get_cpu_capability()
-    return [digest.hexdigest(), torch.__version__, numba.__version__, capability]
+    return [digest.hexdigest(), torch.__version__, metadata.version("llvmlite"), capability]
 
 
 def _digest(value: Any) -> str:
@@ -48,7 +48,7 @@ def cached(step: str, dependencies: Any, compute: Callable[[], Tensors]) -> Tens
         key = json.dumps([_code_version(), dependencies], sort_keys=True, default=_digest)
     except TypeError:
         return compute()
-    path = folder() / f"{step}-{hashlib.sha256(key.encode()).hexdigest()[:32]}.npz"
+    path = storage.cache_folder() / f"{step}-{hashlib.sha256(key.encode()).hexdigest()[:32]}.npz"
     if arrays := storage.read_arrays(path):
         return {name: torch.from_numpy(array) for name, array in arrays.items()}
     tensors = compute()

@@ -11,7 +11,7 @@ import torch
 
 from torchrace import __version__, storage
 from torchrace.errors import InputError
-from torchrace.kernels import cpu
+from torchrace.kernels.cpu import machine
 from torchrace.recipe.inputs import Inputs, file_digest
 
 RECIPE = "recipe.toml"
@@ -23,7 +23,7 @@ def environment() -> dict[str, Any]:
         "system": f"{platform.system()} {platform.machine()}",
         "cpu": _processor(),
         "instructions": torch.backends.cpu.get_cpu_capability(),
-        "threads": cpu.thread_count(),
+        "threads": machine.thread_count(),
         "gpus": [torch.cuda.get_device_name(index) for index in range(torch.cuda.device_count())],
     }
     own = {"torchrace": __version__, "python": platform.python_version()}

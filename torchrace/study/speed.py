@@ -1,4 +1,4 @@
-"""Measure the integrators on this machine, on the built-in problems' shapes."""
+"""Measure the integrators on this machine."""
 
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -12,8 +12,8 @@ from torch import Tensor
 from torchrace import seeds
 from torchrace.errors import InputError, log, suggest
 from torchrace.kernels import dispatch
-from torchrace.kernels.schedule import Schedule
-from torchrace.models.dynamics import LorenzModel
+from torchrace.kernels.schedule import Moments, Schedule
+from torchrace.models.dynamics import OdeModel
 from torchrace.recipe import loading
 from torchrace.recipe.build_model import build_model
 from torchrace.recipe.inputs import Inputs
@@ -30,17 +30,22 @@ class Speed(NamedTuple):
     difference: float
 
 
-def lorenz_model(problem: str) -> LorenzModel:
-    model = build_model(Inputs(loading.load(problem)))
-    assert isinstance(model, LorenzModel)
+def ode_model(recipe: str) -> OdeModel:
+    inputs = Inputs(loading.load(recipe))
+    model = build_model(inputs)
+    if not isinstance(model, OdeModel):
+        with inputs.about("model.kind"):
+            raise InputError(
+                f"a {inputs.recipe.model.kind!r} model runs as you wrote it; only dynamics and "
+                "the Lorenz systems have back ends"
+            )
     return model
 
 
-def workload(model: LorenzModel, batch: int, like: Tensor) -> tuple[Tensor, Tensor]:
-    """Chaotic `[batch, n]` coefficients and states, with the device and dtype of `like`."""
+def workload(model: OdeModel, batch: int, like: Tensor) -> tuple[Tensor, Tensor]:
+    """Typical `[batch, p]` parameters and `[batch, n]` states, placed like `like`."""
     states = torch.randn(batch, model.size, generator=seeds.generator("workload")).to(like)
-    coefficients = like.new_tensor([10, 28, 8 / 3] if model.system == "lorenz63" else [8])
-    return coefficients.expand_as(states).contiguous(), states
+    return model.system.typical.to(like).repeat(batch, 1), states
 
 
 def shortest_time(action: Callable[[], object], seconds: float) -> float:
@@ -54,18 +59,23 @@ def shortest_time(action: Callable[[], object], seconds: float) -> float:
     return min(times)
 
 
-def runs_per_second(model: LorenzModel, backend: str, like: Tensor, seconds: float) -> float:
-    schedule = model.schedule
-    if backend in ("compiled", "eager"):
-        spinup = SHORT_STEPS * schedule.spinup_steps // schedule.steps
-        schedule = replace(schedule, spinup_steps=spinup, window_steps=SHORT_STEPS - spinup)
-    batch = (16 if like.is_cuda else 1) * (16384 if model.system == "lorenz63" else 1024)
+def runs_per_second(model: OdeModel, backend: str, like: Tensor, seconds: float) -> float:
+    """Long runs are cut short, and their time is scaled to the whole."""
+    whole, steps = model.schedule, SHORT_STEPS
+    if backend in dispatch.FUSED.values():
+        steps = whole.steps if model.system.name else 10 * SHORT_STEPS
+    spinup = steps * whole.spinup_steps // whole.steps
+    window = max(whole.sample_every, steps - spinup)
+    schedule = (
+        whole if steps >= whole.steps else replace(whole, spinup_steps=spinup, window_steps=window)
+    )
+    batch = (16 if like.is_cuda else 1) * (16384 if model.size <= 3 else 1024)
     action = partial(_finish, model, *workload(model, batch, like), schedule, backend)
-    return batch * schedule.steps / model.schedule.steps / shortest_time(action, seconds)
+    return batch * schedule.steps / whole.steps / shortest_time(action, seconds)
 
 
 def _finish(
-    model: LorenzModel, coefficients: Tensor, states: Tensor, schedule: Schedule, backend: str
+    model: OdeModel, coefficients: Tensor, states: Tensor, schedule: Schedule, backend: str
 ) -> float:
     """Reading a result waits for the GPU."""
     return float(
@@ -73,32 +83,62 @@ def _finish(
     )
 
 
-def survey(device_name: str, backends: Sequence[str] | None, seconds: float) -> Iterator[Speed]:
+def survey(
+    recipe: str | None, device_name: str, backends: Sequence[str] | None, seconds: float
+) -> Iterator[Speed]:
+    """Of the built-in problems, or of one recipe's model."""
     device = dispatch.choose_device(device_name)
-    available = ["triton" if device.type == "cuda" else "numba", "compiled", "eager"]
+    available = [dispatch.FUSED[device.type], "compiled", "eager"]
     for backend in set(backends or ()) - set(available):
         raise InputError(f"--backend: no {backend!r} on {device}; {suggest(backend, available)}")
     log.info("On %s, with %d CPU threads", device, torch.get_num_threads())
-    return (
-        speed
-        for problem in PROBLEMS
-        for backend in backends or available
-        for speed in _both_precisions(problem, backend, device, seconds)
-    )
+    if recipe is None:
+        models = {problem: ode_model(problem) for problem in PROBLEMS}
+        return (
+            speed
+            for problem, model in models.items()
+            for backend in backends or available
+            for speed in _both_precisions(problem, model, backend, device, seconds)
+        )
+    model = ode_model(recipe)
+    like = torch.zeros(0, dtype=model.dtype, device=device)
+    own = _explained(model, like)
+    chosen = backends or dict.fromkeys([own, "eager"])
+    return (_speed(loading.load(recipe).name, model, backend, like, seconds) for backend in chosen)
+
+
+def _explained(model: OdeModel, like: Tensor) -> str:
+    """The back end that the model gets, after saying why."""
+    backend, reason = model.backend, "the recipe asks for it"
+    if model.fused or backend == "auto":
+        backend = dispatch.FUSED[like.device.type] if backend == "auto" else backend
+        choice = dispatch.choose(model.system, backend, like, model.schedule.dt)
+        backend, reason = (
+            (backend, f"a fused kernel, {choice.reason}")
+            if choice.kernel
+            else ("compiled", choice.reason)
+        )
+    log.info("Its back end is %s: %s", backend, reason)
+    return backend
 
 
 def _both_precisions(
-    problem: str, backend: str, device: torch.device, seconds: float
+    problem: str, model: OdeModel, backend: str, device: torch.device, seconds: float
 ) -> Iterator[Speed]:
-    model = lorenz_model(problem)
+    fused = backend in dispatch.FUSED.values()
     # Compiling takes long, so torch's integrators are measured in the default precision alone.
-    for precision in ("float32", "float64")[: 2 if backend in ("numba", "triton") else 1]:
-        like = torch.zeros(model.size, dtype=getattr(torch, precision), device=device)
-        if backend in ("numba", "triton") and not dispatch.trusted(
-            backend, model.system, like[None]
-        ):
-            continue
-        difference = dispatch.disagreement(backend, model.system, model.size, like.dtype, device)
-        yield Speed(
-            problem, backend, precision, runs_per_second(model, backend, like, seconds), difference
-        )
+    for dtype in (torch.float32, torch.float64)[: 1 + fused]:
+        like = torch.zeros(0, dtype=dtype, device=device)
+        if not fused or dispatch.choose(model.system, backend, like, model.schedule.dt).kernel:
+            yield _speed(problem, model, backend, like, seconds)
+
+
+def _speed(problem: str, model: OdeModel, backend: str, like: Tensor, seconds: float) -> Speed:
+    def run(parameters: Sequence[Tensor], state: Sequence[Tensor], schedule: Schedule) -> Moments:
+        return dispatch.simulate(model.system, parameters[0], state[0], schedule, backend)
+
+    difference = dispatch.disagreement(
+        model.system, run, like.dtype, like.device, model.schedule.dt
+    )
+    rate = runs_per_second(model, backend, like, seconds)
+    return Speed(problem, backend, str(like.dtype).removeprefix("torch."), rate, difference)

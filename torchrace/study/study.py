@@ -15,6 +15,7 @@ from torchrace.errors import InputError, counted, log
 from torchrace.methods.base import Task
 from torchrace.models.batched import ExternalModel
 from torchrace.models.command import CommandModel
+from torchrace.models.dynamics import LorenzModel
 from torchrace.problem.diagnostics import diagnose
 from torchrace.problem.problem import Problem
 from torchrace.problem.saved import problem_arrays
@@ -78,7 +79,8 @@ def started(
         study = Study(folder, problem, plan, recipe)
         landscapes = recipe.report.landscapes
         if landscapes is None:
-            landscapes = problem.model.fused and recipe.report.figures and kind == "race"
+            cheap = isinstance(problem.model, LorenzModel) and problem.model.fused
+            landscapes = cheap and recipe.report.figures and kind == "race"
         diagnostics = diagnose(problem, landscapes, floor=kind != "campaign")
         _introduce(study, name, device, diagnostics)
         text, inline = saving.recipe_text(recipe)

@@ -2,13 +2,13 @@
 
 from typing import Any
 
-from torchrace.kernels.cpu_moments import (
+from torchrace.kernels.cpu.moments import (
     SAMPLES_PER_MERGE,
     covariance,
     recentre,
     recentred_products,
 )
-from torchrace.kernels.simd import Layout, Rows, Vector, inline, kernel, offset, rows, zero
+from torchrace.kernels.cpu.simd import Layout, Rows, Vector, inline, kernel, offset, rows, zero
 
 Triple = tuple[Vector, Vector, Vector]
 

@@ -4,8 +4,8 @@ Each stage trails the one before it by two sites. That is one site more than it 
 the four stages of an iteration independent and hides their latency.
 """
 
-from torchrace.kernels.cpu_ring import FIELDS, FORCING, STATE, Pipeline, finish, push, slope, wrap
-from torchrace.kernels.simd import Rows, inline, offset, zero
+from torchrace.kernels.cpu.ring import FIELDS, FORCING, STATE, Pipeline, finish, push, slope, wrap
+from torchrace.kernels.cpu.simd import Rows, inline, offset, zero
 
 LAG = 8  # sites between the one being read and the one being finished
 

@@ -4,7 +4,7 @@ The kernels sum deviations from a shift. After each batch of samples the shift m
 mean, and the batch's squares join the total, so no sum ever holds a large square to be cancelled.
 """
 
-from torchrace.kernels.simd import Vector, inline
+from torchrace.kernels.cpu.simd import Vector, inline
 
 SAMPLES_PER_MERGE = 128
 

@@ -12,7 +12,7 @@ then every window is back in its own registers, and none has to be moved.
 
 from typing import Any
 
-from torchrace.kernels.simd import Rows, Vector, inline, offset
+from torchrace.kernels.cpu.simd import Rows, Vector, inline, offset
 
 # The rows of one site; FORCING holds hF/2. Interleaving them lets one pointer address them all.
 STATE, FORCING, MEAN, TOTAL, SQUARES = range(5)

@@ -2,14 +2,14 @@
 
 from typing import Any
 
-from torchrace.kernels import cpu_one_sweep, cpu_two_sweeps
-from torchrace.kernels.cpu_moments import (
+from torchrace.kernels.cpu import one_sweep, two_sweeps
+from torchrace.kernels.cpu.moments import (
     SAMPLES_PER_MERGE,
     covariance,
     recentre,
     recentred_products,
 )
-from torchrace.kernels.cpu_ring import (
+from torchrace.kernels.cpu.ring import (
     AFTER,
     BEFORE,
     FIELDS,
@@ -20,11 +20,20 @@ from torchrace.kernels.cpu_ring import (
     TOTAL,
     wrap,
 )
-from torchrace.kernels.cpu_two_sweeps import HALFWAY_FIELDS
-from torchrace.kernels.simd import Layout, Rows, inline, kernel, offset, register_count, rows, zero
+from torchrace.kernels.cpu.simd import (
+    Layout,
+    Rows,
+    inline,
+    kernel,
+    offset,
+    register_count,
+    rows,
+    zero,
+)
+from torchrace.kernels.cpu.two_sweeps import HALFWAY_FIELDS
 
 # Numba keys its cache by the processor, so this choice is never stale.
-_step = cpu_one_sweep.step if register_count() >= 32 else cpu_two_sweeps.step
+_step = one_sweep.step if register_count() >= 32 else two_sweeps.step
 
 
 def scratch_rows(size: int) -> int:

@@ -16,6 +16,8 @@ from numba.core import types
 from numba.core.registry import cpu_target
 from numba.extending import models, overload, register_model
 
+from torchrace.kernels.store import generator_digest
+
 ALIGNMENT = 256  # LLVM assumes that a vector is aligned to its own size; this is the widest we use
 _FUSE = ("contract",)  # allows fused multiply-adds, and unlike fast-math keeps NaN and Inf
 
@@ -145,6 +147,8 @@ def inline(function: Callable[..., Any]) -> Any:
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile an entry point that releases the GIL, and cache it wherever Numba can write."""
+    # Numba watches only the entry point's own file, but it names the cache after the function.
+    function.__qualname__ += f"_{generator_digest()[:16]}"
     try:
         return numba.njit(nogil=True, error_model="numpy", cache=True)(function)
     except RuntimeError:  # neither the package nor the user's cache folder is writable

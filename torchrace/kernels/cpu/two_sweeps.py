@@ -5,8 +5,8 @@ Four windows do not fit there, and spilling them costs far more than a second sw
 
 from typing import Any
 
-from torchrace.kernels.cpu_ring import FIELDS, FORCING, STATE, Pipeline, finish, push, slope, wrap
-from torchrace.kernels.simd import Rows, inline, offset, zero
+from torchrace.kernels.cpu.ring import FIELDS, FORCING, STATE, Pipeline, finish, push, slope, wrap
+from torchrace.kernels.cpu.simd import Rows, inline, offset, zero
 
 # What the first sweep leaves at each site: y3, and t1 + 2 t2.
 STAGE, SUM = range(2)

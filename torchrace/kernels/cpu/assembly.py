@@ -1,0 +1,182 @@
+"""LLVM's assembly language, as text. Every value is a vector with a member in each lane."""
+
+import struct
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from torchrace.kernels.graph.arithmetic import Arithmetic
+from torchrace.kernels.graph.elementary import FUNCTIONS
+from torchrace.kernels.graph.nodes import Unsupported
+
+LONGEST_CODE = 400_000  # instructions; LLVM would take minutes over more
+_BINARY = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
+_COMPARISONS = {"lt": "olt", "le": "ole", "eq": "oeq"}
+_INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor", "round": "nearbyint", "fma": "fma"}
+
+
+class Function:
+    """Memory is in rows of one vector each. An index is a constant plus multiples of counters."""
+
+    def __init__(self, double: bool, lanes: int) -> None:
+        self.double, self.lanes, self.scalar = double, lanes, "double" if double else "float"
+        self.vector, self.bits = (
+            f"<{lanes} x {self.scalar}>",
+            f"<{lanes} x i{64 if double else 32}>",
+        )
+        self.lines: list[str] = []
+        self.variables: list[str] = []
+        self.declarations: set[str] = set()
+        self._known: dict[str, str] = {}  # pure results in the current block
+        self._truths: dict[str, str] = {}  # the mask behind each comparison's ones and zeros
+
+    def new(self, text: str) -> str:
+        if len(self.lines) > LONGEST_CODE:
+            raise Unsupported("its code would be too long; its indices may be too irregular")
+        self.lines.append(f"%v{len(self.lines)} = {text}")
+        return f"%v{len(self.lines) - 1}"
+
+    def pure(self, text: str) -> str:
+        if text not in self._known:
+            self._known[text] = self.new(text)
+        return self._known[text]
+
+    def forget(self) -> None:
+        """Memory has changed, or a block has ended."""
+        self._known.clear()
+
+    def constant(self, value: float) -> str:
+        with np.errstate(over="ignore"):
+            exact = value if self.double else float(np.float32(value))
+        return self._splat(f"{self.scalar} 0x{struct.pack('>d', exact).hex().upper()}")
+
+    def _splat(self, element: str) -> str:
+        return f"<{', '.join([element] * self.lanes)}>"
+
+    def _integer(self, value: int) -> str:
+        return self._splat(f"i{64 if self.double else 32} {value}")
+
+    def row(self, pointer: str, index: int, *moving: tuple[str, int], kind: str = "") -> str:
+        """The address of a row: `index` plus each counter times its stride."""
+        kind = kind or self.vector
+        for counter, stride in moving:
+            if stride:
+                offset = self.pure(f"mul nsw i64 {counter}, {stride}")
+                pointer = self.pure(f"getelementptr inbounds {kind}, ptr {pointer}, i64 {offset}")
+        return self.pure(f"getelementptr inbounds {kind}, ptr {pointer}, i64 {index}")
+
+    def load(self, address: str, kind: str = "") -> str:
+        return self.pure(f"load {kind or self.vector}, ptr {address}, align 16")
+
+    def store(self, value: str, address: str, kind: str = "") -> None:
+        self.lines.append(f"store {kind or self.vector} {value}, ptr {address}, align 16")
+
+    def variable(self, kind: str = "") -> str:
+        """LLVM keeps it in a register."""
+        self.variables.append(f"%a{len(self.variables)} = alloca {kind or self.vector}, align 64")
+        return f"%a{len(self.variables) - 1}"
+
+    @contextmanager
+    def loop(self, count: int | str) -> Iterator[str]:
+        """Yields the counter."""
+        name, cell = f"loop{len(self.lines)}", self.variable("i64")
+        self.lines += [f"store i64 0, ptr {cell}", f"br label %{name}", f"{name}:"]
+        counter = self.new(f"load i64, ptr {cell}")
+        going = self.new(f"icmp slt i64 {counter}, {count}")
+        self.lines += [f"br i1 {going}, label %{name}.body, label %{name}.end", f"{name}.body:"]
+        self.forget()
+        yield counter
+        following = self.new(f"add nsw i64 {counter}, 1")
+        self.lines += [f"store i64 {following}, ptr {cell}", f"br label %{name}", f"{name}.end:"]
+        self.forget()
+
+    @contextmanager
+    def only_if(self, condition: str) -> Iterator[None]:
+        with self.loop(self.new(f"zext i1 {condition} to i64")):
+            yield
+
+    def operation(self, op: str, *values: str) -> str:
+        vector, first = self.vector, values[0]
+        if op == "copy":
+            return first
+        if op in _BINARY:
+            return self.pure(f"{_BINARY[op]} contract {vector} {first}, {values[1]}")
+        if op == "neg":
+            return self.pure(f"fneg contract {vector} {first}")
+        if op in _COMPARISONS:
+            mask = self.pure(f"fcmp {_COMPARISONS[op]} {vector} {first}, {values[1]}")
+            number = self._select(mask, self.constant(1), self.constant(0))
+            self._truths[number] = mask
+            return number
+        if op == "where":
+            mask = self._truths.get(first) or self.pure(
+                f"fcmp une {vector} {first}, zeroinitializer"
+            )
+            return self._select(mask, *values[1:])
+        if op in _INTRINSICS:
+            name = f"@llvm.{_INTRINSICS[op]}.v{self.lanes}f{64 if self.double else 32}"
+            self.declarations.add(f"declare {vector} {name}({', '.join([vector] * len(values))})")
+            return self.pure(f"call {vector} {name}({', '.join(f'{vector} {v}' for v in values)})")
+        return self._from_bits(op, first)
+
+    def _select(self, mask: str, then: str, otherwise: str) -> str:
+        return self.pure(
+            f"select <{self.lanes} x i1> {mask}, {self.vector} {then}, {self.vector} {otherwise}"
+        )
+
+    def _from_bits(self, op: str, value: str) -> str:
+        """2ⁿ of a whole n; or for x = fraction × 2^exponent, with a fraction near one, either."""
+        digits, bias = (52, 1023) if self.double else (23, 127)
+        magic = 2.0**digits  # a whole number that is added to it stands in the lowest bits
+
+        def integers(name: str, first: str, second: int | str) -> str:
+            other = self._integer(second) if isinstance(second, int) else second
+            return self.pure(f"{name} {self.bits} {first}, {other}")
+
+        def bits(value: str) -> str:
+            return self.pure(f"bitcast {self.vector} {value} to {self.bits}")
+
+        def real(value: str) -> str:
+            return self.pure(f"bitcast {self.bits} {value} to {self.vector}")
+
+        if op == "power_of_two":
+            shifted = self.pure(f"fadd {self.vector} {value}, {self.constant(magic + bias)}")
+            return real(integers("shl", bits(shifted), digits))
+        # From here on, mantissas above the root of two carry into the exponent.
+        carried = integers("add", bits(value), round((2 - 2**0.5) * 2**digits))
+        biased = integers("lshr", carried, digits)
+        if op == "fraction":
+            return real(
+                integers("sub", bits(value), integers("shl", integers("sub", biased, bias), digits))
+            )
+        assert op == "exponent", op
+        padded = real(integers("or", biased, (bias + digits) << digits))
+        return self.pure(f"fsub {self.vector} {padded}, {self.constant(magic + bias)}")
+
+    def text(self, signature: str) -> str:
+        return "\n".join([f"define {signature} {{", *self.variables, *self.lines, "ret void", "}"])
+
+
+@dataclass(frozen=True, eq=False)
+class Bundle(Arithmetic):
+    """Values that go through the same steps side by side, which hides each step's latency."""
+
+    function: Function
+    values: Sequence[str]
+
+    def call(self, op: str, *operands: "Bundle | float") -> Self:
+        function, count = self.function, len(self.values)
+        bundles = [
+            operand
+            if isinstance(operand, Bundle)
+            else Bundle(function, [function.constant(operand)] * count)
+            for operand in operands
+        ]
+        if op in FUNCTIONS:
+            result: Self = FUNCTIONS[op](*bundles, function.double)
+            return result
+        columns = zip(*(bundle.values for bundle in bundles), strict=True)
+        return type(self)(function, [function.operation(op, *column) for column in columns])

@@ -1,0 +1,71 @@
+"""Run the code that was generated from a program, on all threads."""
+
+import ctypes
+import math
+from dataclasses import astuple
+
+import numpy as np
+import torch
+from llvmlite import binding
+from torch import Tensor
+
+from torchrace.kernels import store
+from torchrace.kernels.cpu import machine
+from torchrace.kernels.cpu.generator import Generator
+from torchrace.kernels.graph.program import Program
+from torchrace.kernels.schedule import Schedule
+from torchrace.storage import Arrays
+
+_TASK_WORK = 15_000_000  # operations on one lane: some 20 ms, to hide Python yet balance threads
+_ARGUMENTS = [ctypes.c_void_p] * 3 + [ctypes.c_int64, ctypes.c_double] + [ctypes.c_int64] * 3
+
+
+class Kernel:
+    def __init__(self, program: Program, dtype: torch.dtype) -> None:
+        self.program, self.scalar = program, np.dtype(str(dtype).removeprefix("torch."))
+        host = machine.host()
+
+        def build() -> Arrays:
+            source = Generator(program, dtype == torch.float64, host).source()
+            code = np.frombuffer(host.compile(source.text), np.uint8)
+            return {
+                "code": code,
+                "shape": np.array([source.rows, source.lanes]),
+                "constants": source.constants,
+            }
+
+        built = store.built(
+            "cpu", [program.digest, dtype, astuple(host), binding.llvm_version_info], build
+        )
+        (self.rows, self.lanes), self.constants = built["shape"].tolist(), built["constants"]
+        self.function = host.load(built["code"].tobytes(), "kernel", *_ARGUMENTS)
+
+    def __call__(self, inputs: Tensor, schedule: Schedule) -> tuple[Tensor, Tensor]:
+        """`[batch, parameters + state]` -> `[batch, state + origin]`, and the float64 sums."""
+        program, lanes, given = self.program, self.lanes, inputs.numpy()
+        returned = np.empty((len(given), program.state.size + program.origin.size), self.scalar)
+        sums = np.empty((len(given), program.terms.size))
+        timing = (
+            float(schedule.dt),
+            schedule.spinup_steps,
+            schedule.intervals,
+            schedule.sample_every,
+        )
+
+        def run(members: slice) -> None:
+            count, width = given[members].shape
+            blocks = math.ceil(count / lanes)
+            io = machine.aligned_zeros((blocks, width + program.origin.size, lanes), self.scalar)
+            totals = machine.aligned_zeros((blocks, program.terms.size, lanes), sums.dtype)
+            memory = machine.aligned_zeros((self.rows, lanes), self.scalar)
+            with np.errstate(over="ignore"):
+                memory[: len(self.constants)] = self.constants[:, None]
+            # Spare lanes repeat real members, which cannot be slower than they are.
+            io[:, :width] = np.resize(given[members], (blocks, lanes, width)).swapaxes(1, 2)
+            self.function(io.ctypes.data, totals.ctypes.data, memory.ctypes.data, blocks, *timing)
+            for result, rows in ((returned, io[:, program.parameters.size :]), (sums, totals)):
+                result[members] = rows.swapaxes(1, 2).reshape(blocks * lanes, -1)[:count]
+
+        work = program.graph.size * (schedule.steps + 1)
+        machine.in_tasks(run, len(given), lanes, _TASK_WORK // work)
+        return torch.from_numpy(returned), torch.from_numpy(sums)

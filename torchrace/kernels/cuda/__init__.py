@@ -1,0 +1,1 @@
+"""Triton code from a graph."""

@@ -1,0 +1,45 @@
+"""Launch the Triton kernel that was generated from a program. Triton caches what it compiles."""
+
+import linecache
+import math
+import types
+from contextlib import nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchrace.kernels.cuda import generator
+from torchrace.kernels.graph.program import Program
+from torchrace.kernels.schedule import Schedule
+
+
+class Kernel:
+    def __init__(self, program: Program, dtype: torch.dtype) -> None:
+        self.program, self.source = program, generator.source(program, dtype == torch.float64)
+        # Triton reads a function's source, which it finds in Python's cache of lines.
+        name, text = f"torchrace_kernel_{program.digest[:16]}_{dtype.itemsize}", self.source.text
+        linecache.cache[f"{name}.py"] = len(text), None, text.splitlines(True), f"{name}.py"
+        module = types.ModuleType(name)
+        exec(compile(text, f"{name}.py", "exec"), vars(module))
+        self.function: Any = module.kernel
+
+    def arguments(self, inputs: Tensor, schedule: Schedule) -> tuple[Any, ...]:
+        program, batch = self.program, len(inputs)
+        return (
+            inputs.contiguous(),
+            inputs.new_empty(batch, program.state.size + program.origin.size),
+            inputs.new_zeros(batch, program.terms.size, dtype=torch.float64),
+            inputs.new_tensor(self.source.places, dtype=torch.int32),
+            inputs.new_tensor(self.source.constants),
+            inputs.new_full((1,), schedule.dt),  # as an argument it would be rounded to float32
+            *(batch, schedule.spinup_steps, schedule.intervals, schedule.sample_every),
+        )
+
+    def __call__(self, inputs: Tensor, schedule: Schedule) -> tuple[Tensor, Tensor]:
+        """As `cpu.generated.Kernel`, in one launch."""
+        arguments = self.arguments(inputs, schedule)
+        # Triton launches on the current device, wherever the tensors are.
+        with torch.cuda.device(inputs.device) if inputs.is_cuda else nullcontext():
+            self.function[(math.ceil(len(inputs) / self.source.members),)](*arguments, num_warps=1)
+        return arguments[1], arguments[2]

@@ -1,0 +1,1 @@
+"""A traced tendency, as a graph of scalar operations."""
