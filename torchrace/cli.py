@@ -195,14 +195,23 @@ def export(
 
 
 @app.command()
-def check(recipe: Recipe, settings: Settings = None) -> None:
-    """Validate a recipe and its files, without a forward run."""
+def check(
+    recipe: Recipe,
+    settings: Settings = None,
+    run: Annotated[
+        bool, _option("Make one real run, and show it beside the data.", "--run")
+    ] = False,
+) -> None:
+    """Validate a recipe and its files; without --run, it makes no forward run."""
     from torchrace.recipe import loading
     from torchrace.report import console
-    from torchrace.study.checking import describe
+    from torchrace.study.checking import describe, trial_run
 
     with console.notices():
-        typer.echo(describe(loading.load(recipe, settings=_settings(settings))))
+        source = loading.load(recipe, settings=_settings(settings))
+        typer.echo(describe(source))
+        for text in trial_run(source) if run else ():
+            typer.echo(text)
 
 
 @app.command("list")

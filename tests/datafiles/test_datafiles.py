@@ -11,7 +11,13 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
 from torchrace import InputError, limits
-from torchrace.datafiles import read_array, text
+from torchrace.datafiles import Selection, read, text
+from torchrace.datafiles.table import Request
+
+
+def read_array(path, shape, name=None):
+    return read(Selection(path, name), shape).values
+
 
 VECTOR = [1.5, -0.25, 300.0]
 SAVED_VECTORS = {
@@ -49,7 +55,7 @@ def test_any_matrix_comes_back_exactly(matrix, dialect, header):
     delimiter, decimal = dialect
     lines = [delimiter.join(f"{v:.17e}".replace(".", decimal) for v in row) for row in matrix]
     names = [delimiter.join(["column"] * matrix.shape[1])] * header
-    found = text.read_table("\n".join(names + lines), matrix.shape, None)
+    found = text.read_table("\n".join(names + lines), Request(matrix.shape)).values
     np.testing.assert_array_equal(found, matrix)
 
 
@@ -73,7 +79,7 @@ def test_a_column_is_picked_by_name_and_keeps_its_gaps():
     path = write("v.csv", "date,co2\n2001-01-01,370.5\n2001-01-08,\n2001-01-15,NA\n")
     np.testing.assert_array_equal(read_array(path, (None,), "co2"), [370.5, np.nan, np.nan])
     with pytest.raises(InputError, match="did you mean 'co2'"):
-        read_array(path, (None,), "CO2")
+        read_array(path, (None,), "co3")
 
 
 def test_binary_formats_give_the_same_numbers():

@@ -105,10 +105,10 @@ def at_bounds(fit: Fit) -> Tensor:
         sd = prior.covariance.colour(bowl.axes[0] / bowl.stiffness[0, :, None]).norm(dim=0)
         nearness = torch.where(sd > 0.25, 0.1, 0.0)
     centre = prior.to_physical(prior.mean if prior.start is None else prior.from_white(prior.start))
-    lower, upper = (
-        (estimate - bound).abs() < nearness * (centre - bound).abs()
-        for bound in (prior.bounds.lower, prior.bounds.upper)
+    estimate, centre, *ends = map(
+        prior.bounds.scaled, (estimate, centre, prior.bounds.lower, prior.bounds.upper)
     )
+    lower, upper = ((estimate - end).abs() < nearness * (centre - end).abs() for end in ends)
     return upper.double() - lower.double()
 
 
@@ -122,7 +122,9 @@ def _edges(fit: Fit) -> Iterator[str]:
             f"The estimate is at a bound: {listed(names)}. Widen the bound if it is not a physical "
             "one; if it is, fix that parameter."
         )
-    departures = ((fit.record.estimate[fit.best] - prior.mean) / prior.covariance.sd).abs()
+    departures = (
+        ((fit.record.estimate[fit.best] - prior.mean) / prior.covariance.sd).abs().nan_to_num()
+    )
     limit = -special.ndtri(BY_CHANCE / len(labels) / 2)
     if len(far := ((departures > limit) & (sides == 0)).nonzero()[:, 0]):
         names = [f"{labels[i]} ({departures[i]:.0f} sd)" for i in far]

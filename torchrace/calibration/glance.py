@@ -46,15 +46,15 @@ def columns(estimate: Tensor, posterior: Posterior | None, sides: Tensor) -> dic
     if posterior is None:
         found = {"estimate": [f"{value:.6g}" for value in values]}
     else:
-        narrowing = posterior.prior.covariance.sd / posterior.gaussian_sd
+        narrowing = posterior.narrowings
         sds, ends = posterior.moments[1].tolist(), posterior.ends(LEVEL).T[:SHOWN_ROWS].tolist()
         found = {
             "estimate ± sd": [
-                f"{rounded(value, sd)} ± {rounded(sd, sd)}"
+                f"{rounded(value, sd)} ± {rounded(sd, sd)}" if sd else f"{value:.6g}, fixed"
                 for value, sd in zip(values, sds, strict=False)
             ],
             f"{100 * LEVEL:g} % interval": [
-                f"{rounded(low, sd)} to {rounded(high, sd)}"
+                f"{rounded(low, sd)} to {rounded(high, sd)}" if sd else ""
                 for (low, high), sd in zip(ends, sds, strict=False)
             ],
             "narrowing": [f"{x:,.{int(x < 10)}f}" for x in narrowing[:SHOWN_ROWS].tolist()],

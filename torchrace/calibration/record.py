@@ -71,7 +71,9 @@ class FitRecord(Record):
         self.best_outputs[rows] = self.outputs[rows]
 
     def note_model(self, rows: Tensor, model: LocalModel) -> None:
-        blank = self.local or LocalModel.flat(torch.zeros_like(self.start), model.misfit.shape[1])
+        blank = self.local or LocalModel.flat(
+            model.centre.new_zeros(len(self.start), model.centre.shape[1]), model.misfit.shape[1]
+        )
         self.local = trialwise.placed(blank, rows, model)
 
     def note_closeness(self, rows: Tensor, close: Tensor) -> None:

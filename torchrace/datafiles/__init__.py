@@ -1,5 +1,6 @@
-"""Vectors and matrices from files as people save them. Importing this does not import torch."""
+"""Arrays and their labels from files as people save them. Importing this does not import torch."""
 
-from torchrace.datafiles.reading import read_array, read_vector
+from torchrace.datafiles.labelled import Labelled
+from torchrace.datafiles.reading import Selection, read
 
-__all__ = ["read_array", "read_vector"]
+__all__ = ["Labelled", "Selection", "read"]

@@ -3,49 +3,79 @@
 import zipfile
 import zlib
 from collections.abc import Collection
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from torchrace import limits
-from torchrace.datafiles import encoding, text
-from torchrace.datafiles.shapes import Array, Shape, conform
+from torchrace.datafiles import documents, encoding, text, workbook
+from torchrace.datafiles.labelled import Axis, Labelled, as_labels
+from torchrace.datafiles.shapes import Shape, conform, fitted
+from torchrace.datafiles.table import Request
 from torchrace.errors import InputError, about, suggest
 
-_OTHER_FORMATS = (".pkl", ".pickle", ".pt", ".pth", ".xls", ".xlsx", ".mat", ".json", ".h5")
+_OTHER_FORMATS = (".pkl", ".pickle", ".pt", ".pth", ".xls", ".ods", ".mat", ".h5")
+_DAMAGE = (OSError, ValueError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error)
 
 
-def read_array(path: Path, shape: Shape, name: str | None = None) -> Array:
-    """`name` picks a column of a table, an array of an `.npz`, or a NetCDF variable."""
-    suffix = path.suffix.lower()
+class Selection(NamedTuple):
+    file: Path
+    name: str | None = None  # a table's column, an array of an .npz or JSON, a NetCDF variable
+    sheet: str | None = None
+
+
+def read(
+    selection: Selection, shape: Shape, missing: tuple[str, ...] = (), grid: bool = False
+) -> Labelled:
+    """`missing` lists texts that mean "no value". With `grid`, any shape will do for a vector."""
+    path, name, sheet = selection
+    suffix, request = path.suffix.lower(), Request(shape, name, missing, grid)
     with about(path):
         if suffix in _OTHER_FORMATS:
-            raise InputError("expected a .npy, .npz, .csv, .tsv, .txt or .nc file")
-        if suffix not in (".npy", ".npz", ".nc", ".nc4"):
-            content = encoding.read_bytes(path, limits.TEXT_FILE_BYTES)
-            return text.read_table(encoding.decode(content, legacy=True), shape, name)
-        encoding.require_file(path, limits.ARRAY_BYTES)
-        reader = {".npy": _npy, ".npz": _npz}.get(suffix, _netcdf)
-        try:
-            return conform(reader(path, name), shape)
-        except InputError:
-            raise
-        except (
-            OSError,
-            ValueError,
-            EOFError,
-            MemoryError,
-            zipfile.BadZipFile,
-            zlib.error,
-        ) as error:
-            cause = "it holds pickled objects" if "bject" in str(error) else error
-            raise InputError(f"expected a {suffix} file of numbers, but: {cause}") from None
+            raise InputError("expected a .csv, .tsv, .txt, .xlsx, .json, .npy, .npz or .nc file")
+        if suffix in (".xlsx", ".xlsm"):
+            encoding.require_file(path, limits.TEXT_FILE_BYTES)
+            return workbook.read_workbook(path, sheet, request)
+        if sheet is not None:
+            raise InputError("only a workbook has sheets")
+        if suffix in (".npy", ".npz", ".nc", ".nc4"):
+            return shaped(_binary(path, name), shape, grid)
+        content = encoding.decode(encoding.read_bytes(path, limits.TEXT_FILE_BYTES), legacy=True)
+        if suffix == ".json":
+            return shaped(documents.read_json(content, name, missing), shape, grid)
+        return text.read_table(content, request)
 
 
-def read_vector(path: Path) -> Array:
-    return read_array(path, (None,))
+def shaped(found: Labelled, shape: Shape, grid: bool) -> Labelled:
+    """In float64 and the given shape. With `grid`, as it stands if it is complex or no vector."""
+    values = found.values
+    if (
+        grid
+        and values.size
+        and (
+            values.dtype.kind == "c"
+            or (values.dtype.kind in "fiu" and fitted(values, (None,)) is None)
+        )
+    ):
+        return replace(found, values=np.array(values, np.result_type(values, np.float64)))
+    values, found = conform(values, shape), found.squeezed(len(shape))
+    return Labelled(values, found.axes if found.values.shape == values.shape else ())
+
+
+def _binary(path: Path, name: str | None) -> Labelled:
+    encoding.require_file(path, limits.ARRAY_BYTES)
+    try:
+        return Labelled.of(
+            {".npy": _npy, ".npz": _npz}.get(path.suffix.lower(), _netcdf)(path, name)
+        )
+    except InputError:
+        raise
+    except _DAMAGE as error:
+        cause = "it holds pickled objects" if "bject" in str(error) else error
+        raise InputError(f"expected a {path.suffix} file of numbers, but: {cause}") from None
 
 
 def _npy(path: Path, name: str | None) -> NDArray[Any]:
@@ -63,12 +93,25 @@ def _npz(path: Path, name: str | None) -> NDArray[Any]:
             return np.lib.format.read_array(file, allow_pickle=False)
 
 
-def _netcdf(path: Path, name: str | None) -> NDArray[Any]:
+def _netcdf(path: Path, name: str | None) -> Labelled:
     with netcdf_library().Dataset(path) as dataset:
         fields = [key for key in dataset.variables if key not in dataset.dimensions]
         variable = dataset[_choose(name, fields)]
         _require_small(8 * variable.size)
-        return np.ma.filled(np.ma.asarray(variable[...], np.float64), np.nan)
+        values = np.ma.filled(np.ma.asarray(variable[...], np.float64), np.nan)
+        return Labelled(values, tuple(_netcdf_axis(dataset, key) for key in variable.dimensions))
+
+
+def _netcdf_axis(dataset: Any, name: str) -> Axis:
+    if name not in dataset.variables or dataset[name].ndim != 1:
+        return Axis(name)
+    labels, units = np.asarray(dataset[name][:]), str(getattr(dataset[name], "units", ""))
+    if " since " in units:
+        calendar = getattr(dataset[name], "calendar", "standard")
+        labels = np.array(
+            [str(date) for date in netcdf_library().num2date(labels, units, calendar)]
+        )
+    return Axis(name, as_labels(labels), firm=False)
 
 
 def netcdf_library() -> Any:

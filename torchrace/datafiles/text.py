@@ -7,83 +7,139 @@ Every reading is tried, and the file is accepted only if those of the expected s
 import csv
 import re
 from collections.abc import Iterator
-from typing import NamedTuple
 
-import numpy as np
+from torchrace.datafiles import numerals, table
+from torchrace.datafiles.labelled import Labelled
+from torchrace.datafiles.rows import Bulk, Irregular, Row
+from torchrace.datafiles.table import Request
+from torchrace.errors import InputError
 
-from torchrace.datafiles import numerals
-from torchrace.datafiles.shapes import Array, Shape, fitted, mismatch
-from torchrace.errors import InputError, suggest
+EDGE = 400  # lines at each end of a long file, from which its form is judged
+_COMMENT = re.compile(r"\s*(%|!|//|#(?!N/A|[A-Z/0]+[!?]))")
+_NOTE = re.compile(r"\s#(?!N/A|[A-Z/0]+[!?])")
+_CONTENT = re.compile(r"[^\s,;|\"]")
+_WORD = re.compile(r"[^\W\d_]{3}")
+_HINT = re.compile(r'"?sep=."?')
 
-_COMMENT = re.compile(r"^\s*(%|!|//).*|(^|\s)#(?!N/A|[A-Z/0]+[!?]).*|^\"?sep=.\"?$")
-_INDEX_TITLES = ("", "index", "unnamed: 0")
-
-
-class Row(NamedTuple):
-    line: int
-    cells: list[str]
-
-
-class Reading(NamedTuple):
-    values: Array  # [row, column]
-    description: str
+Lines = list[tuple[int, str]]
 
 
-def read_table(text: str, shape: Shape, column: str | None) -> Array:
-    stripped = ((n, _COMMENT.sub("", line)) for n, line in enumerate(text.split("\n"), 1))
-    lines = [(n, line) for n, line in stripped if re.search(r"[^\s,;|\"]", line) or line == '""']
-    if not lines:
-        raise InputError("the file holds no numbers")
-    readings, errors = [], []
-    for delimiter, decimal in _dialects([line for _, line in lines]):
+def read_table(text: str, request: Request) -> Labelled:
+    head = text.split("\n", EDGE)
+    middle, *tail = head.pop().rsplit("\n", EDGE)
+    if len(tail) == EDGE and middle:
         try:
-            rows = [Row(n, _split(line, delimiter)) for n, line in lines]
-            readings += list(_readings(rows, decimal, shape, column))
-        except InputError as error:
-            errors.append(error)
-    fitting = [(a, r.description) for r in readings if (a := fitted(r.values, shape)) is not None]
-    if not fitting and readings:
-        several = len(shape) == 1 and min(readings[0].values.shape) > 1
-        hint = '; to pick a column, write { file = "...", name = "..." }' if several else ""
-        raise mismatch(readings[0].values.shape, shape, hint)
-    if not fitting:
-        raise errors[0]
-    values, description = fitting[0]
-    for other, alternative in fitting[1:]:
-        if not np.array_equal(values, other, equal_nan=True):
-            raise InputError(
-                f"ambiguous: it can be read {description} (first value {values.flat[0]:g}) or "
-                f"{alternative} (first value {other.flat[0]:g}); save it with decimal points, "
-                "no thousands separators and named columns"
+            return _read_long(head, middle, tail, request)
+        except (Irregular, InputError):
+            pass  # row by row, a fault gets its line
+    return _read(_joined(list(enumerate(text.split("\n"), 1))), request)
+
+
+def _read_long(head: list[str], middle: str, tail: list[str], request: Request) -> Labelled:
+    marks = any(mark in middle for mark in "#%!") or "//" in middle or "\n\n" in middle
+    if marks or any(line.count('"') % 2 for line in (*head, *tail)) or not head[-1].strip():
+        raise Irregular
+    count = middle.count("\n") + 1
+    lines = [*enumerate(head, 1), *enumerate(tail, EDGE + count + 1)]
+    return _read(lines, request, middle, count)
+
+
+def _read(lines: Lines, request: Request, middle: str = "", count: int = 0) -> Labelled:
+    lines = [
+        (n, line)
+        for n, line in lines
+        if (_CONTENT.search(line) or line == '""') and not _HINT.fullmatch(line)
+    ]
+    judged = [_NOTE.split(line)[0] for _, line in lines if not _COMMENT.match(line)]
+    judged = judged or [line for _, line in lines if re.match(r"\s*#\d", line)]
+    if not judged:
+        raise InputError("the file holds no numbers")
+
+    def candidates() -> Iterator[tuple[list[Row], str]]:
+        for delimiter, decimal in _dialects(judged):
+            bulk = Bulk(middle, count, delimiter) if middle else None
+            yield (
+                [_row(n, line, delimiter, bulk if n == EDGE else None) for n, line in lines],
+                decimal,
             )
-    return values
+
+    return table.read(candidates(), request, _row_names(lines))
+
+
+def _joined(lines: Lines) -> Lines:
+    """A quoted cell may hold line breaks. A lone quote, as for inches, opens none."""
+    joined, pending = [], iter(lines)
+    for number, line in pending:
+        while (
+            line.count('"') % 2
+            and re.search(r'(^|[,;\t|])\s*"([^"]|"")*$', line)
+            and not _COMMENT.match(line)
+        ):
+            if (following := next(pending, None)) is None or len(line) > 100_000:
+                raise InputError(f"line {number}: a quote is never closed")
+            line = f"{line} {following[1]}"
+        joined.append((number, line))
+    return joined
+
+
+def _row_names(lines: Lines) -> bool:
+    """Whether the text shows row names without a title: R quotes them, and pandas indents."""
+    lines = [line for line in lines if not _COMMENT.match(line[1])] or lines
+    indented = lines[0][1].startswith(" ") and not lines[-1][1].startswith(" ")
+    return indented or all(line.startswith('"') for _, line in lines[-20:])
 
 
 def _dialects(lines: list[str]) -> list[tuple[str | None, str]]:
-    """The delimiters (None for spaces) and decimal marks to try, judged by the last lines."""
+    """The delimiters (None for spaces) and decimal marks to try, judged by the last rows."""
     last = lines[-200:]
-    body = "\n".join(
-        [line for line in last[:-1] if not re.search(r"[^\W\d_]{3}", line)] + last[-1:]
-    )
-    unquoted = re.sub(r'"[^"]*"', "", body)
+    body = [line for line in last if not _WORD.search(line)]
+    if not body or len(body) < len(last) / 2:  # labels, or words between the numbers
+        body += [line for line in last[len(last) > 1 :] if _has_number_cell(line)] or last[-1:]
+    text = "\n".join(body)
+    unquoted = re.sub(r'"[^"]*"', "", text)
+    numeric = re.sub(r"[^\W\d_]\S*\.|\d\d?\.\d\d?\.\d{2,4}", "", text)  # without "St." and dates
     for delimiter in ";\t|":
-        if delimiter in unquoted:
+        if 2 * sum(delimiter in line for line in unquoted.split("\n")) >= len(body):
             # Semicolons are there to free the comma for decimals, so it is no thousands mark.
-            german = delimiter == ";" and "," in body and "." not in body
+            german = delimiter == ";" and "," in text and "." not in numeric
             return [(delimiter, mark) for mark in _marks(lines, german)]
     if "," in unquoted:
-        if re.search(r'"[^"]*\d,\d[^"]*"', body):
+        if re.search(r'"[^"]*\d,\d[^"]*"', text):
             return [(",", "."), (",", ",")]
-        return [(",", ".")] if "." in body else [(",", "."), (None, ",")]
-    if any("," in line for line in lines if not re.search(r"[^\W\d_]{3}", line)):
-        return [(None, mark) for mark in _marks(lines, '"' not in body)]
+        return [(",", ".")] if "." in text else [(",", "."), (None, ",")]
+    if any("," in line for line in lines if not _WORD.search(line)):
+        return [(None, mark) for mark in _marks(lines, '"' not in text)]
     return [(None, ".")]
+
+
+def _has_number_cell(line: str) -> bool:
+    """Unlike a title or a footnote, whose numbers stand within a sentence."""
+    cells = [cell.strip(' "') for cell in re.split(r"[,;\t|]", line)]
+    if len(cells) == 1:
+        cells = line.split()
+        return 2 * sum(map(numerals.is_number, cells)) >= len(cells) - 2 and numerals.is_number(
+            cells[-1]
+        )
+    return any(cell and numerals.is_number(cell) for cell in cells)
 
 
 def _marks(lines: list[str], comma_only: bool) -> str:
     if comma_only:
         return ","
     return ".," if any(re.search(r"\d,\d", line) for line in lines) else "."
+
+
+def _row(number: int, line: str, delimiter: str | None, then: Bulk | None) -> Row:
+    comment = bool(_COMMENT.match(line))
+    if "#" in line and not comment and (note := _NOTE.search(line)):
+        before = line[: note.start()]
+        # In "Gauge #3,1.5" the mark is part of a label.
+        within_label = delimiter and numerals.is_word(
+            before.rpartition(delimiter)[2].strip() or "0"
+        )
+        if before.count('"') % 2 == 0 and not (within_label and line[note.end() :][:1] != " "):
+            line = before
+    return Row(number, _split(line, delimiter), comment, then)
 
 
 def _split(line: str, delimiter: str | None) -> list[str]:
@@ -96,79 +152,3 @@ def _split(line: str, delimiter: str | None) -> list[str]:
         except csv.Error as error:
             raise InputError(f"cannot split a line into cells: {error}") from None
     return [cell.strip() for cell in cells]
-
-
-def _separate(rows: list[Row]) -> tuple[list[str], list[Row]]:
-    """The header's cells (or none), and the rows of data. Titles above the header are dropped."""
-    labelled = len(rows[-1].cells) > 1 and numerals.is_word(rows[-1].cells[0])
-    start = 0
-    for _, cells in rows:
-        values = cells[labelled:]
-        short = labelled and (len(cells) != len(rows[-1].cells) or not any(values))
-        words = sum(map(numerals.is_word, values))
-        numbers = sum(bool(cell) and numerals.is_number(cell) for cell in values)
-        # A full row that is mostly numbers is data with a bad cell, and must be reported.
-        title = words and (len(cells) != len(rows[-1].cells) or words > numbers)
-        pandas = cells[0] == "" and len(cells) > 1 and _counts_from(cells[1:], 0)
-        if not (short or title or pandas):
-            break
-        start += 1
-    if start == len(rows):
-        raise InputError(f"line {rows[-1].line}: expected numbers, got {rows[-1].cells[:3]}")
-    return rows[start - 1].cells if start else [], rows[start:]
-
-
-def _counts_from(cells: list[str], first: int) -> bool:
-    return all(cell == str(number) for number, cell in enumerate(cells, first))
-
-
-def _readings(rows: list[Row], decimal: str, shape: Shape, column: str | None) -> Iterator[Reading]:
-    header, rows = _separate(rows)
-    width = len(rows[0].cells)
-    for line, cells in rows:
-        if len(cells) != width:
-            raise InputError(f"line {line}: expected {width} values like above, got {len(cells)}")
-    if column is not None:
-        names = [""] * (width - len(header)) + header
-        if column not in names[:width]:
-            hint = suggest(column, header) if header else "the file has no header"
-            raise InputError(f"no column {column!r}; {hint}")
-        index = names.index(column)
-        yield from _with_numbers([Row(n, [c[index]]) for n, c in rows], decimal, "")
-        return
-
-    # A delimiter at the end of every line makes an empty column without a name.
-    while width > 1 and not any(header[width - 1 :]) and not any(c[width - 1] for _, c in rows):
-        if len(rows) == 1 and shape == (width,):
-            break  # a single row whose last observation is missing
-        width -= 1
-    rows = [Row(line, cells[:width]) for line, cells in rows]
-    first = [cells[0] for _, cells in rows]
-    rest = [Row(line, cells[1:]) for line, cells in rows]
-    labelled = all(not numerals.is_number(cell) for cell in first) and (
-        numerals.is_word(first[-1]) or bool(re.match(r"\d{4}-\d\d", first[-1]))
-    )
-    titled = len(header) >= width and header[0].lower() in _INDEX_TITLES
-    if width > 1 and (labelled or titled):
-        yield from _with_numbers(rest, decimal, " and an index column")
-        return
-    if width == 1 and decimal == "," and len(header) == 1 and "," in header[0]:
-        raise InputError("the header has commas between its columns, so the rows have too")
-    yield from _with_numbers(rows, decimal, "")
-    counted = _counts_from(first, 0) or _counts_from(first, 1)
-    if width > 1 and counted and (len(rows) > 1 or shape == (width - 1,)):
-        yield from _with_numbers(rest, decimal, " and an index column")
-    # pandas names unnamed columns 0, 1, 2; a lone 0 is a header only if the length says so.
-    numbered = len(rows) > 1 and not header and _counts_from(rows[0].cells, 0)
-    if numbered and (width > 1 or shape[0] is not None):
-        yield from _with_numbers(rows[1:], decimal, " and a numbered header")
-
-
-def _with_numbers(rows: list[Row], decimal: str, remark: str) -> Iterator[Reading]:
-    values = np.empty((len(rows), len(rows[0].cells)))
-    for index, (line, cells) in enumerate(rows):
-        numbers = [numerals.parse(cell, decimal) for cell in cells]
-        if None in numbers:
-            raise InputError(f"line {line}: {cells[numbers.index(None)][:40]!r} is not a number")
-        values[index] = numbers
-    yield Reading(values, f"with decimal {'points' if decimal == '.' else 'commas'}{remark}")

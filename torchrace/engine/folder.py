@@ -46,8 +46,16 @@ def require_unused(path: Path) -> None:
 
 class RunFolder:
     def __init__(self, path: Path) -> None:
-        self.path = path
+        self._given, self._absolute = path, path.absolute()
         self._latest: dict[HeatId, Heat[Any]] = {}  # the last few that were saved
+
+    @property
+    def path(self) -> Path:
+        """As it was given, unless a model has changed the working directory since."""
+        try:
+            return self._given if self._given.absolute() == self._absolute else self._absolute
+        except FileNotFoundError:  # and has deleted it too
+            return self._absolute
 
     @classmethod
     def reserve(cls, out: Path | None, name: str) -> "RunFolder":
@@ -68,7 +76,7 @@ class RunFolder:
     @contextmanager
     def locked(self) -> Iterator[None]:
         """Be the only writer. The system drops the lock when its process dies."""
-        lock = filelock.FileLock(self.path / _LOCK)
+        lock = filelock.FileLock(self._absolute / _LOCK)
         try:
             lock.acquire(timeout=0)
         except filelock.Timeout:

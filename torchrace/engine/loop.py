@@ -76,7 +76,7 @@ class Loop(Generic[R]):
         task = Task(
             trials,
             identity.members,
-            problem.n_unknowns,
+            problem.n_free,
             problem.n_data,
             device,
             problem.prior.start,

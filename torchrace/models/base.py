@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
+from torchrace.models.forms import UNKNOWN, Forms
 from torchrace.models.layout import Layout
 from torchrace.models.modules import FlatModule
 
@@ -16,6 +17,7 @@ class Model(ABC):
     layout: Layout | None = None  # None where the prior says what the unknowns are
     module: FlatModule | None = None  # set where the unknowns are a module's parameters
     outputs: int | None = None  # n_d, once it is known
+    forms = UNKNOWN  # of the observations
     first_error = ""  # why the first failed run of the last batch failed, where that is known
     differentiable = False
     random = True  # two runs at the same parameters may differ
@@ -24,6 +26,10 @@ class Model(ABC):
 
     def name_parameters(self, names: Layout) -> None:  # noqa: B027
         """Learn the prior's names, for models that hand their parameters over by name."""
+
+    def expect(self, forms: Forms) -> None:
+        """Learn the form of the observations, to put the outputs in."""
+        self.forms = forms
 
     def draw(self, count: int, generator: torch.Generator, device: torch.device) -> Tensor:
         """The randomness of `count` runs, `[count, k]`; by default a seed each."""

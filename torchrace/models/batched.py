@@ -1,14 +1,17 @@
 """Models that torch evaluates for the whole batch at once, and the one that nobody can run."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchrace.datafiles import Labelled
 from torchrace.errors import InputError
 from torchrace.models.base import Model
+from torchrace.models.forms import Form, Forms
 from torchrace.models.layout import Layout
 from torchrace.models.modules import FlatModule
 
@@ -30,14 +33,43 @@ class BatchedFunction(Model):
         if self.random:
             options["generator"] = torch.Generator(parameters.device).manual_seed(int(draws[0]))
         values = parameters.clone()  # the function may change its argument
-        outputs = self.function(self.names.split(values) if self.names else values, **options)
-        outputs = torch.as_tensor(outputs, device=parameters.device)
-        if outputs.shape[:1] != parameters.shape[:1]:
-            raise InputError(
-                f"expected the batched function to return a row for each of {len(parameters)} "
-                f"members, got shape {list(outputs.shape)}"
+        try:
+            outputs = self.function(self.names.split(values) if self.names else values, **options)
+        except SystemExit as stop:
+            self.first_error = f"the function called sys.exit({stop.code!r})"
+            return parameters.new_full((len(parameters), self.outputs or 1), torch.nan)
+        return _flat(outputs, parameters, self.forms)
+
+
+def _flat(outputs: Any, parameters: Tensor, forms: Forms) -> Tensor:
+    """`[count, ...]` outputs, or such by group -> `[count, n_d]`, still differentiable."""
+    if not isinstance(outputs, Mapping):
+        return _flat_group(outputs, parameters, forms.groups.get("", Form((forms.size,))))
+    for name in forms.groups.keys() - outputs.keys():
+        raise InputError(f"the outputs lack the group {name!r}; they have {list(outputs)}")
+    return torch.cat(
+        [_flat_group(outputs[k], parameters, form) for k, form in forms.groups.items()], 1
+    )
+
+
+def _flat_group(outputs: Any, parameters: Tensor, form: Form) -> Tensor:
+    if not isinstance(outputs, Tensor):
+        table = Labelled.of(outputs)
+        outputs = table.values
+        if table.labelled and len(outputs) == len(parameters):
+            outputs = np.stack(
+                [form.flat(Labelled(row, table.axes[1:]), "the outputs") for row in outputs]
             )
-        return outputs.reshape(len(parameters), -1)
+    values = torch.as_tensor(outputs, device=parameters.device)
+    if values.shape[:1] != parameters.shape[:1]:
+        raise InputError(
+            f"expected the batched function to return a row for each of {len(parameters)} "
+            f"members, got shape {list(values.shape)}"
+        )
+    form.require_like(tuple(values.shape[1:]), values.is_complex(), "the outputs")
+    if values.is_complex():
+        values = torch.stack([values.real, values.imag], 1)
+    return values.reshape(len(parameters), -1)
 
 
 class ModuleModel(Model):
@@ -50,7 +82,7 @@ class ModuleModel(Model):
         self.module, self.layout = module, module.layout
 
     def run(self, parameters: Tensor, draws: Tensor) -> Tensor:
-        return self.module(parameters).reshape(len(parameters), -1)
+        return _flat(self.module(parameters), parameters, self.forms)
 
 
 class ExternalModel(Model):

@@ -1,4 +1,4 @@
-"""An outside program as a model. Every finished member is kept, and never run twice."""
+"""An outside program as a model. Every member that succeeded is kept, and never run twice."""
 
 import hashlib
 import tempfile
@@ -29,8 +29,9 @@ class CommandModel(MemberModel):
         folders = [batch / f"{index:04d}" for index in range(len(jobs))]
         waiting = []
         for index, folder in enumerate(folders):
-            if kept := storage.read_arrays(folder / RECORD):
-                yield index, Outcome(kept.get("outputs"), str(kept["error"]))
+            # A failure is not kept: the program may have been mended, or merely interrupted.
+            if "outputs" in (kept := storage.read_arrays(folder / RECORD) or {}):
+                yield index, Outcome(kept["outputs"])
             else:
                 waiting.append(index)
         if self.mapper:
@@ -54,6 +55,15 @@ class CommandModel(MemberModel):
         finally:
             stop.set()
             pool.shutdown(cancel_futures=True)
+
+
+def last_batch_failed(workspace: Path) -> bool:
+    """Whether a member of the latest batch did."""
+    batches = sorted(workspace.glob("*/"), key=lambda folder: folder.stat().st_mtime_ns)
+    records = (
+        storage.read_arrays(path) for batch in batches[-1:] for path in batch.glob(f"*/{RECORD}")
+    )
+    return any(record and "outputs" not in record for record in records)
 
 
 def _keep(folder: Path, outcome: Outcome) -> Outcome:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchrace.errors import RunError, log
 from torchrace.models.base import Model
+from torchrace.models.forms import Forms
 from torchrace.models.layout import Layout
 from torchrace.models.outcomes import Outcome, Runner, run_packed
 from torchrace.models.parcels import pack
@@ -31,10 +32,13 @@ class MemberModel(Model):
     def name_parameters(self, names: Layout) -> None:
         self.runner.names = names
 
+    def expect(self, forms: Forms) -> None:
+        self.forms = self.runner.forms = forms
+
     def outcomes(self, jobs: Jobs) -> Iterator[tuple[int, Outcome]]:
         if self.mapper:
             yield from self.mapper(self.runner, jobs)
-        elif self.workers == 1:
+        elif self.workers == 1 and not self.runner.timeout:  # forking is safe in a worker only
             yield from enumerate(self.runner(*job) for job in jobs)
         else:
             yield from self._pooled(jobs)

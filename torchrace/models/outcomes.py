@@ -5,11 +5,15 @@ import pickle
 import traceback
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
+from torchrace.errors import InputError
+from torchrace.models.apart import call_apart
+from torchrace.models.forms import UNKNOWN, Forms
 from torchrace.models.layout import Layout
 
 
@@ -21,6 +25,10 @@ class Outcome(NamedTuple):
 
 class Runner(Protocol):
     names: Layout | None
+    forms: Forms
+
+    @property
+    def timeout(self) -> float | None: ...
 
     @property
     def random(self) -> bool:
@@ -40,7 +48,9 @@ class FunctionRunner:
     """`function(parameters) -> [n_d]`, given an `[n_u]` array or a dict of named values."""
 
     function: Callable[..., Any]
+    timeout: float | None = None
     names: Layout | None = None
+    forms: Forms = UNKNOWN
 
     @property
     def random(self) -> bool:
@@ -50,11 +60,24 @@ class FunctionRunner:
             return False
 
     def __call__(self, parameters: NDArray[np.float64], seed: int) -> Outcome:
+        if self.timeout is None:
+            return self._run(parameters, seed)
+        outcome = call_apart(partial(self._run, parameters, seed), self.timeout)
+        return Outcome(None, outcome) if isinstance(outcome, str) else outcome
+
+    def _run(self, parameters: NDArray[np.float64], seed: int) -> Outcome:
         values: Any = parameters.copy()  # the function may change its argument
         if self.names:
             values = {name: value[()] for name, value in self.names.split(values).items()}
         options = {"rng": np.random.default_rng(seed)} if self.random else {}
-        try:
-            return Outcome(np.array(self.function(values, **options), np.float64).ravel())
-        except Exception:
-            return Outcome(None, traceback.format_exc())
+        return attempt(lambda: self.forms.flat(self.function(values, **options)))
+
+
+def attempt(run: Callable[[], NDArray[np.float64]]) -> Outcome:
+    """Whatever a user's code does short of an interruption, only this member fails."""
+    try:
+        return Outcome(run())
+    except InputError as error:
+        return Outcome(None, str(error))
+    except (Exception, SystemExit):
+        return Outcome(None, traceback.format_exc())

@@ -4,39 +4,51 @@ import json
 import os
 import shutil
 import signal
+import stat
 import subprocess
 import sys
 import tempfile
 import threading
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property, partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from torchrace.datafiles import read_vector
-from torchrace.errors import InputError
+from torchrace import datafiles
+from torchrace.datafiles import Selection
+from torchrace.errors import InputError, about
+from torchrace.models.forms import UNKNOWN, Forms
 from torchrace.models.layout import Layout
-from torchrace.models.outcomes import Outcome
+from torchrace.models.outcomes import Outcome, attempt
+from torchrace.models.templates import Template
 
 LOG = "log.txt"
 LOG_TAIL_BYTES = 2**20
+COPIED_AT = 10**18  # nanoseconds after 1970: the date of a copy that the program has not touched
 
 
 @dataclass
 class Program:
     command: tuple[str, ...]
     files: dict[str, tuple[bytes, int]]  # content and mode, by path within the member's folder
+    templates: dict[str, Template]  # by the path that each is written to
     parameter_file: str
-    output_file: str
+    output: Selection | Callable[[Path], Any]  # a file in the member's folder, or what reads them
     timeout: float
+    retries: int = 0
     names: Layout | None = None
+    forms: Forms = UNKNOWN
 
-    @property
+    @cached_property
     def random(self) -> bool:
-        return any("{seed}" in argument for argument in self.command)
+        seeded = any("seed" in template.variables() for template in self.templates.values())
+        return seeded or any("{seed}" in argument for argument in self.command)
 
     def __call__(self, parameters: NDArray[np.float64], seed: int) -> Outcome:
         """Run in a temporary folder, as on a cluster's worker, and bring the log back."""
@@ -46,24 +58,83 @@ class Program:
     def run_in(
         self, folder: Path, parameters: NDArray[np.float64], seed: int, stop: threading.Event
     ) -> Outcome:
-        shutil.rmtree(folder, ignore_errors=True)  # an interrupted attempt's output must not count
-        folder.mkdir(parents=True, exist_ok=True)
-        for name, (content, mode) in self.files.items():
-            (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            (folder / name).write_bytes(content)
-            (folder / name).chmod(mode)
-        (folder / self.parameter_file).write_text(self._format(parameters), encoding="utf-8")
-        error, outputs = self._execute(folder, seed, stop), None
-        if not error:
-            try:
-                outputs = read_vector(folder / self.output_file)
-            except InputError as unreadable:
-                error = str(unreadable)
-        if outputs is not None and not np.isfinite(outputs).any():
-            error, outputs = f"{self.output_file} holds no finite number", None
+        outcome = self._attempt(folder, parameters, seed, stop)
+        for _ in range(self.retries):
+            if outcome.outputs is None and not stop.is_set():
+                outcome = self._attempt(folder, parameters, seed, stop)
+        return outcome
+
+    def _attempt(
+        self, folder: Path, parameters: NDArray[np.float64], seed: int, stop: threading.Event
+    ) -> Outcome:
+        try:
+            self._prepare(folder, parameters, seed)
+        except InputError as error:
+            return Outcome(None, str(error))
+        failure = self._execute(folder, seed, stop)
+        outcome = Outcome(None, failure) if failure else attempt(partial(self._collect, folder))
         with (folder / LOG).open("rb") as file:
             file.seek(max(0, file.seek(0, os.SEEK_END) - LOG_TAIL_BYTES))
-            return Outcome(outputs, error, file.read().decode(errors="replace"))
+            return outcome._replace(log=file.read().decode(errors="replace"))
+
+    def _prepare(self, folder: Path, parameters: NDArray[np.float64], seed: int) -> None:
+        shutil.rmtree(folder, ignore_errors=True)  # an interrupted attempt's output must not count
+        written = {self.parameter_file: (self._format(parameters).encode(), 0o644)}
+        written |= self.decks(parameters, seed)
+        for name, (content, mode) in (self.files | written).items():
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            (folder / name).write_bytes(content)
+            (folder / name).chmod(mode | stat.S_IWUSR)
+            if name not in written:
+                os.utime(folder / name, ns=(COPIED_AT, COPIED_AT))
+        if isinstance(self.output, Selection):
+            (folder / self.output.file).parent.mkdir(parents=True, exist_ok=True)
+
+    def _values(self, parameters: NDArray[np.float64], seed: int) -> dict[str, Any]:
+        """Python's own floats, which print with all their digits."""
+        arrays = self.names.split(parameters) if self.names else {"u": parameters}
+        named = {name: array.tolist() for name, array in arrays.items()}
+        return {"seed": seed, "parameters": named} | named
+
+    def decks(self, parameters: NDArray[np.float64], seed: int) -> dict[str, tuple[bytes, int]]:
+        decks = {}
+        for name, template in self.templates.items():
+            with about(f"the template of {name}"):
+                decks[name] = template.filled(self._values(parameters, seed)), template.mode
+        return decks
+
+    def try_templates(self, parameters: NDArray[np.float64]) -> None:
+        for name, template in self.templates.items():
+            with about(name):
+                template.require_known(self._values(parameters, 0))
+
+    def _collect(self, folder: Path) -> NDArray[np.float64]:
+        # An old output among the copies must never pass for this run's.
+        for copy in (folder / name for name in self.files):
+            if copy.is_file() and copy.stat().st_mtime_ns == COPIED_AT:
+                copy.unlink()
+        if isinstance(self.output, Selection):
+            outputs = self.forms.flat(
+                self._read(self.output._replace(file=folder / self.output.file))
+            )
+        else:
+            outputs = self.forms.flat(self.output(folder.resolve()))
+        if not np.isfinite(outputs).any():
+            raise InputError("the output holds no finite number")
+        return outputs
+
+    def _read(self, output: Selection) -> Any:
+        """Where no column is named, groups take those of their own names."""
+        grid = any(len(form.shape) > 1 or form.complex for form in self.forms.groups.values())
+        try:
+            return datafiles.read(output, (None,), grid=grid and "" in self.forms.groups)
+        except InputError:
+            if output.name is not None or "" in self.forms.groups or not output.file.is_file():
+                raise
+        return {
+            name: datafiles.read(output._replace(name=name), (None,), grid=grid)
+            for name in self.forms.groups
+        }
 
     def _format(self, parameters: NDArray[np.float64]) -> str:
         if not self.parameter_file.endswith(".json"):
@@ -78,7 +149,7 @@ class Program:
             argument.replace("{python}", sys.executable).replace("{seed}", str(seed))
             for argument in self.command
         ]
-        if self.command[0] in self.files:
+        if self.command[0] in self.files or self.command[0] in self.templates:
             arguments[0] = str(folder.resolve() / self.command[0])
         with (folder / LOG).open("wb") as log:
             try:

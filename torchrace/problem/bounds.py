@@ -1,6 +1,8 @@
 """Maps from Gaussian coordinates into bounded physical values."""
 
+import math
 from dataclasses import dataclass
+from enum import IntEnum
 from typing import Any
 
 import numpy as np
@@ -14,12 +16,21 @@ _NODES = np.linspace(-9, 9, 721)
 _WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
 
 
+class Spacing(IntEnum):
+    """How a standard normal coordinate fills a range. Run folders store these numbers."""
+
+    NATURAL = 0  # by an exponential or a sigmoid
+    EVEN = 1
+    LOGARITHMIC = 2
+
+
 @dataclass(frozen=True)
 class Bounds:
     """No bound is the identity, one is an exponential, and two are a scaled sigmoid."""
 
     lower: Tensor  # [n], -inf where there is none
     upper: Tensor  # [n], +inf where there is none
+    spacing: Tensor | None = None  # [n] of `Spacing`, unless all are natural
 
     def _pieces(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Which bounds exist, and finite stand-ins for the rest, which keep NaN out of autograd."""
@@ -31,6 +42,14 @@ class Bounds:
         grown = u.clamp(max=700).exp()
         one_sided = torch.where(below, lower + grown, torch.where(above, upper - grown, u))
         values = torch.where(below & above, lower + (upper - lower) * u.sigmoid(), one_sided)
+        if self.spacing is not None:
+            start, end = self.scaled(lower), self.scaled(upper)
+            # From the nearer end, and by erfc, so that neither tail loses its digits.
+            tail = (end - start) * (u.where(u > 0, -u) / math.sqrt(2)).erfc() / 2
+            even = torch.where(u > 0, end - tail, start + tail)
+            logarithmic = self.spacing == Spacing.LOGARITHMIC
+            even = even.where(logarithmic, 0).exp().where(logarithmic, even)
+            values = even.where(self.spacing != Spacing.NATURAL, values)
         # Rounding can land on a bound; a model that takes a logarithm needs the open interval.
         return values.clamp(self.lower.nextafter(self.upper), self.upper.nextafter(self.lower))
 
@@ -40,7 +59,19 @@ class Bounds:
         below, above, lower, upper = self._pieces()
         rise, fall = (values - lower).log(), (upper - values).log()
         one_sided = torch.where(below, rise, torch.where(above, fall, values))
-        return torch.where(below & above, rise - fall, one_sided)
+        natural = torch.where(below & above, rise - fall, one_sided)
+        if self.spacing is None:
+            return natural
+        start, end, scaled = self.scaled(lower), self.scaled(upper), self.scaled(values)
+        share = (torch.minimum(scaled - start, end - scaled) / (end - start)).clamp_min(1e-300)
+        even = torch.special.ndtri(share) * (start + end - 2 * scaled).sign()
+        return natural.where(self.spacing == Spacing.NATURAL, even)
+
+    def scaled(self, values: Tensor) -> Tensor:
+        """`[..., n]` physical values, or their logarithms where the spacing is logarithmic."""
+        if self.spacing is None:
+            return values
+        return values.log().where(self.spacing == Spacing.LOGARITHMIC, values)
 
     def gaussian_moments(self, mean: Tensor, sd: Tensor) -> tuple[Tensor, Tensor]:
         """The Gaussian `[n]` means and sds whose physical values have this mean and sd."""

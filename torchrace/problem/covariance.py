@@ -1,6 +1,7 @@
 """Covariances as changes of coordinates. A diagonal one is never made dense."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import torch
@@ -18,9 +19,19 @@ class Covariance:
     order, and it keeps each whitened variable near its own place, which localization relies on.
     """
 
-    sd: Tensor  # [n]
-    root: Tensor | None = None  # [n, n], None if the variables are independent
-    inverse_root: Tensor | None = None
+    sd: Tensor  # [n]; zero for a variable that is fixed
+    root: Tensor | None = None  # [rank, free], None if the variables are independent
+    inverse_root: Tensor | None = None  # [free, rank]
+
+    @cached_property
+    def free(self) -> Tensor | None:
+        """The variables that are not fixed, unless that is all of them."""
+        return None if self.sd.all() else self.sd.nonzero()[:, 0]
+
+    @property
+    def rank(self) -> int:
+        """The number of whitened coordinates."""
+        return int(self.sd.count_nonzero()) if self.root is None else len(self.root)
 
     @classmethod
     def diagonal(cls, sd: Tensor) -> Self:
@@ -28,7 +39,18 @@ class Covariance:
         return cls(sd)
 
     @classmethod
-    def dense(cls, matrix: Tensor) -> Self:
+    def semidefinite(cls, matrix: Tensor) -> Self:
+        """Directions without variance get no whitened coordinate, and so cost no runs."""
+        free = matrix.diagonal() != 0
+        if not free.any() or matrix[~free].any():
+            raise InputError("the covariance is not positive definite, nor semidefinite")
+        part = cls.dense(matrix[free][:, free], singular=True)
+        return cls(
+            torch.zeros_like(matrix[0]).masked_scatter(free, part.sd), part.root, part.inverse_root
+        )
+
+    @classmethod
+    def dense(cls, matrix: Tensor, singular: bool = False) -> Self:
         _require_positive(matrix.diagonal(), "variance", "not positive definite: ")
         sd = matrix.diagonal().sqrt()
         if matrix.count_nonzero() == len(sd):
@@ -40,6 +62,10 @@ class Covariance:
             raise InputError("the covariance is not symmetric")
         values, vectors = torch.linalg.eigh((correlation + correlation.T) / 2)
         if values[0] <= 1e-15 * len(sd) * values[-1]:
+            if singular and values[0] > -1e-5 * values[-1]:  # no more than printed digits explain
+                kept = values > max(1e-12 * values[-1], -2 * values[0])
+                scales, vectors = values[kept].sqrt(), vectors[:, kept]
+                return cls(sd, (vectors * scales).T.contiguous(), vectors / scales)
             raise InputError(
                 "the covariance is not positive definite: the smallest eigenvalue of its "
                 f"correlation matrix is {values[0]:.3g}"
@@ -50,11 +76,15 @@ class Covariance:
     def whiten(self, values: Tensor) -> Tensor:
         """`[..., n]` with this covariance -> unit covariance."""
         scaled = values / self.sd
+        scaled = scaled if self.free is None else scaled[..., self.free]
         return scaled if self.inverse_root is None else scaled @ self.inverse_root
 
     def colour(self, white: Tensor) -> Tensor:
         """The inverse of `whiten`."""
-        return (white if self.root is None else white @ self.root) * self.sd
+        values = white if self.root is None else white @ self.root
+        if self.free is not None:  # a fixed variable takes any value, and its sd makes that zero
+            values = values[..., ((self.sd > 0).cumsum(0) - 1).clamp_min(0)]
+        return values * self.sd
 
 
 def _require_positive(values: Tensor, noun: str, prefix: str = "") -> None:

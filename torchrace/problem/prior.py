@@ -17,10 +17,10 @@ class Prior:
     covariance: Covariance
     layout: Layout
     bounds: Bounds | None = None
-    start: Tensor | None = None  # [n_u], whitened: where a search begins, unless at the mean
+    start: Tensor | None = None  # [rank], whitened: where a search begins, unless at the mean
 
     def from_white(self, white: Tensor) -> Tensor:
-        """`[..., n_u]` whitened coordinates -> Gaussian coordinates."""
+        """`[..., rank]` whitened coordinates -> `[..., n_u]` Gaussian coordinates."""
         return self.mean + self.covariance.colour(white)
 
     def to_white(self, u: Tensor) -> Tensor:
@@ -35,4 +35,6 @@ class Prior:
 
     def sample(self, count: int, generator: torch.Generator) -> Tensor:
         """`[count, n_u]` draws in Gaussian coordinates."""
-        return self.from_white(seeds.normal((count, len(self.mean)), generator, self.mean.device))
+        return self.from_white(
+            seeds.normal((count, self.covariance.rank), generator, self.mean.device)
+        )

@@ -40,6 +40,11 @@ class Problem:
         return len(self.prior.mean)
 
     @property
+    def n_free(self) -> int:
+        """What the methods search over: fewer, where the prior fixes some or ties them together."""
+        return self.prior.covariance.rank
+
+    @property
     def n_data(self) -> int:
         """The number of observations that are present."""
         return len(self.noise.sd)

@@ -1,13 +1,16 @@
 """The numbers of a problem as plain arrays, and back. The model is not among them."""
 
 import json
-from typing import Any
+from dataclasses import fields
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchrace.methods.noise import NoiseGroups
+from torchrace.models.forms import Form, Forms
 from torchrace.models.layout import Layout
 from torchrace.problem.bounds import Bounds
 from torchrace.problem.covariance import Covariance
@@ -28,11 +31,20 @@ def problem_arrays(problem: Problem) -> Arrays:
     optional = {"truth": problem.truth, "positions": problem.positions, "prior_start": prior.start}
     for prefix, part in (parts | {"state": getattr(model, "initial_state", None)}).items():
         optional |= (
-            {f"{prefix}_{name}": value for name, value in vars(part).items()} if part else {}
+            {f"{prefix}_{f.name}": getattr(part, f.name) for f in fields(part)} if part else {}
         )
     tensors |= {name: value for name, value in optional.items() if value is not None}
     arrays = {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
-    return arrays | {"layout": np.array(json.dumps(prior.layout.shapes))}
+    forms = (
+        model.forms if model.forms.size else Forms({"": Form(tuple(problem.observations.shape))})
+    )
+    return arrays | forms.to_arrays() | {"layout": np.array(json.dumps(prior.layout.shapes))}
+
+
+class Place(NamedTuple):
+    group: str
+    position: int  # within it
+    label: str
 
 
 class SavedProblem:
@@ -40,14 +52,17 @@ class SavedProblem:
         self.tensors = saved = {
             name: torch.from_numpy(array)
             for name, array in arrays.items()
-            if array.dtype.kind != "U"
+            if not name.startswith(("forms", "layout"))
         }
+        self.forms = Forms.from_arrays(arrays)
         bounded = "bounds_lower" in saved
         self.prior = Prior(
             saved["prior_mean"],
             self._covariance("prior"),
             Layout.from_json(str(arrays["layout"])),
-            Bounds(saved["bounds_lower"], saved["bounds_upper"]) if bounded else None,
+            Bounds(saved["bounds_lower"], saved["bounds_upper"], saved.get("bounds_spacing"))
+            if bounded
+            else None,
             saved.get("prior_start"),
         )
         self.noise, self.observations = self._covariance("noise"), saved["observations"]
@@ -61,11 +76,22 @@ class SavedProblem:
 
     def estimated_groups(self) -> dict[str, int]:
         """By name, one present observation of each group whose noise is estimated."""
-        return {"": 0} if self.noise_groups else {}
+        members = self.noise_groups.members if self.noise_groups else ()
+        firsts = [int(row.argmax()) for row in members]
+        return {self.places[self.present[first]].group: first for first in firsts}
+
+    @cached_property
+    def places(self) -> list[Place]:
+        """Of each observation."""
+        groups = self.forms.groups.items()
+        return [
+            Place(name, i, label) for name, form in groups for i, label in enumerate(form.labels())
+        ]
 
     def describe_observation(self, present: int) -> str:
-        index = int(self.present[present])
-        return f"observation {index + 1} (index {index}, value {self.observations[index]:g})"
+        group, index, label = self.places[self.present[present]]
+        value, name = self.observations[self.present[present]], f"{label}, " * bool(label)
+        return f"{group or 'observation'} {index + 1} ({name}index {index}, value {value:g})"
 
     def _covariance(self, prefix: str) -> Covariance:
         roots = (self.tensors.get(f"{prefix}_{name}") for name in ("root", "inverse_root"))

@@ -21,7 +21,7 @@ def heats(plan: Plan, problem: Problem, heat_bytes: float) -> list[HeatId]:
     for label, method, sizes in plan.entries:
         middle = len(sizes) // 2
         for members in (*sizes[middle:], *reversed(sizes[:middle])):
-            task = Task(1, members, problem.n_unknowns, problem.n_data, problem.device)
+            task = Task(1, members, problem.n_free, problem.n_data, problem.device)
             fitting = min(LARGEST_BLOCK, max(1, heat_bytes // method.trial_bytes(task)))
             blocks = math.ceil(plan.trials / fitting)
             edges = [plan.trials * block // blocks for block in range(blocks + 1)]

@@ -9,12 +9,14 @@ from torch import Tensor
 from torchrace import limits
 from torchrace.errors import InputError
 from torchrace.methods.noise import NoiseGroups
+from torchrace.models.command import CommandModel
 from torchrace.models.dynamics import InitialState, LorenzModel, OdeModel
 from torchrace.models.parameterizations import Grid, ModuleForcing
 from torchrace.problem.problem import Problem
 from torchrace.recipe import build_data, build_prior
 from torchrace.recipe.build_data import Data
 from torchrace.recipe.build_model import build_dynamics, build_model
+from torchrace.recipe.build_observations import observed
 from torchrace.recipe.build_prior import Progress
 from torchrace.recipe.inputs import Inputs
 from torchrace.recipe.loading import Source
@@ -31,7 +33,7 @@ class Draft:
         layout = self.prior.layout if self.prior else self.model.layout
         assert layout is not None  # a fitted prior belongs to a module, which has one
         self.layout = layout
-        if recipe.prior.parameters or recipe.prior.names:
+        if recipe.prior.named:
             self.model.name_parameters(layout)
         self.truth, self.truth_is_fitted = build_data.given_truth(inputs, layout, self.model)
         if self.truth is not None and self.prior and self.prior.bounds and not self.truth_is_fitted:
@@ -46,7 +48,11 @@ class Draft:
                     f"expected {self.model.outputs} outputs like the model's, "
                     f"got {self.data_model.outputs}"
                 )
-        self.data = build_data.given_data(inputs, self.model)
+        self.observed = observed(inputs, self.model.outputs)
+        self.data = build_data.given_data(inputs, self.model, self.observed)
+        if self.prior and isinstance(self.model, CommandModel):
+            with inputs.about("model.templates"):
+                self.model.runner.try_templates(self.prior.to_physical(self.prior.mean).numpy())
         if isinstance(self.model, OdeModel) and (
             self.data.noise is None or self.data.state_mean is None
         ):
@@ -70,8 +76,10 @@ class Draft:
                 truth = prior.bounds.to_gaussian(truth)
         positions = self.positions
         if positions is not None:
-            unknown = torch.ones(self.layout.size, dtype=torch.bool)
-            positions = positions[torch.cat([data.observations.isfinite(), unknown])]
+            free = prior.covariance.sd > 0
+            positions = positions[torch.cat([data.observations.isfinite(), free])]
+            if prior.covariance.rank < free.sum():
+                positions = None  # its coordinates belong to no place
         budget = inputs.recipe.race.run_bytes
         return Problem(
             model, prior, data.observations, data.noise, truth, positions, budget, self.noise_groups
@@ -94,15 +102,20 @@ class Draft:
         return data
 
     def _noise_groups(self) -> NoiseGroups | None:
-        if not self.inputs.recipe.data.estimates_noise or self.data.noise is None:
+        if not self.observed or not (groups := self.observed.noise_groups):
             return None
-        with self.inputs.about("data.noise_sd"):
-            if (count := len(self.data.noise.sd)) <= self.layout.size:
+        unknowns = self.prior.covariance.rank if self.prior else self.layout.size
+        with self.inputs.about(
+            "data.noise_sd" if "" in self.observed.forms.groups else "data.groups"
+        ):
+            if (count := groups.members.shape[1]) <= unknowns:
                 raise InputError(
-                    f"estimating the noise needs more observations than the {self.layout.size} "
-                    f"unknowns, got {count}; give its size"
+                    f"estimating the noise needs more observations than the {unknowns} unknowns, "
+                    f"got {count}; give its size"
                 )
-        return NoiseGroups(torch.ones(1, count, dtype=torch.float64))
+            if groups.counts.min() < 3:
+                raise InputError("estimating a noise needs at least 3 observations; give its size")
+        return groups
 
     def _positions(self) -> Tensor | None:
         """`[n_d + n_u, space]`. A periodic line becomes a circle, where chords are distances."""

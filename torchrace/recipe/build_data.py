@@ -12,10 +12,12 @@ from torchrace import limits, seeds
 from torchrace.errors import InputError, log, suggest
 from torchrace.models.base import Model
 from torchrace.models.dynamics import InitialState, OdeModel
+from torchrace.models.forms import Form
 from torchrace.models.layout import Layout
 from torchrace.problem import attractor, cache, fitting
 from torchrace.problem.covariance import Covariance
-from torchrace.recipe.build_prior import Progress, dense, estimated
+from torchrace.recipe.build_observations import Observed, given_noise
+from torchrace.recipe.build_prior import Progress, dense
 from torchrace.recipe.inputs import Inputs
 from torchrace.recipe.schema import NOISE_KEYS, SineTable
 
@@ -33,30 +35,25 @@ class Data:
     state_factor: Tensor | None = None  # [n_z] or [n_z, n_z]
 
 
-def given_data(inputs: Inputs, model: Model) -> Data:
+def given_data(inputs: Inputs, model: Model, given: Observed | None) -> Data:
     table, data = inputs.recipe.data, Data()
-    if table.observations is not None:
-        data.observations = inputs.array(
-            "data.observations", table.observations, (model.outputs,), "nan"
-        )
-        model.outputs = len(data.observations)
-        with inputs.about("data.observations"):
-            if data.observations.isnan().all():
-                raise InputError("every observation is missing")
+    if given:
+        data.observations, data.noise, model.outputs = given.values, given.noise, len(given.values)
+        model.expect(given.forms)
     with inputs.about("data"):
         if table.truth is None and table.model is None:
-            if table.observations is None:
+            if given is None:
                 raise InputError("expected observations, or a truth to generate them from")
-            if not table.given(*NOISE_KEYS):
+            if given.noise is None:
                 raise InputError(f"expected one of {', '.join(NOISE_KEYS)}")
-        if not table.given(*NOISE_KEYS) and model.outputs:
+        if not table.given(*NOISE_KEYS, "groups") and model.outputs:
             limits.require_dense(model.outputs, "generating the noise covariance")
             if table.windows <= model.outputs:
                 raise InputError(
                     f"expected more windows than the {model.outputs} outputs, got {table.windows}"
                 )
-    if model.outputs:
-        data.noise = given_noise(inputs, model.outputs, data.observations)
+    if model.outputs and not given:
+        data.noise = _noise_of_all(inputs, model.outputs)
     if isinstance(model, OdeModel):
         state, key = inputs.recipe.initial_state, "initial_state"
         if state.mean is not None:
@@ -76,36 +73,11 @@ def _present(observations: Tensor | None) -> Tensor | slice:
     return observations.isfinite() if observations is not None and missing else slice(None)
 
 
-def given_noise(inputs: Inputs, size: int, observations: Tensor | None) -> Covariance | None:
-    """The covariance of the observations that are present; the others' entries may be missing."""
-    table, present = inputs.recipe.data, _present(observations)
-    for name in table.given(*NOISE_KEYS):
-        key, value, scale = f"data.{name}", getattr(table, name), table.noise_scale or 1.0
-        if table.estimates_noise:
-            assert observations is not None
-            return nominal_noise(observations[present])
-        if name == "noise_covariance":
-            matrix = dense(inputs, key, value, size)[present][:, present]
-            with inputs.about(key):
-                return Covariance.dense(scale * matrix)
-        shape = (None, size) if name == "noise_samples" else (size,)
-        values = inputs.array(key, value, shape, "nan")[..., present]
-        with inputs.about(key):
-            if name == "noise_samples":
-                if values.isnan().any():
-                    raise InputError("a sample lacks a value that was observed")
-                return estimated(math.sqrt(scale) * values, table.shrinkage, "noise")
-            checked = Covariance.diagonal(values).sd
-            return Covariance(
-                math.sqrt(scale) * (checked if name == "noise_sd" else checked.sqrt())
-            )
-    return None
-
-
-def nominal_noise(observations: Tensor) -> Covariance:
-    """Until it is estimated, the noise is taken to be as large as the data's own spread."""
-    sd = observations.std(correction=0)
-    return Covariance(torch.full_like(observations, float(sd or observations.abs().max() or 1)))
+def _noise_of_all(inputs: Inputs, size: int) -> Covariance | None:
+    """For observations that have yet to be generated."""
+    return given_noise(
+        inputs, "data", inputs.recipe.data, Form((size,)), torch.ones(size, dtype=torch.bool)
+    )
 
 
 def given_truth(inputs: Inputs, layout: Layout, model: Model) -> tuple[Tensor | None, bool]:
@@ -219,7 +191,7 @@ def complete_static(inputs: Inputs, model: Model, truth: Tensor, given: Data) ->
         if not runs.isfinite().all():
             raise InputError(f"the model fails at these values. {model.first_error}")
     model.outputs = runs.shape[1]
-    noise = given.noise or given_noise(inputs, model.outputs, None)
+    noise = given.noise or _noise_of_all(inputs, model.outputs)
     observations = given.observations
     if observations is None:
         observations = with_noise(runs[0], noise, table.seed)

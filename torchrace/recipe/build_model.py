@@ -1,9 +1,8 @@
 """`[model]` and `[parameterization]` -> a `Model`."""
 
 import copy
-import shutil
+import os
 from functools import partial
-from pathlib import Path, PurePath
 from typing import Any
 
 import torch
@@ -25,8 +24,8 @@ from torchrace.models.parameterizations import (
     Parameterization,
     forcing_net,
 )
-from torchrace.models.program import Program
 from torchrace.recipe import model_schema as tables
+from torchrace.recipe.build_program import build_program
 from torchrace.recipe.inputs import Inputs
 from torchrace.recipe.usercode import users_fault
 
@@ -51,9 +50,12 @@ def build_model(inputs: Inputs) -> Model:
             return BatchedFunction(partial(function, **table.arguments))
         case tables.FunctionTable():
             function = partial(inputs.code("model.function", table.function), **table.arguments)
-            return MemberModel(FunctionRunner(function), table.workers)
+            with inputs.about("model.timeout"):
+                if table.timeout and not hasattr(os, "fork"):
+                    raise InputError('this system cannot stop a function; use kind = "command"')
+            return MemberModel(FunctionRunner(function, table.timeout), table.workers)
         case tables.CommandTable():
-            return CommandModel(_program(inputs, table), table.workers)
+            return CommandModel(build_program(inputs, table), table.workers)
     return ExternalModel()
 
 
@@ -119,25 +121,3 @@ def _parameterization(
     with inputs.about(key), users_fault("calling the module"):
         forcing(module.current_values().to(getattr(torch, model.precision)).expand(2, -1))
     return forcing
-
-
-def _program(inputs: Inputs, table: tables.CommandTable) -> Program:
-    """Files beside the recipe that the command names travel with it to each member's folder."""
-    folder, own = Path(table.folder), (table.parameter_file, table.output_file)
-    named = [PurePath(argument) for argument in table.command]
-    local = [path.as_posix() for path in named if not path.is_absolute() and ".." not in path.parts]
-    wanted = table.files + [
-        name for name in local if inputs.exists(folder / name) and name not in own
-    ]
-    with inputs.about("model.files"):
-        files = {
-            name: (inputs.code_file(folder / name), inputs.located(folder / name).stat().st_mode)
-            for name in wanted
-        }
-    program, *arguments = table.command
-    if named[0].as_posix() in files:
-        program = named[0].as_posix()
-    elif program != "{python}" and not shutil.which(program):
-        with inputs.about("model.command"):
-            raise InputError(f"{program!r} is neither beside the recipe nor a program on the PATH")
-    return Program((program, *arguments), files, *own, table.timeout)

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchrace import limits
-from torchrace.errors import InputError, log, suggest
+from torchrace.errors import InputError, log
 from torchrace.models.base import Model
 from torchrace.models.layout import Layout
 from torchrace.models.parameterizations import ModuleForcing
@@ -16,19 +17,20 @@ from torchrace.problem import cache, covariance, fitting
 from torchrace.problem.bounds import Bounds
 from torchrace.problem.covariance import Covariance
 from torchrace.problem.prior import Prior
+from torchrace.recipe import build_named
 from torchrace.recipe.inputs import Inputs
-from torchrace.recipe.schema import ParameterTable
 
 Progress = Callable[[str, float], None]  # a step of the set-up, and the share of it that is done
 UNNAMED = "u"
-CLEARANCE = 0.3  # of a search's start from a bound, in the prior's physical standard deviations
 
 
 def given_prior(inputs: Inputs, model: Model) -> Prior | None:
     """The prior, unless it has to be fitted."""
     table = inputs.recipe.prior
     if table.parameters:
-        return _named(inputs, table.parameters, model.layout)
+        return build_named.from_tables(inputs, table.parameters, model.layout)
+    if table.ekp_file:
+        return build_named.from_ekp_file(inputs, Path(table.ekp_file), model.layout)
     layout = model.layout
     if table.names:
         with inputs.about("prior.names"):
@@ -82,7 +84,7 @@ def _spread(inputs: Inputs, size: int | None) -> Covariance:
     if table.covariance is not None and size:
         matrix = dense(inputs, "prior.covariance", table.covariance, size)
         with inputs.about("prior.covariance"):
-            return Covariance.dense(matrix)
+            return Covariance.semidefinite(matrix)
     sd = inputs.array("prior.sd", 0.1 if table.sd is None else table.sd, (size,))
     with inputs.about("prior.sd"):
         independent = Covariance.diagonal(sd)
@@ -97,49 +99,6 @@ def _spread(inputs: Inputs, size: int | None) -> Covariance:
 def _gaussian(inputs: Inputs, mean: Tensor, spread: Covariance, layout: Layout) -> Prior:
     positive = Bounds(torch.zeros_like(mean), torch.full_like(mean, math.inf))
     return Prior(mean, spread, layout, positive if inputs.recipe.parameterization.log else None)
-
-
-def _named(inputs: Inputs, tables: dict[str, ParameterTable], layout: Layout | None) -> Prior:
-    if layout:
-        with inputs.about("prior.parameters"):
-            for name in tables.keys() - layout.shapes.keys():
-                raise InputError(
-                    f"the model has no unknown {name!r}; {suggest(name, layout.shapes)}"
-                )
-            for name in layout.shapes.keys() - tables.keys():
-                raise InputError(f"the model's unknown {name!r} has no prior")
-    shapes, columns = {}, []
-    for name in layout.shapes if layout else tables:
-        table, key = tables[name], f"prior.parameters.{name}"
-        size = math.prod(layout.shapes[name]) if layout else table.size
-        mean = inputs.array(f"{key}.mean", table.mean, (size,))
-        scalar = table.size is None and isinstance(table.mean, int | float)
-        shapes[name] = layout.shapes[name] if layout else () if scalar else (len(mean),)
-        floor = 0.0 if table.distribution == "lognormal" else -math.inf
-        sd = inputs.array(f"{key}.sd", table.sd, mean.shape)
-        lower, upper = (
-            inputs.array(f"{key}.{side}", default if value is None else value, mean.shape, "inf")
-            for side, value, default in (
-                ("lower", table.lower, floor),
-                ("upper", table.upper, math.inf),
-            )
-        )
-        with inputs.about(key):
-            moments = Bounds(lower, upper).gaussian_moments(mean, Covariance.diagonal(sd).sd)
-        start = (
-            mean if table.distribution == "lognormal" else _off_the_bounds(mean, sd, lower, upper)
-        )
-        white = (Bounds(lower, upper).to_gaussian(start) - moments[0]) / moments[1]
-        columns.append(torch.stack([*moments, lower, upper, white * (start != mean)]))
-    mean, sd, lower, upper, start = torch.cat(columns, 1)
-    bounded = lower.isfinite().any() or upper.isfinite().any()
-    bounds = Bounds(lower, upper) if bounded else None
-    return Prior(mean, Covariance(sd), Layout(shapes), bounds, start if start.any() else None)
-
-
-def _off_the_bounds(mean: Tensor, sd: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
-    """A mean next to its bound has a median far closer still, where no step changes anything."""
-    return mean.clamp(lower + CLEARANCE * sd, upper - CLEARANCE * sd)
 
 
 def fitted_weights(

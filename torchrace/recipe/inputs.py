@@ -2,7 +2,8 @@
 
 import hashlib
 import importlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -11,9 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrace import limits
-from torchrace.datafiles import encoding, read_array
-from torchrace.datafiles.shapes import Shape, conform
+from torchrace import datafiles, limits
+from torchrace.datafiles import Labelled, Selection, encoding
+from torchrace.datafiles.reading import shaped
+from torchrace.datafiles.shapes import Shape
 from torchrace.errors import InputError, about, suggest
 from torchrace.recipe import usercode
 from torchrace.recipe.loading import Source
@@ -38,32 +40,49 @@ class Inputs:
 
     def array(self, key: str, value: Any, shape: Shape, allow: str = "") -> Tensor:
         """A float64 tensor; a lone number fills a vector. `allow` may hold "nan" or "inf"."""
-        with self.about(key):
-            if isinstance(value, dict):
-                for option in value.keys() - {"file", "name"} or {"file"} - value.keys():
-                    raise InputError(f'expected {{ file = "...", name = "..." }}; see {option!r}')
-                array = self._read(Path(str(value["file"])), shape, value.get("name"))
-            elif isinstance(value, str):
-                array = self._read(Path(value), shape, None)
-            else:
-                array = _inline(value, shape)
-            bad = (np.isnan(array) & (allow != "nan")) | (np.isinf(array) & (allow != "inf"))
-            if bad.any():
-                place = ", ".join(str(index + 1) for index in np.argwhere(bad)[0])
-                file = f"{value}: " if isinstance(value, str) else ""
-                raise InputError(
-                    f"{file}entry {place} is {array[bad][0]}; expected a finite number"
-                )
-            if max(array.shape) > limits.DIMENSION:
-                raise InputError(
-                    f"the limit is {limits.DIMENSION:,} values, got {max(array.shape):,}"
-                )
-        return torch.from_numpy(array)
+        values = self.labelled(key, value, shape).values
+        with self.about(key), about(value) if isinstance(value, str) else nullcontext():
+            return self.checked(values, allow)
 
-    def _read(self, path: Path, shape: Shape, name: str | None) -> Any:
-        array = read_array(path, shape, name)
+    def labelled(
+        self,
+        key: str,
+        value: Any,
+        shape: Shape,
+        missing: Sequence[float | str] = (),
+        grid: bool = False,
+    ) -> Labelled:
+        """Fill values become NaN. For `grid`, see `datafiles.read`."""
+        with self.about(key):
+            if isinstance(value, dict | str):
+                chosen, texts = selection(value), tuple(m for m in missing if isinstance(m, str))
+                found = datafiles.read(chosen, shape, texts, grid)
+                self.remember(chosen.file)
+            else:
+                found = Labelled.of(value)
+                if found.values.ndim == 0 and len(shape) == 1:
+                    found = Labelled(np.broadcast_to(found.values, shape[0] or 1))
+                found = shaped(found, shape, grid)
+        for fill in (m for m in missing if not isinstance(m, str)):
+            # It may have been stored in float32.
+            filled = (found.values == fill) | (
+                found.values == float(np.float32(min(max(fill, -3e38), 3e38)))
+            )
+            found.values[filled] = np.nan
+        return found
+
+    @staticmethod
+    def checked(array: Any, allow: str = "") -> Tensor:
+        bad = (np.isnan(array) & (allow != "nan")) | (np.isinf(array) & (allow != "inf"))
+        if bad.any():
+            place = ", ".join(str(index + 1) for index in np.argwhere(bad)[0])
+            raise InputError(f"entry {place} is {array[bad][0]}; expected a finite number")
+        if max(array.shape) > limits.DIMENSION:
+            raise InputError(f"the limit is {limits.DIMENSION:,} values, got {max(array.shape):,}")
+        return torch.from_numpy(np.ascontiguousarray(array))
+
+    def remember(self, path: Path) -> None:
         self.digests[path] = file_digest(path)
-        return array
 
     def exists(self, path: Path) -> bool:
         try:
@@ -120,11 +139,11 @@ class Inputs:
         return self._modules[path]
 
 
-def _inline(value: Any, shape: Shape) -> Any:
-    try:
-        array = np.asarray(value.detach().cpu() if isinstance(value, Tensor) else value)
-    except ValueError:
-        raise InputError("expected rows of equal length") from None
-    if array.ndim == 0 and len(shape) == 1:
-        array = np.broadcast_to(array, shape[0] or 1)
-    return conform(array, shape)
+def selection(value: str | dict[str, Any]) -> Selection:
+    table = {"file": value} if isinstance(value, str) else value
+    for option in table.keys() - Selection._fields or {"file"} - table.keys():
+        raise InputError(
+            f'expected {{ file = "...", name = "..." }}, and perhaps sheet; see {option!r}'
+        )
+    name, sheet = (None if table.get(key) is None else str(table[key]) for key in ("name", "sheet"))
+    return Selection(Path(str(table["file"])), name, sheet)

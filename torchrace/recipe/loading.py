@@ -24,9 +24,10 @@ Origins = dict[str, str]  # the file that set each dotted key
 _REPLACED = ("data", "prior", "initial_state", "parameterization", "methods")
 _FILE_KEYS = {
     *("observations", "truth", *NOISE_KEYS, "mean", "sd", "covariance", "samples"),
-    *("lower", "upper", "factor", "unknowns", "data", "folder", "file"),
+    *("lower", "upper", "factor", "unknowns", "data", "folder", "file", "ekp_file"),
 }
-_CODE_KEYS = {"module", "tendency", "observables", "function", "name", "method"}
+_UNTOUCHED = ("arguments", "templates", "output_file")  # their paths are not the recipe's
+_CODE_KEYS = {"module", "tendency", "observables", "function", "name", "method", "read_outputs"}
 
 
 @dataclass(frozen=True)
@@ -96,7 +97,7 @@ def _lineage(path: Path) -> Iterator[tuple[Path, Tables]]:
     chain: dict[Path, Tables] = {}
     while True:
         with about(_shown(path)):
-            chain[path.resolve()] = content = _parse(path)
+            chain[path.resolve()] = content = parse_toml(path)
             parent = content.pop("extends", None)
             if parent is None:
                 return reversed(chain.items())
@@ -110,7 +111,7 @@ def _lineage(path: Path) -> Iterator[tuple[Path, Tables]]:
                     raise InputError(f"the limit is {limits.EXTENDS_DEPTH} levels")
 
 
-def _parse(path: Path) -> Tables:
+def parse_toml(path: Path) -> Tables:
     content = encoding.read_bytes(path, limits.RECIPE_BYTES)
     # Comments may be in any code page; a value in an unknown one would be misread.
     if not re.search(rb"(?m)^[^#\n]*[\x80-\xff]", content) and b"\0" not in content:
@@ -143,7 +144,7 @@ def _inherits_truth(merged: Tables, child: Tables) -> bool:
     truth, model = merged["data"].get("truth"), child.get("model", {})
     if truth is None or "model" in child["data"] or (isinstance(model, dict) and "kind" in model):
         return False
-    if "observations" not in child["data"]:
+    if not child["data"].keys() & {"observations", "groups"}:
         return True
     table = child.get("parameterization", merged.get("parameterization", {}))
     fitted = isinstance(table, dict) and (table.get("kind") == "module" or "module" in table)
@@ -152,10 +153,13 @@ def _inherits_truth(merged: Tables, child: Tables) -> bool:
 
 def _anchored(value: Any, folder: Path, key: str = "") -> Any:
     """`value` with its paths made absolute, so that they outlive merging."""
-    if isinstance(value, dict) and key != "arguments":
+    if isinstance(value, dict) and key not in _UNTOUCHED:
         if value.get("kind") == "command":
             value = {"folder": ".", **value}
-        return {inner: _anchored(item, folder, inner) for inner, item in value.items()}
+        named = key in ("parameters", "groups")  # whose keys are the user's own
+        return {
+            inner: _anchored(item, folder, inner * (not named)) for inner, item in value.items()
+        }
     if isinstance(value, list) and key == "methods":
         return [_anchored(item, folder, "method") for item in value]
     if isinstance(value, str) and key == "noise_sd" and value.strip().lower() == ESTIMATE:

@@ -3,7 +3,7 @@
 from pathlib import PurePath
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from torchrace import limits
 from torchrace.methods.base import Count, NonNegative, Positive
@@ -70,16 +70,23 @@ class FunctionTable(Table):
     function: Code
     arguments: dict[str, Any] = Field(default_factory=dict)
     workers: Workers = 1
+    timeout: Positive | None = None
 
 
 def _inside(name: str) -> str:
-    path = PurePath(name)
-    if not path.parts or path.is_absolute() or ".." in path.parts:
+    path = PurePath(name.replace("\\", "/"))
+    if not path.parts or "\0" in name or path.is_absolute() or ".." in path.parts:
         raise ValueError(f"expected a relative path without '..', got {name!r}")
     return path.as_posix()
 
 
 Inside = Annotated[str, AfterValidator(_inside)]
+
+
+class OutputTable(Table):
+    file: Inside
+    name: str | None = None
+    sheet: str | None = None
 
 
 class CommandTable(Table):
@@ -88,9 +95,23 @@ class CommandTable(Table):
     folder: str = "."
     files: list[Inside] = Field(default_factory=list)
     parameter_file: Inside = "parameters.json"
-    output_file: Inside = "output.txt"
+    templates: dict[Inside, str] = Field(default_factory=dict)
+    output_file: OutputTable = OutputTable(file="output.txt")
+    read_outputs: Code = None
+    retries: Annotated[int, Field(ge=0, le=100)] = 0
     timeout: Positive = 3600.0
     workers: Workers = 1
+
+    @field_validator("output_file", mode="before")
+    @classmethod
+    def _a_name_is_its_file(cls, value: Any) -> Any:
+        return {"file": value} if isinstance(value, str) else value
+
+    @model_validator(mode="after")
+    def _one_way_to_read(self) -> Self:
+        if self.read_outputs is not None and self.output_file != OutputTable(file="output.txt"):
+            raise ValueError("expected only one of output_file and read_outputs")
+        return self
 
 
 class ExternalTable(Table):

@@ -2,10 +2,9 @@
 
 from typing import Any
 
-import numpy as np
 import tomli_w
-from torch import Tensor
 
+from torchrace.datafiles import Labelled
 from torchrace.models.dynamics import InitialState, OdeModel
 from torchrace.problem.problem import Problem
 from torchrace.problem.saved import SavedProblem
@@ -46,7 +45,7 @@ def plain_tables(recipe: Table, complete: bool = False) -> tuple[dict[str, Any],
         if isinstance(value, list):
             return [plain(item, key) for item in value]
         if hasattr(value, "__array__") and ".arguments." not in key:
-            arrays[key] = np.asarray(value.detach().cpu() if isinstance(value, Tensor) else value)
+            arrays[key] = Labelled.of(value).values
             return {"file": INLINE_ARRAYS, "name": key}
         return value if isinstance(value, str | int | float) else LIVE
 
@@ -59,7 +58,8 @@ def restore_problem(inputs: Inputs, arrays: Arrays) -> Problem:
     prior, observations = saved.prior, saved.tensors["observations"]
     recipe, model = inputs.recipe, build_model(inputs)
     model.outputs = len(observations)
-    if recipe.prior.parameters or recipe.prior.names:
+    model.expect(saved.forms)
+    if recipe.prior.named:
         model.name_parameters(prior.layout)
     if isinstance(model, OdeModel):
         model.initial_state = InitialState(

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from torchrace import limits
 from torchrace.methods.base import Count, NonNegative, Positive
@@ -32,57 +32,97 @@ class SineTable(Table):
     waves: float = 2.0
 
 
-class DataTable(Table):
+class GroupTable(Table):
+    """One kind of observation."""
+
     observations: Values = None
-    truth: Values = None
-    model: DynamicsTable | None = None
     noise_sd: Values = None
     noise_variance: Values = None
     noise_covariance: Values = None
     noise_samples: Values = None
     shrinkage: Share | None = None
-    windows: Annotated[Trials, Field(ge=3)] = 800
     noise_scale: Positive | None = None
-    seed: Seed = 0
-    floor: Positive | None = None
-    floor_tolerance: Positive = 0.03
+    missing: list[float | str] = Field(default_factory=list)
 
     @property
     def estimates_noise(self) -> bool:
         return isinstance(self.noise_sd, str) and self.noise_sd == ESTIMATE
 
+    @field_validator("missing", mode="before")
+    @classmethod
+    def _one_is_a_list(cls, value: object) -> object:
+        return value if isinstance(value, list) else [value]
+
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
+    def _one_noise(self) -> Self:
         self.at_most_one(*NOISE_KEYS)
         if self.estimates_noise:
             self.refuse("to noise that is estimated", "noise_scale")
             if self.observations is None:
                 raise ValueError('noise_sd = "estimate" needs observations')
-        if self.observations is not None:
-            self.refuse("to observations that are given", "floor", "model")
         if self.noise_samples is None:
             self.refuse("without noise_samples", "shrinkage")
         return self
 
 
-class ParameterTable(Table):
-    mean: Values
-    sd: Values
-    lower: Values = None
-    upper: Values = None
-    size: Size | None = None
-    distribution: Literal["normal", "lognormal"] = "normal"
+class DataTable(GroupTable):
+    groups: Annotated[dict[Name, GroupTable], Field(min_length=1, max_length=1000)] | None = None
+    truth: Values = None
+    model: DynamicsTable | None = None
+    windows: Annotated[Trials, Field(ge=3)] = 800
+    seed: Seed = 0
+    floor: Positive | None = None
+    floor_tolerance: Positive = 0.03
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if self.distribution == "lognormal":
+        if self.groups:
+            self.refuse(
+                "beside groups, which have their own", "observations", "noise_scale", *NOISE_KEYS
+            )
+        for name, group in (self.groups or {}).items():
+            if group.observations is None or not group.given(*NOISE_KEYS):
+                raise ValueError(
+                    f"groups.{name} needs observations, and one of {', '.join(NOISE_KEYS)}"
+                )
+        if self.observations is not None or self.groups:
+            self.refuse("to observations that are given", "floor", "model")
+        return self
+
+
+class ParameterTable(Table):
+    mean: Values = None
+    sd: Values = None
+    lower: Values = None
+    upper: Values = None
+    value: Values = None
+    size: Size | None = None
+    distribution: Literal["normal", "lognormal", "uniform", "loguniform"] = "normal"
+
+    @property
+    def kind(self) -> str:
+        if self.value is not None:
+            return "fixed"
+        return self.distribution if self.given("mean", "sd", "distribution") else "uniform"
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.kind == "fixed":
+            self.refuse("to a fixed value", "mean", "sd", "lower", "upper", "distribution")
+        elif self.kind.endswith("uniform"):
+            self.refuse(f"to a {self.kind} prior", "mean", "sd")
+            if self.lower is None or self.upper is None:
+                raise ValueError("expected both lower and upper; or mean and sd; or a value")
+        elif self.mean is None or self.sd is None:
+            raise ValueError(f"{'mean' if self.mean is None else 'sd'} is required too")
+        if self.kind == "lognormal":
             self.refuse("to a log-normal prior, whose range is (0, inf)", "lower", "upper")
         return self
 
 
 _PRIOR_KEYS = {
     "gaussian": {"mean", "sd", "covariance", "correlation_length", "samples", "shrinkage"}
-    | {"parameters", "names"},
+    | {"parameters", "names", "ekp_file"},
     "informative": {"sd", "waves", "seed"},
     "uninformative": {"fits", "function_sd", "correlation_length", "covariance_scale", "seed"},
 }
@@ -91,6 +131,7 @@ _PRIOR_KEYS = {
 class PriorTable(Table):
     kind: Literal["gaussian", "informative", "uninformative"] = "gaussian"
     parameters: Annotated[dict[Name, ParameterTable], Field(min_length=1)] | None = None
+    ekp_file: str | None = None
     names: list[Name] | None = None
     mean: Values = None
     sd: Values = None
@@ -104,17 +145,21 @@ class PriorTable(Table):
     covariance_scale: Positive = 4.0
     seed: Seed = 0
 
+    @property
+    def named(self) -> bool:
+        return bool(self.given("parameters", "names", "ekp_file"))
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         unused = self.model_fields_set - _PRIOR_KEYS[self.kind] - {"kind"}
         self.refuse(f"to kind {self.kind!r}", *sorted(unused))
         if self.kind != "gaussian":
             return self
-        spreads = ("parameters", "sd", "covariance", "samples")
+        spreads = ("parameters", "sd", "covariance", "samples", "ekp_file")
         self.at_most_one(*spreads)
         if not self.given(*spreads):
             raise ValueError(f"expected one of {', '.join(spreads)}")
-        if self.parameters:
+        if self.parameters or self.ekp_file:
             self.refuse("beside named parameters", "mean", "names")
         if self.sd is None:
             self.refuse("without sd", "correlation_length")

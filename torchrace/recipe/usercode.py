@@ -24,7 +24,7 @@ def users_fault(action: str) -> Iterator[None]:
         yield
     except InputError:
         raise
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         library = (sys.prefix, sys.base_prefix, str(Path(__file__).parents[1]), "<")
         frames = traceback.extract_tb(error.__traceback__)
         own = [frame for frame in frames if not frame.filename.startswith(library)]

@@ -4,18 +4,20 @@ import numpy as np
 import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.gridspec import SubplotSpec
 from numpy.typing import NDArray
 
 from torchrace import seeds
 from torchrace.calibration.glance import LEVEL
 from torchrace.calibration.posterior.distribution import Posterior
 from torchrace.calibration.saved import SavedCalibration
+from torchrace.problem.bounds import Spacing
 from torchrace.report import style
 from torchrace.report.fit_figures import PRIOR, SHOWN_OBSERVATIONS, TRUTH
 from torchrace.report.style import Style
 
 ONE_PANEL_EACH, MOST_INTERVALS, CORNER = 8, 100, 6  # unknowns
-DRAWS = 20_000
+DRAWS, MOST_GROUPS = 20_000, 12
 DATA: Style = {"color": "k", "marker": "o", "linestyle": "", "markersize": 4}
 
 
@@ -24,18 +26,23 @@ def _colour(run: SavedCalibration) -> str:
 
 
 def fit(run: SavedCalibration) -> Figure | None:
-    """Above: the data with two standard deviations of their noise, and the fitted model with two
-    of its own, linearised. Below: the residuals, and their histogram beside the normal one."""
+    """For each group: the data with two standard deviations of their noise, and the fitted model
+    with two of its own, linearised. Below, the residuals and their histogram."""
     if not run.heats:
         return None
-    figure = Figure((10.5, 5.2), layout="constrained")
-    _fit_panels(figure, run, np.arange(len(run.noise_sd)))
+    groups = list(run.setup.forms.slices().items())[:MOST_GROUPS]
+    figure = Figure((10.5, 0.6 + 4.4 * len(groups)), layout="constrained")
+    cells = figure.add_gridspec(len(groups))
+    for index, (name, rows) in enumerate(groups):
+        _fit_panels(figure, cells[index], run, name, np.arange(rows.start, rows.stop))
     style.legend(figure, {"model": _colour(run)}, data=DATA)
     return figure
 
 
-def _fit_panels(figure: Figure, run: SavedCalibration, rows: NDArray[np.int64]) -> None:
-    grid = figure.add_gridspec(2, 2, width_ratios=(7, 1), height_ratios=(3, 2))
+def _fit_panels(
+    figure: Figure, cell: SubplotSpec, run: SavedCalibration, name: str, rows: NDArray[np.int64]
+) -> None:
+    grid = cell.subgridspec(2, 2, width_ratios=(7, 1), height_ratios=(3, 2))
     values, colour = figure.add_subplot(grid[0, 0]), _colour(run)
     errors = figure.add_subplot(grid[1, 0], sharex=values)
     counts = figure.add_subplot(grid[1, 1], sharey=errors)
@@ -63,9 +70,13 @@ def _fit_panels(figure: Figure, run: SavedCalibration, rows: NDArray[np.int64]) 
         counts.hist(finite, bins, density=True, orientation="horizontal", color=colour, alpha=0.6)
     normal = np.linspace(-3.5, 3.5, 71)
     counts.plot(np.exp(-(normal**2) / 2) / np.sqrt(2 * np.pi), normal, color="k", linewidth=0.8)
-    values.set(title="The fit", ylabel="value")
+    values.set(title=name or "The fit", ylabel="value")
     errors.set(xlim=(0.4, len(rows) + 0.6), xlabel="observation", ylabel="(model - data) / sd")
     errors.locator_params(axis="x", integer=True, min_n_ticks=1)
+    values.tick_params(labelbottom=False)
+    if any(labels := run.setup.forms.groups[name].labels()):
+        step = -(-len(labels) * (3 + min(24, max(map(len, labels)))) // 110)
+        errors.set_xticks(range(1, len(labels) + 1, step), [label[:24] for label in labels[::step]])
     counts.set(xticks=[])
     counts.tick_params(labelleft=False)
 
@@ -75,22 +86,37 @@ def marginals(run: SavedCalibration) -> Figure | None:
     of over a hundred, those that the data narrow most."""
     if not run.heats or not (posterior := run.posterior):
         return None
-    if run.layout.size > ONE_PANEL_EACH:
+    if len(chosen := _narrowest(posterior, ONE_PANEL_EACH + 1)) > ONE_PANEL_EACH:
         return _intervals(run, posterior)
     names, prior, truth = run.layout.labels(), posterior.prior, run.diagnostics.get("truth")
     before = prior.to_physical(prior.sample(DRAWS, seeds.generator("figure"))).numpy()
-    after, columns = posterior.draws(DRAWS).numpy(), min(4, len(names))
-    figure, panels = style.panels(columns, -(-len(names) // columns), 2.3)
-    for index, (axes, name) in enumerate(zip(panels, names, strict=False)):
+    after, columns = posterior.draws(DRAWS).numpy(), min(4, len(chosen))
+    figure, panels = style.panels(columns, -(-len(chosen) // columns), 2.3)
+    for axes, index in zip(panels, chosen, strict=False):
+        if (
+            prior.bounds
+            and prior.bounds.spacing is not None
+            and prior.bounds.spacing[index] == Spacing.LOGARITHMIC
+        ):
+            before[:, index], after[:, index] = (
+                np.log10(before[:, index]),
+                np.log10(after[:, index]),
+            )
+            names[index] = f"log10 {names[index]}"
+            truth = (
+                truth
+                if truth is None
+                else np.where(np.arange(len(truth)) == index, np.log10(abs(truth[index])), truth)
+            )
         ends = [np.quantile(draws[:, index], (0.005, 0.98)) for draws in (before, after)]
         edges = np.linspace(np.min(ends), np.max(ends), 41)
         _density(axes, before[:, index], edges, PRIOR["color"], 0.6)
         _density(axes, after[:, index], _edges(after[:, index]), _colour(run), 1.0)
         if truth is not None:
             axes.axvline(truth[index], **TRUTH)
-        axes.set(xlabel=name, yticks=[], ylim=(0, 1.05))
+        axes.set(xlabel=names[index], yticks=[], ylim=(0, 1.05))
         axes.locator_params(axis="x", nbins=4)
-    for axes in panels[len(names) :]:
+    for axes in panels[len(chosen) :]:
         axes.remove()
     _legend(figure, run, prior=PRIOR | {"linewidth": 3})
     return figure
@@ -117,8 +143,11 @@ def _density(
 
 
 def _narrowest(posterior: Posterior, count: int) -> list[int]:
-    narrowing = posterior.prior.covariance.sd / posterior.gaussian_sd
-    return sorted(narrowing.argsort(descending=True)[:count].tolist())
+    narrowing = posterior.narrowings
+    free = posterior.prior.covariance.sd > 0
+    return sorted(
+        (narrowing * free).argsort(descending=True)[: min(count, int(free.sum()))].tolist()
+    )
 
 
 def _intervals(run: SavedCalibration, posterior: Posterior) -> Figure:

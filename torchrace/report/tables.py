@@ -80,7 +80,11 @@ def _write_calibration(run: SavedCalibration, names: list[str]) -> None:
     write_csv(run.path / "ensemble.csv", names, (member.tolist() for member in ensemble))
     data = run.problem["observations"].tolist(), run.noise_sd.tolist()
     fit = zip(*data, heat.record.outputs[best].tolist(), run.output_sd.tolist(), strict=True)
-    write_csv(run.path / "fit.csv", ["observation", "noise_sd", "model", "model_sd"], fit)
+    header, rows = ["observation", "noise_sd", "model", "model_sd"], map(list, fit)
+    if not run.setup.forms.plain:
+        header += ["group", "label"]
+        rows = map(lambda row, place: [*row, place.group, place.label], rows, run.setup.places)
+    write_csv(run.path / "fit.csv", header, rows)
     text = "".join(f"{warning}\n" for warning in run.result.warnings)
     storage.write_bytes(run.path / "warnings.txt", text.encode())
     if run.posterior:
@@ -101,7 +105,7 @@ def _write_posterior(run: SavedCalibration, posterior: Posterior, names: list[st
         "sd": posterior.moments[1].tolist(),
         "low": low,
         "high": high,
-        "narrowing": (posterior.prior.covariance.sd / posterior.gaussian_sd).tolist(),
+        "narrowing": posterior.narrowings.tolist(),
         "at_bound": [("", "upper", "lower")[int(side)] for side in at_bounds(run.fit).tolist()],
         "together": [groups.get(index, "") for index in range(len(names))],
         "reliable": [posterior.reliable] * len(names),

@@ -11,7 +11,14 @@ from torchrace.recipe.schema import Recipe
 LIMITS = tuple(
     f"calibrate.{key}" for key in ("budget", "max_iterations", "patience", "target", "uncertainty")
 )
-HARMLESS = ("model.workers", "model.timeout", "report.figures", "report.tensorboard", "description")
+HARMLESS = (
+    "model.workers",
+    "model.timeout",
+    "model.retries",
+    "report.figures",
+    "report.tensorboard",
+    "description",
+)
 
 
 def amendments(begun: Recipe, wanted: Recipe, calibrating: bool) -> dict[str, Any]:

@@ -21,8 +21,6 @@ from torchrace.calibration.record import FitRecord
 from torchrace.calibration.referee import FitReferee
 from torchrace.calibration.result import Calibration
 from torchrace.calibration.saved import SavedCalibration
-from torchrace.datafiles import read_array
-from torchrace.datafiles.shapes import conform
 from torchrace.engine.folder import RunFolder
 from torchrace.engine.loop import Loop
 from torchrace.errors import InputError, RunError, about
@@ -33,6 +31,7 @@ from torchrace.report.tensorboard import Board
 from torchrace.study import stages, upgrading
 from torchrace.study.execution import conclude
 from torchrace.study.study import Study, draft_plan, reopened, started
+from torchrace.study.telling import told_table
 
 
 @dataclass(frozen=True)
@@ -160,15 +159,7 @@ class _Turn:
 
     def checked(self, outputs: Any, force: bool) -> NDArray[np.float64]:
         problem = self.study.problem
-        shape = (len(self.points()), len(problem.observations))
-        if isinstance(outputs, str | os.PathLike):
-            table = read_array(Path(outputs), shape)
-        else:
-            try:
-                array = np.asarray(outputs, np.float64)
-            except (TypeError, ValueError) as error:
-                raise InputError(f"expected a table of numbers: {error}") from None
-            table = conform(array, shape)
+        table = told_table(outputs, len(self.points()), problem.model.forms)
         # A search that takes one step at a time has to hear that a step failed.
         stepping = self.number > 1 and not self._checking
         if not (

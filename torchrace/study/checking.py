@@ -1,10 +1,21 @@
 """Say what a recipe would do, having checked all of it."""
 
-from torchrace.errors import counted
+import time
+from collections.abc import Iterator
+
+from torchrace import seeds
+from torchrace.calibration.glance import SHOWN_ROWS, Glance
+from torchrace.datafiles import encoding
+from torchrace.errors import RunError, counted
 from torchrace.models.batched import ExternalModel
+from torchrace.models.command import CommandModel
+from torchrace.models.dynamics import OdeModel
+from torchrace.problem.saved import SavedProblem, problem_arrays
 from torchrace.recipe.build import Draft
 from torchrace.recipe.loading import Source
 from torchrace.study.study import draft_plan
+
+DECK_LINES = 200
 
 
 def describe(source: Source) -> str:
@@ -14,7 +25,8 @@ def describe(source: Source) -> str:
     outputs = draft.model.outputs
     data = counted(outputs, "observation") if outputs else "generated observations"
     gaps = f", {missing} of them missing" if missing else ""
-    lines = [f"{source.name} is valid: {counted(draft.layout.size, 'unknown')}, {data}{gaps}"]
+    unknowns = draft.prior.covariance.rank if draft.prior else draft.layout.size
+    lines = [f"{source.name} is valid: {counted(unknowns, 'unknown')}, {data}{gaps}"]
     external = isinstance(draft.model, ExternalModel)
     racing = bool(recipe.methods) and not external and not draft.noise_groups
     if racing:
@@ -28,3 +40,36 @@ def describe(source: Source) -> str:
         ((label, _, sizes),) = draft_plan(draft, "campaign" if external else "calibration").entries
         lines.append(f"{'ask' if external else 'calibrate'}: {label}, size {sizes[0]}")
     return "\n".join(lines)
+
+
+def trial_run(source: Source) -> Iterator[str]:
+    """One real run at the prior's centre: its decks, and its outputs beside the observations."""
+    problem = Draft(source).finish()
+    prior, model = problem.prior, problem.model
+    centre = prior.mean if prior.start is None else prior.from_white(prior.start)
+    values = prior.to_physical(centre)
+    pairs = list(zip(prior.layout.labels(), values.tolist(), strict=True))[:SHOWN_ROWS]
+    yield f"\nOne run at {', '.join(f'{name} = {value:.6g}' for name, value in pairs)}"
+    if isinstance(model, CommandModel):
+        for name, (deck, _) in model.runner.decks(values.numpy(), 0).items():
+            lines = encoding.decode(deck, legacy=True).splitlines()
+            more = [f"... and {len(lines) - DECK_LINES:,} more lines"] * (len(lines) > DECK_LINES)
+            yield "\n".join([f"\n{name}:", *(f"  {line}" for line in lines[:DECK_LINES]), *more])
+    draws = model.draw(1, seeds.generator("check"), problem.device)
+    began = time.monotonic()
+    outputs = problem.run(centre[None], draws if isinstance(model, OdeModel) else 0 * draws)[0]
+    if not outputs.isfinite().any():
+        raise RunError(f"the run failed. {model.first_error or 'Its outputs are not finite.'}")
+    title = (
+        f"\nIt took {time.monotonic() - began:.3g} s, and its RMSE is {problem.rmse(outputs):.3g}"
+    )
+    places = SavedProblem(problem_arrays(problem)).places
+    rows = [
+        [f"{group} {label or index + 1}".strip(), f"{observed:.6g}", f"{output:.6g}"]
+        for (group, index, label), observed, output in zip(
+            places, problem.observations.tolist(), outputs.tolist(), strict=True
+        )
+        if index < SHOWN_ROWS
+    ]
+    notes = [f"{len(places) - len(rows):,} more are not shown."] * (len(rows) < len(places))
+    yield str(Glance(title, ["observation", "observed", "model"], rows, notes))

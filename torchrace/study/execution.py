@@ -6,7 +6,6 @@ import signal
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from pathlib import Path
 from typing import Any
 
 from torchrace import storage
@@ -14,6 +13,7 @@ from torchrace.calibration.saved import STATE_DICT, SavedCalibration
 from torchrace.engine import cluster
 from torchrace.engine.driver import Driver, Listener
 from torchrace.engine.executors import local_executor
+from torchrace.engine.folder import RunFolder
 from torchrace.engine.heat import HeatId
 from torchrace.engine.plan import Plan
 from torchrace.errors import log
@@ -27,7 +27,7 @@ from torchrace.study.study import Study
 
 def execute(study: Study, client: Any, watch: Watch | None) -> Run:
     folder = study.folder
-    with _resumable(folder.path):
+    with _resumable(folder):
         stages.go_on(study)
         with ExitStack() as stack:
             listeners: list[Listener] = [stack.enter_context(watch(folder))] if watch else []
@@ -65,14 +65,14 @@ def conclude(study: Study) -> Run:
 
 
 @contextmanager
-def _resumable(path: Path) -> Iterator[None]:
+def _resumable(folder: RunFolder) -> Iterator[None]:
     """Treat SIGTERM like Ctrl-C, and after any failure say how to go on."""
     in_main = threading.current_thread() is threading.main_thread()
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler) if in_main else None
     try:
         yield
     except BaseException:
-        command = shlex.join(["torchrace", "resume", os.fspath(path)])
+        command = shlex.join(["torchrace", "resume", os.fspath(folder.path)])
         log.warning("stopped early; finished work is saved. To go on: %s", command)
         raise
     finally:

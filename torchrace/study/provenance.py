@@ -3,6 +3,7 @@
 import os
 import platform
 import re
+from collections.abc import Callable
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -49,12 +50,20 @@ def keep_inputs(inputs: Inputs, folder: Path) -> dict[str, Any]:
     return {"inputs": digests | own, "copies": copies}
 
 
-def require_unchanged(manifest: dict[str, Any], folder: Path) -> None:
-    """An input that is gone is no obstacle, since the folder has all that it gave."""
+def changed_inputs(
+    manifest: dict[str, Any], folder: Path, mendable: Callable[[], bool]
+) -> list[Path]:
+    """The model's own files may change where it was failing; any other change is refused.
+
+    An input that is gone is no obstacle, since the folder has all that it gave.
+    """
     paths = {folder / name: digest for name, digest in manifest["inputs"].items()}
-    changed = [str(p) for p, digest in paths.items() if p.is_file() and file_digest(p) != digest]
-    if changed:
+    changed = [
+        path for path, digest in paths.items() if path.is_file() and file_digest(path) != digest
+    ]
+    if changed and not (all(str(path) in manifest["copies"] for path in changed) and mendable()):
         raise InputError(
-            f"cannot go on with {folder}: {', '.join(changed)} changed since the run began; "
-            "restore it, or start a new run"
+            f"cannot go on with {folder}: {', '.join(map(str, changed))} changed since the run "
+            "began; restore it, or start a new run"
         )
+    return changed

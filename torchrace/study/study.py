@@ -1,8 +1,10 @@
 """A problem, a plan and their run folder, made from a recipe or from the folder again."""
 
+import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
@@ -11,10 +13,11 @@ import numpy as np
 from torchrace import storage
 from torchrace.engine.folder import RunFolder, require_unused
 from torchrace.engine.plan import Plan
+from torchrace.engine.record import Record
 from torchrace.errors import InputError, counted, log
 from torchrace.methods.base import Task
 from torchrace.models.batched import ExternalModel
-from torchrace.models.command import CommandModel
+from torchrace.models.command import CommandModel, last_batch_failed
 from torchrace.models.dynamics import LorenzModel
 from torchrace.problem.diagnostics import diagnose
 from torchrace.problem.problem import Problem
@@ -39,7 +42,7 @@ class Study:
 
     def __post_init__(self) -> None:
         if isinstance(self.problem.model, CommandModel):
-            self.problem.model.workspace = self.folder.path / "members"
+            self.problem.model.workspace = self.folder.path.absolute() / "members"
 
 
 def draft_plan(draft: Draft, kind: Kind) -> Plan:
@@ -47,14 +50,15 @@ def draft_plan(draft: Draft, kind: Kind) -> Plan:
     if isinstance(draft.model, ExternalModel) and kind != "campaign":
         with draft.inputs.about("model.kind"):
             raise InputError('torchrace cannot run an "external" model; use `torchrace ask`')
-    sizes = draft.layout.size, draft.model.outputs or 1
+    unknowns = draft.prior.covariance.rank if draft.prior else draft.layout.size
+    sizes = unknowns, draft.model.outputs or 1
     return _plan(
         Planner(draft.inputs, draft.model, *sizes, draft.positions, draft.noise_groups), kind
     )
 
 
 def _final_plan(inputs: Inputs, problem: Problem, kind: Kind) -> Plan:
-    sizes = problem.n_unknowns, problem.n_data
+    sizes = problem.n_free, problem.n_data
     return _plan(
         Planner(inputs, problem.model, *sizes, problem.positions, problem.noise_groups), kind
     )
@@ -69,10 +73,12 @@ def started(
     draft: Draft, kind: Kind, name: str, out: Path | None, device: str, progress: Progress
 ) -> Iterator[Study]:
     """Set the problem up and write a new folder, which stays locked meanwhile."""
+    here = Path.cwd()
     if out:
         require_unused(out)
     problem, recipe = draft.finish(progress), draft.inputs.recipe
     plan = _final_plan(draft.inputs, problem, kind)
+    os.chdir(here)  # a model that has generated the data may have moved
     folder = RunFolder.reserve(out, name)
     with folder.locked():
         require_unused(folder.path)
@@ -105,7 +111,7 @@ def reopened(path: Path, settings: Mapping[str, Any] | None = None) -> Iterator[
     folder = RunFolder(path)
     manifest, recipe = folder.manifest, path / provenance.RECIPE
     with folder.locked():
-        provenance.require_unchanged(manifest, path)
+        mended = provenance.changed_inputs(manifest, path, partial(_was_failing, folder))
         earlier = manifest.get("settings", {})
         source = loading.load(recipe, settings=earlier | dict(settings or {}))
         begun = loading.load(recipe, settings=earlier).recipe if settings else source.recipe
@@ -116,11 +122,24 @@ def reopened(path: Path, settings: Mapping[str, Any] | None = None) -> Iterator[
         plan = _final_plan(inputs, problem, manifest["kind"])
         plan = upgrading.with_released_auto(plan, upgrading.released_iterations(folder))
         study = Study(folder, problem, plan, source.recipe)
+        if mended:
+            log.warning("going on with the mended %s; runs that succeeded are kept", mended[0].name)
+            kept = provenance.keep_inputs(inputs, folder.path)
+            upgrading.upgrade(folder)
+            folder.write_manifest(
+                folder.manifest | {key: manifest[key] | kept[key] for key in kept}
+            )
         if changes:
             upgrading.upgrade(folder)
             amended = {"settings": earlier | changes} | _limits(plan) | _looks(source.recipe)
             folder.write_manifest(folder.manifest | amended)
         yield study
+
+
+def _was_failing(folder: RunFolder) -> bool:
+    heats = folder.load_heats(Record).values()
+    outage = any(heat.record.health and heat.record.health.outages.any() for heat in heats)
+    return outage or not heats or last_batch_failed(folder.path / "members")
 
 
 def _looks(recipe: Recipe) -> dict[str, Any]:
@@ -137,7 +156,7 @@ def _describe(plan: Plan, problem: Problem) -> dict[str, Any]:
     """All that a report needs of the plan, so that it never has to read the recipe."""
     methods = []
     for label, method, sizes in plan.entries:
-        task = Task(1, sizes[0], problem.n_unknowns, problem.n_data, problem.device)
+        task = Task(1, sizes[0], problem.n_free, problem.n_data, problem.device)
         posterior = bool(method.samples_posterior(task))
         methods.append({"label": label, "name": method.name, "samples_posterior": posterior})
     return {
@@ -154,7 +173,7 @@ def _introduce(study: Study, name: str, device: str, diagnostics: storage.Arrays
     missing = len(problem.observations) - problem.n_data
     gaps = f" ({missing} more are missing)" if missing else ""
     data = counted(problem.n_data, "observation")
-    sizes = f"{counted(problem.n_unknowns, 'unknown')}, {data}{gaps}"
+    sizes = f"{counted(problem.n_free, 'unknown')}, {data}{gaps}"
     log.info("%s: %s, on %s. Writing to %s", name, sizes, device, study.folder.path)
     floor = diagnostics.get("floor", np.empty(0))
     if not (floor := floor[np.isfinite(floor)]).size:

@@ -110,7 +110,7 @@ class Check:
         both = both.unflatten(1, (repeats, -1)).nanmedian(
             1
         ).values.abs() - BY_CHANCE * noise / math.sqrt(repeats)
-        shift = both.nan_to_num(0.0).clamp_min(0).amax((0, 1)) / (1 + 2 / len(sd))
+        shift = both.nan_to_num(0.0).clamp_min(0).amax((0, 1)) / (1 + 2 / len(linear.mean))
         rises = self._rises(linear, noise).view(2, repeats, -1).nanmedian(1).values
         rise = float(rises.nan_to_num(1.0).max())
         return Findings(shift, rise, float((~algebra.finite_rows(self.misfits)).double().mean()))

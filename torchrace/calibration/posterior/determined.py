@@ -14,7 +14,7 @@ STRONG = 0.5
 
 
 def _candidates(posterior: "Posterior") -> Tensor:
-    narrowing = posterior.prior.covariance.sd / posterior.gaussian_sd
+    narrowing = posterior.narrowings
     return narrowing.argsort(descending=True)[:MOST_COMPARED].sort().values
 
 
@@ -33,8 +33,10 @@ def acting_together(posterior: "Posterior") -> list[list[int]]:
     chosen, linear, prior = _candidates(posterior), posterior.linear, posterior.prior.covariance
     if prior.root is not None:  # the prior ties its unknowns together by design
         return []
-    narrowing = (prior.sd / posterior.gaussian_sd)[chosen]
-    weighted = linear.axes[:, chosen] * linear.sharpness.sqrt()[:, None]
+    narrowing = posterior.narrowings[chosen]
+    weighted = (prior.colour(linear.axes) / prior.sd).nan_to_num(0.0)[
+        :, chosen
+    ] * linear.sharpness.sqrt()[:, None]
     alone = (1 + weighted.square().sum(0)).sqrt()  # the narrowing if all the others were known
     tied = (narrowing < 3) & (alone > 5 * narrowing)
     linked = (posterior.correlations(chosen).abs() > 0.05) & tied & tied[:, None]

@@ -40,7 +40,12 @@ class Posterior(ABC):
     @property
     def narrowing(self) -> dict[str, Any]:
         """How many times as narrow as its prior each parameter is, in Gaussian coordinates."""
-        return self.prior.layout.named((self.prior.covariance.sd / self.gaussian_sd).numpy())
+        return self.prior.layout.named(self.narrowings.numpy())
+
+    @property
+    def narrowings(self) -> Tensor:
+        """The same as `[n_u]`; one for a fixed parameter."""
+        return (self.prior.covariance.sd / self.gaussian_sd).where(self.prior.covariance.sd > 0, 1)
 
     @property
     def together(self) -> list[list[str]]:
@@ -70,7 +75,7 @@ class Posterior(ABC):
         """`[k, k]` among the `[k]` chosen unknowns."""
         covariance = self._covariance(chosen)
         sd = covariance.diagonal().sqrt()
-        return (covariance / sd / sd[:, None]).clamp(-1, 1).fill_diagonal_(1)
+        return (covariance / sd / sd[:, None]).nan_to_num(0.0).clamp(-1, 1).fill_diagonal_(1)
 
     def sample(self, count: int, seed: int = 0) -> dict[str, NDArray[np.float64]]:
         """By name: `[count, ...]` independent draws."""
@@ -180,7 +185,7 @@ class LinearPosterior(Posterior):
             return loadings.T @ (widths * loadings)
         if spread.root is None:
             return spread.sd[chosen].square().diag() - loadings.T @ ((1 - widths) * loadings)
-        root = spread.root[:, chosen] * spread.sd[chosen]
+        root = spread.colour(torch.eye(spread.rank, dtype=torch.float64))[:, chosen]
         return root.T @ root - loadings.T @ ((1 - widths) * loadings)
 
     def _white_draws(self, count: int, generator: torch.Generator) -> Tensor:
@@ -206,7 +211,7 @@ class SampledPosterior(Posterior):
         self.effective_sample_size = effective_size(self._weights)
 
     def _mean_and_sd(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        mean = self._weights @ values
+        mean = values[0] + self._weights @ (values - values[0])  # exact for a fixed parameter
         return mean, (self._weights @ (values - mean).square()).sqrt()
 
     @property

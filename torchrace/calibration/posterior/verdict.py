@@ -56,7 +56,7 @@ class Verdict:
     def agrees_with(self, ensemble: Tensor) -> bool:
         """Whether a sampler's `[member, n_u]` ensemble, in Gaussian coordinates, is as wide."""
         ratio = ensemble.std(0) / self.posterior.gaussian_sd
-        return bool(ratio.log().abs().max() < 0.6)
+        return bool(ratio[self.setup.prior.covariance.sd > 0].log().abs().max() < 0.6)
 
     def objections(self) -> Iterator[str]:
         """Each one makes the error bars unreliable."""
@@ -101,7 +101,7 @@ class Verdict:
     def _lost_in_valley(self) -> bool:
         """A valley too thin to follow holds the sampler to one stretch, which looks complete."""
         linear = LinearPosterior(self.setup.prior, self.linear)
-        short = (self.posterior.gaussian_sd / linear.gaussian_sd).min() < 0.7
+        short = (linear.narrowings / self.posterior.narrowings).min() < 0.7
         return bool(short and self.evidence.valley and self.evidence.valley.error > THIN)
 
     def _stray_observations(self) -> Iterator[str]:
@@ -128,7 +128,8 @@ class Verdict:
             cause = f"the slopes were measured in only {len(self.linear.axes)} directions"
             remedy = "Use fewer unknowns, or a sampler such as `esmda`."
         elif found.shift.max() > LARGEST_SHIFT:
-            labels = self.setup.prior.layout.labels()
+            everything, sd = self.setup.prior.layout.labels(), self.setup.prior.covariance.sd
+            labels = [label for label, free in zip(everything, sd > 0, strict=True) if free]
             bent = [labels[i] for i in (found.shift > LARGEST_SHIFT).nonzero()[:, 0]]
             cause = (
                 f"the model is not linear across them, and the posterior bends in {listed(bent)}"

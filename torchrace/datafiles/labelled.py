@@ -1,0 +1,181 @@
+"""Values with the labels of their axes, from pandas, xarray or a file, and how those match."""
+
+import re
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torchrace.errors import InputError
+
+Labels = NDArray[Any]  # of floats, of datetime64 or of text
+_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d*)?)?)?")
+
+
+class Axis(NamedTuple):
+    name: str = ""  # as xarray and NetCDF have
+    labels: Labels | None = None
+    firm: bool = True  # else they may be incidental, like a file's first column or pandas' 0, 1, 2
+
+
+@dataclass(frozen=True)
+class Labelled:
+    values: NDArray[Any]
+    axes: tuple[Axis, ...] = ()  # one for each dimension, or none
+
+    @classmethod
+    def of(cls, value: Any) -> Self:
+        """Masked entries and pandas' NA become NaN."""
+        if isinstance(value, cls):
+            return value
+        if hasattr(value, "dims") and hasattr(value, "indexes"):
+            axes = (Axis(str(name), _labels(value.indexes.get(name))) for name in value.dims)
+            return cls(_numbers(value.values), tuple(axes))
+        if hasattr(value, "axes") and hasattr(value, "isna"):
+            plain = value.to_numpy()
+            if plain.dtype == object:
+                plain = np.where(value.isna().to_numpy(), np.nan, plain)
+            return cls(_numbers(plain), tuple(map(_pandas_axis, value.axes)))
+        return cls(_numbers(value.detach().cpu() if hasattr(value, "detach") else value))
+
+    @property
+    def labelled(self) -> bool:
+        return any(axis.labels is not None or axis.name for axis in self.axes)
+
+    def squeezed(self, dimensions: int) -> Self:
+        """Without axes of length one, from the last, until only so many are left."""
+        found = self
+        for index in reversed(range(self.values.ndim)):
+            if found.values.ndim > dimensions and found.values.shape[index] == 1:
+                axes = found.axes[:index] + found.axes[index + 1 :]
+                found = replace(found, values=found.values.squeeze(index), axes=axes)
+        return found
+
+    def aligned(self, axes: tuple[Axis, ...], shape: tuple[int, ...], subject: str) -> NDArray[Any]:
+        """The values at the labels of these axes; where labels do not apply, as they stand."""
+        own = self.squeezed(len(shape))
+        if not axes or len(own.axes) != len(axes):
+            return self.values
+        order = own._order(axes)
+        values = own.values.transpose(order)
+        for index, wanted in enumerate(axes):
+            places = positions(wanted, own.axes[order[index]], subject)
+            values = values if places is None else values.take(places, index)
+        return values
+
+    def _order(self, axes: tuple[Axis, ...]) -> list[int]:
+        names = [axis.name for axis in self.axes]
+        if all(names) and sorted(names) == sorted(axis.name for axis in axes):
+            return [names.index(axis.name) for axis in axes]
+        if len(axes) == 2:
+            straight, crossed = (
+                sum(map(_overlap, axes, own)) for own in (self.axes, self.axes[::-1])
+            )
+            return [1, 0] if crossed > straight else [0, 1]
+        return list(range(len(axes)))
+
+
+def _numbers(value: Any) -> NDArray[Any]:
+    if isinstance(value, np.ma.MaskedArray) and value.dtype.kind in "fiuc":
+        return np.asarray(np.ma.filled(value.astype(np.result_type(value, np.float64)), np.nan))
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*converting a masked element")
+            array = np.asarray(value)
+    except ValueError:
+        raise InputError("expected rows of equal length") from None
+    if array.dtype == object:
+        gaps = [item is None or type(item).__name__ == "NAType" for item in array.flat]
+        array = np.array(np.where(np.reshape(gaps, array.shape), np.nan, array).tolist())
+    return array
+
+
+def _pandas_axis(index: Any) -> Axis:
+    labels = _labels(index)
+    assert labels is not None
+    counting = index.dtype.kind in "iu" and np.array_equal(labels, np.arange(len(labels)))
+    return Axis("", labels, not counting)
+
+
+def _labels(index: Any) -> Labels | None:
+    if index is None:
+        return None
+    if hasattr(index, "to_timestamp"):  # periods
+        index = index.to_timestamp()
+    if getattr(index, "tz", None) is not None:
+        index = index.tz_convert(None)
+    return as_labels(index.to_numpy())
+
+
+def as_labels(values: Any) -> Labels:
+    array = np.asarray(values)
+    if array.dtype.kind == "m":
+        return np.asarray(array / np.timedelta64(1, "s"))
+    if array.dtype.kind in "fiu":
+        return array.astype(np.float64)
+    if array.dtype.kind != "M":
+        texts = [", ".join(map(str, v)) if isinstance(v, tuple) else str(v).strip() for v in array]
+        array = np.array(texts, str)
+        if not all(map(_DATE.fullmatch, texts)):
+            return array
+    try:
+        return array.astype("datetime64[us]")
+    except ValueError:  # a calendar with a thirtieth of February
+        return array
+
+
+def shown(label: Any) -> str:
+    if isinstance(label, np.datetime64):
+        return str(np.datetime_as_string(label, unit="auto"))
+    return f"{label:.12g}" if isinstance(label, float) else str(label)
+
+
+def _found(wanted: Labels, own: Labels) -> tuple[NDArray[np.intp], NDArray[np.bool_]]:
+    """Where each wanted label stands among `own`, and whether it does."""
+    if wanted.dtype.kind != own.dtype.kind:
+        wanted, own = (np.array([shown(label) for label in labels]) for labels in (wanted, own))
+    order, slack = np.argsort(own, kind="stable"), 0.0
+    if own.dtype.kind == "f" and len(own) > 1:  # 0.1 + 0.2 is the time 0.3
+        slack = min(1e-6 * np.abs(own).max(), 1e-3 * np.diff(np.unique(own)).min(initial=np.inf))
+    places = order[
+        np.searchsorted(own[order], wanted - slack if slack else wanted).clip(max=len(own) - 1)
+    ]
+    return places, np.abs(own[places] - wanted) <= slack if slack else own[places] == wanted
+
+
+def _overlap(wanted: Axis, own: Axis) -> float:
+    if wanted.labels is None or own.labels is None or not len(own.labels):
+        return 0.0
+    return float(_found(wanted.labels, own.labels)[1].mean()) * (
+        1 if wanted.firm and own.firm else 0.1
+    )
+
+
+def positions(wanted: Axis, own: Axis, subject: str) -> NDArray[np.intp] | None:
+    """Of the wanted labels along `own`; None where positions have to do."""
+    if wanted.labels is None or own.labels is None or not len(own.labels):
+        return None
+    if wanted.labels.dtype == own.labels.dtype and np.array_equal(wanted.labels, own.labels):
+        return None
+    places, present = _found(wanted.labels, own.labels)
+    if not (wanted.firm and own.firm):
+        counting = any(
+            not axis.firm and axis.labels.dtype.kind == "f"
+            for axis in (wanted, own)
+            if axis.labels is not None
+        )
+        equally_long = len(wanted.labels) == len(own.labels)
+        if not present.any() or (
+            counting and not (present.all() and (wanted.firm or equally_long))
+        ):
+            return None
+    if not present.all():
+        absent = [shown(label) for label in wanted.labels[~present][:3]]
+        more = f" and {(~present).sum() - 3} more" * int((~present).sum() > 3)
+        raise InputError(f"{subject} lack the label {', '.join(map(repr, absent))}{more}")
+    labels, counts = np.unique(own.labels, return_counts=True)
+    if len(twice := np.intersect1d(labels[counts > 1], own.labels[places])):
+        raise InputError(f"{subject} have the label {shown(twice[0])!r} more than once")
+    return places

@@ -1,0 +1,226 @@
+"""The numbers and labels of a table's rows, wherever they came from."""
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from torchrace.datafiles import anatomy, numerals
+from torchrace.datafiles.anatomy import Table
+from torchrace.datafiles.labelled import Axis, Labelled, as_labels
+from torchrace.datafiles.rows import Row
+from torchrace.datafiles.shapes import Array, Shape, fitted, mismatch
+from torchrace.errors import InputError, log, suggest
+
+MOST_LABELS = 200_000  # rows; the labels of a longer table are not read
+_INDEX_TITLES = ("", "index", "unnamed: 0", "member")
+_TOTAL = re.compile(
+    r"((grand|sub)[ -]?)?(totals?|totale|totaal|sum|summe|somme|gesamt)\b", re.IGNORECASE
+)
+_AVERAGE = re.compile(r"(mean|average|avg|mittel(wert)?|moyenne)\W*$", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Request:
+    shape: Shape
+    column: str | None = None
+    missing: tuple[str, ...] = ()  # texts that mean "no value"
+    grid: bool = False  # whether a matrix will do where there is no vector
+
+
+class Reading(NamedTuple):
+    values: Array  # [row, column]
+    description: str
+    axes: tuple[Axis, Axis] = (Axis(), Axis())
+    notice: str = ""
+    second_choice: bool = False
+
+
+def read(
+    candidates: Iterable[tuple[list[Row], str]], request: Request, row_names: bool = False
+) -> Labelled:
+    """From each way to split the rows into cells, with its decimal mark."""
+    readings, errors, headed = [], [], False
+    for rows, decimal in candidates:
+        if request.missing:
+            rows = [
+                row._replace(cells=["NaN" if c in request.missing else c for c in row.cells])
+                for row in rows
+            ]
+        try:
+            table = anatomy.dissected(rows, row_names, request.column)
+            readings += [
+                r
+                for reading in _readings(table, decimal, request)
+                for r in _untotalled(reading, table)
+            ]
+            headed |= bool(table.header) and not all(map(numerals.is_number, table.header[1:]))
+        except InputError as error:
+            errors.append(error)
+    if not readings:
+        raise errors[0]
+    fitting = [r for r in readings if fitted(r.values, request.shape) is not None]
+    if not fitting and request.grid and not headed:
+        return _agreed(readings, readings[0].values.shape)
+    if not fitting:
+        several = len(request.shape) == 1 and min(readings[0].values.shape) > 1
+        hint = '; to pick a column, write { file = "...", name = "..." }' if several else ""
+        raise mismatch(readings[0].values.shape, request.shape, hint)
+    return _agreed(fitting, request.shape)
+
+
+def _agreed(readings: list[Reading], shape: Shape) -> Labelled:
+    first, *others = [r for r in readings if not r.second_choice] or readings
+    for other in others:
+        if not np.array_equal(first.values.ravel(), other.values.ravel(), equal_nan=True):
+            raise InputError(
+                f"ambiguous: it can be read {first.description} (first value "
+                f"{first.values.flat[0]:g}) or {other.description} (first value "
+                f"{other.values.flat[0]:g}); save it with decimal points, no thousands separators "
+                "and named columns"
+            )
+    if first.notice:
+        log.warning("%s", first.notice)
+    found = Labelled(first.values, first.axes).squeezed(len(shape))
+    values = fitted(first.values, shape)
+    assert values is not None
+    return found if found.values.shape == values.shape else Labelled(values)
+
+
+def _readings(table: Table, decimal: str, request: Request) -> Iterator[Reading]:
+    if request.column is not None:
+        index = _named_column(table, request.column)
+        labels = next(
+            (i for i in range(len(table.header)) if i != index and _is_label(table, i)), None
+        )
+        yield _reading(table, [index], labels, decimal)
+        return
+    header, rows, shape, width = table.header, table.rows, request.shape, len(table.rows[0].cells)
+    # A delimiter at the end of every line makes an empty column without a name.
+    while width > 1 and not any(header[width - 1 :]) and not any(table.column(width - 1)):
+        if len(rows) == 1 and shape == (width,):
+            break  # a single row whose last observation is missing
+        width -= 1
+    titled = bool(header) and header[0].lower() in _INDEX_TITLES
+    if width > 1 and (_is_label(table, 0) or titled):
+        yield _reading(table, range(1, width), 0, decimal)
+        return
+    if width == 1 and decimal == "," and len(header) == 1 and "," in header[0]:
+        raise InputError("the header has commas between its columns, so the rows have too")
+    yield (whole := _reading(table, range(width), None, decimal))
+    first, places = whole.values[:, 0], np.arange(len(whole.values))
+    counted = rows[0].cells[0].isdigit() and any(
+        (first == places + start).all() for start in (0, 1)
+    )
+    if width > 1 and counted and (len(rows) > 1 or shape == (width - 1,)):
+        yield Reading(whole.values[:, 1:], f"{whole.description} and an index column")
+    # pandas names unnamed columns 0, 1, 2; a lone 0 is a header only if the length says so.
+    numbered = len(rows) > 1 and not header and anatomy.counts_from(rows[0].cells[:width], 0)
+    if numbered and (width > 1 or shape[0] is not None):
+        yield Reading(whole.values[1:], f"{whole.description} and a numbered header")
+
+
+def _named_column(table: Table, name: str) -> int:
+    if table.misfit:
+        raise InputError(table.misfit)
+    found = anatomy.find_column(table.header, name)
+    if len(found) > 1:
+        places = " and ".join(str(index + 1) for index in found)
+        raise InputError(
+            f"line {table.header_line}: columns {places} are both called {name!r}; "
+            "rename the duplicate"
+        )
+    if not found:
+        hint = suggest(name, table.header) if table.header else "the file has no header"
+        raise InputError(f"no column {name!r}; {hint}")
+    return found[0]
+
+
+def _is_label(table: Table, index: int) -> bool:
+    cells = [cell for cell in table.column(index) if cell]
+    dated = bool(cells) and bool(re.match(r"\d{4}-\d\d|\d\d?[./]\d\d?[./]\d\d", cells[0]))
+    return (
+        bool(cells)
+        and not any(map(numerals.is_number, cells))
+        and (dated or numerals.is_word(cells[-1]))
+    )
+
+
+def _reading(table: Table, columns: Sequence[int], labels: int | None, decimal: str) -> Reading:
+    parts, pending = [], []
+    for row in table.rows:
+        pending.append([_number(row, index, decimal) for index in columns])
+        if row.then:
+            parts += [np.array(pending), row.then.numbers(list(columns), decimal)]
+            pending = []
+    values = np.concatenate([*parts, np.array(pending).reshape(-1, len(columns))])
+    down = Axis()
+    if labels is not None and len(values) <= MOST_LABELS:
+        texts = [
+            text
+            for row in table.rows
+            for text in (row.cells[labels], *(row.then.texts(labels) if row.then else ()))
+        ]
+        down = Axis("", np.array(texts), firm=False)
+    names = [table.header[index] for index in columns] if table.header else []
+    across = Axis("", as_labels(names), firm=False) if names and len(columns) > 1 else Axis()
+    marks = f"with decimal {'points' if decimal == '.' else 'commas'}"
+    return Reading(values, marks + " and an index column" * (labels == 0), (down, across))
+
+
+def _number(row: Row, index: int, decimal: str) -> float:
+    cell = row.cells[index]
+    if (value := numerals.parse(cell, decimal)) is not None:
+        return value
+    cause = "is not a number"
+    if cell.startswith(("#", "Err:")):
+        cause = "is a spreadsheet's error; mend its formula, or list it in `missing`"
+    elif cell.startswith(("<", ">", "≤", "≥")):
+        cause = "is a limit, not a value; give a value and its noise, or list it in `missing`"
+    raise InputError(f"line {row.line}: {cell[:40]!r} {cause}")
+
+
+def _untotalled(reading: Reading, table: Table) -> Iterator[Reading]:
+    """Without rows that sum up the others, and as a second choice with them."""
+    (down, across), last = reading.axes, table.rows[-1]
+    kept, values = np.ones(len(reading.values), bool), reading.values
+    texts = [] if down.labels is None else down.labels.tolist()
+    labels = dict(enumerate(texts)) if texts else {len(values) - 1: last.cells[0]}
+    start, named = 0, False
+    for index, label in labels.items():
+        unlabelled = not label and index == len(values) - 1 > 1 and all(table.column(0)[:-1])
+        if not (unlabelled or _TOTAL.match(label) or _AVERAGE.match(label)) or len(last.cells) == 1:
+            continue
+        combine = np.nanmean if _AVERAGE.match(label) else np.nansum
+        groups = [
+            group for group in (values[start:index], values[:index][kept[:index]]) if len(group) > 1
+        ]
+        sums_up = any(
+            np.allclose(combine(group, 0), values[index], 2e-3, 0, True) for group in groups
+        )
+        named |= not sums_up and bool(_TOTAL.match(label)) and index == len(values) - 1
+        kept[index], start = not sums_up, index + 1 if sums_up else start
+
+    def only(rows: np.ndarray, notice: str, second: bool) -> Reading:
+        own = down._replace(labels=as_labels(np.array(texts)[rows])) if texts else down
+        return Reading(
+            values if rows.all() else values[rows],
+            reading.description,
+            (own, across),
+            notice,
+            second,
+        )
+
+    everything = np.ones_like(kept)
+    if not kept.all():
+        yield only(kept, f"a row of totals is left out (the table ends in line {last.line})", False)
+        yield only(everything, "", True)
+        return
+    notice = (
+        f"line {last.line} is called a total, but is not the sum above it, so it is read as data"
+    )
+    yield only(everything, notice * named, False)
+    if named and len(kept) > 1:
+        yield only(np.arange(len(kept)) < len(kept) - 1, "", True)

@@ -1,0 +1,47 @@
+"""Run one member in a process of its own, so that it can be stopped at a time limit."""
+
+import os
+import pickle
+import signal
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from typing import TypeVar
+
+T = TypeVar("T")
+
+
+def call_apart(function: Callable[[], T], timeout: float) -> T | str:
+    """The function's result, or else why there is none."""
+    with tempfile.TemporaryFile() as answer:
+        for stream in (sys.stdout, sys.stderr):
+            stream.flush()
+        if not (child := os.fork()):
+            try:
+                os.setpgid(0, 0)
+                signal.signal(signal.SIGTERM, signal.SIG_DFL)
+                signal.alarm(int(timeout) + 5)  # in case its parent is killed meanwhile
+                pickle.dump(function(), answer)
+                for written in (answer, sys.stdout, sys.stderr):
+                    written.flush()
+            finally:
+                os._exit(0)
+        deadline, pause = time.monotonic() + timeout, 1e-4
+        try:
+            while not (ended := os.waitid(os.P_PID, child, os.WEXITED | os.WNOHANG | os.WNOWAIT)):
+                if time.monotonic() > deadline:
+                    return f"the function was stopped at its time limit of {timeout:g} s"
+                time.sleep(pause := min(2 * pause, 0.005))
+        finally:
+            with suppress(ProcessLookupError):
+                os.killpg(child, signal.SIGKILL)
+            os.kill(child, signal.SIGKILL)
+            os.waitpid(child, 0)
+        answer.seek(0)
+        try:
+            result: T = pickle.load(answer)
+        except (EOFError, pickle.UnpicklingError):
+            return f"the function ended its process, with status or signal {ended.si_status}"
+        return result

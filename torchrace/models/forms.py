@@ -1,0 +1,155 @@
+"""The form that the observations came in, which is how a model's outputs are put beside them."""
+
+import itertools
+import json
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torchrace.datafiles.labelled import Axis, Labelled, shown
+from torchrace.errors import InputError
+from torchrace.storage import Arrays
+
+Vector = NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class Form:
+    """One group. Complex values count as all their real parts, and then all imaginary ones."""
+
+    shape: tuple[int, ...]
+    axes: tuple[Axis, ...] = ()
+    complex: bool = False
+    title: str = ""  # its name in a table that has others too
+
+    @classmethod
+    def of(cls, observations: Labelled, title: str = "") -> Self:
+        values = observations.values
+        return cls(
+            values.shape, observations.axes * observations.labelled, values.dtype.kind == "c", title
+        )
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape) * (1 + self.complex)
+
+    def flat(self, value: Any, subject: str) -> Vector:
+        """Whether there are as many as `size` is for the caller to judge."""
+        if len(self.shape) == 1 and self.title in _names(value):
+            value = value[self.title]
+        if isinstance(value, Mapping) and not hasattr(value, "data_vars"):
+            value = Labelled(
+                Labelled.of(list(value.values())).values,
+                (Axis("", np.array([str(key) for key in value])),),
+            )
+            if not self.axes or self.axes[0].labels is None:
+                raise InputError(f"{subject} come by name, but the observations have no labels")
+        values = Labelled.of(value).aligned(self.axes, self.shape, subject)
+        if values.dtype.kind not in "fiubc":
+            raise InputError(f"expected {subject} to be numbers, got {values.dtype}")
+        self.require_like(values.shape, values.dtype.kind == "c", subject)
+        if self.complex and (values.dtype.kind == "c" or values.size != self.size):
+            values = np.stack([values.real, np.where(np.isnan(values), np.nan, values.imag)])
+        return np.array(values, np.float64).ravel()
+
+    def require_like(self, shape: tuple[int, ...], complex: bool, subject: str) -> None:
+        """Flattening would hide swapped axes, and lose imaginary parts."""
+        if complex and not self.complex:
+            raise InputError(f"{subject} are complex, but the observations are real")
+        ours, theirs = ([n for n in each if n > 1] for each in (self.shape, shape))
+        if len(ours) > 1 and len(theirs) > 1 and ours != theirs:
+            raise InputError(f"expected {subject} of shape {list(self.shape)}, got {list(shape)}")
+
+    def labels(self) -> list[str]:
+        """One for each value; empty where there are none."""
+        if (
+            len(self.shape) == 1
+            and not self.complex
+            and not (self.axes and self.axes[0].labels is not None)
+        ):
+            return [""] * self.size
+        each = [
+            [str(i + 1) for i in range(size)]
+            if axis.labels is None
+            else list(map(shown, axis.labels))
+            for size, axis in zip(self.shape, self.axes or [Axis()] * len(self.shape), strict=True)
+        ]
+        parts = [["real", "imaginary"]] * self.complex
+        return [", ".join(names) for names in itertools.product(*parts, *each)]
+
+
+def _names(value: Any) -> list[Any]:
+    """Of a dict, a pandas table or an xarray data set."""
+    return list(value.keys()) if isinstance(value, Mapping) or hasattr(value, "columns") else []
+
+
+@dataclass(frozen=True)
+class Forms:
+    groups: dict[str, Form]  # observations that are not grouped have no name
+
+    @property
+    def size(self) -> int:
+        return sum(form.size for form in self.groups.values())
+
+    @property
+    def plain(self) -> bool:
+        """Whether the observations are one vector of real numbers without labels."""
+        form = self.groups.get("")
+        return form is not None and len(form.shape) == 1 and not (form.axes or form.complex)
+
+    def slices(self) -> dict[str, slice]:
+        edges = [0, *itertools.accumulate(form.size for form in self.groups.values())]
+        return dict(zip(self.groups, map(slice, edges, edges[1:]), strict=True))
+
+    def flat(self, outputs: Any) -> Vector:
+        """One run's outputs as `[n_d]`, however the model gave them."""
+        if "" in self.groups:
+            return self.groups[""].flat(outputs, "the outputs")
+        if not _names(outputs):
+            return Form((self.size,)).flat(outputs, "the outputs")
+        parts = []
+        for name, form in self.groups.items():
+            if name not in _names(outputs):
+                raise InputError(
+                    f"the outputs lack the group {name!r}; they have {_names(outputs)}"
+                )
+            parts.append(form.flat(outputs[name], f"the outputs for {name!r}"))
+            if len(parts[-1]) != form.size:
+                raise InputError(f"expected {form.size} outputs for {name!r}, got {len(parts[-1])}")
+        return np.concatenate(parts)
+
+    def to_arrays(self) -> Arrays:
+        arrays, described = {}, {}
+        for number, (name, form) in enumerate(self.groups.items()):
+            described[name] = (
+                form.shape,
+                [(a.name, a.firm) for a in form.axes],
+                form.complex,
+                form.title,
+            )
+            for index, axis in enumerate(form.axes):
+                if axis.labels is not None:
+                    arrays[f"forms_{number}_{index}"] = axis.labels
+        return arrays | {"forms": np.array(json.dumps(described))}
+
+    @classmethod
+    def from_arrays(cls, arrays: Arrays) -> Self:
+        if "forms" not in arrays:  # format 1
+            return cls({"": Form(arrays["observations"].shape)})
+        groups = {}
+        for number, (name, (shape, axes, *rest)) in enumerate(
+            json.loads(str(arrays["forms"])).items()
+        ):
+            own = (
+                Axis(title, arrays.get(f"forms_{number}_{i}"), firm)
+                for i, (title, firm) in enumerate(axes)
+            )
+            groups[name] = Form(tuple(shape), tuple(own), *rest)
+        return cls(groups)
+
+
+UNKNOWN = Forms({"": Form((0,))})  # while the observations have yet to be generated

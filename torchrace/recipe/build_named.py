@@ -1,0 +1,153 @@
+"""Priors by name: `[prior.parameters]`, or a file of EnsembleKalmanProcesses.jl."""
+
+import math
+from collections.abc import Collection
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from torchrace import limits
+from torchrace.errors import InputError, about, suggest
+from torchrace.models.layout import Layout
+from torchrace.problem.bounds import Bounds, Spacing
+from torchrace.problem.covariance import Covariance
+from torchrace.problem.prior import Prior
+from torchrace.recipe import ekp, loading
+from torchrace.recipe.inputs import Inputs
+from torchrace.recipe.schema import ParameterTable
+
+CLEARANCE = 0.3  # of a search's start from a bound, in the prior's physical standard deviations
+
+
+@dataclass
+class _Part:
+    """One name's prior in Gaussian coordinates; each tensor is `[k]`."""
+
+    shape: tuple[int, ...]
+    mean: Tensor
+    sd: Tensor
+    lower: Tensor
+    upper: Tensor
+    spacing: Spacing = Spacing.NATURAL
+    start: Tensor | None = None
+    covariance: Tensor | None = None  # [k, k], unless they are independent
+
+
+def from_tables(inputs: Inputs, tables: dict[str, ParameterTable], layout: Layout | None) -> Prior:
+    with inputs.about("prior.parameters"):
+        _require_same_names(tables, layout)
+    parts = {
+        name: _from_table(
+            inputs,
+            f"prior.parameters.{name}",
+            tables[name],
+            layout.shapes[name] if layout else None,
+        )
+        for name in (layout.shapes if layout else tables)
+    }
+    with inputs.about("prior.parameters"):
+        return _assembled(parts)
+
+
+def from_ekp_file(inputs: Inputs, path: Path, layout: Layout | None) -> Prior:
+    with inputs.about("prior.ekp_file"), about(path):
+        entries = ekp.entries(loading.parse_toml(path))
+        inputs.remember(path)
+        _require_same_names(entries, layout)
+        parts = {}
+        for name in layout.shapes if layout else entries:
+            with about(name):
+                parts[name] = _from_entry(entries[name], layout.shapes[name] if layout else None)
+        return _assembled(parts)
+
+
+def _require_same_names(names: Collection[str], layout: Layout | None) -> None:
+    for name in set(names) - layout.shapes.keys() if layout else ():
+        raise InputError(
+            f"the model has no unknown {name!r}; {suggest(name, layout.shapes if layout else ())}"
+        )
+    for name in layout.shapes.keys() - set(names) if layout else ():
+        raise InputError(f"the model's unknown {name!r} has no prior")
+
+
+def _from_table(
+    inputs: Inputs, key: str, table: ParameterTable, shape: tuple[int, ...] | None
+) -> _Part:
+    size = table.size if shape is None else math.prod(shape)
+    leading = table.given("value", "mean") or ["lower", "upper"]
+    listed = [name for name in leading if not isinstance(getattr(table, name), int | float)]
+    if size is None:
+        size = (
+            len(inputs.array(f"{key}.{listed[0]}", getattr(table, listed[0]), (None,), "inf"))
+            if listed
+            else 1
+        )
+    if shape is None:
+        shape = (size,) if listed or table.size else ()
+
+    def read(name: str, default: float = math.nan, allow: str = "") -> Tensor:
+        value = getattr(table, name)
+        return inputs.array(f"{key}.{name}", default if value is None else value, (size,), allow)
+
+    floor = 0.0 if table.kind == "lognormal" else -math.inf
+    ends = "" if table.kind.endswith("uniform") else "inf"
+    lower, upper = read("lower", floor, ends), read("upper", math.inf, ends)
+    if table.kind == "fixed":
+        return _Part(shape, read("value"), torch.zeros_like(lower), lower, upper)
+    if table.kind.endswith("uniform"):
+        with inputs.about(key):
+            if (lower >= upper).any() or (table.kind == "loguniform" and (lower <= 0).any()):
+                raise InputError(f"expected {'0 < ' * (table.kind == 'loguniform')}lower < upper")
+        spacing = Spacing.EVEN if table.kind == "uniform" else Spacing.LOGARITHMIC
+        return _Part(shape, torch.zeros_like(lower), torch.ones_like(lower), lower, upper, spacing)
+    mean, sd = read("mean"), read("sd")
+    with inputs.about(key):
+        return _from_moments(shape, mean, sd, lower, upper, table.kind != "lognormal")
+
+
+def _from_moments(
+    shape: tuple[int, ...], mean: Tensor, sd: Tensor, lower: Tensor, upper: Tensor, clears: bool
+) -> _Part:
+    bounds = Bounds(lower, upper)
+    centre, spread = bounds.gaussian_moments(mean, Covariance.diagonal(sd).sd)
+    # A mean next to its bound has a median far closer still, where no step changes anything.
+    start = mean.clamp(lower + CLEARANCE * sd, upper - CLEARANCE * sd) if clears else mean
+    white = (bounds.to_gaussian(start) - centre) / spread
+    return _Part(shape, centre, spread, lower, upper, start=white * (start != mean))
+
+
+def _from_entry(entry: ekp.Entry, shape: tuple[int, ...] | None) -> _Part:
+    mean, covariance, (lower, upper) = map(torch.from_numpy, entry[:3])
+    if shape is None:
+        shape = (len(mean),) if len(mean) > 1 else ()
+    if math.prod(shape) != len(mean):
+        raise InputError(f"expected {math.prod(shape)} values like the model's, got {len(mean)}")
+    if entry.physical:
+        return _from_moments(shape, mean, covariance.sqrt(), lower, upper, True)
+    if covariance.ndim == 1:
+        return _Part(shape, mean, covariance.sqrt(), lower, upper)
+    return _Part(shape, mean, Covariance.dense(covariance).sd, lower, upper, covariance=covariance)
+
+
+def _assembled(named: dict[str, _Part]) -> Prior:
+    parts = list(named.values())
+    mean, sd, lower, upper = (
+        torch.cat([getattr(p, name) for p in parts]) for name in ("mean", "sd", "lower", "upper")
+    )
+    if not sd.any():
+        raise InputError("every parameter is fixed, so nothing is unknown")
+    covariance = Covariance(sd)
+    if any(part.covariance is not None for part in parts):
+        limits.require_dense(len(sd), "this")
+        blocks = (p.sd.square().diag() if p.covariance is None else p.covariance for p in parts)
+        covariance = Covariance.dense(torch.block_diag(*blocks))
+    spacing = torch.cat([torch.full_like(part.mean, part.spacing) for part in parts])
+    bounded = lower.isfinite().any() or upper.isfinite().any()
+    bounds = Bounds(lower, upper, spacing if spacing.any() else None) if bounded else None
+    start = torch.cat([0 * part.mean if part.start is None else part.start for part in parts])[
+        sd > 0
+    ]
+    layout = Layout({name: part.shape for name, part in named.items()})
+    return Prior(mean, covariance, layout, bounds, start if start.any() else None)
