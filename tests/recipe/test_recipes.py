@@ -1,4 +1,5 @@
 import re
+import shutil
 from pathlib import Path
 
 import pytest
@@ -22,6 +23,8 @@ assert "torch" not in sys.modules
 @pytest.mark.parametrize("name", builtin.paths())
 def test_every_shipped_recipe_is_listed_and_valid(name, cli):
     assert re.search(rf"^{name} +\w", cli("list"), re.MULTILINE)
+    if name == "custom/diode" and not shutil.which("ngspice"):
+        pytest.skip("ngspice is not installed")
     assert f"{name} is valid" in cli("check", name)
 
 
