@@ -155,6 +155,7 @@ STEPS = [
 ]
 
 
+@pytest.mark.slow
 @settings(max_examples=20)
 @given(
     size=st.sampled_from([4, 7, 33, 70]),

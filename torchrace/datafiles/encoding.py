@@ -49,4 +49,5 @@ def decode(content: bytes, *, legacy: bool) -> str:
         text = content.decode("cp1252", errors="replace")
     if "\0" in text:
         raise InputError("expected text, got binary data")
-    return text.replace("\ufeff", "").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    text = text.replace("\ufeff", "").rstrip("\x1a")
+    return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text

@@ -1,7 +1,7 @@
 """The rows of a table, from text or from a sheet, before anything is known of their meaning."""
 
-import io
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -33,7 +33,7 @@ class Bulk:
 
     def _load(self, text: str, columns: Sequence[int], **options: object) -> Array:
         table: Array = np.loadtxt(  # type: ignore[call-overload]
-            io.StringIO(text),
+            itertools.chain.from_iterable(_pieces(text)),
             delimiter=self.delimiter,
             usecols=columns,
             comments=None,
@@ -59,7 +59,9 @@ class Bulk:
 
         plain = "_" not in self.text and (decimal == "." or "." not in self.text)
         try:
-            if decimal == "." or (plain and self.delimiter != ","):
+            if decimal == ".":
+                return self._load(self.text, columns)
+            if plain and self.delimiter != ",":
                 return self._load(self.text.replace(decimal, "."), columns)
         except ValueError:
             pass
@@ -70,6 +72,16 @@ class Bulk:
 
     def texts(self, column: int) -> list[str]:
         return [str(cell) for cell in self._load(self.text, [column], dtype=object)[:, 0]]
+
+
+def _pieces(text: str) -> Iterator[list[str]]:
+    """The lines, as few at a time as stay in the processor's cache."""
+    start = 0
+    while start < len(text):
+        end = text.find("\n", start + 2**16)
+        end = len(text) if end < 0 else end
+        yield text[start:end].split("\n")
+        start = end + 1
 
 
 class Row(NamedTuple):

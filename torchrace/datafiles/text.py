@@ -36,7 +36,7 @@ def read_table(text: str, request: Request) -> Labelled:
 
 
 def _read_long(head: list[str], middle: str, tail: list[str], request: Request) -> Labelled:
-    marks = any(mark in middle for mark in "#%!") or "//" in middle or "\n\n" in middle
+    marks = any(mark in middle for mark in "#%!") or ("/" in middle and "//" in middle)
     if marks or any(line.count('"') % 2 for line in (*head, *tail)) or not head[-1].strip():
         raise Irregular
     count = middle.count("\n") + 1

@@ -23,6 +23,7 @@ from torchrace.methods.local import NOISY, LocalModel, affordable, loss
 from torchrace.methods.noise import NoiseGroups
 
 LARGEST_RANK = 128  # directions that are measured, where all would be too many
+PART_NUMBERS = 2**22  # in the directions and their slopes, where those are not all
 LARGEST_SAMPLED = 100  # unknowns
 NOISE_FOR_SAMPLING = 0.1  # beyond this, the model's own noise would widen the weights' posterior
 MOST_CLOUDS = 12
@@ -146,9 +147,7 @@ class Appraisal(AskTellMethod[trialwise.Flat]):
     def _measuring(self, evidence: Evidence, generator: torch.Generator) -> Evidence:
         centre, data = evidence.slopes.centre, len(evidence.slopes.misfit)
         if not affordable(len(centre), data):
-            normal = algebra.normal_like(
-                centre.expand(min(len(centre), LARGEST_RANK), -1), generator
-            )
+            normal = algebra.normal_like(centre.expand(_rank(len(centre), data), -1), generator)
             directions = 0.3 * torch.linalg.qr(normal.T).Q.T
             return replace(evidence, stage=Stage.SUBSPACE, directions=directions)
         if evidence.stage == Stage.STENCIL:
@@ -210,8 +209,10 @@ class Appraisal(AskTellMethod[trialwise.Flat]):
         if not evidence.measured:
             return replace(evidence, stage=Stage.DONE)
         linear = self._linear(evidence)
+        if not linear.whole:  # no check could make it reliable
+            return replace(evidence, stage=Stage.DONE)
         noise, unknowns = own_noise(evidence, linear), len(linear.mean)
-        possible = unknowns <= LARGEST_SAMPLED and linear.whole and noise <= NOISE_FOR_SAMPLING
+        possible = unknowns <= LARGEST_SAMPLED and noise <= NOISE_FOR_SAMPLING
         wanted = evidence.sampled and possible
         evidence.cut_short = wanted and evidence.room < MOST_BATCHES * batch_size(unknowns)
         if wanted and evidence.room >= 4 * batch_size(unknowns):
@@ -283,3 +284,10 @@ def _packed(evidence: Evidence) -> trialwise.Flat:
 
 def unpacked(state: trialwise.Flat) -> Evidence:
     return trialwise.rebuild(Evidence, {name: value[0] for name, value in state.items()})
+
+
+def _rank(unknowns: int, data: int) -> int:
+    """All directions if they are few. A mere part of them is not worth much memory."""
+    if unknowns <= LARGEST_RANK:
+        return unknowns
+    return max(1, min(LARGEST_RANK, PART_NUMBERS // (unknowns + data)))

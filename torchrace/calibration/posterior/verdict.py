@@ -74,6 +74,12 @@ class Verdict:
             )
         if isinstance(self.posterior, SampledPosterior):
             yield from self._few_samples(self.posterior.effective_sample_size or 0)
+        elif not self.linear.whole:
+            yield (
+                "The error bars are unreliable: the slopes were measured in only "
+                f"{len(self.linear.axes)} directions. Use fewer unknowns, or a sampler such as "
+                "`esmda`."
+            )
         else:
             yield from self._nonlinearity()
 
@@ -124,10 +130,7 @@ class Verdict:
         if found.holds:
             return
         remedy = 'Use uncertainty = "sampled", or narrow the prior.'
-        if not self.linear.whole:
-            cause = f"the slopes were measured in only {len(self.linear.axes)} directions"
-            remedy = "Use fewer unknowns, or a sampler such as `esmda`."
-        elif found.shift.max() > LARGEST_SHIFT:
+        if found.shift.max() > LARGEST_SHIFT:
             everything, sd = self.setup.prior.layout.labels(), self.setup.prior.covariance.sd
             labels = [label for label, free in zip(everything, sd > 0, strict=True) if free]
             bent = [labels[i] for i in (found.shift > LARGEST_SHIFT).nonzero()[:, 0]]
