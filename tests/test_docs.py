@@ -17,6 +17,10 @@ def test_the_examples_run(page, cli):
     run_examples(TEXTS[page], cli)
 
 
+def test_the_readmes_fit_runs(cli):
+    run_examples(TEXTS["README.md"].partition("```sh")[0], cli)
+
+
 @pytest.mark.parametrize("page", PAGES)
 def test_links_lead_somewhere(page):
     for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", TEXTS[page]):
