@@ -36,7 +36,7 @@ def read_bytes(path: Path, limit: int) -> bytes:
 def decode(content: bytes, *, legacy: bool) -> str:
     """With `legacy`, accept any code page: they all agree on digits and punctuation."""
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in content[:200]:
+    if encoding == "utf-8" and content[:200].count(0) > len(content[:200]) / 8:
         encoding = (
             "utf-16-le" if content[1:200:2].count(0) > content[:200:2].count(0) else "utf-16-be"
         )

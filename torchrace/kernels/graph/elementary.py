@@ -18,6 +18,9 @@ V = TypeVar("V", bound=Arithmetic)
 _TANH_LIMIT = 8.4
 _TANH_ABOVE = (1.0, 0.1289534706, 0.002918162287, 1.106881765e-05)
 _TANH_BELOW = (1.0, 0.4622856507, 0.0236818557, 0.0002339942902, 2.343743523e-07)
+_SINE_SERIES = [(-1) ** k / math.factorial(2 * k + 1) for k in range(12)]
+# A Chebyshev fit of sin(x) / x in x², up to x = 1.6; enough for float32.
+_SINE_FIT = (1.0, -0.1666665658, 0.008333017525, -0.0001980659526, 2.59960462e-06)
 # What the nearest float64 lacks of each constant.
 _BEYOND_DOUBLE = {math.pi: 1.2246467991473532e-16, math.log(2): 2.3190468138462996e-17}
 
@@ -90,8 +93,7 @@ def log1p(x: V, double: bool) -> V:
 
 def _sine(x: V, count: V, turns: V, double: bool) -> V:
     rest = _reduced(x, count, math.pi, double).clamped(-1.6, 1.6)
-    series = [(-1) ** k / math.factorial(2 * k + 1) for k in range(12 if double else 7)]
-    value = rest * _polynomial(rest * rest, series)
+    value = rest * _polynomial(rest * rest, _SINE_SERIES if double else _SINE_FIT)
     return (turns * 0.5).apply("floor").equals(turns * 0.5).pick(value, -value)
 
 
