@@ -90,10 +90,10 @@ def worker_options(workers: int, gpus: int) -> list[dict[str, Any]]:
 
 def choose_device(client: Any, model: Model, name: str) -> str:
     """The device of whichever process runs the loop."""
+    if client is not None and not client.nthreads():
+        log.warning("the cluster has no worker yet; waiting for one")
     if client is None or isinstance(model, MemberModel):
         return dispatch.choose_device(name).type
-    if not client.nthreads():
-        log.info("Waiting for the cluster's first worker")
     return str(client.submit(remote.choose_device, name, pure=False).result())
 
 

@@ -80,7 +80,11 @@ class RunFolder:
         try:
             lock.acquire(timeout=0)
         except filelock.Timeout:
-            raise RunError(f"another torchrace process is writing {self.path}") from None
+            remedy = f"; if none is, as after a kill, delete {self.path / _LOCK}"
+            soft = isinstance(lock, filelock.SoftFileLock)
+            raise RunError(
+                f"another torchrace process is writing {self.path}{remedy * soft}"
+            ) from None
         except OSError as error:
             raise RunError(f"cannot write {self.path}: {error.strerror}") from None
         try:

@@ -4,6 +4,9 @@ import pickle
 import threading
 from typing import Any
 
+from torchrace.engine.assistant import Assistant
+
+_own = threading.local()
 _lock = threading.Lock()
 _one_at_a_time = threading.Lock()
 _unpacked: dict[str, Any] = {}
@@ -20,7 +23,16 @@ def _unpack(token: str, parcel: bytes) -> Any:
 
 
 def run_member(token: str, parcel: bytes, parameters: Any, seed: int) -> Any:
-    return _unpack(token, parcel)(parameters, seed)
+    from distributed import get_worker
+
+    worker = get_worker()
+    task = worker.state.tasks[worker.get_current_task()]
+    assistant: Assistant | None = getattr(_own, "assistant", None)
+    if assistant and assistant.token != token:
+        assistant.close()
+    if not (assistant and assistant.alive):
+        assistant = _own.assistant = Assistant(token, parcel)
+    return assistant.run((parameters, seed), lambda: task.state == "cancelled")
 
 
 def choose_device(name: str) -> str:

@@ -21,7 +21,6 @@ def call_apart(function: Callable[[], T], timeout: float) -> T | str:
         if not (child := os.fork()):
             try:
                 os.setpgid(0, 0)
-                signal.signal(signal.SIGTERM, signal.SIG_DFL)
                 signal.alarm(int(timeout) + 5)  # in case its parent is killed meanwhile
                 pickle.dump(function(), answer)
                 for written in (answer, sys.stdout, sys.stderr):

@@ -3,7 +3,6 @@
 import json
 import os
 import shutil
-import signal
 import stat
 import subprocess
 import sys
@@ -11,7 +10,7 @@ import tempfile
 import threading
 import time
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
@@ -24,6 +23,7 @@ from torchrace import datafiles
 from torchrace.datafiles import Selection
 from torchrace.errors import InputError, about
 from torchrace.models.forms import UNKNOWN, Forms
+from torchrace.models.guard import GRACE_SECONDS, guarded, was_told_to_end
 from torchrace.models.layout import Layout
 from torchrace.models.outcomes import Outcome, attempt
 from torchrace.models.templates import Template
@@ -151,33 +151,17 @@ class Program:
         ]
         if self.command[0] in self.files or self.command[0] in self.templates:
             arguments[0] = str(folder.resolve() / self.command[0])
-        with (folder / LOG).open("wb") as log:
+        deadline, pause = time.monotonic() + self.timeout, 1e-4
+        with (folder / LOG).open("wb") as log, ExitStack() as stack:
+            streams = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": subprocess.STDOUT}
             try:
-                process = subprocess.Popen(
-                    arguments,
-                    cwd=folder,
-                    stdin=subprocess.DEVNULL,
-                    stdout=log,
-                    stderr=subprocess.STDOUT,
-                    start_new_session=True,
-                )
+                process = stack.enter_context(guarded(arguments, cwd=folder, **streams))
             except OSError as error:
                 return f"cannot start {arguments[0]!r}: {error.strerror}"
-        deadline = time.monotonic() + self.timeout
-        try:
             while process.poll() is None:
                 if stop.is_set() or time.monotonic() > deadline:
                     return f"the program was stopped at its time limit of {self.timeout:g} s"
-                time.sleep(0.005)
-        finally:
-            _kill_with_children(process)
+                time.sleep(pause := min(2 * pause, 0.005))
+        if was_told_to_end(process.returncode):
+            stop.wait(GRACE_SECONDS)  # our own signal may follow, and then this is no failure
         return f"the program ended with status {process.returncode}" if process.returncode else ""
-
-
-def _kill_with_children(process: subprocess.Popen[bytes]) -> None:
-    with suppress(ProcessLookupError, PermissionError):
-        if sys.platform == "win32":
-            process.kill()
-        else:
-            os.killpg(process.pid, signal.SIGKILL)
-    process.wait()

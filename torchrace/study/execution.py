@@ -24,6 +24,8 @@ from torchrace.report.writing import write_report
 from torchrace.study import stages
 from torchrace.study.study import Study
 
+_ENDINGS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+
 
 def execute(study: Study, client: Any, watch: Watch | None) -> Run:
     folder = study.folder
@@ -64,11 +66,30 @@ def conclude(study: Study) -> Run:
     return run
 
 
+def _interrupt(number: int, frame: object) -> None:
+    raise KeyboardInterrupt
+
+
+def _forget_interrupts() -> None:
+    """A model's forked children must end on these signals, as their pools expect."""
+    for number in _ENDINGS:
+        if signal.getsignal(number) is _interrupt:
+            signal.signal(number, signal.SIG_DFL)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_interrupts)
+
+
 @contextmanager
 def _resumable(folder: RunFolder) -> Iterator[None]:
-    """Treat SIGTERM like Ctrl-C, and after any failure say how to go on."""
-    in_main = threading.current_thread() is threading.main_thread()
-    previous = signal.signal(signal.SIGTERM, signal.default_int_handler) if in_main else None
+    """Treat SIGTERM and SIGHUP like Ctrl-C, and after any failure say how to go on."""
+    previous = {
+        number: signal.signal(number, _interrupt)
+        for number in _ENDINGS
+        if threading.current_thread() is threading.main_thread()
+        and signal.getsignal(number) != signal.SIG_IGN  # as under nohup
+    }
     try:
         yield
     except BaseException:
@@ -76,5 +97,5 @@ def _resumable(folder: RunFolder) -> Iterator[None]:
         log.warning("stopped early; finished work is saved. To go on: %s", command)
         raise
     finally:
-        if in_main:
-            signal.signal(signal.SIGTERM, previous or signal.SIG_DFL)
+        for number, handler in previous.items():
+            signal.signal(number, handler or signal.SIG_DFL)
