@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterable
 from concurrent.futures import FIRST_COMPLETED, Future, wait
+from dataclasses import replace
 from itertools import product
 
 from torchrace.engine.executors import Executor
@@ -11,6 +12,7 @@ from torchrace.engine.heat import Heat, HeatId
 from torchrace.engine.plan import Plan
 
 SAVING_SHARE = 0.01  # of the time, at most, goes to checkpoints of unfinished heats
+WAITING_BYTES = 2**28  # of memory, at most, hold the states of heats that wait for their turn
 
 
 class Listener:
@@ -34,11 +36,16 @@ class Driver:
     ) -> None:
         self.plan, self.folder, self.executor = plan, folder, executor
         self.listeners = list(listeners)
-        saved = (folder.load_heat(identity, plan.referee.record_type) for identity in order)
-        self.order, self.heats = order, {heat.id: heat for heat in saved if heat}
+        self.order = order
+        self.heats: dict[HeatId, Heat] = {}
+        self.shelved: set[HeatId] = set()  # their methods' states are on disk alone
         self.running: dict[Future[Heat], HeatId] = {}
         self.unsaved: set[HeatId] = set()
         self.next_save: dict[HeatId, float] = {}
+        for identity in order:
+            if heat := folder.load_heat(identity, plan.referee.record_type):
+                self.heats[identity] = heat
+                self._make_room(identity)
 
     def run(self) -> None:
         for heat, listener in product(self.heats.values(), self.listeners):
@@ -71,21 +78,43 @@ class Driver:
                 self.folder.save_heat(self.heats[identity])
 
     def _pick(self, waiting: list[HeatId]) -> HeatId | None:
-        return self.plan.referee.pick(waiting, list(self.running.values()), self.executor.eager)
+        running = list(self.running.values())
+        return self.plan.referee.pick(waiting, running, self.heats, self.executor.eager)
 
     def _submit(self, identity: HeatId) -> None:
         allowance = self.plan.referee.allowance(identity, self.heats, self.plan.trials)
-        self.running[self.executor.submit(self.heats.get(identity, identity), allowance)] = identity
+        heat = self.heats.get(identity)
+        if identity in self.shelved:
+            heat = self.folder.load_heat(identity, self.plan.referee.record_type)
+        self.running[self.executor.submit(heat or identity, allowance)] = identity
 
     def _keep(self, heat: Heat) -> None:
         self.heats[heat.id] = heat
         self.unsaved.add(heat.id)
+        self.shelved.discard(heat.id)
         started = time.monotonic()
         cheap_to_repeat = self.executor.problem.model.fused
         if heat.finished or not cheap_to_repeat or started >= self.next_save.get(heat.id, 0):
             self.folder.save_heat(heat)
             self.unsaved.discard(heat.id)
             self.next_save[heat.id] = started + (time.monotonic() - started) / SAVING_SHARE
+        self._make_room(heat.id)
+
+    def _make_room(self, latest: HeatId) -> None:
+        """A sweep has all its sizes under way at once, and their states may be large."""
+        held = 0
+        for identity, heat in self.heats.items():
+            if heat.finished or identity == latest or identity in self.running.values():
+                continue
+            size = sum(tensor.nbytes for tensor in heat.state.values())
+            if held + size <= WAITING_BYTES:
+                held += size
+            elif size:
+                if identity in self.unsaved:
+                    self.folder.save_heat(heat)
+                    self.unsaved.discard(identity)
+                self.heats[identity] = replace(heat, state={})
+                self.shelved.add(identity)
 
     def _announce(self, changed: list[Heat]) -> None:
         for heat, listener in product(changed, self.listeners):

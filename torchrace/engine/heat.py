@@ -38,6 +38,12 @@ class Heat(Generic[R]):
     def finished(self) -> bool:
         return len(self.active) == 0
 
+    @property
+    def standing(self) -> float:
+        """The cost at the tightest target, if every active trial got there in one more batch."""
+        going = self.record.runs[self.active] + self.id.members
+        return float(self.record.cost[:, 0].sum() + going.sum())
+
     def copy_to(self, device: torch.device) -> Self:
         """An independent copy, whose working tensors are on `device`."""
         return replace(

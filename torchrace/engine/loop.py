@@ -15,7 +15,7 @@ from torch import Tensor
 from torchrace import seeds, trialwise
 from torchrace.engine.heat import Heat, HeatId, R
 from torchrace.engine.oracle import WhitenedProblem
-from torchrace.engine.plan import Allowance, Plan, Referee
+from torchrace.engine.plan import UNLIMITED, Allowance, Plan, Referee
 from torchrace.engine.record import CURVES, Status
 from torchrace.engine.screening import Health, checked_misfits, screen
 from torchrace.methods.algebra import finite_rows, rms
@@ -30,23 +30,22 @@ def advance(
     problem: Problem,
     plan: Plan,
     heat: Heat[R] | HeatId,
-    allowance: Allowance = None,
+    allowance: Allowance = UNLIMITED,
     seconds: float = math.inf,
 ) -> Heat[R]:
     """Start or continue a heat, for at least one iteration and about `seconds`.
 
-    It is pruned once its cost is sure to exceed `allowance` at every target. How the work is cut
-    into calls changes no result.
+    How the work is cut into calls changes no result.
     """
     deadline = time.monotonic() + seconds
     loop = Loop(problem, plan, heat)
     with torch.no_grad():
         while not loop.heat.finished:
-            if allowance is not None and loop.exceeds(allowance):
+            if allowance.runs is not None and loop.exceeds(allowance.runs):
                 loop.retire(loop.everyone(), Status.PRUNED)
                 break
             loop.iterate()
-            if time.monotonic() >= deadline:
+            if time.monotonic() >= deadline or loop.heat.standing >= allowance.pause:
                 break
         if loop.heat.finished:
             loop.referee.finished(loop)

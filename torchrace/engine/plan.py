@@ -1,5 +1,6 @@
 """What is to be run: the methods, and the referee that a job brings."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -15,7 +16,15 @@ from torchrace.problem.problem import Problem
 if TYPE_CHECKING:
     from torchrace.engine.loop import Loop
 
-Allowance = Sequence[float] | None  # the runs that a heat may cost at each target
+
+class Allowance(NamedTuple):
+    """How far a heat may go."""
+
+    runs: Sequence[float] | None = None  # at each target; it is pruned beyond all of them
+    pause: float = math.inf  # the `Heat.standing` at which another has its turn
+
+
+UNLIMITED = Allowance()
 
 
 class Entry(NamedTuple):
@@ -74,12 +83,18 @@ class Referee(ABC, Generic[R]):
     def finished(self, loop: "Loop[R]") -> None:
         """The heat's last trial has ended."""
 
-    def pick(self, waiting: list[HeatId], running: list[HeatId], eager: bool) -> HeatId | None:
+    def pick(
+        self,
+        waiting: list[HeatId],
+        running: list[HeatId],
+        heats: Mapping[HeatId, Heat[R]],
+        eager: bool,
+    ) -> HeatId | None:
         """The heat for a free slot. An `eager` executor should leave none idle."""
         return next(iter(waiting), None)
 
     def allowance(self, heat: HeatId, heats: Mapping[HeatId, Heat[R]], trials: int) -> Allowance:
-        return None
+        return UNLIMITED
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchrace.engine.heat import Heat, HeatId
 from torchrace.engine.loop import Loop
-from torchrace.engine.plan import Allowance, Plan, Referee
+from torchrace.engine.plan import UNLIMITED, Allowance, Plan, Referee
 from torchrace.engine.record import Charge, Record, Status
 from torchrace.errors import RunError
 from torchrace.problem.problem import Problem
@@ -63,15 +63,26 @@ class RaceReferee(Referee[Record]):
             total += problem.rmse(problem.forward(estimates, loop.generator))
         record.verified_rmse[rows] = total / self.verify
 
-    def pick(self, waiting: list[HeatId], running: list[HeatId], eager: bool) -> HeatId | None:
+    def pick(
+        self,
+        waiting: list[HeatId],
+        running: list[HeatId],
+        heats: Mapping[HeatId, Heat[Record]],
+        eager: bool,
+    ) -> HeatId | None:
         """With pruning, a method's heats take turns, so that each bound is the same every time."""
-        if not self.prune:
-            return super().pick(waiting, running, eager)
+        if not (self.prune and waiting):
+            return super().pick(waiting, running, heats, eager)
         busy = Counter(identity.label for identity in running)
-        choice = min(waiting, key=lambda identity: busy[identity.label], default=None)
-        return choice if choice and (eager or not busy[choice.label]) else None
+        label = min((identity.label for identity in waiting), key=busy.__getitem__)
+        if busy[label] and not eager:
+            return None
+        return sweep.cheapest([identity for identity in waiting if identity.label == label], heats)
 
     def allowance(
         self, heat: HeatId, heats: Mapping[HeatId, Heat[Record]], trials: int
     ) -> Allowance:
-        return sweep.allowance(heat, heats, trials, len(self.targets)) if self.prune else None
+        if not self.prune:
+            return UNLIMITED
+        most = sweep.bound(heat, heats, trials, len(self.targets))
+        return Allowance(most, sweep.pause(heat, heats))

@@ -1,0 +1,45 @@
+"""Which part of an instance makes a method fail? Swap parts of another one into `nn_uninformative`.
+
+`python benchmarks/swap.py OTHER_RECIPE METHOD SWAP ...`, where a swap is `none`, or some of
+`prior`, `data` and `noise` joined by `+`.
+"""
+
+import sys
+from dataclasses import replace
+
+import torch
+
+from torchrace import load_problem
+from torchrace.engine.heat import HeatId
+from torchrace.engine.loop import advance
+from torchrace.engine.plan import Entry, Plan
+from torchrace.engine.record import Status
+from torchrace.kernels.cpu import machine
+from torchrace.methods.etki import Etki
+from torchrace.methods.teki import Teki
+from torchrace.problem.problem import Problem
+from torchrace.racing.referee import RaceReferee
+
+SEED, TRIALS, MEMBERS = 2026, 100, 200
+RULES = RaceReferee(targets=(1.0, 1.1, 1.2), max_iterations=120, on_failure="stop")
+METHODS = {"teki": Teki, "etki": Etki}
+FIELDS = {"none": [], "prior": ["prior"], "data": ["observations", "truth"], "noise": ["noise"]}
+
+
+def describe(problem: Problem, name: str) -> str:
+    plan = Plan([Entry(name, METHODS[name](), (MEMBERS,))], RULES, TRIALS, SEED)
+    with machine.all_threads_to_kernels():
+        floor = problem.noise_floor(torch.Generator().manual_seed(SEED)).mean()
+        record = advance(problem, plan, HeatId(name, MEMBERS, 0, TRIALS)).record
+    return (
+        f"floor {floor:.3f}, failures {(record.status != Status.REACHED).sum(0).tolist()}, "
+        f"median iterations {record.iterations.median(0).values.tolist()}, "
+        f"cost {record.cost.double().mean(0).round().tolist()}"
+    )
+
+
+if __name__ == "__main__":
+    ours, other = load_problem("nn_uninformative"), load_problem(sys.argv[1])
+    for swap in sys.argv[3:]:
+        taken = {name: getattr(other, name) for part in swap.split("+") for name in FIELDS[part]}
+        print(f"{swap}: {describe(replace(ours, **taken), sys.argv[2])}", flush=True)
