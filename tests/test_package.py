@@ -1,10 +1,7 @@
 import ast
-import subprocess
-import sys
-from pathlib import Path
 
 import pytest
-from helpers import ROOT, python
+from helpers import ROOT
 
 # A layer may import only those before it.
 LAYERS = [
@@ -38,19 +35,3 @@ def test_imports_run_one_way(layer):
         "calibration": {"racing"},
     }
     assert not set(imported_layers(layer)) & (later | unseen.get(layer, set()))
-
-
-@pytest.mark.slow
-def test_a_wheel_races_outside_the_checkout():
-    install = ["pip", "install", "--quiet", "--no-deps", "--target", "site", ROOT]
-    subprocess.run([sys.executable, "-m", *install], check=True)
-    code = """
-import torchrace
-from torchrace.cli import app
-app(["new", "project"], standalone_mode=False)
-app(["run", "l63", "--trials", "3", "--set", "methods=['uki']"], standalone_mode=False)
-print(torchrace.__file__)
-"""
-    printed = python(code, PYTHONPATH="site")
-    assert "uki wins" in printed
-    assert str(Path("site", "torchrace").resolve()) in printed

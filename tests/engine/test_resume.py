@@ -114,7 +114,7 @@ def test_a_signal_stops_the_children_and_names_the_way_on(number, monkeypatch, c
     with spawn("calibrate", recipe, "--out", "cut short") as process:
         monkeypatch.delenv("PAUSE")
         wait_until(lambda: len(list(Path().glob("cut short/members/*/*/log.txt"))) == 2)
-        wait_until(lambda: len(psutil.Process(process.pid).children()) == 2)
+        wait_until(lambda: len(psutil.Process(process.pid).children()) == 4)  # with their guards
         children = psutil.Process(process.pid).children()
         assert "another torchrace process" in cli("resume", "cut short", status=1)
         process.send_signal(number)

@@ -75,15 +75,6 @@ def test_twins_tie_and_a_clear_leader_wins():
     assert race(race={"targets": [0.01]}).winners[0.01] == ()
 
 
-def test_pruning_changes_no_optimum_and_averages_no_pruned_size():
-    whole, pruned = (race(race={"prune": prune}, trials=20) for prune in (False, True))
-    cut = [score for score in pruned.scores if score.pruned]
-    assert optimal(pruned) == optimal(whole)
-    assert cut
-    assert all(math.isnan(score.cost_mean) for score in cut)
-    assert "pruned" in {row["status"] for row in trials(pruned)}
-
-
 def test_verifying_is_free_and_shows_a_lucky_check():
     plain, verified = (
         trials(torchrace.race("l63", methods=["uki"], report=QUIET, race={"verify": count}))

@@ -36,6 +36,7 @@ def test_tensorboard_has_a_run_for_each_method_and_size_against_forward_runs():
     assert {"rmse/p05", "trials/finished", "ensemble/spread", "error/parameters"} < set(scalars)
     assert [step for step, _ in scalars["rmse/median"]] == list(range(4, 49, 4))
     assert images == ["forcing"]
+    assert scalars[min([*scalars, *images])] == scalars["rmse/median"]  # the panel that opens
 
 
 def test_report_rebuilds_the_tables_and_compares_races(cli):

@@ -25,6 +25,7 @@ from torchrace.problem.problem import Problem
 
 CONNECT_SECONDS = 5
 SLICE_SECONDS = 2.0
+TASKS_PER_THREAD = 4  # Dask adds workers once a thread has over 5 s of work waiting
 LOOPBACK = "127.0.0.1"
 
 
@@ -128,8 +129,8 @@ class _ClusterExecutor(Executor):
         self.study = (*_ship(client, (problem, plan)), device)
 
     def capacity(self) -> int:
-        """Workers come and go. One spare task hides the round trip."""
-        return int(sum(self.client.nthreads().values())) + 1
+        """Workers come and go, and an adaptive cluster grows only if tasks wait."""
+        return TASKS_PER_THREAD * int(sum(self.client.nthreads().values())) + 1
 
     def submit(self, heat: Heat | HeatId, allowance: Allowance) -> Future[Heat]:
         return self.pool.submit(remote.advance_heat, *self.study, heat, allowance, SLICE_SECONDS)

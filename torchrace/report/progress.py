@@ -10,8 +10,9 @@ from rich.progress import BarColumn, Progress, TaskID, TextColumn
 
 from torchrace.engine.driver import Listener
 from torchrace.engine.folder import RunFolder
-from torchrace.engine.heat import Heat, HeatId
+from torchrace.engine.heat import Heat
 from torchrace.engine.record import Status
+from torchrace.racing.forecast import Forecast
 from torchrace.report.console import say, terminal
 from torchrace.report.summaries import number
 
@@ -62,42 +63,33 @@ class SetUp:
 
 
 class _Heats(Listener):
+    """A bar for each method that is under way, and one for a whole race."""
+
     def __init__(self, folder: RunFolder, bars: Progress) -> None:
-        self.bars, self.limit = bars, folder.manifest["max_iterations"]
-        self.racing = folder.manifest["kind"] == "race"
-        self.shares = dict.fromkeys(folder.heat_ids(), 0.0)
+        manifest, self.bars = folder.manifest, bars
+        self.racing = manifest["kind"] == "race"
+        limit, prune = manifest["max_iterations"], manifest.get("prune", False)
+        self.forecast = Forecast(folder.heat_ids(), limit, prune)
         self.began = self.last_line = time.monotonic()
         self.restored = 0.0
         self.total = bars.add_task("all heats", total=1, note="starting", visible=self.racing)
-        self.running: dict[HeatId, TaskID] = {}
-
-    def _done(self) -> float:
-        """The share of the work that is done, taking an iteration's cost as a heat's weight."""
-        weights = {heat: heat.members * heat.trials for heat in self.shares}
-        return sum(weights[heat] * share for heat, share in self.shares.items()) / sum(
-            weights.values()
-        )
-
-    def _count(self, heat: Heat) -> float:
-        left = len(heat.active) / heat.id.trials * (1 - heat.iteration / self.limit)
-        self.shares[heat.id] = 1 - left
-        return 1 - left
+        self.methods: dict[str, TaskID] = {}
 
     def heat_restored(self, heat: Heat) -> None:
-        self._count(heat)
-        self.restored = self._done()
+        self.forecast.note(heat)
+        self.restored += self.forecast.seen[heat.id].done
 
     def heat_changed(self, heat: Heat) -> None:
-        share, done, now = self._count(heat), self._done(), time.monotonic()
-        left = (now - self.began) * (1 - done) / max(done - self.restored, 1e-3)
-        overall = f"{done:.0%} in {_clock(now - self.began)}, about {_clock(left)} left"
-        self.bars.update(self.total, completed=done, note=overall)
-        name, note = f"{heat.id.label}, size {heat.id.members}", self._note(heat)
-        if heat.id not in self.running:
-            self.running[heat.id] = self.bars.add_task(name, total=1, note="")
-        self.bars.update(self.running[heat.id], completed=share, note=note)
-        if heat.finished:
-            self.bars.remove_task(self.running.pop(heat.id))
+        self.forecast.note(heat)
+        work, label, now = self.forecast.total(), heat.id.label, time.monotonic()
+        left = (now - self.began) * work.left / max(work.done - self.restored, 1)
+        overall = f"{work.share:.0%} in {_clock(now - self.began)}, about {_clock(left)} left"
+        self.bars.update(self.total, completed=work.share, note=overall)
+        name, note = f"{label}, size {heat.id.members}", self._note(heat)
+        if label not in self.methods:
+            self.methods[label] = self.bars.add_task(name, total=1, note="")
+        share = self.forecast.method(label).share
+        self.bars.update(self.methods[label], description=name, completed=share, note=note)
         if not terminal.is_terminal and (heat.finished or now > self.last_line + LINE_SECONDS):
             self.last_line = now
             say(f"{name}: {note}" + f" [{overall}]" * self.racing)

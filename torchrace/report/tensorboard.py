@@ -97,6 +97,9 @@ def _points(heat: Heat, first: int) -> list[tuple[int, Summary]]:
     """The forward runs and the scalars of each iteration from `first` on."""
     curves = {name: curve[first:] for name, curve in heat.curves().items()}
     scalars = dict(zip(_BAND, style.quantiles(curves["rmse"], (0.5, 0.05, 0.95), 1), strict=True))
+    # TensorBoard sorts its panels by name, and folds away all but the first two.
+    scalars["convergence/rmse"] = scalars["rmse/median"]
+    scalars["convergence/rmse_log10"] = np.log10(np.maximum(scalars["rmse/median"], 1e-300))
     scalars |= {tag: style.quantiles(curves[name], (0.5,), 1)[0] for name, tag in _MEDIANS.items()}
     norms = style.quantiles(curves["jacobian_norm"], (0.5,), 1)[0]
     scalars["jacobian/log10_norm"] = np.log10(np.maximum(norms, 1e-300))

@@ -163,6 +163,7 @@ def _describe(plan: Plan, problem: Problem) -> dict[str, Any]:
         "trials": plan.trials,
         **_limits(plan),
         "verify": getattr(plan.referee, "verify", 0),
+        "prune": getattr(plan.referee, "prune", False),
         "methods": methods,
         "heats": plan.referee.heats(plan, problem),
     }

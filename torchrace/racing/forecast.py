@@ -1,0 +1,96 @@
+"""How many forward runs a race still needs, judged by how fast its trials have been ending."""
+
+import math
+import operator
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from torchrace.engine.heat import Heat, HeatId
+from torchrace.engine.record import Record, Status
+
+
+@dataclass(frozen=True)
+class Work:
+    """Forward runs, summed over trials."""
+
+    done: float = 0.0
+    left: float = 0.0
+    excused: float = 0.0  # charged for failing, but never run
+    batch: float = 0.0  # in the next iteration
+
+    def __add__(self, other: "Work") -> "Work":
+        return Work(*map(operator.add, vars(self).values(), vars(other).values()))
+
+    @property
+    def cost(self) -> float:
+        return self.done + self.left + self.excused
+
+    @property
+    def share(self) -> float:
+        return self.done / (self.done + self.left) if self.left else 1.0
+
+    def left_within(self, cost: float) -> float:
+        """If pruning stops it before the iteration that would pass `cost`."""
+        if self.cost <= cost:
+            return self.left
+        return (
+            max(0, (cost - self.done - self.excused) // self.batch * self.batch) if self.left else 0
+        )
+
+
+class Forecast:
+    def __init__(self, heats: Iterable[HeatId], limit: int, prune: bool) -> None:
+        self.limit, self.prune = limit, prune
+        self.heats: dict[str, list[HeatId]] = defaultdict(list)
+        for heat in heats:
+            self.heats[heat.label].append(heat)
+        self.seen: dict[HeatId, Work] = {}
+        self.pruned: set[tuple[str, int]] = set()
+
+    def note(self, heat: Heat[Record]) -> None:
+        record = heat.record
+        done = float(record.runs.sum())
+        charged = float(record.cost[:, 0].sum() + record.runs[heat.active].sum())
+        batch = len(heat.active) * heat.id.members
+        left = batch * _iterations_left(heat, self.limit)
+        self.seen[heat.id] = Work(done, left, charged - done, batch)
+        if (record.status == Status.PRUNED).any():
+            self.pruned.add(heat.id[:2])
+
+    def total(self) -> Work:
+        return sum(map(self.method, self.heats), Work())
+
+    def method(self, label: str) -> Work:
+        sizes: dict[int, Work] = defaultdict(Work)
+        for heat in self.heats[label]:
+            sizes[heat.members] += self.seen.get(heat) or self._guess(heat)
+        going = [work for size, work in sizes.items() if (label, size) not in self.pruned]
+        best = min((work.cost for work in going), default=0) if self.prune else math.inf
+        left = sum(work.left_within(best) for work in going)
+        return Work(sum(work.done for work in sizes.values()), left)
+
+    def _guess(self, heat: HeatId) -> Work:
+        """A heat that has not begun takes as many iterations as the most similar one that has."""
+        like = min(
+            (other for other in self.seen if other[:2] not in self.pruned),
+            key=lambda other: (other.label != heat.label, abs(other.members - heat.members)),
+            default=None,
+        )
+        iterations = self.seen[like].cost / (like.members * like.trials) if like else 1
+        batch = heat.members * heat.trials
+        return Work(left=batch * max(1, iterations), batch=batch)
+
+
+def _iterations_left(heat: Heat[Record], limit: int) -> float:
+    """For an active trial, if trials go on ending as in the latter half of the iterations."""
+    if heat.finished:
+        return 0.0
+    now, record = heat.iteration, heat.record
+    lasted = (record.runs / heat.id.members).clamp_max(now)
+    recent = (lasted - now // 2).clamp_min(0)
+    ended = int((recent > 0).sum()) - len(heat.active)
+    rate = (max(0, ended) + 1) / (float(recent.sum()) + 1)
+    expected = -math.expm1(-rate * max(1, limit - now)) / rate
+    # Early on no trial has ended, which says little of how long they take.
+    return max(1.0, min(expected, 2 * now + 2))
