@@ -9,8 +9,8 @@ from torch import Tensor
 from torchrace import seeds
 from torchrace.errors import InputError
 from torchrace.models.parameterizations import ModuleForcing
+from torchrace.problem.descents import Descent
 
-LEARNING_RATE = 0.01
 Progress = Callable[[float], None]  # takes the share that is done
 
 
@@ -41,24 +41,25 @@ def smooth_functions(size: int, count: int, sd: float, length: float, seed: int)
 
 
 def fit(
-    forcing: ModuleForcing, targets: Tensor, steps: int, seed: int, progress: Progress
+    forcing: ModuleForcing,
+    targets: Tensor,
+    descend: Descent,
+    steps: int,
+    seed: int,
+    progress: Progress,
 ) -> Tensor:
-    """`[count, n_u]` weights whose outputs match `[count, n_z]` targets, all in one Adam batch."""
-    initial = forcing.module.initial_values(len(targets), seed)
-    weights, targets = initial.float().requires_grad_(), targets.float()
-    optimiser = torch.optim.Adam([weights], LEARNING_RATE)
-    # Adam's loss spikes now and then, so keep each fit's best weights rather than its last.
-    best, lowest = weights.detach().clone(), targets.new_full((len(targets),), math.inf)
-    for step in range(steps):
+    """`[count, n_u]` weights whose outputs match `[count, n_z]` targets, all in one batch."""
+    initial, targets = forcing.module.initial_values(len(targets), seed).float(), targets.float()
+
+    def objective(weights: Tensor) -> tuple[Tensor, Tensor]:
+        weights = weights.detach().requires_grad_()
         with torch.enable_grad():
             losses = (forcing.network(weights) - targets).square().mean(1)
-            (weights.grad,) = torch.autograd.grad(losses.sum(), weights)
-        better = losses.detach() < lowest
-        best, lowest = (
-            weights.detach().where(better[:, None], best),
-            losses.detach().where(better, lowest),
-        )
-        optimiser.step()
+            return losses.detach(), torch.autograd.grad(losses.sum(), weights)[0]
+
+    descent = descend(objective, initial)
+    for step in range(steps):
+        best, lowest = next(descent)
         if step % 50 == 0:
             progress(step / steps)
     if not lowest.isfinite().all():

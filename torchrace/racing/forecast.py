@@ -32,11 +32,9 @@ class Work:
 
     def left_within(self, cost: float) -> float:
         """If pruning stops it before the iteration that would pass `cost`."""
-        if self.cost <= cost:
+        if self.cost <= cost or not self.left:
             return self.left
-        return (
-            max(0, (cost - self.done - self.excused) // self.batch * self.batch) if self.left else 0
-        )
+        return max(0, (cost - self.done - self.excused) // self.batch * self.batch)
 
 
 class Forecast:

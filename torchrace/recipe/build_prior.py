@@ -13,7 +13,7 @@ from torchrace.errors import InputError, log
 from torchrace.models.base import Model
 from torchrace.models.layout import Layout
 from torchrace.models.parameterizations import ModuleForcing
-from torchrace.problem import cache, covariance, fitting
+from torchrace.problem import cache, covariance, descents, fitting
 from torchrace.problem.bounds import Bounds
 from torchrace.problem.covariance import Covariance
 from torchrace.problem.prior import Prior
@@ -108,6 +108,7 @@ def fitted_weights(
     targets: Tensor,
     seed: int,
     progress: Progress,
+    descend: descents.Descent = descents.adam,
 ) -> Tensor:
     """`[count, n_u]` weights for `[count, n_z]` module outputs, from the cache if it has them."""
     table = inputs.recipe.parameterization
@@ -116,11 +117,11 @@ def fitted_weights(
         def report(share: float) -> None:
             progress(f"Fitting the {step}", share)
 
-        return {"weights": fitting.fit(forcing, targets, table.fit_steps, seed, report)}
+        return {"weights": fitting.fit(forcing, targets, descend, table.fit_steps, seed, report)}
 
     sources = inputs.code_digests.get("parameterization.module")
     dependencies = [dict(table), sources, forcing.module.fingerprint(), targets, seed]
-    return cache.cached(step, dependencies, compute)["weights"]
+    return cache.cached(step, [*dependencies, descend.__name__], compute)["weights"]
 
 
 def fitted_prior(inputs: Inputs, forcing: ModuleForcing, progress: Progress) -> Prior:
@@ -135,7 +136,8 @@ def fitted_prior(inputs: Inputs, forcing: ModuleForcing, progress: Progress) -> 
     targets = fitting.smooth_functions(
         forcing.size, table.fits, table.function_sd, length, table.seed
     )
-    weights = fitted_weights(inputs, forcing, "prior", targets, seed, progress)
+    # The weights' spread depends on the optimiser, and this is the paper's.
+    weights = fitted_weights(inputs, forcing, "prior", targets, seed, progress, descents.lbfgs)
     mean = weights.mean(0)
     samples = mean + math.sqrt(table.covariance_scale) * (weights - mean)
     with inputs.about("prior"):
