@@ -74,7 +74,11 @@ class RaceReferee(Referee[Record]):
         if not (self.prune and waiting):
             return super().pick(waiting, running, heats, eager)
         busy = Counter(identity.label for identity in running)
-        label = min((identity.label for identity in waiting), key=busy.__getitem__)
+        # All methods advance together, so that the forecast soon knows each.
+        spent: Counter[str] = Counter()
+        for identity, heat in heats.items():
+            spent[identity.label] += heat.iteration * identity.members * identity.trials
+        label = min((i.label for i in waiting), key=lambda label: (busy[label], spent[label]))
         if busy[label] and not eager:
             return None
         return sweep.cheapest([identity for identity in waiting if identity.label == label], heats)

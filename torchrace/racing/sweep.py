@@ -68,12 +68,14 @@ def bound(identity: HeatId, heats: Heats, trials: int, targets: int) -> list[flo
     for other, heat in heats.items():
         if other.label == identity.label and heat.finished:
             blocks.setdefault(other.members, []).append(heat.record)
-    best, spent = np.full(targets, np.inf), 0
+    # The size's other unfinished blocks will cost at least one iteration.
+    own = sum(len(record.status) for record in blocks.get(identity.members, []))
+    best, spent = np.full(targets, np.inf), identity.members * (trials - own - identity.trials)
     for members, records in blocks.items():
         status = np.concatenate([record.status.numpy() for record in records])
         cost = sum(record.cost.numpy().sum(0) for record in records)
         if members == identity.members:
-            spent = cost
+            spent += cost
             if (status == Status.PRUNED).any():
                 return [-1.0] * targets
         elif len(status) == trials:

@@ -1,6 +1,7 @@
 """Progress bars on a terminal, and plain lines anywhere else."""
 
 import time
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from datetime import timedelta
@@ -70,19 +71,21 @@ class _Heats(Listener):
         self.racing = manifest["kind"] == "race"
         limit, prune = manifest["max_iterations"], manifest.get("prune", False)
         self.forecast = Forecast(folder.heat_ids(), limit, prune)
-        self.began = self.last_line = time.monotonic()
-        self.restored = 0.0
+        self.began = self.last_change = self.last_line = time.monotonic()
+        self.restored: dict[str, float] = defaultdict(float)  # each method's runs
+        self.seconds: dict[str, float] = defaultdict(float)
         self.total = bars.add_task("all heats", total=1, note="starting", visible=self.racing)
         self.methods: dict[str, TaskID] = {}
 
     def heat_restored(self, heat: Heat) -> None:
         self.forecast.note(heat)
-        self.restored += self.forecast.seen[heat.id].done
+        self.restored[heat.id.label] += self.forecast.seen[heat.id].done
 
     def heat_changed(self, heat: Heat) -> None:
         self.forecast.note(heat)
         work, label, now = self.forecast.total(), heat.id.label, time.monotonic()
-        left = (now - self.began) * work.left / max(work.done - self.restored, 1)
+        self.seconds[label] += now - self.last_change
+        self.last_change, left = now, self._seconds_left()
         overall = f"{work.share:.0%} in {_clock(now - self.began)}, about {_clock(left)} left"
         self.bars.update(self.total, completed=work.share, note=overall)
         name, note = f"{label}, size {heat.id.members}", self._note(heat)
@@ -93,6 +96,16 @@ class _Heats(Listener):
         if not terminal.is_terminal and (heat.finished or now > self.last_line + LINE_SECONDS):
             self.last_line = now
             say(f"{name}: {note}" + f" [{overall}]" * self.racing)
+
+    def _seconds_left(self) -> float:
+        """Each method goes on at its own pace, or before it has begun at that of all."""
+        works = {label: self.forecast.method(label) for label in self.forecast.heats}
+        runs = {label: work.done - self.restored[label] for label, work in works.items()}
+        usual = sum(self.seconds.values()) / max(sum(runs.values()), 1)
+        return sum(
+            work.left * (self.seconds[label] / runs[label] if runs[label] > 0 else usual)
+            for label, work in works.items()
+        )
 
     def _note(self, heat: Heat) -> str:
         status = heat.record.status[:, 0]
