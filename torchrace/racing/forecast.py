@@ -45,6 +45,7 @@ class Forecast:
             self.heats[heat.label].append(heat)
         self.seen: dict[HeatId, Work] = {}
         self.pruned: set[tuple[str, int]] = set()
+        self.methods: dict[str, Work] = dict.fromkeys(self.heats, Work())
 
     def note(self, heat: Heat[Record]) -> None:
         record = heat.record
@@ -55,26 +56,27 @@ class Forecast:
         self.seen[heat.id] = Work(done, left, charged - done, batch)
         if (record.status == Status.PRUNED).any():
             self.pruned.add(heat.id[:2])
+        for label, work in self.methods.items():
+            if label == heat.id.label or not work.done:
+                self.methods[label] = self._method(label)
 
     def total(self) -> Work:
-        return sum(map(self.method, self.heats), Work())
+        return sum(self.methods.values(), Work())
 
-    def method(self, label: str) -> Work:
+    def _method(self, label: str) -> Work:
         sizes: dict[int, Work] = defaultdict(Work)
+        examples = [heat for heat in self.seen if heat[:2] not in self.pruned]
+        examples = [heat for heat in examples if heat.label == label] or examples[-1:]
         for heat in self.heats[label]:
-            sizes[heat.members] += self.seen.get(heat) or self._guess(heat)
+            sizes[heat.members] += self.seen.get(heat) or self._guess(heat, examples)
         going = [work for size, work in sizes.items() if (label, size) not in self.pruned]
         best = min((work.cost for work in going), default=0) if self.prune else math.inf
         left = sum(work.left_within(best) for work in going)
         return Work(sum(work.done for work in sizes.values()), left)
 
-    def _guess(self, heat: HeatId) -> Work:
-        """A heat that has not begun takes as many iterations as the most similar one that has."""
-        like = min(
-            (other for other in self.seen if other[:2] not in self.pruned),
-            key=lambda other: (other.label != heat.label, abs(other.members - heat.members)),
-            default=None,
-        )
+    def _guess(self, heat: HeatId, examples: list[HeatId]) -> Work:
+        """A heat that has not begun takes as many iterations as the one nearest in size."""
+        like = min(examples, key=lambda other: abs(other.members - heat.members), default=None)
         iterations = self.seen[like].cost / (like.members * like.trials) if like else 1
         batch = heat.members * heat.trials
         return Work(left=batch * max(1, iterations), batch=batch)

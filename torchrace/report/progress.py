@@ -91,7 +91,7 @@ class _Heats(Listener):
         name, note = f"{label}, size {heat.id.members}", self._note(heat)
         if label not in self.methods:
             self.methods[label] = self.bars.add_task(name, total=1, note="")
-        share = self.forecast.method(label).share
+        share = self.forecast.methods[label].share
         self.bars.update(self.methods[label], description=name, completed=share, note=note)
         if not terminal.is_terminal and (heat.finished or now > self.last_line + LINE_SECONDS):
             self.last_line = now
@@ -99,7 +99,7 @@ class _Heats(Listener):
 
     def _seconds_left(self) -> float:
         """Each method goes on at its own pace, or before it has begun at that of all."""
-        works = {label: self.forecast.method(label) for label in self.forecast.heats}
+        works = self.forecast.methods
         runs = {label: work.done - self.restored[label] for label, work in works.items()}
         usual = sum(self.seconds.values()) / max(sum(runs.values()), 1)
         return sum(
