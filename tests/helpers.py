@@ -181,6 +181,11 @@ def race(**options):
     return torchrace.race(write("small.toml", SMALL_RACE), **options)
 
 
+def optimal(result):
+    """As text, in which NaN equals NaN."""
+    return [repr(score) for score in result.scores if score.optimal]
+
+
 X = np.linspace(0, 1, 20)
 Y = 1 + 2 * X + 0.05 * np.random.default_rng(0).normal(size=20)
 

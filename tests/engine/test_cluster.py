@@ -11,7 +11,7 @@ from pathlib import Path
 
 import distributed
 import pytest
-from helpers import IDENTITY, QUIET, SMALL_RACE, wait_until, write
+from helpers import IDENTITY, QUIET, SMALL_RACE, optimal, wait_until, write
 
 import torchrace
 from torchrace.engine import cluster
@@ -99,7 +99,7 @@ def test_pruning_on_a_cluster_finds_the_same_winners(running):
     recipe, options = write("small.toml", SMALL_RACE), {"trials": 30, "race": {"prune": True}}
     local, spread = (torchrace.race(recipe, client=c, **options) for c in (None, running.client))
     assert spread.winners == local.winners
-    assert [s for s in spread.scores if s.optimal] == [s for s in local.scores if s.optimal]
+    assert optimal(spread) == optimal(local)
 
 
 @pytest.mark.slow

@@ -14,10 +14,6 @@ def trials(result):
     return rows(result.folder / "trials.csv")
 
 
-def optimal(result):
-    return [score for score in result.scores if score.optimal]
-
-
 def test_a_seed_fixes_the_result_and_other_methods_do_not_matter():
     first = trials(race())
     assert trials(race()) == first
@@ -124,7 +120,7 @@ def test_a_run_never_overwrites_another(cli):
 
 def test_a_users_method_enters_the_race():
     result = torchrace.race(CUSTOM / "own_method.toml", trials=20, report=QUIET)
-    own = [score for score in optimal(result) if score.method == "CrossEntropy"]
+    own = [s for s in result.scores if s.optimal and s.method == "CrossEntropy"]
     assert [score.reached > 10 for score in own] == [True] * 3
 
 

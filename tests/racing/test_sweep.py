@@ -4,7 +4,7 @@ import math
 import shutil
 
 import pytest
-from helpers import race, rows
+from helpers import optimal, race, rows
 
 import torchrace
 from torchrace.engine import driver, executors
@@ -19,10 +19,6 @@ SIZES, TRIALS = [4, 8, 12, 20, 40, 80, 160], 20
 def swept(prune=True, **options):
     methods = [{"name": "etki", "ensemble_sizes": SIZES}]
     return race(methods=methods, trials=TRIALS, race={"prune": prune}, **options)
-
-
-def optimal(result):
-    return [score for score in result.scores if score.optimal]
 
 
 def table(result):
@@ -50,7 +46,7 @@ def test_pruning_changes_no_optimum_and_averages_no_pruned_size(block, monkeypat
 
 def test_no_size_costs_much_more_than_the_best():
     result = swept()
-    best = max(score.cost_mean for score in optimal(result))
+    best = max(score.cost_mean for score in result.scores if score.optimal)
     for heat in heats(result.folder):
         assert heat.record.runs.mean() <= sweep.RUNG * best + heat.id.members
     assert runs(result) < runs(swept(False)) / 2
