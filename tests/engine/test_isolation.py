@@ -17,7 +17,7 @@ from helpers import IDENTITY, QUIET, fit, line, race, spawn, wait_until, write
 import torchrace
 
 MODELS = """
-import ctypes, multiprocessing, time
+import ctypes, multiprocessing, subprocess, time
 
 def shared(u):
     global held
@@ -28,6 +28,9 @@ def shared(u):
 def pooled(u):
     with multiprocessing.Pool(2) as pool:
         return pool.map(float, u)
+
+def wrapping(u):
+    subprocess.run("sleep 600 & echo $! $PPID >> pids; wait", shell=True)
 
 def holding_the_gil(u):
     ctypes.PyDLL(None).sleep(8)
@@ -96,6 +99,21 @@ def test_no_program_outlives_the_run_and_resuming_gives_the_same(ending, cluster
     wait_until(lambda: not any(running(int(pid)) for pid in pids.read_text().split()), 5)
     hang.unlink()
     assert estimates(torchrace.resume("run")) == estimates(whole)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ending", [signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.parametrize("option", ["workers = 2", "timeout = 600"])
+def test_neither_a_functions_worker_nor_what_it_started_outlives_the_run(ending, option):
+    write("sim.py", MODELS)
+    function = f'"function", function = "sim.py:wrapping", {option}'
+    write("recipe.toml", RECIPE.replace('"command", command = ["sh", "run.sh"]', function))
+    pids = write("pids", "")
+    with spawn("calibrate", "recipe.toml", "--out", "run") as process:
+        wait_until(pids.read_text)
+        process.send_signal(ending)
+        process.wait(60)
+    wait_until(lambda: not any(running(int(pid)) for pid in pids.read_text().split()), 5)
 
 
 @pytest.mark.slow

@@ -10,6 +10,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import TypeVar
 
+from torchrace.models.guard import group_guard
+
 T = TypeVar("T")
 
 
@@ -21,26 +23,35 @@ def call_apart(function: Callable[[], T], timeout: float) -> T | str:
         if not (child := os.fork()):
             try:
                 os.setpgid(0, 0)
-                signal.alarm(int(timeout) + 5)  # in case its parent is killed meanwhile
                 pickle.dump(function(), answer)
                 for written in (answer, sys.stdout, sys.stderr):
                     written.flush()
             finally:
                 os._exit(0)
-        deadline, pause = time.monotonic() + timeout, 1e-4
         try:
-            while not (ended := os.waitid(os.P_PID, child, os.WEXITED | os.WNOHANG | os.WNOWAIT)):
-                if time.monotonic() > deadline:
-                    return f"the function was stopped at its time limit of {timeout:g} s"
-                time.sleep(pause := min(2 * pause, 0.005))
+            with group_guard() as guard:  # after the fork, or the child would hold its pipe open
+                guard(child)
+                ended = _wait(child, timeout)
         finally:
             with suppress(ProcessLookupError):
                 os.killpg(child, signal.SIGKILL)
             os.kill(child, signal.SIGKILL)
             os.waitpid(child, 0)
+        if ended is None:
+            return f"the function was stopped at its time limit of {timeout:g} s"
         answer.seek(0)
         try:
             result: T = pickle.load(answer)
         except (EOFError, pickle.UnpicklingError):
-            return f"the function ended its process, with status or signal {ended.si_status}"
+            return f"the function ended its process, with status or signal {ended}"
         return result
+
+
+def _wait(child: int, timeout: float) -> int | None:
+    """The child's status or signal, if it ends in time. It is not reaped, so its group stays."""
+    deadline, pause = time.monotonic() + timeout, 1e-4
+    while not (ended := os.waitid(os.P_PID, child, os.WEXITED | os.WNOHANG | os.WNOWAIT)):
+        if time.monotonic() > deadline:
+            return None
+        time.sleep(pause := min(2 * pause, 0.005))
+    return ended.si_status

@@ -1,16 +1,35 @@
-"""Tie a group of processes to this one, so that no end of it leaves them running."""
+"""Tie a group of processes to another one, so that no end of it leaves them running."""
 
 import os
 import signal
 import subprocess
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
+from multiprocessing import Pipe
+from multiprocessing.connection import Connection
 from typing import Any
 
 # The second `read` returns when the pipe closes, which the system sees to even after SIGKILL.
 _WATCH = "trap '' HUP INT TERM; read group && { read never; kill -s KILL -- -$group; }"
+_FOLLOW = "trap '' HUP INT TERM; read never; kill -s KILL 0"
+_QUIET: dict[str, Any] = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
 GRACE_SECONDS = 2.0
+
+
+@contextmanager
+def group_guard() -> Iterator[Callable[[int], object]]:
+    """Call it with a process group, which is then killed if this process ends inside the block."""
+    with subprocess.Popen(
+        ["/bin/sh", "-c", _WATCH], 0, stdin=subprocess.PIPE, start_new_session=True, **_QUIET
+    ) as watch:
+        assert watch.stdin
+        write = watch.stdin.write
+        try:
+            yield lambda group: write(b"%d\n" % group)
+        finally:
+            watch.kill()
 
 
 @contextmanager
@@ -23,22 +42,32 @@ def guarded(arguments: list[str], **options: Any) -> Iterator[subprocess.Popen[b
             finally:
                 process.kill()
         return
-    watching = ["/bin/sh", "-c", _WATCH]
-    quiet: dict[str, Any] = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
     with (
-        subprocess.Popen(
-            watching, 0, stdin=subprocess.PIPE, start_new_session=True, **quiet
-        ) as watch,
+        group_guard() as guard,
         subprocess.Popen(arguments, start_new_session=True, **options) as process,
     ):
         try:
-            assert watch.stdin
-            watch.stdin.write(b"%d\n" % process.pid)
+            guard(process.pid)
             yield process
         finally:
             with suppress(ProcessLookupError, PermissionError):
                 os.killpg(process.pid, signal.SIGKILL)
-            watch.kill()
+
+
+@cache
+def lifeline() -> tuple[Connection, Connection]:
+    """The reading and writing ends of a pipe that stays open as long as this process lives."""
+    return Pipe(duplex=False)
+
+
+def follow(parent: Connection) -> None:
+    """Have this process and its children killed when it ends, or the parent's `lifeline` does."""
+    if sys.platform == "win32":
+        return
+    os.setsid()
+    own, _ = os.pipe()  # never closed, so that a clean exit can finish first
+    for pipe in (parent.fileno(), own):
+        subprocess.run(["/bin/sh", "-c", f"exec 3<&0; ({_FOLLOW}) <&3 &"], stdin=pipe, **_QUIET)
 
 
 def was_told_to_end(status: int) -> bool:

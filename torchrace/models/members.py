@@ -13,6 +13,7 @@ from torch import Tensor
 from torchrace.errors import RunError, log
 from torchrace.models.base import Model
 from torchrace.models.forms import Forms
+from torchrace.models.guard import follow, lifeline
 from torchrace.models.layout import Layout
 from torchrace.models.outcomes import Outcome, Runner, run_packed
 from torchrace.models.parcels import pack
@@ -44,7 +45,9 @@ class MemberModel(Model):
             yield from self._pooled(jobs)
 
     def _pooled(self, jobs: Jobs) -> Iterator[tuple[int, Outcome]]:
-        pool: Any = loky.get_reusable_executor(self.workers)
+        pool: Any = loky.get_reusable_executor(
+            self.workers, initializer=follow, initargs=lifeline()[:1]
+        )
         parcel = pack(self.runner)
         futures = {pool.submit(run_packed, parcel, *job): index for index, job in enumerate(jobs)}
         try:
