@@ -72,16 +72,18 @@ def test_a_sweep_begun_in_another_order_goes_on():
 
 @pytest.mark.parametrize("prune", [False, True])
 def test_the_forecast_of_the_runs_is_about_right(prune, monkeypatch):
-    totals, note = [], Forecast.note
+    totals, early, note = [], [], Forecast.note
 
     def noting(forecast, heat):
         note(forecast, heat)
         totals.append(forecast.total())
+        early.append(forecast.early)
 
     monkeypatch.setattr(executors, "SLICE_SECONDS", 0)
     monkeypatch.setattr(Forecast, "note", noting)
     needed = runs(swept(prune, verbose=True))
     assert (totals[-1].done, totals[-1].left) == (needed, 0)
+    assert (early[0], early[-1]) == (True, False)
     for work in totals:
         if work.done > needed / 3:
             assert work.done + work.left == pytest.approx(needed, rel=0.6)

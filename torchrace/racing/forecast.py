@@ -63,6 +63,12 @@ class Forecast:
     def total(self) -> Work:
         return sum(self.methods.values(), Work())
 
+    @property
+    def early(self) -> bool:
+        """Most trials that have begun still run, and may last far longer than is foreseen."""
+        active = sum(work.batch / heat.members for heat, work in self.seen.items())
+        return 2 * active > sum(heat.trials for heat in self.seen)
+
     def _method(self, label: str) -> Work:
         sizes: dict[int, Work] = defaultdict(Work)
         examples = [heat for heat in self.seen if heat[:2] not in self.pruned]

@@ -87,6 +87,7 @@ class _Heats(Listener):
         self.seconds[label] += now - self.last_change
         self.last_change, left = now, self._seconds_left()
         overall = f"{work.share:.0%} in {_clock(now - self.began)}, about {_clock(left)} left"
+        overall += " or more" * self.forecast.early
         self.bars.update(self.total, completed=work.share, note=overall)
         name, note = f"{label}, size {heat.id.members}", self._note(heat)
         if label not in self.methods:
