@@ -13,6 +13,9 @@ settings.load_profile("seeded")
 
 # A background job starts with SIGINT ignored, which the processes that tests start would inherit.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+# So does SIGHUP under nohup. A handler that does nothing is not inherited.
+if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) == signal.SIG_IGN:
+    signal.signal(signal.SIGHUP, lambda *_: None)
 
 SECONDS = {"exhaustive": 4 * 3600, "slow": 1200}  # the limit of other tests is in pyproject.toml
 
