@@ -208,3 +208,8 @@ def assert_finds_the_line(result, tolerance=0.1):
 
 def warned(result, words):
     return any(words in warning for warning in result.warnings)
+
+
+def decay(p):
+    """The model of the calibrations in `formats/`."""
+    return p["height"] * np.exp(-np.multiply.outer(np.arange(12) / 2, p["rate"]))

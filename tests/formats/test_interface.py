@@ -15,9 +15,19 @@ import torchrace
 from torchrace.cli import app
 from torchrace.recipe import builtin, model_schema, schema
 
-RELEASE = "a8f65c9"
-OFFERED = tomllib.loads((Path(__file__).parent / "1" / "interface.toml").read_text())
+RELEASES = {"1": "a8f65c9", "2": "6c6005b"}
+FIRST, OFFERED = (
+    tomllib.loads((Path(__file__).parent / number / "interface.toml").read_text())
+    for number in RELEASES
+)
 PAGES = ["ask-tell", "calibrate", "data", "models", "own-method", "priors", "python", "recipes"]
+
+
+def test_the_latest_list_holds_all_of_the_first():
+    for part, offered in FIRST.items():
+        for name in offered:
+            assert name in OFFERED[part]
+            assert isinstance(offered, list) or set(offered[name]) <= set(OFFERED[part][name])
 
 
 def test_names_and_recipes():
@@ -44,7 +54,13 @@ def test_flags(command, flags):
 
 @pytest.mark.parametrize(("table", "keys"), OFFERED["keys"].items())
 def test_recipe_keys(table, keys):
-    special = {"recipe": "recipe", "data.truth": "sinetable", "prior.parameters": "parametertable"}
+    special = {
+        "recipe": "recipe",
+        "data.truth": "sinetable",
+        "prior.parameters": "parametertable",
+        "data.groups": "grouptable",
+        "model.command.output_file": "outputtable",
+    }
     name = special.get(table) or table.removeprefix("model.").replace("_", "") + "table"
     classes = {key.lower(): value for key, value in (vars(model_schema) | vars(schema)).items()}
     assert set(keys) <= classes[name].model_fields.keys()
@@ -84,6 +100,7 @@ def test_results_tables_and_a_users_method_with_a_dict_state():
     found = {
         "calibration": fit,
         "race": race,
+        "posterior": fit.posterior,
         "score": race.scores[0],
         "batch": torchrace.Campaign.start(**tables).ask(),
         "problem": torchrace.load_problem(model=model, **tables),
@@ -94,14 +111,15 @@ def test_results_tables_and_a_users_method_with_a_dict_state():
     assert type(seen["state"]) is dict
     assert fit.stopped in OFFERED["stopped"]
     for name, columns in OFFERED["columns"].items():
-        folder = fit.folder if name in ("parameters", "ensemble", "fit") else race.folder
+        folder = fit.folder if not (race.folder / f"{name}.csv").exists() else race.folder
         assert list(rows(folder / f"{name}.csv")[0])[: len(columns)] == columns
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", [*PAGES, "run-folder"])
-def test_the_released_manuals_examples_run(page, cli):
-    command = ["git", "-C", ROOT, "show", f"{RELEASE}:docs/{page}.md"]
+@pytest.mark.parametrize("release", RELEASES.values())
+def test_the_released_manuals_examples_run(page, release, cli):
+    command = ["git", "-C", ROOT, "show", f"{release}:docs/{page}.md"]
     shown = subprocess.run(command, capture_output=True, encoding="utf-8")
     if shown.returncode:
         pytest.skip("the release is not in this checkout's history")

@@ -16,9 +16,11 @@ from torchrace.racing.forecast import Forecast
 SIZES, TRIALS = [4, 8, 12, 20, 40, 80, 160], 20
 
 
-def swept(prune=True, **options):
+def swept(prune=True, targets=None, **options):
     methods = [{"name": "etki", "ensemble_sizes": SIZES}]
-    return race(methods=methods, trials=TRIALS, race={"prune": prune}, **options)
+    return race(
+        methods=methods, trials=TRIALS, race={"prune": prune, "targets": targets}, **options
+    )
 
 
 def table(result):
@@ -45,11 +47,11 @@ def test_pruning_changes_no_optimum_and_averages_no_pruned_size(block, monkeypat
 
 
 def test_no_size_costs_much_more_than_the_best():
-    result = swept()
+    result = swept(targets=[1.2])  # the best size at a looser target would have to run to its end
     best = max(score.cost_mean for score in result.scores if score.optimal)
     for heat in heats(result.folder):
         assert heat.record.runs.mean() <= sweep.RUNG * best + heat.id.members
-    assert runs(result) < runs(swept(False)) / 2
+    assert runs(result) < runs(swept(False, [1.2])) / 2
 
 
 def test_slices_and_shelved_states_change_no_row(monkeypatch):

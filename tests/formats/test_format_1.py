@@ -1,4 +1,4 @@
-"""Folders that released versions wrote open, and the unfinished ones go on to their end."""
+"""Folders that a8f65c9 wrote open, and the unfinished ones go on to their end."""
 
 import json
 import shutil
@@ -6,15 +6,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import rows, write
+from helpers import decay, rows, write
 from scipy.optimize import least_squares
 
 import torchrace
-
-
-def decay(p):
-    """The model of every calibration here."""
-    return p["height"] * np.exp(-np.multiply.outer(np.arange(12) / 2, p["rate"]))
 
 
 @pytest.fixture(scope="module")
