@@ -1,7 +1,5 @@
 """Small problems of our own, for the benchmarks and the tests."""
 
-import tempfile
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,8 +11,7 @@ QUIET = {"figures": False, "tensorboard": False}
 
 
 def calibrate(*recipe: Any, **options: Any) -> Any:
-    with tempfile.TemporaryDirectory() as folder:
-        return torchrace.calibrate(*recipe, out=Path(folder, "run"), report=QUIET, **options)
+    return torchrace.calibrate(*recipe, out=False, **options)
 
 
 def flat(named: dict[str, Any]) -> np.ndarray:

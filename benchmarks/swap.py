@@ -18,10 +18,10 @@ from torchrace.kernels.cpu import machine
 from torchrace.methods.etki import Etki
 from torchrace.methods.teki import Teki
 from torchrace.problem.problem import Problem
-from torchrace.racing.referee import RaceReferee
+from torchrace.racing.policy import RacePolicy
 
 SEED, TRIALS, MEMBERS = 2026, 100, 200
-RULES = RaceReferee(targets=(1.0, 1.1, 1.2), max_iterations=120, on_failure="stop")
+RULES = RacePolicy(targets=(1.0, 1.1, 1.2), max_iterations=120, on_failure="stop")
 METHODS = {"teki": Teki, "etki": Etki}
 FIELDS = {"none": [], "prior": ["prior"], "data": ["observations", "truth"], "noise": ["noise"]}
 

@@ -5,8 +5,7 @@ import re
 import pytest
 from helpers import ROOT, examples, run_examples
 
-from torchrace.recipe import method_schema, model_schema, schema
-from torchrace.recipe.table import Table
+from torchrace import tables
 
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
 TEXTS = {name: path.read_text(encoding="utf-8") for name, path in PAGES.items()}
@@ -32,9 +31,7 @@ def test_links_lead_somewhere(page):
 
 
 def test_every_recipe_key_is_in_the_docs():
-    values = [value for m in (schema, model_schema, method_schema) for value in vars(m).values()]
-    tables = [value for value in values if isinstance(value, type) and issubclass(value, Table)]
     code = " ".join(re.findall(r"`+([^`]+)`+", "".join(TEXTS.values())))
-    assert not {key for table in tables for key in table.model_fields} - set(
+    assert not {key for name in tables.__all__ for key in getattr(tables, name).model_fields} - set(
         re.findall(r"\w+", code)
     )

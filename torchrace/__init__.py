@@ -1,20 +1,35 @@
-"""Race ensemble Kalman methods, and calibrate models with them. `docs/python.md` is the manual."""
+"""Calibrate models that have no useful derivatives, and race ensemble Kalman methods on them.
+
+`calibrate` fits a function, a module, dynamics or a program, and `Campaign` one that you run
+yourself. `race` compares methods. `torchrace.tables` has their arguments as typed classes.
+"""
 
 import importlib
 from typing import TYPE_CHECKING, Any
 
 from torchrace.errors import InputError, RunError
+from torchrace.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from torchrace.api import Campaign, calibrate, load_problem, race, resume
+    from torchrace import tables
+    from torchrace.api import Batch, Calibration, Campaign, Posterior, Race, calibrate, race, resume
+    from torchrace.recipe.opening import Problem, load_problem
 
-__version__ = "0.1.0"
-__all__ = ["Campaign", "InputError", "RunError", "calibrate", "load_problem", "race", "resume"]
+__all__ = [
+    "Batch", "Calibration", "Campaign", "InputError", "Posterior", "Problem", "Race", "RunError",
+    "calibrate", "load_problem", "race", "resume", "tables",
+]  # fmt: skip
 
 
 def __getattr__(name: str) -> Any:
     """Import torch only on first use, so that `torchrace --help` answers at once."""
+    if name == "tables":
+        return importlib.import_module("torchrace.tables")
     if name in __all__:
-        module = "recipe.opening" if name == "load_problem" else "api"
+        module = "recipe.opening" if name in ("load_problem", "Problem") else "api"
         return getattr(importlib.import_module(f"torchrace.{module}"), name)
     raise AttributeError(f"module 'torchrace' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,112 +1,134 @@
-"""The Python interface. `docs/python.md` is its manual.
+"""The Python interface. `docs/python.md` is its manual."""
 
-Every function takes a recipe's path or built-in name. Keyword arguments named like a recipe's
-tables act as a recipe that extends it, and `settings` change single dotted keys, like `--set`.
-"""
-
-import os
-from collections.abc import Mapping
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, Literal, cast
 
-from torchrace.calibration.result import Calibration
+from torchrace import tables
+from torchrace.calibration.posterior.distribution import Posterior
 from torchrace.engine import cluster
 from torchrace.errors import InputError
-from torchrace.racing.result import Race
-from torchrace.recipe import loading
-from torchrace.recipe.build import Draft
-from torchrace.recipe.opening import load_problem
+from torchrace.racing.analysis import SavedRace
+from torchrace.recipe.opening import Keys, MethodLike, ModelLike, Place, drafted
 from torchrace.report import console, progress
-from torchrace.study.campaign import Campaign
+from torchrace.study.campaign import Batch, Campaign
 from torchrace.study.execution import execute
-from torchrace.study.study import Kind, draft_plan, reopened, started
+from torchrace.study.results import Calibration, Race
+from torchrace.study.study import Kind, Out, Study, draft_plan, reopened, started
 
-__all__ = ["Campaign", "calibrate", "load_problem", "race", "resume"]
-
-Place = str | os.PathLike[str]
-Settings = Mapping[str, Any]
-
-
-def race(
-    recipe: Place | None = None,
-    *,
-    out: Place | None = None,
-    trials: int | None = None,
-    seed: int | None = None,
-    device: str = "auto",
-    settings: Settings | None = None,
-    client: Any = None,
-    verbose: bool = False,
-    **tables: Any,
-) -> Race:
-    """Race the recipe's methods, as `torchrace run` does. `client` is a Dask client."""
-    settings = _with(settings, {"race.trials": trials, "race.seed": seed})
-    source = loading.load(recipe, tables, settings)
-    return cast(Race, _run(source, "race", out, device, client, verbose))
+__all__ = ["Batch", "Calibration", "Campaign", "Posterior", "Race", "calibrate", "race", "resume"]
 
 
 def calibrate(
     recipe: Place | None = None,
     *,
-    out: Place | None = None,
-    method: Any = None,
+    model: ModelLike = None,
+    prior: tables.Prior | Keys = None,
+    data: tables.Data | Keys = None,
+    initial_state: tables.InitialState | Keys = None,
+    parameterization: tables.Parameterization | Keys = None,
+    positions: tables.Positions | Keys = None,
+    calibrate: tables.Calibrate | Keys = None,
+    race: tables.Race | Keys = None,
+    methods: Sequence[MethodLike] | None = None,
+    report: tables.Report | Keys = None,
+    description: str | None = None,
+    method: MethodLike | None = None,
     target: float | None = None,
     budget: int | None = None,
     restarts: int | None = None,
-    uncertainty: str | None = None,
+    uncertainty: Literal["linear", "sampled", "none"] | None = None,
     seed: int | None = None,
+    out: Out = None,
     device: str = "auto",
-    settings: Settings | None = None,
+    settings: Keys = None,
     client: Any = None,
     verbose: bool = False,
-    **tables: Any,
 ) -> Calibration:
-    """Fit the recipe's model with one method, as `torchrace calibrate` does."""
-    keys = {
-        "method": method,
-        "target": target,
-        "budget": budget,
-        "restarts": restarts,
-        "uncertainty": uncertainty,
-        "seed": seed,
-    }
-    settings = _with(settings, {f"calibrate.{key}": value for key, value in keys.items()})
-    source = loading.load(recipe, tables, settings)
-    return cast(Calibration, _run(source, "calibration", out, device, client, verbose))
+    """Fit a model to data with one method, and give the parameters with their error bars.
+
+    Args:
+        recipe: A recipe's path or built-in name. The tables below extend it, or stand alone.
+        model: A function of one member, `[n_u]` or a dict by name -> `[n_d]`; a module whose
+            `forward()` returns `[n_d]`; or a model's table, such as `tables.Dynamics`.
+        prior, data, initial_state, parameterization, positions, calibrate, race, methods, report:
+            The recipe's other tables, from `torchrace.tables` or as dicts.
+        description: A line for the report.
+        method, target, budget, restarts, uncertainty, seed: Keys of `tables.Calibrate`.
+        out: The run folder; by default a new one under `runs`. False writes nothing to disk.
+        device: "cpu", "cuda", or "auto" for CUDA where there is a GPU.
+        settings: Single dotted keys to change, such as `{"model.dt": 0.01}`.
+        client: A Dask client to run on.
+        verbose: Print progress and the result, as the command line does.
+    """
+    return cast(Calibration, _start("calibration", "calibrate", dict(locals())))
+
+
+def race(
+    recipe: Place | None = None,
+    *,
+    model: ModelLike = None,
+    prior: tables.Prior | Keys = None,
+    data: tables.Data | Keys = None,
+    initial_state: tables.InitialState | Keys = None,
+    parameterization: tables.Parameterization | Keys = None,
+    positions: tables.Positions | Keys = None,
+    calibrate: tables.Calibrate | Keys = None,
+    race: tables.Race | Keys = None,
+    methods: Sequence[MethodLike] | None = None,
+    report: tables.Report | Keys = None,
+    description: str | None = None,
+    trials: int | None = None,
+    seed: int | None = None,
+    out: Out = None,
+    device: str = "auto",
+    settings: Keys = None,
+    client: Any = None,
+    verbose: bool = False,
+) -> Race:
+    """Find which of the `methods` reaches each target RMSE in the fewest forward runs.
+
+    `trials` and `seed` are keys of `tables.Race`. The other arguments are those of `calibrate`.
+    """
+    return cast(Race, _start("race", "race", dict(locals())))
 
 
 def resume(
-    folder: Place, *, settings: Settings | None = None, client: Any = None, verbose: bool = False
+    folder: Place, *, settings: Keys = None, client: Any = None, verbose: bool = False
 ) -> Race | Calibration:
-    """Go on with an interrupted run. `settings` hand back functions that came from Python."""
+    """Go on with the run in `folder`, and give its result.
+
+    `settings` lift limits, and hand back objects that came from Python, such as
+    `{"calibrate.budget": 500, "model.function": f}`. `client` and `verbose` are as in `calibrate`.
+    """
     with console.notices(verbose), reopened(Path(folder), settings) as study:
         if study.folder.manifest["kind"] == "campaign":
             raise InputError(f"{folder} goes on by `torchrace ask` and `torchrace tell`")
         cluster.choose_device(client, study.problem.model, study.folder.manifest["device"])
-        run = execute(study, client, progress.watch if verbose else None)
-        if verbose:
-            console.show(run)
-    return run.result
+        return _finish(study, client, verbose)
 
 
-def _with(settings: Settings | None, shortcuts: Settings) -> Settings:
-    given = {key: value for key, value in shortcuts.items() if value is not None}
-    return given | dict(settings or {})
-
-
-def _run(
-    source: loading.Source, kind: Kind, out: Place | None, device: str, client: Any, verbose: bool
-) -> Race | Calibration:
+def _start(kind: Kind, table: str, arguments: dict[str, Any]) -> Race | Calibration:
+    """Arguments that are named like keys of the job's `table` set those keys."""
+    keys = (tables.Race if kind == "race" else tables.Calibrate).model_fields
+    shortcuts = {f"{table}.{k}": v for k, v in arguments.items() if k in keys and v is not None}
+    client, verbose = arguments["client"], arguments["verbose"]
     with console.notices(verbose):
-        draft, path = Draft(source), None if out is None else Path(out)
+        draft = drafted(arguments | {"settings": shortcuts | dict(arguments["settings"] or {})})
         draft_plan(draft, kind)
-        device = cluster.choose_device(client, draft.model, device)
+        device = cluster.choose_device(client, draft.model, arguments["device"])
         with (
             progress.SetUp(verbose) as set_up,
-            started(draft, kind, source.name, path, device, set_up.update) as study,
+            started(draft, kind, arguments["out"], device, set_up.update) as study,
         ):
             set_up.close()
-            run = execute(study, client, progress.watch if verbose else None)
-        if verbose:
-            console.show(run)
-    return run.result
+            return _finish(study, client, verbose)
+
+
+def _finish(study: Study, client: Any, verbose: bool) -> Race | Calibration:
+    run = execute(study, client, progress.watch if verbose else None)
+    if verbose:
+        console.show(run)
+    if isinstance(run, SavedRace):
+        return Race._of(run)
+    return Calibration._of(run, study.problem.model.module)

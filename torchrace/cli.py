@@ -9,8 +9,8 @@ from typing import Annotated, Any
 
 import typer
 
-from torchrace import __version__
 from torchrace.errors import InputError, RunError
+from torchrace.version import __version__
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -138,7 +138,7 @@ def ask(
             raise InputError(f"{source} has begun, so --out no longer applies")
         else:
             campaign = Campaign(source, _settings(settings))
-        console.show_batch(campaign.folder, campaign.ask())
+        console.show_batch(campaign.folder or Path(), campaign.ask())
 
 
 @app.command()
@@ -167,9 +167,9 @@ def report(
     ] = Path("runs/comparison"),
 ) -> None:
     """Rebuild reports; for several races, show who wins where."""
-    from torchrace.racing.result import SavedRace
+    from torchrace.racing.analysis import SavedRace
     from torchrace.report import console, writing
-    from torchrace.report.saved import open_run
+    from torchrace.report.opening import open_run
 
     with console.notices():
         runs = [open_run(folder) for folder in folders]
@@ -187,7 +187,7 @@ def export(
     """Write a race's costs for CalibrationLeaderboard.jl."""
     from torchrace.report import console
     from torchrace.report.netcdf import write_leaderboard
-    from torchrace.report.saved import open_run
+    from torchrace.report.opening import open_run
 
     with console.notices():
         write_leaderboard(open_run(folder), netcdf)

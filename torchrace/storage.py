@@ -3,7 +3,7 @@
 import os
 import uuid
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
@@ -12,13 +12,38 @@ import numpy as np
 import platformdirs
 from numpy.typing import NDArray
 
-from torchrace.errors import RunError
+from torchrace.errors import RunError, log
 
 Arrays = dict[str, NDArray[Any]]
+_cache_holds = 0
 
 
 def cache_folder() -> Path:
     return Path(os.environ.get("TORCHRACE_CACHE") or platformdirs.user_cache_dir("torchrace"))
+
+
+@contextmanager
+def cache_kept_as_is(wanted: bool = True) -> Iterator[None]:
+    """Meanwhile no thread adds to the cache."""
+    global _cache_holds
+    _cache_holds += wanted
+    try:
+        yield
+    finally:
+        _cache_holds -= wanted
+
+
+def cached(name: str, compute: Callable[[], Arrays]) -> Arrays:
+    """`compute()`, or its earlier result. A damaged entry is computed again."""
+    if arrays := read_arrays(path := cache_folder() / name):
+        return arrays
+    arrays = compute()
+    try:
+        if not _cache_holds:
+            write_arrays(path, arrays)
+    except RunError as error:
+        log.warning("the result is not cached: %s", error)
+    return arrays
 
 
 @contextmanager

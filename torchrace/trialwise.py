@@ -76,6 +76,13 @@ def either(chosen: Tensor, value: Callable[[], T], other: Callable[[], T]) -> T:
     return where(chosen, value(), other()) if chosen.any() else other()
 
 
+def first_match(*cases: tuple[Tensor, int], otherwise: Tensor | int) -> Tensor:
+    """For each trial, the value of the first `[trial]` condition that holds."""
+    for condition, value in reversed(cases):
+        otherwise = torch.where(condition, int(value), otherwise)
+    return typing.cast(Tensor, otherwise)
+
+
 def placed(whole: T, rows: Tensor, part: T) -> T:
     """`whole`, with the trials of `part` in these rows."""
     return mapped(whole, lambda a, b: a.index_copy(0, rows, b), part)

@@ -13,7 +13,7 @@ from helpers import QUIET, ROOT, Linear, examples, rows, run_examples
 
 import torchrace
 from torchrace.cli import app
-from torchrace.recipe import builtin, model_schema, schema
+from torchrace.recipe import builtin
 
 RELEASES = {"1": "a8f65c9", "2": "6c6005b"}
 FIRST, OFFERED = (
@@ -38,6 +38,8 @@ def test_names_and_recipes():
 @pytest.mark.parametrize(("name", "arguments"), OFFERED["arguments"].items())
 def test_arguments_keep_their_names_and_places(name, arguments):
     found = inspect.signature(attrgetter(name)(torchrace)).parameters
+    if "tables" in arguments:  # each is now an argument of its own
+        arguments = [name for name in arguments if name != "tables"] + OFFERED["keys"]["recipe"]
     assert set(arguments) <= found.keys()
     for place, parameter in enumerate(found.values()):
         if parameter.name not in arguments:
@@ -54,15 +56,9 @@ def test_flags(command, flags):
 
 @pytest.mark.parametrize(("table", "keys"), OFFERED["keys"].items())
 def test_recipe_keys(table, keys):
-    special = {
-        "recipe": "recipe",
-        "data.truth": "sinetable",
-        "prior.parameters": "parametertable",
-        "data.groups": "grouptable",
-        "model.command.output_file": "outputtable",
-    }
-    name = special.get(table) or table.removeprefix("model.").replace("_", "") + "table"
-    classes = {key.lower(): value for key, value in (vars(model_schema) | vars(schema)).items()}
+    special = {"data.truth": "sine", "prior.parameters": "parameter", "data.groups": "group"}
+    name = special.get(table) or table.rpartition(".")[2].replace("_", "")
+    classes = {key.lower(): value for key, value in vars(torchrace.tables).items() if key[0] < "a"}
     assert set(keys) <= classes[name].model_fields.keys()
 
 

@@ -135,10 +135,10 @@ def test_updates_mix_no_devices_and_read_no_value_on_the_host(method, members):
 def test_autos_cloud_reads_no_value_on_the_host():
     """Which search a trial is in decides what is run, so `auto` as a whole has to look."""
     with FakeTensorMode(allow_non_fake_inputs=True), FakeIndexing():
-        state = Cloud().start(torch.zeros(2, 30, dtype=torch.float64, device="cuda"), 5, None)
+        state = Cloud.start(torch.zeros(2, 30, dtype=torch.float64, device="cuda"), 5, None)
         for _ in range(7):
             misfits = state.batch.new_zeros(*state.batch.shape[:2], 5)
-            state = Cloud().tell(state, misfits, misfits[:, 0], None)
+            state = state.told(misfits, misfits[:, 0], None)
     assert all(value.is_cuda for value in trialwise.flatten(state).values() if value.ndim)
 
 

@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchrace.methods.auto.cloud import Cloud
-from torchrace.methods.auto.curvature import Trail
-from torchrace.methods.auto.fresh import FreshStarts
+from torchrace.methods.auto.curvature import History
+from torchrace.methods.auto.multistart import Multistart
 from torchrace.methods.auto.pooled import Pooled
 from torchrace.methods.auto.secant import Secant
 from torchrace.methods.auto.stencil import Stencil
@@ -33,10 +33,10 @@ def run(function, points, wanted):
 def test_a_step_is_the_best_within_its_radius(seed, share, data):
     linear = Linear(3, data, seed)
     model, full = local(linear), linear.posterior()[0]
-    bowl, radius = model.bowl(), share * full.norm()[None]
-    torch.testing.assert_close(bowl.step()[0], full)
-    torch.testing.assert_close(bowl.depth, model.gain(bowl.step()))
-    step = bowl.step(bowl.damping(radius))
+    solver, radius = model.gauss_newton(), share * full.norm()[None]
+    torch.testing.assert_close(solver.step()[0], full)
+    torch.testing.assert_close(solver.decrement, model.gain(solver.step()))
+    step = solver.step(solver.damping(radius))
     assert step.norm().item() == pytest.approx(radius.item(), rel=1e-4)
     others = radius * torch.nn.functional.normalize(randn(200, 3, seed=seed), dim=1)
     assert model.gain(step) >= model.gain(others).max() - 1e-6
@@ -49,10 +49,10 @@ def test_the_trail_learns_curvature_and_the_step_follows_the_valley():
     origin = torch.zeros(1, 2).double()
     model = LocalModel(origin, valley(origin), torch.tensor([[[0.0, 100], [1, 0]]]).double())
     point = torch.tensor([[0.3, 0.0]]).double()
-    trail = Trail.empty(model).extended(point, valley(point), ONE > 0)
-    bend = trail.bend(model, origin, 10 * ONE, 0 * ONE)
-    torch.testing.assert_close(bend.slope(point)[0, 0, 0].item(), -60.0, rtol=1e-3, atol=0)
-    ((x, y),) = best_step(model, bend, 0.3 * ONE).offset.tolist()
+    history = History.empty(model).extended(point, valley(point), ONE > 0)
+    curvature = history.curvature(model, origin, 10 * ONE, 0 * ONE)
+    torch.testing.assert_close(curvature.slope(point)[0, 0, 0].item(), -60.0, rtol=1e-3, atol=0)
+    ((x, y),) = best_step(model, curvature, 0.3 * ONE).offset.tolist()
     assert y == pytest.approx(x**2, rel=0.01)
 
 
@@ -105,29 +105,27 @@ def test_the_secant_search_takes_one_jacobian_and_one_step_on_a_linear_model():
 def test_a_fresh_start_is_made_only_for_a_poor_fit_of_a_curved_model():
     def ended(function):
         search = searched(function, torch.full((1, 1), 0.1).double(), 2)
-        fresh = FreshStarts.none(search.model)
-        fresh = fresh.after(search, fresh.excess(search, None), search.ended)
-        return bool(fresh.worthwhile(search, torch.ones(1, 2), None))
+        multistart = Multistart.none(search.model)
+        multistart = multistart.after(search, multistart.excess(search, None), search.ended)
+        return bool(multistart.worthwhile(search, torch.ones(1, 2), None))
 
     assert ended(lambda p: torch.cat([9 * (3 * p).sin() - 5, 30 + 0 * p], -1))
     assert not ended(lambda p: torch.cat([9 * (3 * p).sin() - 5, 0 * p], -1))
     assert not ended(lambda p: torch.cat([9 * p - 5, 30 + 0 * p], -1))
 
 
-def test_a_cloud_starts_afresh_only_where_it_is_stuck_at_a_poor_loss():
-    cloud, generator = Cloud(), seeded()
-    state = cloud.start(torch.zeros(2, 2).double(), 3, generator)
-    unexplained, restarts = torch.tensor([0.5, 50.0])[:, None, None], torch.zeros(2)
+def test_a_cloud_waits_longer_at_a_poor_loss_before_it_has_arrived():
+    generator, unexplained = seeded(), torch.tensor([0.5, 50.0])[:, None, None]
+    cloud, waited = Cloud.start(torch.zeros(2, 2).double(), 3, generator), torch.zeros(2)
 
     def misfits(points):
         return torch.cat([9 * (points - 1), unexplained + 0 * points[..., :1]], -1)
 
     for _ in range(25):
-        state = cloud.tell(
-            state, misfits(state.batch), misfits(state.centre[:, None])[:, 0], generator
-        )
-        restarts += (state.centre == 0).all(1)
-    assert restarts.tolist() == [0, 1]
+        cloud = cloud.told(misfits(cloud.batch), misfits(cloud.centre[:, None])[:, 0], generator)
+        waited += ~cloud.arrived
+    assert waited[0] + 5 < waited[1] < 25
+    assert cloud.centre[0] == pytest.approx(81 / 82, abs=0.01)
 
 
 def test_pooling_settles_within_the_scatter_that_it_claims():

@@ -14,6 +14,7 @@ from torchrace.methods.local import LocalModel
 from torchrace.problem.problem import Problem
 
 IMPROVEMENT = 1e-3  # the share by which the best RMSE has to fall, to count as progress
+FAR_WORSE, UNLUCKY = 1.25, 0.5  # a factor and a margin on the RMSE that one noisy run may explain
 
 
 @dataclass(kw_only=True)
@@ -23,11 +24,9 @@ class FitRecord(Record):
     best_loss: Tensor  # [trial]
     best_estimate: Tensor  # [trial, n_u], where the loss was lowest
     best_outputs: Tensor  # [trial, n_d]
-    converged: Tensor | None = None  # [trial]; format 1 did not tell
-    close_batches: Tensor | None = (
-        None  # [trial], ensembles in a row that were close to the best fit
-    )
-    batches: int | None = None  # that a campaign has applied; format 1 went by the iteration
+    converged: Tensor | None = None  # [trial], once one has ended
+    close_batches: Tensor | None = None  # [trial], ensembles in a row near the best fit
+    batches: int | None = None  # that a campaign has applied
     discarded: int = 0  # runs for error bars that a longer search has outdated
     local: LocalModel | None = None  # the last that the search had
 
@@ -92,6 +91,6 @@ class FitRecord(Record):
         Unless `always`, only if their last check failed or is far worse: a little may be noise.
         """
         best = checked_misfits(problem, self.best_outputs[rows], self.health, rows)[1]
-        returning = best.isfinite() & (always | ~(self.rmse[rows] <= 1.25 * best + 0.5))
+        returning = best.isfinite() & (always | ~(self.rmse[rows] <= FAR_WORSE * best + UNLUCKY))
         if len(rows := rows[returning]):
             self.observe(problem, rows, self.best_estimate[rows], self.best_outputs[rows])

@@ -1,7 +1,6 @@
 """Go on with restarts that had ended, once the reason for their end is gone."""
 
 import torch
-from torch import Tensor
 
 from torchrace import trialwise
 from torchrace.calibration.record import FitRecord
@@ -19,13 +18,13 @@ def revived(
     heat, device = heat.copy_to(torch.device("cpu")), problem.device
     record = heat.record
     ended = torch.isin(record.status[:, 0], torch.tensor(list(reasons), dtype=torch.int64))
-    ended &= ~(record.rmse < plan.referee.targets[0])
+    ended &= ~(record.rmse < plan.policy.targets[0])
     if record.health:  # a failed update would fail again, but a model may have been mended
         ended &= (record.status[:, 0] != Status.DIVERGED) | (record.health.outages > 0)
         record.health.outages[ended] = 0
     if not len(rows := ended.nonzero()[:, 0]):
         return None
-    states = [_last_state(problem, plan, heat, row) for row in rows.tolist()]
+    states = [trialwise.under(heat.parked, f"{row}.") for row in rows.tolist()]
     before = len(heat.active)
     heat.state = trialwise.joined([heat.state] * bool(before) + states)
     heat.active, order = torch.cat([heat.active, rows]).sort()
@@ -35,14 +34,3 @@ def revived(
     loop = Loop(problem.to(device), plan, heat)
     loop.end_trials()
     return loop.snapshot() if len(loop.heat.active) > before else None
-
-
-def _last_state(problem: Problem, plan: Plan, heat: Heat[FitRecord], row: int) -> trialwise.Flat:
-    if parked := trialwise.under(heat.parked, f"{row}."):
-        return parked
-    # Format 1 kept only the last ensemble.
-    loop: Loop[FitRecord] = Loop(problem, plan, heat.id._replace(trials=1))
-    prior = problem.prior
-    ensemble: Tensor = prior.to_white(prior.to_gaussian(heat.ensembles[str(row)][None]))
-    estimate = prior.to_white(heat.record.estimate[row, None])
-    return trialwise.flatten(loop.method.resumed(loop.state, ensemble, estimate))

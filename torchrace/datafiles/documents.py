@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from torchrace import limits
-from torchrace.datafiles import anatomy
+from torchrace.datafiles.header import find_column
 from torchrace.datafiles.labelled import Axis, Labelled, as_labels
 from torchrace.errors import InputError, suggest
 
@@ -67,13 +67,13 @@ def _picked(content: Any, name: str) -> tuple[Any, list[str] | None]:
     if not isinstance(content, dict):
         raise InputError(f"it has no names, so no {name!r}")
     first, dot, rest = name.partition(".")
-    if dot and not anatomy.find_column(list(content), name):
+    if dot and not find_column(list(content), name):
         return _picked(content[_key(list(content), first)], rest)
     return content[_key(list(content), name)], None
 
 
 def _key(keys: list[str], name: str) -> str:
-    if len(found := anatomy.find_column(keys, name)) != 1:
+    if len(found := find_column(keys, name)) != 1:
         raise InputError(f"it has no {name!r}; {suggest(name, keys)}")
     return keys[found[0]]
 

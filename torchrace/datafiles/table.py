@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchrace.datafiles import anatomy, numerals
-from torchrace.datafiles.anatomy import Table
+from torchrace.datafiles import numerals
+from torchrace.datafiles.extent import counts_from
+from torchrace.datafiles.header import Sheet, dissected, find_column
 from torchrace.datafiles.labelled import Axis, Labelled, as_labels
 from torchrace.datafiles.rows import Row
 from torchrace.datafiles.shapes import Array, Shape, fitted, mismatch
@@ -50,7 +51,7 @@ def read(
                 for row in rows
             ]
         try:
-            table = anatomy.dissected(rows, row_names, request.column)
+            table = dissected(rows, row_names, request.column)
             readings += [
                 r
                 for reading in _readings(table, decimal, request)
@@ -89,7 +90,7 @@ def _agreed(readings: list[Reading], shape: Shape) -> Labelled:
     return found if found.values.shape == values.shape else Labelled(values)
 
 
-def _readings(table: Table, decimal: str, request: Request) -> Iterator[Reading]:
+def _readings(table: Sheet, decimal: str, request: Request) -> Iterator[Reading]:
     if request.column is not None:
         index = _named_column(table, request.column)
         labels = next(
@@ -117,15 +118,15 @@ def _readings(table: Table, decimal: str, request: Request) -> Iterator[Reading]
     if width > 1 and counted and (len(rows) > 1 or shape == (width - 1,)):
         yield Reading(whole.values[:, 1:], f"{whole.description} and an index column")
     # pandas names unnamed columns 0, 1, 2; a lone 0 is a header only if the length says so.
-    numbered = len(rows) > 1 and not header and anatomy.counts_from(rows[0].cells[:width], 0)
+    numbered = len(rows) > 1 and not header and counts_from(rows[0].cells[:width], 0)
     if numbered and (width > 1 or shape[0] is not None):
         yield Reading(whole.values[1:], f"{whole.description} and a numbered header")
 
 
-def _named_column(table: Table, name: str) -> int:
+def _named_column(table: Sheet, name: str) -> int:
     if table.misfit:
         raise InputError(table.misfit)
-    found = anatomy.find_column(table.header, name)
+    found = find_column(table.header, name)
     if len(found) > 1:
         places = " and ".join(str(index + 1) for index in found)
         raise InputError(
@@ -138,7 +139,7 @@ def _named_column(table: Table, name: str) -> int:
     return found[0]
 
 
-def _is_label(table: Table, index: int) -> bool:
+def _is_label(table: Sheet, index: int) -> bool:
     cells = [cell for cell in table.column(index) if cell]
     dated = bool(cells) and bool(re.match(r"\d{4}-\d\d|\d\d?[./]\d\d?[./]\d\d", cells[0]))
     return (
@@ -148,7 +149,7 @@ def _is_label(table: Table, index: int) -> bool:
     )
 
 
-def _reading(table: Table, columns: Sequence[int], labels: int | None, decimal: str) -> Reading:
+def _reading(table: Sheet, columns: Sequence[int], labels: int | None, decimal: str) -> Reading:
     parts, pending = [], []
     for row in table.rows:
         pending.append([_number(row, index, decimal) for index in columns])
@@ -182,7 +183,7 @@ def _number(row: Row, index: int, decimal: str) -> float:
     raise InputError(f"line {row.line}: {cell[:40]!r} {cause}")
 
 
-def _untotalled(reading: Reading, table: Table) -> Iterator[Reading]:
+def _untotalled(reading: Reading, table: Sheet) -> Iterator[Reading]:
     """Without rows that sum up the others, and as a second choice with them."""
     (down, across), last = reading.axes, table.rows[-1]
     kept, values = np.ones(len(reading.values), bool), reading.values

@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from torchrace import limits
-from torchrace.datafiles import anatomy, table
+from torchrace.datafiles import table
+from torchrace.datafiles.header import find_column
 from torchrace.datafiles.labelled import Labelled
 from torchrace.datafiles.rows import Row
 from torchrace.datafiles.table import Request
@@ -81,7 +82,7 @@ def _mark_uncomputed(path: Path, name: str, values: list[list[Any]]) -> None:
 def _choose(book: Any, sheet: str | None, column: str | None) -> str:
     names: list[str] = [each.title for each in book.worksheets]
     if sheet is not None:
-        if not (found := anatomy.find_column(names, sheet)):
+        if not (found := find_column(names, sheet)):
             raise InputError(f"it has no sheet {sheet!r}; {suggest(sheet, names)}")
         return names[found[0]]
     tops = {
@@ -89,9 +90,7 @@ def _choose(book: Any, sheet: str | None, column: str | None) -> str:
     }
     names = [name for name in names if any(map(any, tops[name]))] or names[:1]
     if column is not None:
-        names = [
-            n for n in names if any(anatomy.find_column(row, column) for row in tops[n])
-        ] or names
+        names = [n for n in names if any(find_column(row, column) for row in tops[n])] or names
     if len(names) > 1:
         raise InputError(
             f'it has the sheets {names}; pick one with {{ file = "...", sheet = "..." }}'

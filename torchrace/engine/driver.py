@@ -43,7 +43,7 @@ class Driver:
         self.unsaved: set[HeatId] = set()
         self.next_save: dict[HeatId, float] = {}
         for identity in order:
-            if heat := folder.load_heat(identity, plan.referee.record_type):
+            if heat := folder.load_heat(identity, plan.policy.record_type):
                 self.heats[identity] = heat
                 self._make_room(identity)
 
@@ -79,13 +79,13 @@ class Driver:
 
     def _pick(self, waiting: list[HeatId]) -> HeatId | None:
         running = list(self.running.values())
-        return self.plan.referee.pick(waiting, running, self.heats, self.executor.eager)
+        return self.plan.policy.pick(waiting, running, self.heats, self.executor.eager)
 
     def _submit(self, identity: HeatId) -> None:
-        allowance = self.plan.referee.allowance(identity, self.heats, self.plan.trials)
+        allowance = self.plan.policy.allowance(identity, self.heats, self.plan.trials)
         heat = self.heats.get(identity)
         if identity in self.shelved:
-            heat = self.folder.load_heat(identity, self.plan.referee.record_type)
+            heat = self.folder.load_heat(identity, self.plan.policy.record_type)
         self.running[self.executor.submit(heat or identity, allowance)] = identity
 
     def _keep(self, heat: Heat) -> None:

@@ -17,8 +17,9 @@ from torchrace import storage
 from torchrace.engine.heat import Heat, HeatId, R
 from torchrace.errors import InputError, RunError, log
 
-FORMAT = 2
+FORMAT = 3
 MANIFEST = "manifest.json"
+REPLAY_START = "batches/start.npz"  # a campaign's heat to replay from, if not from its beginning
 _LOCK = ".lock"
 
 
@@ -28,6 +29,15 @@ def slug(text: str) -> str:
     return (
         safe if safe == text else f"{safe or 'x'}-{hashlib.sha256(text.encode()).hexdigest()[:6]}"
     )
+
+
+def heat_file(heat: HeatId) -> str:
+    return f"heats/{slug(heat.label)}-{heat.members}-{heat.first_trial}.npz"
+
+
+def safe_name(name: str) -> str:
+    """A recipe's name as one readable part of a path."""
+    return re.sub(r"[^A-Za-z0-9_]+", "-", name).strip("-")[:60] or "run"
 
 
 def require_unused(path: Path) -> None:
@@ -45,9 +55,15 @@ def require_unused(path: Path) -> None:
 
 
 class RunFolder:
-    def __init__(self, path: Path) -> None:
-        self._given, self._absolute = path, path.absolute()
-        self._latest: dict[HeatId, Heat[Any]] = {}  # the last few that were saved
+    """Without a path, it is held in memory."""
+
+    def __init__(self, path: Path | None) -> None:
+        self.on_disk = path is not None
+        self._given = path or Path()
+        self._absolute = self._given.absolute()
+        self._held: dict[str, storage.Arrays] = {}  # by name: files that are not on the disk
+        self._staged = False  # whether those and the manifest wait for the next write
+        self._latest: dict[HeatId, Heat[Any]] = {}  # the last few that were saved; in memory, all
 
     @property
     def path(self) -> Path:
@@ -60,8 +76,7 @@ class RunFolder:
     @classmethod
     def reserve(cls, out: Path | None, name: str) -> "RunFolder":
         """Make `out`, or a new folder under `runs`."""
-        safe = re.sub(r"[^A-Za-z0-9_]+", "-", name).strip("-")[:60] or "run"
-        stem = f"{safe}-{time.strftime('%Y%m%d-%H%M%S')}"
+        stem = f"{safe_name(name)}-{time.strftime('%Y%m%d-%H%M%S')}"
         path, repeat = out or Path("runs", stem), 1
         while True:
             try:
@@ -76,6 +91,9 @@ class RunFolder:
     @contextmanager
     def locked(self) -> Iterator[None]:
         """Be the only writer. The system drops the lock when its process dies."""
+        if not self.on_disk:
+            yield
+            return
         lock = filelock.FileLock(self._absolute / _LOCK)
         try:
             lock.acquire(timeout=0)
@@ -114,36 +132,58 @@ class RunFolder:
             )
         return manifest
 
+    def stage(self, manifest: dict[str, Any], files: dict[str, storage.Arrays]) -> None:
+        """Read these in place of what the disk has, and write them once anything else changes."""
+        self.manifest, self._held, self._staged = manifest, files, True
+
+    def _flush(self) -> None:
+        if self._staged:
+            self.write_manifest(self.manifest)
+
     def write_manifest(self, manifest: dict[str, Any]) -> None:
         """Written last: a folder that has a manifest has everything that resuming needs."""
         text = json.dumps({"format": FORMAT} | manifest | {"format": FORMAT}, indent=1)
-        storage.write_bytes(self.path / MANIFEST, f"{text}\n".encode())
+        if self.on_disk:
+            for name, arrays in self._held.items():
+                storage.write_arrays(self.path / name, arrays)
+            storage.write_bytes(self.path / MANIFEST, f"{text}\n".encode())
+            self._held, self._staged = {}, False
         self.manifest = json.loads(text)
 
+    def read(self, name: str) -> storage.Arrays | None:
+        """None if the file is missing or damaged."""
+        if name in self._held or not self.on_disk:
+            return self._held.get(name)
+        return storage.read_arrays(self.path / name)
+
+    def write(self, name: str, arrays: storage.Arrays) -> None:
+        if self.on_disk:
+            self._flush()
+            storage.write_arrays(self.path / name, arrays)
+        else:
+            self._held[name] = arrays
+
     def arrays(self, name: str) -> storage.Arrays:
-        arrays = storage.read_arrays(self.path / name)
-        if arrays is None:
+        if (arrays := self.read(name)) is None:
             raise InputError(f"{self.path / name} is missing or damaged")
         return arrays
 
     def heat_ids(self) -> list[HeatId]:
         return [HeatId(*heat) for heat in self.manifest["heats"]]
 
-    def _heat_path(self, heat: HeatId) -> Path:
-        return self.path / "heats" / f"{slug(heat.label)}-{heat.members}-{heat.first_trial}.npz"
-
     def save_heat(self, heat: Heat) -> None:
-        storage.write_arrays(self._heat_path(heat.id), heat.to_arrays())
-        self._latest = dict(list(self._latest.items())[-1:]) | {heat.id: heat}
+        if self.on_disk:
+            self.write(heat_file(heat.id), heat.to_arrays())
+            self._latest = dict(list(self._latest.items())[-1:])
+        self._latest[heat.id] = heat
 
     def load_heat(self, identity: HeatId, record_type: type[R]) -> Heat[R] | None:
         """A damaged one counts as not started."""
-        if identity in self._latest:
-            return self._latest[identity]
-        path = self._heat_path(identity)
-        if arrays := storage.read_arrays(path):
+        if identity in self._latest or not self.on_disk:
+            return self._latest.get(identity)
+        if arrays := self.read(heat_file(identity)):
             return Heat.from_arrays(arrays, record_type)
-        if path.exists():
+        if (path := self.path / heat_file(identity)).exists():
             log.warning("%s is damaged, so that heat has to run again", path)
         return None
 
@@ -154,5 +194,7 @@ class RunFolder:
 
     def drop_heat(self, identity: HeatId) -> None:
         self._latest.pop(identity, None)
-        with storage.writing(self._heat_path(identity)):
-            self._heat_path(identity).unlink(missing_ok=True)
+        if self.on_disk and (path := self.path / heat_file(identity)).exists():
+            self._flush()
+            with storage.writing(path):
+                path.unlink()

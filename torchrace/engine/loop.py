@@ -7,19 +7,20 @@ compares that run with the targets. Finished trials leave the batch.
 import math
 import time
 from collections.abc import Sequence
-from typing import Any, Generic
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchrace import seeds, trialwise
+from torchrace.engine.active import ActiveTrials
 from torchrace.engine.heat import Heat, HeatId, R
 from torchrace.engine.oracle import WhitenedProblem
-from torchrace.engine.plan import UNLIMITED, Allowance, Plan, Referee
+from torchrace.engine.plan import UNLIMITED, Allowance, Plan, Policy
 from torchrace.engine.record import CURVES, Status
 from torchrace.engine.screening import Health, checked_misfits, screen
 from torchrace.methods.algebra import finite_rows, rms
-from torchrace.methods.base import CHECK, FIRST, AskTellMethod, DerivativeMethod, Signals, Task
+from torchrace.methods.base import FIRST, AskTellMethod, DerivativeMethod, Task
 from torchrace.problem.problem import Problem
 
 # A trial gives up once so many batches in a row have failed as a whole, with so many runs in them.
@@ -48,20 +49,17 @@ def advance(
             if time.monotonic() >= deadline or loop.heat.standing >= allowance.pause:
                 break
         if loop.heat.finished:
-            loop.referee.finished(loop)
+            loop.policy.finished(loop)
     return loop.snapshot()
 
 
-class Loop(Generic[R]):
-    heat: Heat[R]
-    state: Any  # the method's, of the active trials
-
+class Loop(ActiveTrials[R]):
     def __init__(self, problem: Problem, plan: Plan, heat: Heat[R] | HeatId) -> None:
         identity = heat.id if isinstance(heat, Heat) else heat
         self.problem, self.method = problem, plan.method(identity.label)
-        self.referee: Referee[R] = plan.referee
+        self.policy: Policy[R] = plan.policy
         self.generator = seeds.generator(plan.seed, *identity, device=problem.device)
-        self.targets = problem.observations.new_tensor(self.referee.targets)
+        self.targets = problem.observations.new_tensor(self.policy.targets)
         if isinstance(heat, Heat):
             self.heat = heat.copy_to(problem.device)
             self.state = self.method.restore(self.heat.state)
@@ -72,17 +70,11 @@ class Loop(Generic[R]):
 
     def _start(self, identity: HeatId) -> None:
         problem, trials, device = self.problem, identity.trials, self.problem.device
-        task = Task(
-            trials,
-            identity.members,
-            problem.n_free,
-            problem.n_data,
-            device,
-            problem.prior.start,
-        )
+        sizes = trials, identity.members, problem.n_free, problem.n_data
+        task = Task(*sizes, device, problem.prior.start)
         self.state = self.method.init(task, self.generator)
         start = problem.prior.from_white(self.method.estimate(self.state))
-        record = self.referee.record_type.begin(problem, len(self.targets), start)
+        record = self.policy.record_type.begin(problem, len(self.targets), start)
         active = torch.arange(trials, device=device)
         self.heat = Heat(identity, 0, active, self.generator.get_state(), {}, record)
 
@@ -91,13 +83,6 @@ class Loop(Generic[R]):
         self.heat.random_state = self.generator.get_state()
         self.heat.state = trialwise.flatten(self.state)
         return self.heat.copy_to(torch.device("cpu"))
-
-    @property
-    def signals(self) -> Signals:
-        return self.method.signals(self.state)
-
-    def everyone(self) -> Tensor:
-        return torch.ones_like(self.heat.active, dtype=torch.bool)
 
     def iterate(self) -> None:
         if isinstance(self.method, DerivativeMethod):
@@ -113,68 +98,38 @@ class Loop(Generic[R]):
         self.heat.iteration += 1
         self.heat.record.runs[self.heat.active] += runs
 
-    def wanted(self) -> Tensor:
-        """Which `[active, member]` points the method wants to have run."""
-        assert isinstance(self.method, AskTellMethod)
-        if (wanted := self.method.wanted(self.state)) is not None:
-            return wanted
-        return self.everyone()[:, None].expand(self.method.ask(self.state).shape[:2])
-
-    def ask(self, trials: Tensor | None = None) -> Tensor:
-        """The `[row, n_u]` points to run, in Gaussian coordinates; of all, or of these, trials."""
-        assert isinstance(self.method, AskTellMethod)
-        wanted = self.wanted() if trials is None else self.wanted() & trials[:, None]
-        return self.problem.prior.from_white(self.method.ask(self.state))[wanted]
-
-    def unchecked(self) -> Tensor:
-        """The `[active]` trials whose estimates have not been run."""
-        source = self.signals.source
-        return self.everyone() if source is None else source == CHECK
-
-    def estimates(self, trials: Tensor | None = None) -> Tensor:
-        """`[row, n_u]` in Gaussian coordinates: of these `[active]` trials, or of the unchecked."""
-        if self.heat.finished:
-            return self.heat.record.estimate[:0]
-        estimates = self.problem.prior.from_white(self.method.estimate(self.state))
-        return estimates[self.unchecked() if trials is None else trials]
-
     def tell(self, outputs: Tensor) -> None:
         """Update from the `[row, n_d]` outputs of `ask`."""
         assert isinstance(self.method, AskTellMethod)
         heat, wanted, points = self.heat, self.wanted(), self.method.ask(self.state)
-        heat.record.health = health = heat.record.health or self._first_health()
+        heat.record.health = health = heat.record.health or Health.unknown(heat.record.runs)
         outputs = _by_trial(outputs, wanted)
         first = outputs[:, 0].clone()
-        misfits, finite, guessed = screen(
+        misfits, finite, imputed = screen(
             self.problem, points, outputs, wanted, health, heat.active
         )
         del outputs  # with many observations, this copy matters
-        if guessed is not None:
-            self.state = self.method.doubt(self.state, guessed)
+        if imputed is not None:
+            self.state = self.method.note_imputed(self.state, imputed)
         alive = self._survivors(finite | ~wanted, health)
         self._count(wanted.sum(1))
         if self.retire(~alive, Status.DIVERGED):
             points, misfits, first = points[alive], misfits[alive], first[alive]
         if not heat.finished:
-            misfits = self.referee.told(self, points, misfits)
+            misfits = self.policy.told(self, points, misfits)
             self._update(self.method, misfits, health.outages[heat.active] > 0)
             if (source := self.signals.source) is not None and (run := source == FIRST).any():
                 heat.record.observe(self.problem, heat.active[run], self.estimates(run), first[run])
             self._retire_broken()
 
-    def _first_health(self) -> Health:
-        health = Health.unknown(self.heat.id.trials, self.problem.device)
-        health.succeeded += self.heat.record.runs  # format 1 did not count failures
-        return health
-
     def _survivors(self, fine: Tensor, health: Health) -> Tensor:
         """The `[active]` trials that go on, given which `[active, member]` runs did not fail."""
         rows = self.heat.active
         alive = (health.outages[rows] < OUTAGE_BATCHES) | (health.lost[rows] < OUTAGE_RUNS)
-        if self.referee.on_failure == "stop":
+        if self.policy.on_failure == "stop":
             alive &= fine.all(1)
         if not alive.any() and not health.succeeded.any():
-            self.referee.all_failed(self)
+            self.policy.all_failed(self)
         return alive
 
     def _update(self, method: AskTellMethod[Any], misfits: Tensor, outage: Tensor) -> None:
@@ -182,7 +137,7 @@ class Loop(Generic[R]):
         if method.handles_outages or not outage.any():
             self.state = method.tell(self.state, misfits, self.generator)
             return
-        anchor = self.problem.prior.to_white(self.referee.anchor(self))
+        anchor = self.problem.prior.to_white(self.policy.anchor(self))
         retreated = trialwise.flatten(method.retreat(self.state, anchor, self.generator))
         if outage.all():
             self.state = method.restore(retreated)
@@ -205,7 +160,7 @@ class Loop(Generic[R]):
         heat, record = self.heat, self.heat.record
         if not heat.finished:
             self._observe(outputs)
-        rmse = record.rmse.clone()  # the referee may take a leaving trial back to an earlier one
+        rmse = record.rmse.clone()  # the policy may take a leaving trial back to an earlier one
         crossed = rmse[heat.active, None] < self.targets
         self._close(crossed, Status.REACHED)
         self.retire(crossed[:, 0], Status.REACHED)
@@ -214,7 +169,7 @@ class Loop(Generic[R]):
         heat.history.append(torch.stack(curves).cpu())
 
     def end_trials(self) -> None:
-        endings = self.referee.endings(self)
+        endings = self.policy.endings(self)
         while not self.heat.finished and (ending := next(endings, None)):
             self.retire(*ending)
 
@@ -230,20 +185,14 @@ class Loop(Generic[R]):
         record.spread[active] = rms((ensemble - ensemble.mean(1, keepdim=True)).flatten(1))
         if (norm := self.signals.jacobian_norm) is not None:
             record.jacobian_norm[active] = norm
-        self.referee.checked(self)
-
-    def next_runs(self, otherwise: int) -> Tensor:
-        """What the next batch costs each `[active]` trial, if the method can say."""
-        if isinstance(self.method, AskTellMethod):
-            return self.wanted().sum(1).double()
-        return otherwise * self.everyone().double()
+        self.policy.checked(self)
 
     def retire(self, leaving: Tensor, status: Status) -> bool:
         """Take the `[active]` trials out of the batch, and say whether there were any."""
         heat = self.heat
         if not leaving.any():
             return False
-        self.referee.leaving(self, leaving, status)
+        self.policy.leaving(self, leaving, status)
         self._close(leaving[:, None], status)
         heat.record.finished[heat.active] = leaving.double()
         staying = (~leaving).nonzero()[:, 0]
@@ -252,7 +201,7 @@ class Loop(Generic[R]):
 
     def _close(self, crossed: Tensor, status: Status) -> None:
         heat = self.heat
-        heat.record.close(heat.active, crossed, status, self.referee.charge(heat, status))
+        heat.record.close(heat.active, crossed, status, self.policy.charge(heat, status))
 
     def exceeds(self, allowance: Sequence[float]) -> bool:
         """Whether even the least that this heat can still cost is too much, at every target."""

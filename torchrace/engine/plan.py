@@ -1,20 +1,18 @@
-"""What is to be run: the methods, and the referee that a job brings."""
+"""What is to be run: the methods, and the policy that a job brings."""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Generic, NamedTuple
+from typing import Any, Generic, NamedTuple
 
 from torch import Tensor
 
+from torchrace.engine.active import ActiveTrials
 from torchrace.engine.heat import Heat, HeatId, R
 from torchrace.engine.record import Charge, Status
 from torchrace.methods.base import Method
 from torchrace.problem.problem import Problem
-
-if TYPE_CHECKING:
-    from torchrace.engine.loop import Loop
 
 
 class Allowance(NamedTuple):
@@ -34,7 +32,7 @@ class Entry(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Referee(ABC, Generic[R]):
+class Policy(ABC, Generic[R]):
     """A job's rules: which heats there are, when a trial ends, and what it is charged."""
 
     targets: tuple[float, ...]  # ascending; a trial ends below the first
@@ -51,7 +49,7 @@ class Referee(ABC, Generic[R]):
 
     @abstractmethod
     def endings(
-        self, loop: "Loop[R]", checks_owed: Tensor | int = 0
+        self, trials: ActiveTrials[R], checks_owed: Tensor | int = 0
     ) -> Iterator[tuple[Tensor, Status]]:
         """Which `[active]` trials have to stop short of the target, and why.
 
@@ -59,28 +57,28 @@ class Referee(ABC, Generic[R]):
         """
 
     @abstractmethod
-    def all_failed(self, loop: "Loop[R]") -> None:
+    def all_failed(self, trials: ActiveTrials[R]) -> None:
         """No trial has had a run that succeeded, and they give up; raise if that is an error."""
 
     def charge(self, heat: Heat[R], status: Status) -> Charge:
         runs, checks = heat.record.runs[heat.active], heat.record.checks[heat.active]
         return Charge(heat.iteration, runs.long(), checks.long())
 
-    def told(self, loop: "Loop[R]", points: Tensor, misfits: Tensor) -> Tensor:
+    def told(self, trials: ActiveTrials[R], points: Tensor, misfits: Tensor) -> Tensor:
         """The misfits that the method is to hear of these whitened `[active, member, ...]` runs."""
         return misfits
 
-    def anchor(self, loop: "Loop[R]") -> Tensor:
+    def anchor(self, trials: ActiveTrials[R]) -> Tensor:
         """`[active, n_u]` points to retreat toward after a batch that failed as a whole."""
-        return loop.heat.record.start[loop.heat.active]
+        return trials.heat.record.start[trials.heat.active]
 
-    def checked(self, loop: "Loop[R]") -> None:
+    def checked(self, trials: ActiveTrials[R]) -> None:
         """The record has the active trials' latest check."""
 
-    def leaving(self, loop: "Loop[R]", leaving: Tensor, status: Status) -> None:
+    def leaving(self, trials: ActiveTrials[R], leaving: Tensor, status: Status) -> None:
         """These `[active]` trials are about to end."""
 
-    def finished(self, loop: "Loop[R]") -> None:
+    def finished(self, trials: ActiveTrials[R]) -> None:
         """The heat's last trial has ended."""
 
     def pick(
@@ -100,7 +98,7 @@ class Referee(ABC, Generic[R]):
 @dataclass(frozen=True)
 class Plan:
     entries: list[Entry]
-    referee: Referee[Any]
+    policy: Policy[Any]
     trials: int
     seed: int
 

@@ -4,7 +4,7 @@ import pickle
 import threading
 from typing import Any
 
-from torchrace.engine.assistant import Assistant
+from torchrace.engine.member_process import MemberProcess
 
 _own = threading.local()
 _lock = threading.Lock()
@@ -27,12 +27,12 @@ def run_member(token: str, parcel: bytes, parameters: Any, seed: int) -> Any:
 
     worker = get_worker()
     task = worker.state.tasks[worker.get_current_task()]
-    assistant: Assistant | None = getattr(_own, "assistant", None)
-    if assistant and assistant.token != token:
-        assistant.close()
-    if not (assistant and assistant.alive):
-        assistant = _own.assistant = Assistant(token, parcel)
-    return assistant.run((parameters, seed), lambda: task.state == "cancelled")
+    process: MemberProcess | None = getattr(_own, "process", None)
+    if process and process.token != token:
+        process.close()
+    if not (process and process.alive):
+        process = _own.process = MemberProcess(token, parcel)
+    return process.run((parameters, seed), lambda: task.state == "cancelled")
 
 
 def choose_device(name: str) -> str:

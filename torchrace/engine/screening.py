@@ -27,8 +27,8 @@ class Health:
     gaps: Tensor | None = None  # [trial, present]: successful runs that lacked each output
 
     @classmethod
-    def unknown(cls, trials: int, device: torch.device) -> Self:
-        return cls(*torch.zeros(4, trials, dtype=torch.float64, device=device).clone())
+    def unknown(cls, like: Tensor) -> Self:
+        return cls(*like.new_zeros(4, len(like)))
 
     def never_given(self) -> Tensor | None:
         """The `[trial, present]` outputs that no run has given, if any run has had gaps."""
@@ -48,22 +48,22 @@ class Health:
 class Screened(NamedTuple):
     misfits: Tensor  # [trial, member, present]; NaN in a run that is no use
     finite: Tensor  # [trial, member], the runs that did not fail, however absurd
-    guessed: Tensor | None = None  # [trial], whether gaps were filled by guessing
+    imputed: Tensor | None = None  # [trial], whether gaps were filled by guessing
 
 
 def screen(
     problem: Problem, points: Tensor, outputs: Tensor, asked: Tensor, health: Health, rows: Tensor
 ) -> Screened:
     """`[row, member, n_d]` outputs at the `asked` ones of these points. It keeps `health` too."""
-    misfits, guessed = problem.misfit(outputs), None
+    misfits, imputed = problem.misfit(outputs), None
     finite = algebra.finite_rows(misfits)
     if health.gaps is not None or (asked & ~finite).any():
-        misfits, guessed = _filled(problem, points, outputs, asked, health, rows, misfits)
+        misfits, imputed = _filled(problem, points, outputs, asked, health, rows, misfits)
         finite = algebra.finite_rows(misfits)
     if (wild := finite & absurd(misfits, finite)).any():
         misfits[wild] = math.nan
     health.count(rows, asked, finite & ~wild)
-    return Screened(misfits, finite, guessed)
+    return Screened(misfits, finite, imputed)
 
 
 def absurd(misfits: Tensor, finite: Tensor) -> Tensor:
@@ -88,24 +88,24 @@ def _filled(
     """Gaps count as failures while whole runs are to be had, so no search hides in them."""
     departures = outputs[..., problem.present] - problem.observations[problem.present]
     gaps = departures.isnan()
-    patchy = (gaps.double().mean(-1) <= LARGEST_GAP) & ~departures.isinf().any(-1)
+    mostly_given = (gaps.double().mean(-1) <= LARGEST_GAP) & ~departures.isinf().any(-1)
     whole, count = algebra.finite_rows(misfits), asked.sum(1)
-    endemic = (4 * whole.sum(1) < count) & (2 * patchy.sum(1) >= count) & (count > 1)
+    endemic = (4 * whole.sum(1) < count) & (2 * mostly_given.sum(1) >= count) & (count > 1)
     known = health.never_given()
     if known is None and not endemic.any():
         return misfits, None
     if health.gaps is None or known is None:
         health.gaps = health.succeeded.new_zeros(len(health.succeeded), gaps.shape[-1])
         known = health.gaps > 0
-    absent = (gaps | ~patchy[..., None]).all(1)
+    absent = (gaps | ~mostly_given[..., None]).all(1)
     dead = absent & (known[rows] | (endemic & (health.succeeded[rows] == 0))[:, None])
     gaps_left = gaps & ~dead[:, None]
-    usable = patchy & (~gaps_left.any(-1) | (endemic & (absent == dead).all(-1))[:, None])
+    usable = mostly_given & (~gaps_left.any(-1) | (endemic & (absent == dead).all(-1))[:, None])
     health.gaps[rows] += (gaps & usable[..., None]).sum(1)
-    guesses = gaps_left & usable[..., None]
-    departures = _regressed(points, departures.masked_fill(dead[:, None], 0), usable, guesses)
+    fills = gaps_left & usable[..., None]
+    departures = _regressed(points, departures.masked_fill(dead[:, None], 0), usable, fills)
     misfits = _without(problem, departures, dead.any(0)).where(usable[..., None], math.nan)
-    return misfits, guesses.any(-1).any(-1) | (known[rows] & ~absent).any(-1)
+    return misfits, fills.any(-1).any(-1) | (known[rows] & ~absent).any(-1)
 
 
 def _regressed(points: Tensor, values: Tensor, usable: Tensor, gaps: Tensor) -> Tensor:
@@ -119,7 +119,7 @@ def _regressed(points: Tensor, values: Tensor, usable: Tensor, gaps: Tensor) -> 
     spread = spread / spread.norm(dim=1, keepdim=True).clamp_min(1e-300)
     known, gaps = values[..., columns].where(usable[..., None], math.nan), gaps[..., columns]
     filled = known.where(~gaps, known.nanmean(1, keepdim=True)).nan_to_num(0.0)
-    for _ in range(30):  # each pass refits with the last one's guesses
+    for _ in range(30):  # each pass refits with the last one's fills
         filled = filled.where(~gaps, share.mT @ filled + spread @ (inverse @ filled))
     values[..., columns] = filled
     return values

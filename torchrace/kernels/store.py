@@ -6,7 +6,6 @@ from functools import cache
 from pathlib import Path
 
 from torchrace import storage
-from torchrace.errors import RunError, log
 
 
 @cache
@@ -22,12 +21,4 @@ def built(
 ) -> storage.Arrays:
     """`build()`, or its earlier result. A damaged entry is built again."""
     key = hashlib.sha256(repr([generator_digest(), *identity]).encode()).hexdigest()[:32]
-    path = storage.cache_folder() / "kernels" / f"{kind}-{key}.npz"
-    if arrays := storage.read_arrays(path):
-        return arrays
-    arrays = build()
-    try:
-        storage.write_arrays(path, arrays)
-    except RunError as error:
-        log.warning("the kernel is not cached: %s", error)
-    return arrays
+    return storage.cached(f"kernels/{kind}-{key}.npz", build)

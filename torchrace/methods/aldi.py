@@ -7,14 +7,15 @@ import torch
 from torch import Tensor
 
 from torchrace.methods import algebra
-from torchrace.methods.base import Positive, Task
-from torchrace.methods.ensemble import Batch, EnsembleMethod
+from torchrace.methods.base import Task
+from torchrace.methods.ensemble import Anomalies, EnsembleMethod
 
 
 @dataclass(kw_only=True)
 class Aldi(EnsembleMethod):
-    """Langevin dynamics preconditioned by the ensemble's covariance.
+    """uⱼ ← uⱼ + Xᵀ (I + h G Gᵀ)⁻¹ (h (n + 1) eⱼ / √J - h G gⱼ + √(2h + h²) ξⱼ), for J members.
 
+    These are Langevin dynamics, preconditioned by the ensemble's covariance XᵀX.
     Steps are linearly implicit, so they are stable however tight the data are. The noise variance
     of 2h + h², not 2h, makes a large ensemble's settled covariance exact for a linear model.
     """
@@ -32,7 +33,7 @@ class Aldi(EnsembleMethod):
         "it would no longer sample the posterior",
     )
 
-    step_size: Positive = 0.3
+    step_size: float = 0.3
 
     def samples_posterior(self, task: Task) -> bool:
         return task.members > task.unknowns + 1
@@ -40,7 +41,9 @@ class Aldi(EnsembleMethod):
     def trial_bytes(self, task: Task) -> int:
         return super().trial_bytes(task) + 48 * task.members**2
 
-    def update(self, batch: Batch, time_step: Tensor | None, generator: torch.Generator) -> Tensor:
+    def update(
+        self, batch: Anomalies, time_step: Tensor | None, generator: torch.Generator
+    ) -> Tensor:
         h, count = self.step_size, batch.scale**2 + 1
         shrink = batch.scale / count.sqrt()  # ALDI's covariances divide by n, not n - 1
         X, G = shrink * batch.X, shrink * batch.anomalies

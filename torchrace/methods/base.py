@@ -1,27 +1,23 @@
 """What the loop needs from a method.
 
-In whitened coordinates the prior is N(0, I), and a misfit is (model - data) with N(0, I) noise.
-The loss is therefore (|misfit|² + |point|²) / 2.
+In whitened coordinates the prior of the point u is N(0, I), and so is the noise of the misfit r(u),
+which is model minus data. So the best fit minimises |r(u)|² + |u|² = |g(u)|², where g = (r, u).
+`docs/methods.md` has the notation.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection
 from dataclasses import dataclass, fields
-from typing import Annotated, Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
 
 import torch
-from pydantic import Field
 from torch import Tensor
 
 from torchrace import trialwise
-from torchrace.errors import InputError
 from torchrace.methods.local import LocalModel
 
 State = TypeVar("State")  # a dataclass that `trialwise` can handle
 
-Positive = Annotated[float, Field(gt=0)]
-NonNegative = Annotated[float, Field(ge=0)]
-Count = Annotated[int, Field(ge=1)]
 INTERNAL = {"option": False}  # the metadata of a method's field that recipes cannot set
 
 
@@ -76,7 +72,7 @@ class Oracle(Protocol):
 
 @dataclass(kw_only=True)
 class Method(ABC, Generic[State]):
-    """A method's fields are its options in a recipe, and their annotations are their checks."""
+    """A method's fields are its options in a recipe, where `tables.Method` checks them."""
 
     colour: ClassVar[str] = ""
     state_type: ClassVar[type]
@@ -128,10 +124,6 @@ class Method(ABC, Generic[State]):
         """The misfit and its slopes near the estimate, if the method keeps them."""
         return None
 
-    def resumed(self, state: State, ensemble: Tensor, estimate: Tensor) -> State:
-        """A new `state`, moved to where a run ended that kept nothing else."""
-        raise InputError("this run kept too little of its method's state to go on; start a new one")
-
     def signals(self, state: State) -> Signals:
         return Signals(*(getattr(state, name, None) for name in Signals._fields))
 
@@ -155,8 +147,8 @@ class AskTellMethod(Method[State]):
         """Hear the `[trial, data]` misfits of the checks. That must not change `ask`."""
         return state
 
-    def doubt(self, state: State, guessed: Tensor) -> State:
-        """Hear for which `[trial]` the next misfits hold guesses in place of missing outputs."""
+    def note_imputed(self, state: State, imputed: Tensor) -> State:
+        """Hear for which `[trial]` the next misfits hold imputed values for missing outputs."""
         return state
 
     def retreat(self, state: State, anchor: Tensor, generator: torch.Generator) -> State:

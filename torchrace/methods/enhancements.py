@@ -7,17 +7,17 @@ import torch
 from torch import Tensor
 
 from torchrace.methods.algebra import normal_like
-from torchrace.methods.base import AskTellMethod, NonNegative, Positive, State
+from torchrace.methods.base import AskTellMethod, State
 
 
 @dataclass(kw_only=True)
 class EnhancedMethod(AskTellMethod[State]):
     """The enhancements are all off by default."""
 
-    step_size: Positive = 1.0
-    initial_spread: Positive = 1.0
-    inflation: NonNegative = 0.0
-    additive_inflation: NonNegative = 0.0
+    step_size: float = 1.0
+    initial_spread: float = 1.0
+    inflation: float = 0.0
+    additive_inflation: float = 0.0
     misfit_controller: bool = False
     nesterov: bool = False
 
@@ -30,7 +30,10 @@ class EnhancedMethod(AskTellMethod[State]):
 
 
 def misfit_step(misfits: Tensor, finite: Tensor, elapsed: Tensor) -> Tensor:
-    """The `[trial]` step of Iglesias and Yang, capped so that all steps sum to one."""
+    """h = max(n_d / 2 mean Φ, √(n_d / 2 var Φ)), Φ = |r|² / 2 (Iglesias and Yang 2021); `[trial]`.
+
+    It is capped so that all steps sum to one.
+    """
     halved = misfits.square().sum(-1).where(finite, torch.nan) / 2
     mean = halved.nanmean(1)
     variance = (halved - mean[:, None]).square().nansum(1) / (finite.sum(1) - 1).clamp_min(1)
@@ -39,7 +42,10 @@ def misfit_step(misfits: Tensor, finite: Tensor, elapsed: Tensor) -> Tensor:
 
 
 def nesterov(ensemble: Tensor, previous: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
-    """The nudged `[trial, member, unknown]` points to run, and the next `[trial]` theta."""
+    """v = u + θ' (1 / θ - 1) (u - previous), θ'² = θ² (1 - θ') (Vernon, Bach and Dunbar 2025).
+
+    Returns the `[trial, member, unknown]` points v to run, and the `[trial]` θ'.
+    """
     following = ((theta**4 + 4 * theta**2).sqrt() - theta**2) / 2
     momentum = following * (1 / theta - 1)
     return ensemble + momentum[:, None, None] * (ensemble - previous), following

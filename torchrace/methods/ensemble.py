@@ -9,11 +9,11 @@ from torch import Tensor
 
 from torchrace import seeds
 from torchrace.methods import algebra, enhancements, localization
-from torchrace.methods.base import INTERNAL, Positive, Task
+from torchrace.methods.base import INTERNAL, Task
 from torchrace.methods.enhancements import EnhancedMethod
 
 
-class Batch(NamedTuple):
+class Anomalies(NamedTuple):
     """An evaluated ensemble. Failed members have zero anomalies and are left out of the means."""
 
     points: Tensor  # [trial, member, unknown]
@@ -27,7 +27,7 @@ class Batch(NamedTuple):
         return self.anomalies[..., self.data :]
 
     @classmethod
-    def of(cls, points: Tensor, misfits: Tensor, finite: Tensor) -> "Batch":
+    def of(cls, points: Tensor, misfits: Tensor, finite: Tensor) -> "Anomalies":
         weights = finite[..., None].double()
         count = weights.sum(1, keepdim=True)
         scale = (count - 1).clamp_min(1).sqrt()
@@ -51,12 +51,14 @@ class EnsembleMethod(EnhancedMethod[EnsembleState]):
     state_type, takes_sizes = EnsembleState, True
 
     exact_moments: bool = False
-    localization: Positive | None = None
+    localization: float | None = None
     nice: bool = False
     positions: Tensor | None = field(default=None, metadata=INTERNAL)  # [data + unknown, space]
 
     @abstractmethod
-    def update(self, batch: Batch, time_step: Tensor | None, generator: torch.Generator) -> Tensor:
+    def update(
+        self, batch: Anomalies, time_step: Tensor | None, generator: torch.Generator
+    ) -> Tensor:
         """The next `[trial, member, unknown]` ensemble; `time_step` is the controller's."""
 
     def init(self, task: Task, generator: torch.Generator) -> EnsembleState:
@@ -80,7 +82,7 @@ class EnsembleMethod(EnhancedMethod[EnsembleState]):
         self, state: EnsembleState, misfits: Tensor, generator: torch.Generator
     ) -> EnsembleState:
         finite = algebra.finite_rows(misfits)
-        batch = Batch.of(self.ask(state), misfits, finite)
+        batch = Anomalies.of(self.ask(state), misfits, finite)
         following, time_step = replace(state), None
         if self.misfit_controller:
             step = enhancements.misfit_step(misfits, finite, state.elapsed)
@@ -104,10 +106,7 @@ class EnsembleMethod(EnhancedMethod[EnsembleState]):
     def retreat(
         self, state: EnsembleState, anchor: Tensor, generator: torch.Generator
     ) -> EnsembleState:
-        shift = (anchor[:, None] - state.ensemble.mean(1, keepdim=True)) / 2
-        return self.resumed(state, state.ensemble + shift, anchor)
-
-    def resumed(self, state: EnsembleState, ensemble: Tensor, estimate: Tensor) -> EnsembleState:
+        ensemble = state.ensemble + (anchor[:, None] - state.ensemble.mean(1, keepdim=True)) / 2
         return replace(state, ensemble=ensemble, nudged=ensemble if self.nesterov else None)
 
     @property
@@ -119,7 +118,7 @@ class EnsembleMethod(EnhancedMethod[EnsembleState]):
     def corrects_covariance(self) -> bool:
         return self.nice or self.localization is not None
 
-    def corrected_covariance(self, batch: Batch) -> Tensor:
+    def corrected_covariance(self, batch: Anomalies) -> Tensor:
         """`[trial, data + unknown, data + unknown]`, after NICE and localization."""
         covariance = batch.anomalies.mT @ batch.anomalies
         if self.nice:
@@ -139,7 +138,7 @@ def redraw_failed(
 ) -> Tensor:
     """Replace failed members by draws from the Gaussian of the updated ones."""
     trials, members, _ = updated.shape
-    survivors = Batch.of(updated, updated[..., :0], finite)
+    survivors = Anomalies.of(updated, updated[..., :0], finite)
     # A lone survivor has no spread, so it borrows half of the old ensemble's.
     borrowed = (before - before.mean(1, keepdim=True)) / (2 * (members - 1) ** 0.5)
     spread = survivors.X.where(finite.sum(1)[:, None, None] > 1, borrowed)

@@ -5,26 +5,28 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchrace.methods.base import Count, Task
-from torchrace.methods.ensemble import Batch, EnsembleState
+from torchrace.methods.base import Task
+from torchrace.methods.ensemble import Anomalies, EnsembleState
 from torchrace.methods.teki import Eki
 
 
 @dataclass(kw_only=True)
 class Esmda(Eki):
-    """EKI in `steps` equal steps that together use the data exactly once."""
+    """uⱼ ← uⱼ - Xᵀ G (GᵀG + α I)⁻¹ (rⱼ + √α ηⱼ), α = `steps` times, which uses the data once."""
 
     colour = "#332288"
     refuses = dict.fromkeys(
         ("step_size", "nesterov"), "its steps have to use the data exactly once"
     )
 
-    steps: Count = 4
+    steps: int = 4
 
     def samples_posterior(self, task: Task) -> bool:
         return self.initial_spread == 1 and not self.widened
 
-    def update(self, batch: Batch, time_step: Tensor | None, generator: torch.Generator) -> Tensor:
+    def update(
+        self, batch: Anomalies, time_step: Tensor | None, generator: torch.Generator
+    ) -> Tensor:
         if time_step is None:
             time_step = torch.full_like(batch.scale, 1 / self.steps)
         return super().update(batch, time_step, generator)

@@ -7,11 +7,15 @@ from torch import Tensor
 
 from torchrace.methods import algebra
 from torchrace.methods.base import Task
-from torchrace.methods.ensemble import Batch, EnsembleMethod
+from torchrace.methods.ensemble import Anomalies, EnsembleMethod
 
 
 class Iekf(EnsembleMethod):
-    """Gauss-Newton steps on a regressed Jacobian, with noise that keeps the ensemble open."""
+    """uⱼ ← uⱼ + h (K (J dⱼ - rⱼ - ηⱼ) - dⱼ), with dⱼ = uⱼ + ξⱼ and K = Jᵀ (J Jᵀ + I)⁻¹.
+
+    Jᵀ = X⁺ F regresses the misfits' anomalies F on those of u. The noises ξⱼ and ηⱼ are
+    N(0, 2 I / h), which keeps the ensemble open.
+    """
 
     colour = "#009E73"
     refuses = {"misfit_controller": "its steps do not add up to one use of the data"}
@@ -20,7 +24,9 @@ class Iekf(EnsembleMethod):
         # The settled covariance is the posterior's times 2 / (2 - step_size).
         return self.step_size <= 0.25 and task.members > task.unknowns and not self.widened
 
-    def update(self, batch: Batch, time_step: Tensor | None, generator: torch.Generator) -> Tensor:
+    def update(
+        self, batch: Anomalies, time_step: Tensor | None, generator: torch.Generator
+    ) -> Tensor:
         F, data = batch.anomalies[..., : batch.data], batch.data
         if self.corrects_covariance:
             covariance = self.corrected_covariance(batch)[:, data:]
@@ -31,10 +37,8 @@ class Iekf(EnsembleMethod):
         else:
             basis, slopes = algebra.regress(batch.X, F)
         noise = math.sqrt(2 / self.step_size)
-        departures = batch.points + noise * algebra.normal_like(batch.points, generator)
-        misfits = (
-            batch.mean[..., :data] + batch.scale * F + noise * algebra.normal_like(F, generator)
-        )
-        innovations = departures @ basis.mT @ slopes - misfits
-        step = algebra.kalman_step(basis, slopes, innovations) - departures
+        d = batch.points + noise * algebra.normal_like(batch.points, generator)
+        r = batch.mean[..., :data] + batch.scale * F + noise * algebra.normal_like(F, generator)
+        innovations = d @ basis.mT @ slopes - r
+        step = algebra.kalman_step(basis, slopes, innovations) - d
         return batch.points + self.step_size * step

@@ -50,9 +50,6 @@ class Lm(DerivativeMethod[LmState]):
         draws = seeds.normal((task.trials, task.unknowns), generator, task.device)
         return LmState(task.origin() + task.breadth() * draws)
 
-    def resumed(self, state: LmState, ensemble: Tensor, estimate: Tensor) -> LmState:
-        return LmState(estimate)
-
     def local_model(self, state: LmState) -> LocalModel | None:
         if state.misfit is None or state.jacobian is None or state.linearised_at is None:
             return None
@@ -81,7 +78,8 @@ def _linearised(state: LmState, oracle: Oracle, draws: Tensor) -> tuple[Tensor, 
 def _autograd_step(
     state: LmState, oracle: Oracle, generator: torch.Generator
 ) -> tuple[LmState, Tensor]:
-    """Nielsen's gain-ratio damping, on a loss that is a function.
+    """u ← u - (JᵀJ + I + λ)⁻¹ (Jᵀ r + u); with the gain ratio ρ, λ ← λ max(1/3, 1 - (2ρ - 1)³)
+    (Nielsen 1999).
 
     Each trial keeps one initial state. A rejected step reuses its Jacobian and costs one run.
     """

@@ -8,19 +8,21 @@ from torch import Tensor
 
 from torchrace.methods import algebra
 
-SETTLED = 0.01  # the gain that is left a tenth of a standard error from the best fit
+SETTLED = 0.01  # the decrement that is left a tenth of a standard error from the best fit
 NOISY = 0.03  # the model's own noise, over the data's, from which single runs cannot settle a fit
 TWIN = 1e-6  # the share of a cloud's offset that shows the noise and nothing else
+MOST_UNKNOWNS, MOST_SLOPES = 1000, 5e7  # a larger Jacobian takes seconds to factor
+DAMPING_ITERATIONS = 8  # of Newton's method, which has converged by then
 
 
 def affordable(unknowns: int, data: int) -> bool:
     """Whether a whole Jacobian can be measured, kept and factored at every step."""
-    return unknowns <= 1000 and unknowns * data <= 5e7
+    return unknowns <= MOST_UNKNOWNS and unknowns * data <= MOST_SLOPES
 
 
 @dataclass
 class LocalModel:
-    """`misfit + jacobian @ (point - centre)`. A loss here is |misfit|² + |point|², not halved.
+    """r(u + s) ≈ r + J s, for the `misfit` r at the `centre` u. The loss is |r|² + |u|².
 
     So a step of one standard error from the best fit raises the loss by one.
     """
@@ -75,44 +77,47 @@ class LocalModel:
         identity = algebra.identity_like(self.jacobian).expand(len(self.centre), -1, -1)
         return torch.cat([self.jacobian.nan_to_num(0.0, 0.0, 0.0), identity], 1)
 
-    def bowl(self) -> "Bowl":
+    def gauss_newton(self) -> "GaussNewton":
         # The normal equations would square a condition number that can be 1e13.
         left, values, axes = torch.linalg.svd(self.stacked(), full_matrices=False)
         residual = torch.cat([self.misfit, self.centre], -1)[:, None]
-        return Bowl(axes, values.clamp_min(1), (residual @ left)[:, 0])
+        return GaussNewton(axes, values.clamp_min(1), (residual @ left)[:, 0])
 
 
-class Bowl(NamedTuple):
-    """A local model's loss along its principal axes."""
+class GaussNewton(NamedTuple):
+    """Levenberg-Marquardt steps from the SVD [J; I] = U Σ Vᵀ (Moré 1978).
 
-    axes: Tensor  # [trial, axis, unknown], orthonormal
-    stiffness: Tensor  # [trial, axis], one over the standard error
-    height: Tensor  # [trial, axis], the centre's distance from the bottom in standard errors
+    s(λ) = -V (Σ² + λ)⁻¹ Σ b, where b = Uᵀ [r; u].
+    """
+
+    axes: Tensor  # [trial, axis, unknown], Vᵀ
+    singular_values: Tensor  # [trial, axis], Σ: one over the standard errors
+    residual: Tensor  # [trial, axis], b: the distance from the minimum in standard errors
 
     @property
-    def depth(self) -> Tensor:
-        """The `[trial]` gain of the full Gauss-Newton step."""
-        return self.height.square().sum(-1)
+    def decrement(self) -> Tensor:
+        """|b|², the `[trial]` fall of the loss under the undamped step."""
+        return self.residual.square().sum(-1)
 
     def damping(self, radius: Tensor) -> Tensor:
-        """The `[trial, 1]` Levenberg-Marquardt damping whose step is as long as `radius`."""
+        """The least `[trial, 1]` λ with |s(λ)| ≤ `radius`, by Newton's method on 1 / |s(λ)|."""
         damping, radius = torch.zeros_like(radius[:, None]), radius[:, None]
-        slope, curvature = self.stiffness * self.height, self.stiffness.square()
-        for _ in range(8):  # Newton's iteration on 1 / length, which rises to its root
-            squares = (slope / (curvature + damping)).square()
+        gradient, hessian = self.singular_values * self.residual, self.singular_values.square()
+        for _ in range(DAMPING_ITERATIONS):
+            squares = (gradient / (hessian + damping)).square()
             total = squares.sum(-1, keepdim=True)
-            scale = total / (squares / (curvature + damping)).sum(-1, keepdim=True)
+            scale = total / (squares / (hessian + damping)).sum(-1, keepdim=True)
             damping = damping + (scale * (total.sqrt() / radius - 1)).nan_to_num(0.0).clamp_min(0)
         return damping
 
     def step(self, damping: Tensor | float = 0.0) -> Tensor:
-        """`[trial, unknown]`."""
-        along = -self.stiffness * self.height / (self.stiffness.square() + damping)
+        """s(λ), `[trial, unknown]`."""
+        along = -self.singular_values * self.residual / (self.singular_values.square() + damping)
         return (along[:, None] @ self.axes)[:, 0]
 
     def solve(self, gradient: Tensor, damping: Tensor) -> Tensor:
-        """The damped step against another `[trial, unknown]` gradient."""
-        along = (self.axes @ gradient[..., None])[..., 0] / (self.stiffness.square() + damping)
+        """-V (Σ² + λ)⁻¹ Vᵀ g, for another `[trial, unknown]` gradient g."""
+        along = (self.axes @ gradient[..., None])[..., 0] / (self.singular_values**2 + damping)
         return -(along[:, None] @ self.axes)[:, 0]
 
 

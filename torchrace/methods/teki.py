@@ -6,34 +6,39 @@ import torch
 from torch import Tensor
 
 from torchrace.methods import algebra
-from torchrace.methods.ensemble import Batch, EnsembleMethod
+from torchrace.methods.ensemble import Anomalies, EnsembleMethod
 
 
 class Teki(EnsembleMethod):
-    """Repeated perturbed-observation updates, with the prior's mean as further data."""
+    """uⱼ ← uⱼ - h Xᵀ G (GᵀG + I)⁻¹ (gⱼ + ηⱼ), with ηⱼ ~ N(0, I) and the step size h.
+
+    X and G are the anomalies of u and g. As g = (r, u), the prior's mean is further data.
+    """
 
     colour = "#0072B2"
     regularised: ClassVar[bool] = True
 
-    def update(self, batch: Batch, time_step: Tensor | None, generator: torch.Generator) -> Tensor:
+    def update(
+        self, batch: Anomalies, time_step: Tensor | None, generator: torch.Generator
+    ) -> Tensor:
         fitted = slice(None) if self.regularised else slice(batch.data)
-        G, mean = batch.anomalies[..., fitted], batch.mean[..., fitted]
+        G, g_mean = batch.anomalies[..., fitted], batch.mean[..., fitted]
         weight: Tensor | float = 1.0
         if time_step is not None:
             weight = time_step.sqrt()
-            G, mean = weight * G, weight * mean
+            G, g_mean = weight * G, weight * g_mean
         if self.corrects_covariance:
             covariance = self.corrected_covariance(batch)[:, fitted]
             cross = weight * covariance[..., batch.data :]
             gain = algebra.solve(weight**2 * covariance[..., fitted], cross)
-            step = -(mean + batch.scale * G + algebra.normal_like(G, generator)) @ gain
+            step = -(g_mean + batch.scale * G + algebra.normal_like(G, generator)) @ gain
         else:
-            step = algebra.perturbed_step(batch.X, G, mean, batch.scale, generator)
+            step = algebra.perturbed_step(batch.X, G, g_mean, batch.scale, generator)
         return batch.points + self.step_size * step
 
 
 class Eki(Teki):
-    """The same without the prior term (Iglesias, Law and Stuart 2013)."""
+    """The same with g = r, without the prior term (Iglesias, Law and Stuart 2013)."""
 
     colour = "#56B4E9"
     regularised = False

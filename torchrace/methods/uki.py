@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchrace.methods import algebra, enhancements
-from torchrace.methods.base import Positive, Task
+from torchrace.methods.base import Task
 from torchrace.methods.enhancements import EnhancedMethod
 
 
@@ -27,7 +27,11 @@ class UkiState:
 
 @dataclass(kw_only=True)
 class Uki(EnhancedMethod[UkiState]):
-    """A Kalman update on 2 n + 1 sigma points. The step size divides the noise covariance."""
+    """m ← m - h Xᵀ T G g(m) and C ← Xᵀ T X, with T = (I + h G Gᵀ)⁻¹.
+
+    The rows of X and G are the departures of u and g = (r, u) from the centre m, over a √(2 n), at
+    the sigma points m ± a √n (column of C^½). The step size h divides the noise covariance.
+    """
 
     colour, state_type = "#CC79A7", UkiState
     refuses = {
@@ -36,7 +40,7 @@ class Uki(EnhancedMethod[UkiState]):
         **dict.fromkeys(("localization", "nice"), "its covariances have no sampling error"),
     }
 
-    a: Positive = 1.0
+    a: float = 1.0
     about_mean: bool = False  # take the outputs' mean, as the paper's text does, not the centre's
 
     def members(self, unknowns: int, data: int) -> int:
@@ -66,16 +70,9 @@ class Uki(EnhancedMethod[UkiState]):
 
     def retreat(self, state: UkiState, anchor: Tensor, generator: torch.Generator) -> UkiState:
         """Its points are fixed, so they have to come closer too."""
-        return self._at(state, (state.mean[:, 0] + anchor) / 2, state.factor / 2)
-
-    def resumed(self, state: UkiState, ensemble: Tensor, estimate: Tensor) -> UkiState:
-        unknowns = estimate.shape[1]
-        reach = ensemble[:, 1 : unknowns + 1] - ensemble[:, :1]
-        return self._at(state, ensemble[:, 0], reach.mT / (self.a * math.sqrt(unknowns)))
-
-    def _at(self, state: UkiState, mean: Tensor, factor: Tensor) -> UkiState:
-        nudged = mean[:, None] if self.nesterov else None
-        return replace(state, mean=mean[:, None], factor=factor, nudged=nudged)
+        mean = (state.mean + anchor[:, None]) / 2
+        nudged = mean if self.nesterov else None
+        return replace(state, mean=mean, factor=state.factor / 2, nudged=nudged)
 
     def tell(self, state: UkiState, misfits: Tensor, generator: torch.Generator) -> UkiState:
         finite = algebra.finite_rows(misfits)

@@ -22,10 +22,16 @@ class CommandModel(MemberModel):
     workspace: Path | None = None  # the run folder's `members`; else a temporary folder
 
     def outcomes(self, jobs: Jobs) -> Iterator[tuple[int, Outcome]]:
-        self.workspace = self.workspace or Path(tempfile.mkdtemp(prefix="torchrace-members-"))
+        if self.workspace:
+            yield from self._outcomes_in(self.workspace, jobs)
+            return
+        with tempfile.TemporaryDirectory(prefix="torchrace-", ignore_cleanup_errors=True) as place:
+            yield from self._outcomes_in(Path(place), jobs)
+
+    def _outcomes_in(self, workspace: Path, jobs: Jobs) -> Iterator[tuple[int, Outcome]]:
         # A resumed run asks for the same numbers again, so they name the batch's folder.
         content = b"".join(values.tobytes() + b"%d" % seed for values, seed in jobs)
-        batch = self.workspace / hashlib.sha256(content).hexdigest()[:16]
+        batch = workspace / hashlib.sha256(content).hexdigest()[:16]
         folders = [batch / f"{index:04d}" for index in range(len(jobs))]
         waiting = []
         for index, folder in enumerate(folders):

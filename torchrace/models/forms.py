@@ -138,8 +138,6 @@ class Forms:
 
     @classmethod
     def from_arrays(cls, arrays: Arrays) -> Self:
-        if "forms" not in arrays:  # format 1
-            return cls({"": Form(arrays["observations"].shape)})
         groups = {}
         for number, (name, (shape, axes, *rest)) in enumerate(
             json.loads(str(arrays["forms"])).items()

@@ -23,6 +23,11 @@ def _initialisation_seed(seed: int) -> Iterator[None]:
         yield
 
 
+def is_module(code: object) -> bool:
+    """Whether it is a module, or a class of them."""
+    return issubclass(code if isinstance(code, type) else type(code), nn.Module)
+
+
 class FlatModule:
     def __init__(self, factory: Callable[[], nn.Module]) -> None:
         self.factory = factory
@@ -67,10 +72,15 @@ class FlatModule:
                 self.layout.split(values)
             )
 
-    def state_dict(self, values: Tensor) -> dict[str, Tensor]:
-        """The whole module's state, with `[n_u]` values as its trainable parameters."""
+    def named(self, values: Tensor) -> dict[str, Tensor]:
+        """`[..., n_u]` -> by name, each placed like the module's own."""
+        own = self.template.get_parameter
+        return {name: part.to(own(name)) for name, part in self.layout.split(values).items()}
+
+    def fitted(self, values: Tensor) -> nn.Module:
+        """A copy with `[n_u]` values as its trainable parameters."""
         module = copy.deepcopy(self.template)
         with torch.no_grad():
             for name, value in self.layout.split(values).items():
                 module.get_parameter(name).copy_(value)
-        return dict(module.state_dict())
+        return module

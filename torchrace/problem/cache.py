@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 
 from torchrace import storage
-from torchrace.errors import RunError, log
 
 Tensors = dict[str, Tensor]
 
@@ -48,12 +47,6 @@ def cached(step: str, dependencies: Any, compute: Callable[[], Tensors]) -> Tens
         key = json.dumps([_code_version(), dependencies], sort_keys=True, default=_digest)
     except TypeError:
         return compute()
-    path = storage.cache_folder() / f"{step}-{hashlib.sha256(key.encode()).hexdigest()[:32]}.npz"
-    if arrays := storage.read_arrays(path):
-        return {name: torch.from_numpy(array) for name, array in arrays.items()}
-    tensors = compute()
-    try:
-        storage.write_arrays(path, {name: tensor.numpy() for name, tensor in tensors.items()})
-    except RunError as error:
-        log.warning("the set-up is not cached: %s", error)
-    return tensors
+    name = f"{step}-{hashlib.sha256(key.encode()).hexdigest()[:32]}.npz"
+    arrays = storage.cached(name, lambda: {k: tensor.numpy() for k, tensor in compute().items()})
+    return {name: torch.from_numpy(array) for name, array in arrays.items()}

@@ -12,7 +12,7 @@ from torchrace.problem.covariance import Covariance
 
 
 @dataclass(frozen=True)
-class Prior:
+class PriorMap:
     mean: Tensor  # [n_u], in Gaussian coordinates
     covariance: Covariance
     layout: Layout

@@ -12,18 +12,24 @@ from torchrace.errors import InputError, log
 from torchrace.methods.noise import NoiseGroups
 from torchrace.models.base import Model
 from torchrace.problem.covariance import Covariance
-from torchrace.problem.prior import Prior
+from torchrace.problem.prior import PriorMap
 
 
 @dataclass
 class Problem:
-    """Parameters `u` are in the prior's Gaussian coordinates, and everything is float64."""
+    """A model, a prior and data. `u` is in the prior's Gaussian coordinates; all is float64.
+
+    Attributes:
+        prior: Has `mean` `[n_u]`, `sample(count, generator)`, `to_physical(u)` and `layout.split`.
+        observations: `[n_d]`, NaN where missing.
+        truth: `[n_u]`, or None if it is not known.
+    """
 
     model: Model
-    prior: Prior
-    observations: Tensor  # [n_d], NaN where missing
+    prior: PriorMap
+    observations: Tensor
     noise: Covariance  # of the observations that are present
-    truth: Tensor | None = None  # [n_u]
+    truth: Tensor | None = None
     positions: Tensor | None = None  # [present + n_u, space], for localization
     memory_bytes: int = 2**29  # for the runs that are in flight together
     noise_groups: NoiseGroups | None = None  # where `noise` is nominal, and has to be estimated
@@ -37,6 +43,7 @@ class Problem:
 
     @property
     def n_unknowns(self) -> int:
+        """n_u."""
         return len(self.prior.mean)
 
     @property
@@ -51,6 +58,7 @@ class Problem:
 
     @property
     def device(self) -> torch.device:
+        """That of its tensors."""
         return self.observations.device
 
     @cached_property
@@ -62,12 +70,13 @@ class Problem:
         return None if profile is None else profile[0]
 
     def to(self, device: torch.device | str) -> Self:
+        """The same problem on `device`."""
         return trialwise.mapped(self, lambda tensor: tensor.to(device))
 
     def forward(self, u: Tensor, generator: torch.Generator | None = None) -> Tensor:
         """Run the model, with fresh randomness: `[..., n_u]` -> `[..., n_d]`.
 
-        Without a generator, the randomness comes from the operating system.
+        Without a `generator`, the randomness comes from the operating system.
         """
         u = torch.as_tensor(u, dtype=torch.float64, device=self.device)
         if u.shape[-1:] != (self.n_unknowns,):

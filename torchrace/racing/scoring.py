@@ -1,4 +1,4 @@
-"""Means, intervals, optimal sizes and verdicts, from finished heats."""
+"""Means, intervals, optimal sizes and winners, from finished heats."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -73,14 +73,14 @@ class Score:
 
 
 @dataclass(frozen=True)
-class Verdict:
+class Winners:
     target: float
-    winners: tuple[str, ...]  # several in a tie, none if nobody reached the target
+    labels: tuple[str, ...]  # several in a tie, none if nobody reached the target
 
     def __str__(self) -> str:
-        if len(self.winners) > 1:
-            return f"tie between {', '.join(self.winners[:-1])} and {self.winners[-1]}"
-        return f"{self.winners[0]} wins" if self.winners else "no method reached it"
+        if len(self.labels) > 1:
+            return f"tie between {', '.join(self.labels[:-1])} and {self.labels[-1]}"
+        return f"{self.labels[0]} wins" if self.labels else "no method reached it"
 
 
 class Scoreboard:
@@ -144,7 +144,7 @@ class Scoreboard:
         optimal = (score for score in self.scores if score.optimal and score.target == target)
         return sorted(optimal, key=lambda score: score.rank)
 
-    def verdict(self, target: float) -> Verdict:
+    def winners(self, target: float) -> Winners:
         """A method ties with the leader if the 95 % interval of their difference holds zero."""
         leaders = [score for score in self.leaders(target) if score.reached]
         rivals = [score for score in leaders if score.rank[:2] == leaders[0].rank[:2]]
@@ -154,4 +154,4 @@ class Scoreboard:
             s.trials == 1 or np.percentile(m - means[0], 2.5) <= 0
             for s, m in zip(rivals, means, strict=True)
         ]
-        return Verdict(target, tuple(s.method for s, tie in zip(rivals, tied, strict=True) if tie))
+        return Winners(target, tuple(s.method for s, tie in zip(rivals, tied, strict=True) if tie))

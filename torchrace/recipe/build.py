@@ -14,18 +14,18 @@ from torchrace.models.dynamics import InitialState, LorenzModel, OdeModel
 from torchrace.models.parameterizations import Grid, ModuleForcing
 from torchrace.problem.problem import Problem
 from torchrace.recipe import build_data, build_prior
-from torchrace.recipe.build_data import Data
+from torchrace.recipe.build_data import DataSet
 from torchrace.recipe.build_model import build_dynamics, build_model
 from torchrace.recipe.build_observations import observed
 from torchrace.recipe.build_prior import Progress
 from torchrace.recipe.inputs import Inputs
-from torchrace.recipe.loading import Source
+from torchrace.recipe.loading import LoadedRecipe
 
 
 class Draft:
     """Everything that a recipe gives, read and checked. No model has run and nothing is fitted."""
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: LoadedRecipe) -> None:
         self.inputs = inputs = Inputs(source)
         recipe = source.recipe
         self.model = build_model(inputs)
@@ -85,12 +85,12 @@ class Draft:
             model, prior, data.observations, data.noise, truth, positions, budget, self.noise_groups
         )
 
-    def _complete(self, reference: Tensor, progress: Progress) -> Data:
+    def _complete(self, reference: Tensor, progress: Progress) -> DataSet:
         """`reference` is the truth, or without one the prior's centre, in physical units."""
         inputs, model, data = self.inputs, self.model, self.data
         if self.data_model:
             own, key = self.data_model.module.current_values(), "data.model"
-            given = Data(noise=data.noise)
+            given = DataSet(noise=data.noise)
             made = build_data.complete_dynamics(inputs, self.data_model, key, own, given, progress)
             data = replace(data, observations=made.observations, noise=made.noise)
         if isinstance(model, OdeModel):

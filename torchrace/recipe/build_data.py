@@ -5,10 +5,9 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 import torch
-from pydantic import ValidationError
 from torch import Tensor
 
-from torchrace import limits, seeds
+from torchrace import limits, seeds, tables
 from torchrace.errors import InputError, log, suggest
 from torchrace.models.base import Model
 from torchrace.models.dynamics import InitialState, OdeModel
@@ -19,14 +18,14 @@ from torchrace.problem.covariance import Covariance
 from torchrace.recipe.build_observations import Observed, given_noise
 from torchrace.recipe.build_prior import Progress, dense
 from torchrace.recipe.inputs import Inputs
-from torchrace.recipe.schema import NOISE_KEYS, SineTable
+from torchrace.tables.data import NOISE_KEYS
 
 SEEDS_TO_TRY = 200
 FLOOR_RUNS = 500
 
 
 @dataclass
-class Data:
+class DataSet:
     """None marks what has yet to be generated."""
 
     observations: Tensor | None = None  # [n_d]
@@ -35,8 +34,8 @@ class Data:
     state_factor: Tensor | None = None  # [n_z] or [n_z, n_z]
 
 
-def given_data(inputs: Inputs, model: Model, given: Observed | None) -> Data:
-    table, data = inputs.recipe.data, Data()
+def given_data(inputs: Inputs, model: Model, given: Observed | None) -> DataSet:
+    table, data = inputs.recipe.data, DataSet()
     if given:
         data.observations, data.noise, model.outputs = given.values, given.noise, len(given.values)
         model.expect(given.forms)
@@ -89,12 +88,7 @@ def given_truth(inputs: Inputs, layout: Layout, model: Model) -> tuple[Tensor | 
         return inputs.array("data.truth", truth, (layout.size,)), False
     if "kind" in truth:
         with inputs.about("data.truth"):
-            try:
-                sine = SineTable.model_validate(truth)
-            except ValidationError as invalid:
-                error = invalid.errors()[0]
-                cause = error["msg"].removeprefix("Value error, ")
-                raise InputError(": ".join([*map(str, error["loc"]), cause])) from None
+            sine = tables.Sine(**truth)
             kind = inputs.recipe.parameterization.kind
             if not isinstance(model, OdeModel) or kind == "constants":
                 raise InputError("a sine needs parameterization.kind 'grid' or 'module'")
@@ -112,8 +106,8 @@ def given_truth(inputs: Inputs, layout: Layout, model: Model) -> tuple[Tensor | 
 
 
 def complete_dynamics(
-    inputs: Inputs, model: OdeModel, key: str, truth: Tensor, given: Data, progress: Progress
-) -> Data:
+    inputs: Inputs, model: OdeModel, key: str, truth: Tensor, given: DataSet, progress: Progress
+) -> DataSet:
     """Fill the gaps of `given` from runs of the model under `key` at the physical `[n_u]` truth."""
     if all(getattr(given, field.name) is not None for field in fields(given)):
         return given
@@ -121,7 +115,7 @@ def complete_dynamics(
     model_table = recipe.model if key == "model" else table.model
     scale = table.noise_scale or 2.0  # the data and the model both carry sampling noise
 
-    def instance(seed: int) -> tuple[cache.Tensors, Data]:
+    def instance(seed: int) -> tuple[cache.Tensors, DataSet]:
         climate = attractor.sample_climate(model, truth, table.windows, seed)
         mean = climate.states[0] if given.state_mean is None else given.state_mean
         if given.state_factor is not None:
@@ -138,10 +132,10 @@ def complete_dynamics(
         found = {"mean": mean, "factor": factor, "run": run, "windows": climate.statistics}
         return found | {"seed": torch.tensor(seed)}, filled(found)
 
-    def filled(found: cache.Tensors) -> Data:
+    def filled(found: cache.Tensors) -> DataSet:
         observations = found["run"] if given.observations is None else given.observations
         noise = given.noise or sampled_noise(found["windows"][:, _present(observations)], scale)
-        return Data(observations, noise, found["mean"], found["factor"])
+        return DataSet(observations, noise, found["mean"], found["factor"])
 
     def compute() -> cache.Tensors:
         closest: tuple[float, cache.Tensors] = (math.inf, {})
@@ -174,14 +168,14 @@ def complete_dynamics(
         return filled(found)
 
 
-def _mean_floor(model: OdeModel, truth: Tensor, data: Data, seed: int) -> float:
+def _mean_floor(model: OdeModel, truth: Tensor, data: DataSet, seed: int) -> float:
     assert data.noise and data.observations is not None
     draws = model.draw(FLOOR_RUNS, seeds.generator("floor", seed), truth.device)
     outputs = model.run(truth.to(model.dtype).expand(FLOOR_RUNS, -1), draws)
     return float(data.noise.whiten(outputs - data.observations).square().mean(1).sqrt().mean())
 
 
-def complete_static(inputs: Inputs, model: Model, truth: Tensor, given: Data) -> Data:
+def complete_static(inputs: Inputs, model: Model, truth: Tensor, given: DataSet) -> DataSet:
     """The same for a model without a state. Given noise is added to a run at the truth."""
     table = inputs.recipe.data
     count = 1 if table.given(*NOISE_KEYS) else table.windows + 1
@@ -197,7 +191,9 @@ def complete_static(inputs: Inputs, model: Model, truth: Tensor, given: Data) ->
         observations = with_noise(runs[0], noise, table.seed)
     with inputs.about("data"):
         scale = table.noise_scale or 2.0
-        return Data(observations, noise or sampled_noise(runs[1:, _present(observations)], scale))
+        return DataSet(
+            observations, noise or sampled_noise(runs[1:, _present(observations)], scale)
+        )
 
 
 def with_noise(run: Tensor, noise: Covariance | None, seed: int) -> Tensor:

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrace import limits
-from torchrace.calibration.referee import FitReferee
+from torchrace import limits, tables
+from torchrace.calibration.stopping import CalibrationPolicy
 from torchrace.engine.plan import Entry, Plan
 from torchrace.errors import InputError
 from torchrace.methods.auto import Auto
@@ -18,9 +18,8 @@ from torchrace.methods.noise import NoiseGroups
 from torchrace.methods.user import UserMethod
 from torchrace.models.base import Model
 from torchrace.models.batched import ExternalModel
-from torchrace.racing.referee import RaceReferee
+from torchrace.racing.policy import RacePolicy
 from torchrace.recipe.inputs import Inputs
-from torchrace.recipe.method_schema import MethodTable
 from torchrace.recipe.usercode import users_fault
 
 PATIENCE, ITERATIONS, AUTO_ITERATIONS = 10, 100, 2000
@@ -52,13 +51,13 @@ class Planner:
                     "a race runs to a target RMSE, which means nothing while the noise is "
                     "estimated; calibrate first, and give the noise that it finds"
                 )
-        tables = {f"methods[{index}]": method for index, method in enumerate(recipe.methods)}
-        entries = [self._entry(key, m, self._method(key, m), 1) for key, m in tables.items()]
+        keyed = {f"methods[{index}]": method for index, method in enumerate(recipe.methods)}
+        entries = [self._entry(key, m, self._method(key, m), 1) for key, m in keyed.items()]
         with self.inputs.about("race.trials"):
             rows = table.trials * sum(len(entry.sizes) for entry in entries)
             numbers = (len(table.targets) + 3) * self.unknowns + 2 * self.data
             limits.require_memory(8 * rows * numbers, "keeping every trial's result")
-        referee = RaceReferee(
+        policy = RacePolicy(
             targets=tuple(sorted(set(table.targets))),
             max_iterations=table.max_iterations,
             on_failure=table.on_failure,
@@ -66,7 +65,7 @@ class Planner:
             prune=table.prune,
             heat_bytes=table.run_bytes,
         )
-        return Plan(entries, referee, table.trials, table.seed)
+        return Plan(entries, policy, table.trials, table.seed)
 
     def calibration(self, by_ask_and_tell: bool) -> Plan:
         table = self.inputs.recipe.calibrate
@@ -90,7 +89,7 @@ class Planner:
         # A sampler has to run to its end for its spread to mean anything.
         sampling = entry.method.samples_posterior(self._task(entry.sizes[0]))
         automatic = isinstance(entry.method, Auto)  # it knows when to stop, and its steps are small
-        referee = FitReferee(
+        policy = CalibrationPolicy(
             targets=(table.target or 0.0,),
             nominal_target=float(table.target is None and not sampling),
             max_iterations=table.max_iterations or (AUTO_ITERATIONS if automatic else ITERATIONS),
@@ -102,12 +101,12 @@ class Planner:
             patience=table.patience or (None if sampling or automatic else PATIENCE),
             sampling=sampling,
         )
-        return Plan([entry], referee, table.restarts, table.seed)
+        return Plan([entry], policy, table.restarts, table.seed)
 
     def _task(self, members: int) -> Task:
         return Task(1, members, self.unknowns, self.data, torch.device("cpu"))
 
-    def _entry(self, key: str, table: MethodTable, method: Method[Any], together: int) -> Entry:
+    def _entry(self, key: str, table: tables.Method, method: Method[Any], together: int) -> Entry:
         own = method.members(self.unknowns, self.data)
         sizes = [own] if own else table.ensemble_sizes or [min(100, max(10, 5 * self.unknowns))]
         opaque = not self.model.differentiable
@@ -125,7 +124,7 @@ class Planner:
             limits.require_memory(needed, f"{table.label} with {max(sizes):,} members")
         return Entry(table.label, method, tuple(sorted(sizes)))
 
-    def _method(self, key: str, table: MethodTable) -> Method[Any]:
+    def _method(self, key: str, table: tables.Method) -> Method[Any]:
         if method := table.built_in():
             if isinstance(method, Auto):
                 method.settles = False

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from torchrace import tables
 from torchrace.errors import InputError, suggest
 from torchrace.kernels.schedule import Schedule
 from torchrace.models.base import Model
@@ -24,42 +25,42 @@ from torchrace.models.parameterizations import (
     Parameterization,
     forcing_net,
 )
-from torchrace.recipe import model_schema as tables
 from torchrace.recipe.build_program import build_program
 from torchrace.recipe.inputs import Inputs
 from torchrace.recipe.usercode import users_fault
+from torchrace.tables.model import Integrated
 
 
 def build_model(inputs: Inputs) -> Model:
     """The model, which does not yet know the prior's names or the number of observations."""
     table = inputs.recipe.model
     match table:
-        case tables.Lorenz63Table() | tables.Lorenz96Table():
+        case tables.Lorenz63() | tables.Lorenz96():
             size = table.size if table.kind == "lorenz96" else 3
             parameterization = _parameterization(inputs, table, size)
             dtype = getattr(torch, table.precision)
             return LorenzModel(
                 table.kind, size, _schedule(table), parameterization, dtype, table.backend
             )
-        case tables.DynamicsTable():
+        case tables.Dynamics():
             return build_dynamics(inputs, "model", table)
-        case tables.TorchTable():
+        case tables.Torch():
             function = inputs.code("model.function", table.function)
             if isinstance(function, nn.Module | type):
                 return ModuleModel(_module(inputs, "model.function", function, table.arguments))
             return BatchedFunction(partial(function, **table.arguments))
-        case tables.FunctionTable():
+        case tables.Function():
             function = partial(inputs.code("model.function", table.function), **table.arguments)
             with inputs.about("model.timeout"):
                 if table.timeout and not hasattr(os, "fork"):
                     raise InputError('this system cannot stop a function; use kind = "command"')
             return MemberModel(FunctionRunner(function, table.timeout), table.workers)
-        case tables.CommandTable():
+        case tables.Command():
             return CommandModel(build_program(inputs, table), table.workers)
     return ExternalModel()
 
 
-def build_dynamics(inputs: Inputs, key: str, table: tables.DynamicsTable) -> CustomDynamics:
+def build_dynamics(inputs: Inputs, key: str, table: tables.Dynamics) -> CustomDynamics:
     factory = inputs.code(f"{key}.tendency", table.tendency)
     module = _module(inputs, f"{key}.tendency", factory, table.arguments, key == "model")
     observables = table.observables and inputs.code(f"{key}.observables", table.observables)
@@ -74,7 +75,7 @@ def build_dynamics(inputs: Inputs, key: str, table: tables.DynamicsTable) -> Cus
     return model
 
 
-def _schedule(table: tables.OdeTable) -> Schedule:
+def _schedule(table: Integrated) -> Schedule:
     spinup, window = round(table.spinup / table.dt), round(table.window / table.dt)
     return Schedule(table.dt, spinup, window, table.sample_every)
 
@@ -92,7 +93,7 @@ def _module(
 
 
 def _parameterization(
-    inputs: Inputs, model: tables.Lorenz63Table | tables.Lorenz96Table, size: int
+    inputs: Inputs, model: tables.Lorenz63 | tables.Lorenz96, size: int
 ) -> Parameterization:
     table = inputs.recipe.parameterization
     if table.kind == "constants":

@@ -8,15 +8,14 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torchrace import limits
+from torchrace import limits, tables
 from torchrace.errors import InputError, about, suggest
 from torchrace.models.layout import Layout
 from torchrace.problem.bounds import Bounds, Spacing
 from torchrace.problem.covariance import Covariance
-from torchrace.problem.prior import Prior
+from torchrace.problem.prior import PriorMap
 from torchrace.recipe import ekp, loading
 from torchrace.recipe.inputs import Inputs
-from torchrace.recipe.schema import ParameterTable
 
 CLEARANCE = 0.3  # of a search's start from a bound, in the prior's physical standard deviations
 
@@ -35,23 +34,25 @@ class _Part:
     covariance: Tensor | None = None  # [k, k], unless they are independent
 
 
-def from_tables(inputs: Inputs, tables: dict[str, ParameterTable], layout: Layout | None) -> Prior:
+def from_tables(
+    inputs: Inputs, named: dict[str, tables.Parameter], layout: Layout | None
+) -> PriorMap:
     with inputs.about("prior.parameters"):
-        _require_same_names(tables, layout)
+        _require_same_names(named, layout)
     parts = {
         name: _from_table(
             inputs,
             f"prior.parameters.{name}",
-            tables[name],
+            named[name],
             layout.shapes[name] if layout else None,
         )
-        for name in (layout.shapes if layout else tables)
+        for name in (layout.shapes if layout else named)
     }
     with inputs.about("prior.parameters"):
         return _assembled(parts)
 
 
-def from_ekp_file(inputs: Inputs, path: Path, layout: Layout | None) -> Prior:
+def from_ekp_file(inputs: Inputs, path: Path, layout: Layout | None) -> PriorMap:
     with inputs.about("prior.ekp_file"), about(path):
         entries = ekp.entries(loading.parse_toml(path))
         inputs.remember(path)
@@ -73,7 +74,7 @@ def _require_same_names(names: Collection[str], layout: Layout | None) -> None:
 
 
 def _from_table(
-    inputs: Inputs, key: str, table: ParameterTable, shape: tuple[int, ...] | None
+    inputs: Inputs, key: str, table: tables.Parameter, shape: tuple[int, ...] | None
 ) -> _Part:
     size = table.size if shape is None else math.prod(shape)
     leading = table.given("value", "mean") or ["lower", "upper"]
@@ -131,7 +132,7 @@ def _from_entry(entry: ekp.Entry, shape: tuple[int, ...] | None) -> _Part:
     return _Part(shape, mean, Covariance.dense(covariance).sd, lower, upper, covariance=covariance)
 
 
-def _assembled(named: dict[str, _Part]) -> Prior:
+def _assembled(named: dict[str, _Part]) -> PriorMap:
     parts = list(named.values())
     mean, sd, lower, upper = (
         torch.cat([getattr(p, name) for p in parts]) for name in ("mean", "sd", "lower", "upper")
@@ -150,4 +151,4 @@ def _assembled(named: dict[str, _Part]) -> Prior:
         sd > 0
     ]
     layout = Layout({name: part.shape for name, part in named.items()})
-    return Prior(mean, covariance, layout, bounds, start if start.any() else None)
+    return PriorMap(mean, covariance, layout, bounds, start if start.any() else None)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrace import limits
+from torchrace import limits, tables
 from torchrace.datafiles import Labelled
 from torchrace.datafiles.labelled import Axis, positions
 from torchrace.errors import InputError
@@ -17,7 +17,7 @@ from torchrace.models.forms import Form, Forms
 from torchrace.problem.covariance import Covariance
 from torchrace.recipe.build_prior import estimated
 from torchrace.recipe.inputs import Inputs
-from torchrace.recipe.schema import NOISE_KEYS, GroupTable
+from torchrace.tables.data import NOISE_KEYS
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ def observed(inputs: Inputs, size: int | None) -> Observed | None:
 
 
 def _observations(
-    inputs: Inputs, key: str, table: GroupTable, size: int | None
+    inputs: Inputs, key: str, table: tables.Group, size: int | None
 ) -> tuple[Tensor, Form]:
     value, missing = table.observations, table.missing or inputs.recipe.data.missing
     found = inputs.labelled(key, value, (size,), missing, grid=True).squeezed(1)
@@ -81,7 +81,7 @@ def _nominal(observations: Tensor) -> Covariance:
 
 
 def given_noise(
-    inputs: Inputs, key: str, table: GroupTable, form: Form, present: Tensor
+    inputs: Inputs, key: str, table: tables.Group, form: Form, present: Tensor
 ) -> Covariance | None:
     """The covariance of the `[n]` present observations; the others' entries may be missing."""
     if table.estimates_noise or not (given := table.given(*NOISE_KEYS)):

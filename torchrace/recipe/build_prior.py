@@ -16,7 +16,7 @@ from torchrace.models.parameterizations import ModuleForcing
 from torchrace.problem import cache, covariance, descents, fitting
 from torchrace.problem.bounds import Bounds
 from torchrace.problem.covariance import Covariance
-from torchrace.problem.prior import Prior
+from torchrace.problem.prior import PriorMap
 from torchrace.recipe import build_named
 from torchrace.recipe.inputs import Inputs
 
@@ -24,7 +24,7 @@ Progress = Callable[[str, float], None]  # a step of the set-up, and the share o
 UNNAMED = "u"
 
 
-def given_prior(inputs: Inputs, model: Model) -> Prior | None:
+def given_prior(inputs: Inputs, model: Model) -> PriorMap | None:
     """The prior, unless it has to be fitted."""
     table = inputs.recipe.prior
     if table.parameters:
@@ -96,9 +96,9 @@ def _spread(inputs: Inputs, size: int | None) -> Covariance:
         return Covariance.dense(correlation * sd * sd[:, None])
 
 
-def _gaussian(inputs: Inputs, mean: Tensor, spread: Covariance, layout: Layout) -> Prior:
+def _gaussian(inputs: Inputs, mean: Tensor, spread: Covariance, layout: Layout) -> PriorMap:
     positive = Bounds(torch.zeros_like(mean), torch.full_like(mean, math.inf))
-    return Prior(mean, spread, layout, positive if inputs.recipe.parameterization.log else None)
+    return PriorMap(mean, spread, layout, positive if inputs.recipe.parameterization.log else None)
 
 
 def fitted_weights(
@@ -124,7 +124,7 @@ def fitted_weights(
     return cache.cached(step, [*dependencies, descend.__name__], compute)["weights"]
 
 
-def fitted_prior(inputs: Inputs, forcing: ModuleForcing, progress: Progress) -> Prior:
+def fitted_prior(inputs: Inputs, forcing: ModuleForcing, progress: Progress) -> PriorMap:
     table, layout = inputs.recipe.prior, forcing.layout
     # Seed 0 initialises the true weights' fit, and the prior must not start from the same place.
     seed = table.seed + 1

@@ -6,16 +6,15 @@ from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path, PurePath
 
-from torchrace import limits
+from torchrace import limits, tables
 from torchrace.datafiles import Selection
 from torchrace.errors import InputError, about
 from torchrace.models.program import LOG, Program
 from torchrace.models.templates import Template
 from torchrace.recipe.inputs import Inputs
-from torchrace.recipe.model_schema import CommandTable
 
 
-def build_program(inputs: Inputs, table: CommandTable) -> Program:
+def build_program(inputs: Inputs, table: tables.Command) -> Program:
     folder, output = Path(table.folder), table.output_file
     templates = {}
     for name, source in table.templates.items():
@@ -55,7 +54,7 @@ def _from_afar(inputs: Inputs, folder: Path, word: str) -> str:
 
 
 def _files(
-    inputs: Inputs, folder: Path, table: CommandTable, made: set[str]
+    inputs: Inputs, folder: Path, table: tables.Command, made: set[str]
 ) -> dict[str, tuple[bytes, int]]:
     """Those that are listed, and those beside the recipe that the command names."""
     named = (PurePath(word) for word in table.command)

@@ -18,7 +18,7 @@ from torchrace.datafiles.reading import shaped
 from torchrace.datafiles.shapes import Shape
 from torchrace.errors import InputError, about, suggest
 from torchrace.recipe import usercode
-from torchrace.recipe.loading import Source
+from torchrace.recipe.loading import LoadedRecipe
 
 LIVE = "<python object>"  # stands in the saved recipe for code that was passed from Python
 
@@ -29,9 +29,9 @@ def file_digest(path: Path) -> str:
 
 
 class Inputs:
-    def __init__(self, source: Source, copies: Mapping[Path, Path] | None = None) -> None:
+    def __init__(self, source: LoadedRecipe, copies: Mapping[Path, Path] | None = None) -> None:
         """`copies` stand in for code files that are gone."""
-        self.recipe, self.about = source.recipe, source.about
+        self.name, self.recipe, self.about = source.name, source.recipe, source.about
         self.copies = copies or {}
         self.digests: dict[Path, str] = {}  # of every file that was read
         self.code_files: dict[Path, bytes] = {}

@@ -9,14 +9,16 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from pydantic import ValidationError
 
 from torchrace import limits
 from torchrace.datafiles import encoding
 from torchrace.errors import InputError, about, suggest
+from torchrace.models.modules import is_module
 from torchrace.recipe import builtin
-from torchrace.recipe.schema import ESTIMATE, NOISE_KEYS, Recipe
+from torchrace.tables import Recipe
+from torchrace.tables.base import explained, plain
+from torchrace.tables.data import ESTIMATE, NOISE_KEYS
 
 Tables = dict[str, Any]
 Origins = dict[str, str]  # the file that set each dotted key
@@ -31,7 +33,7 @@ _CODE_KEYS = {"module", "tendency", "observables", "function", "name", "method",
 
 
 @dataclass(frozen=True)
-class Source:
+class LoadedRecipe:
     """A valid recipe, and where its keys came from."""
 
     name: str
@@ -47,24 +49,27 @@ def load(
     recipe: str | os.PathLike[str] | None,
     tables: Mapping[str, Any] | None = None,
     settings: Mapping[str, Any] | None = None,
-) -> Source:
+) -> LoadedRecipe:
     """`tables` act like a recipe that extends `recipe`; `settings` then change single keys."""
     merged: Tables = {}
-    origins, name = {"": "arguments"}, "python"
+    given = plain(tables or {})
+    if callable(code := given.get("model")):
+        given["model"] = {"kind": "torch" if is_module(code) else "function", "function": code}
+    origins, name = {"": "arguments"}, _model_name(given.get("model"))
     if recipe is not None:
         path = locate(os.fspath(recipe), Path())
         for parent, content in _lineage(path):
             _merge(merged, _anchored(content, parent.parent), origins, _shown(parent))
         origins[""], name = _shown(path), _name(path)
-    _merge(merged, _anchored(_plain(tables or {}), Path()), origins, "arguments")
+    _merge(merged, _anchored(given, Path()), origins, "arguments")
     for key, value in (settings or {}).items():
         with about(f"--set {key}"):
-            _assign(merged, key.split("."), _plain(value))
+            _assign(merged, key.split("."), plain(value))
         origins[key] = "--set"
     try:
-        return Source(name, Recipe.model_validate(_anchored(merged, Path())), origins)
+        return LoadedRecipe(name, Recipe.model_validate(_anchored(merged, Path())), origins)
     except ValidationError as invalid:
-        messages = dict.fromkeys(_explain(error, merged, origins) for error in invalid.errors())
+        messages = dict.fromkeys(_message(*error, origins) for error in explained(invalid, merged))
         raise InputError("\n".join(list(messages)[:8])) from None
 
 
@@ -169,17 +174,6 @@ def _anchored(value: Any, folder: Path, key: str = "") -> Any:
     return value
 
 
-def _plain(value: Any) -> Any:
-    """Python's near relatives of TOML's types, as those types."""
-    if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items() if item is not None}
-    if isinstance(value, list | tuple | range):
-        return [_plain(item) for item in value]
-    if isinstance(value, os.PathLike):
-        return os.fspath(value)
-    return value.item() if isinstance(value, np.generic) else value
-
-
 def _assign(table: Any, path: list[str], value: Any) -> None:
     key: Any = path[0]
     if isinstance(table, list):  # methods, by position or label
@@ -199,27 +193,7 @@ def _assign(table: Any, path: list[str], value: Any) -> None:
     _assign(inner, path[1:], value)
 
 
-def _explain(error: Any, merged: Tables, origins: Origins) -> str:
-    key, table = "", merged
-    for part in error["loc"]:
-        if isinstance(table, dict) and part not in table and part == table.get("kind"):
-            continue  # pydantic's name for a member of a union
-        key += f"[{part}]" if isinstance(part, int) else f".{part}"
-        table = table.get(part) if isinstance(table, dict) else None  # type: ignore[assignment]
-    key, context = key.lstrip("."), error.get("ctx", {})
-    if error["type"] == "value_error":
-        cause = str(context["error"])
-    elif error["type"] == "missing":
-        cause = "this is required"
-    elif error["type"] == "union_tag_not_found":
-        cause = "kind is required"
-    elif error["type"] == "union_tag_invalid":
-        kinds = re.findall(r"\w+", context["expected_tags"])
-        cause = f"unknown kind {context['tag']!r}; {suggest(context['tag'], kinds)}"
-    elif error["type"] in ("model_type", "model_attributes_type"):
-        cause = f"expected a table, got {error['input']!r:.60}"
-    else:
-        cause = f"{error['msg'].replace('Input should be', 'expected')}, got {error['input']!r:.60}"
+def _message(key: str, cause: str, origins: Origins) -> str:
     unknown = re.match(r"unknown key '(.*?)'", cause)
     origin = _origin(origins, f"{key}.{unknown[1]}".lstrip(".") if unknown else key)
     return ": ".join(filter(None, (origin, key, cause)))
@@ -236,6 +210,14 @@ def _shown(path: Path) -> str:
     return str(
         absolute.relative_to(Path.cwd()) if absolute.is_relative_to(Path.cwd()) else absolute
     )
+
+
+def _model_name(table: Any) -> str:
+    """What a run without a recipe is called: the name of its function or its module's class."""
+    for code in filter(callable, table.values() if isinstance(table, dict) else ()):
+        if (name := getattr(code, "__name__", type(code).__name__)).isidentifier():
+            return str(name)
+    return "python"
 
 
 def _name(path: Path) -> str:

@@ -1,22 +1,48 @@
 """A recipe's problem, without importing what runs it or reports on it."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+from torchrace import tables
 from torchrace.kernels.dispatch import choose_device
 from torchrace.problem.problem import Problem
 from torchrace.recipe import loading
 from torchrace.recipe.build import Draft
+from torchrace.tables.model import AnyModel
+
+Place = str | os.PathLike[str]
+Keys = Mapping[str, Any] | None  # a table as a dict, or none
+ModelLike = AnyModel | Callable[..., Any] | Keys
+MethodLike = tables.Method | Mapping[str, Any] | str | type
+
+
+def drafted(arguments: Mapping[str, Any]) -> Draft:
+    """From the arguments of a public function, of which it takes the recipe's own."""
+    given = {key: arguments.get(key) for key in tables.Recipe.model_fields}
+    return Draft(loading.load(arguments["recipe"], given, arguments["settings"]))
 
 
 def load_problem(
-    recipe: str | os.PathLike[str] | None = None,
+    recipe: Place | None = None,
     *,
+    model: ModelLike = None,
+    prior: tables.Prior | Keys = None,
+    data: tables.Data | Keys = None,
+    initial_state: tables.InitialState | Keys = None,
+    parameterization: tables.Parameterization | Keys = None,
+    positions: tables.Positions | Keys = None,
+    calibrate: tables.Calibrate | Keys = None,
+    race: tables.Race | Keys = None,
+    methods: Sequence[MethodLike] | None = None,
+    report: tables.Report | Keys = None,
+    description: str | None = None,
     device: str = "cpu",
-    settings: Mapping[str, Any] | None = None,
-    **tables: Any,
+    settings: Keys = None,
 ) -> Problem:
-    """The recipe's forward model, prior and data."""
-    place = choose_device(device)
-    return Draft(loading.load(recipe, tables, settings)).finish().to(place)
+    """The forward model, the prior and the data, to use in a program of your own.
+
+    The arguments are those of `calibrate`. The problem's tensors are on `device`.
+    """
+    arguments, place = dict(locals()), choose_device(device)
+    return drafted(arguments).finish().to(place)

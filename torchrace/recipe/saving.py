@@ -6,12 +6,12 @@ import tomli_w
 
 from torchrace.datafiles import Labelled
 from torchrace.models.dynamics import InitialState, OdeModel
+from torchrace.problem.arrays import SavedProblem
 from torchrace.problem.problem import Problem
-from torchrace.problem.saved import SavedProblem
 from torchrace.recipe.build_model import build_model
 from torchrace.recipe.inputs import LIVE, Inputs
-from torchrace.recipe.table import Table
 from torchrace.storage import Arrays
+from torchrace.tables.base import Table
 
 INLINE_ARRAYS = "inputs.npz"
 _ALWAYS_COMPLETE = ("race", "model", "report")  # tables whose defaults never clash with their keys
@@ -50,6 +50,15 @@ def plain_tables(recipe: Table, complete: bool = False) -> tuple[dict[str, Any],
         return value if isinstance(value, str | int | float) else LIVE
 
     return plain(recipe, ""), arrays
+
+
+def live_objects(value: Any, key: str = "") -> dict[str, Any]:
+    """By dotted key, what came from Python and has to be handed back to a saved recipe."""
+    if isinstance(value, Table | dict):
+        parts = (live_objects(item, f"{key}.{k}".lstrip(".")) for k, item in dict(value).items())
+        return {name: found for part in parts for name, found in part.items()}
+    live = callable(value) or (hasattr(value, "__array__") and ".arguments." in key)
+    return {key: value} if live else {}
 
 
 def restore_problem(inputs: Inputs, arrays: Arrays) -> Problem:

@@ -12,10 +12,11 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from torchrace.calibration.summary import TextTable
 from torchrace.errors import log
-from torchrace.racing.result import SavedRace
+from torchrace.racing.analysis import SavedRace
 from torchrace.report import summaries
-from torchrace.report.saved import Run, open_run
+from torchrace.report.opening import Run, open_run
 
 terminal = Console(markup=False, highlight=False, emoji=False)
 
@@ -48,7 +49,7 @@ def notices(shown: bool = True) -> Iterator[None]:
         log.propagate = propagate
 
 
-def show_table(content: summaries.Table) -> None:
+def show_table(content: TextTable) -> None:
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for index, name in enumerate(content.header):
         table.add_column(name, justify="right" if index else "left", overflow="fold")
@@ -58,8 +59,8 @@ def show_table(content: summaries.Table) -> None:
     # A log file has no width to fit.
     wide = Console(markup=False, highlight=False, emoji=False, width=400)
     (terminal if terminal.is_terminal else wide).print(table)
-    if content.note:
-        say(content.note, "dim")
+    for note in content.notes:
+        say(note, "dim")
 
 
 def show(run: Run) -> None:
@@ -69,7 +70,8 @@ def show(run: Run) -> None:
         say(f"\nwarning: {warning}", "yellow")
     if run.partial:
         say(f"\n{run.partial}", "yellow")
-    say(f"\nReport: {run.path / 'report.html'}")
+    if run.folder.on_disk:
+        say(f"\nReport: {run.path / 'report.html'}")
 
 
 def show_comparison(runs: Sequence[SavedRace], page: Path) -> None:

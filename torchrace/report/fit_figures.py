@@ -3,10 +3,10 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from torchrace.calibration.saved import SavedCalibration
-from torchrace.racing.result import SavedRace
+from torchrace.calibration.analysis import SavedCalibration
+from torchrace.racing.analysis import SavedRace
 from torchrace.report import style
-from torchrace.report.saved import Run
+from torchrace.report.opening import Run
 from torchrace.report.style import Style
 
 TRUTH: Style = {"color": "k", "linestyle": "--", "linewidth": 1.3}

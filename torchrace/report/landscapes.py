@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 from torchrace.report import style
 from torchrace.report.fit_figures import TRUTH
-from torchrace.report.saved import Run
+from torchrace.report.opening import Run
 from torchrace.report.style import Style
 
 _LOSS: Style = {"color": "#222222", "linewidth": 0.9}

@@ -9,8 +9,8 @@ from torchrace import storage
 from torchrace.datafiles.reading import netcdf_library
 from torchrace.engine.record import Status
 from torchrace.errors import InputError, log
-from torchrace.racing.result import SavedRace
-from torchrace.report.saved import Run
+from torchrace.racing.analysis import SavedRace
+from torchrace.report.opening import Run
 
 
 def write_leaderboard(run: Run, path: Path) -> None:

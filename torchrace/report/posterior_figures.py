@@ -8,9 +8,9 @@ from matplotlib.gridspec import SubplotSpec
 from numpy.typing import NDArray
 
 from torchrace import seeds
-from torchrace.calibration.glance import LEVEL
+from torchrace.calibration.analysis import SavedCalibration
 from torchrace.calibration.posterior.distribution import Posterior
-from torchrace.calibration.saved import SavedCalibration
+from torchrace.calibration.summary import LEVEL
 from torchrace.problem.bounds import Spacing
 from torchrace.report import style
 from torchrace.report.fit_figures import PRIOR, SHOWN_OBSERVATIONS, TRUTH
@@ -31,7 +31,7 @@ def fit(run: SavedCalibration) -> Figure | None:
     if not run.heats:
         return None
     groups = list(run.setup.forms.slices().items())[:MOST_GROUPS]
-    figure = Figure((10.5, 0.6 + 4.4 * len(groups)), layout="constrained")
+    figure = style.InlineFigure((10.5, 0.6 + 4.4 * len(groups)), layout="constrained")
     cells = figure.add_gridspec(len(groups))
     for index, (name, rows) in enumerate(groups):
         _fit_panels(figure, cells[index], run, name, np.arange(rows.start, rows.stop))
@@ -184,7 +184,7 @@ def corner(run: SavedCalibration) -> Figure | None:
     chosen, names, colour = _narrowest(posterior, CORNER), run.layout.labels(), _colour(run)
     count = max(200, min(DRAWS, 20_000_000 // len(names)))
     draws, truth = posterior.draws(count)[:, chosen].numpy(), run.diagnostics.get("truth")
-    figure = Figure((10.5, min(9.5, 2.2 + 1.6 * len(chosen))), layout="constrained")
+    figure = style.InlineFigure((10.5, min(9.5, 2.2 + 1.6 * len(chosen))), layout="constrained")
     grid = figure.subplots(len(chosen), len(chosen), squeeze=False)
     edges = [_edges(column) for column in draws.T]
     for (row, column), axes in np.ndenumerate(grid):

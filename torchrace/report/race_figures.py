@@ -5,9 +5,9 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from torchrace.calibration.saved import SavedCalibration
+from torchrace.calibration.analysis import SavedCalibration
 from torchrace.engine.record import Status
-from torchrace.racing.result import SavedRace
+from torchrace.racing.analysis import SavedRace
 from torchrace.report import style
 from torchrace.report.style import Style
 

@@ -1,5 +1,6 @@
 """The look that all figures share: one colour for each method, and plain text everywhere."""
 
+import io
 from collections.abc import Mapping, Sequence
 from itertools import cycle
 from typing import Any
@@ -46,8 +47,15 @@ def colours(methods: Mapping[str, str]) -> dict[str, str]:
     return {label: found[label] for label in methods}
 
 
+class InlineFigure(Figure):
+    def _repr_png_(self) -> bytes:
+        """A notebook shows it even where pyplot was never imported."""
+        self.savefig(content := io.BytesIO(), format="png")
+        return content.getvalue()
+
+
 def panels(columns: int, rows: int = 1, height: float = 3.5) -> tuple[Figure, list[Axes]]:
-    figure = Figure((10.5, height * rows + 0.3), layout="constrained")
+    figure = InlineFigure((10.5, height * rows + 0.3), layout="constrained")
     return figure, list(figure.subplots(rows, columns, squeeze=False).flat)
 
 

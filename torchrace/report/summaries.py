@@ -5,19 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchrace.calibration.glance import SHOWN_ROWS
-from torchrace.calibration.saved import REASONS, SavedCalibration
+from torchrace.calibration.analysis import REASONS, SavedCalibration
+from torchrace.calibration.summary import SHOWN_ROWS, TextTable
 from torchrace.engine.record import Status
-from torchrace.racing.result import SavedRace
+from torchrace.racing.analysis import SavedRace
 from torchrace.racing.scoring import Contestant, Score
-from torchrace.report.saved import Run
-
-
-class Table(NamedTuple):
-    title: str
-    header: list[str]
-    rows: list[list[str]]
-    note: str = ""
+from torchrace.report.opening import Run
 
 
 class DerivativeScore(NamedTuple):
@@ -38,7 +31,7 @@ def number(value: float) -> str:
     return f"{value:,.0f}" if 100 <= abs(value) < 1e7 else f"{value:.3g}"
 
 
-def tables(run: Run) -> list[Table]:
+def tables(run: Run) -> list[TextTable]:
     if isinstance(run, SavedCalibration):
         return _calibration(run) if run.heats else []
     found = [_leaderboard(run, target) for target in run.targets if run.board.leaders(target)]
@@ -46,15 +39,15 @@ def tables(run: Run) -> list[Table]:
         header = ["method", "final RMSE", "Δu", "Jacobian norm", "stalled", "diverged"]
         rows = [[s.method, *map(number, s[2:5]), str(s.stalled), str(s.diverged)] for s in scores]
         note = "Means over trials; the norm is the median of each trial's last Jacobian."
-        found.append(Table("Where Levenberg-Marquardt ends", header, rows, note))
+        found.append(TextTable("Where Levenberg-Marquardt ends", header, rows, [note]))
     return found
 
 
 def warnings(run: Run) -> list[str]:
-    return run.result.warnings if isinstance(run, SavedCalibration) and run.heats else []
+    return run.warnings if isinstance(run, SavedCalibration) and run.heats else []
 
 
-def _leaderboard(run: SavedRace, target: float) -> Table:
+def _leaderboard(run: SavedRace, target: float) -> TextTable:
     verified = bool(run.manifest["verify"])
 
     def row(s: Score) -> list[str]:
@@ -70,8 +63,10 @@ def _leaderboard(run: SavedRace, target: float) -> Table:
         ]
 
     header = ["method", "size", "cost", "95 % interval", "5th–95th", "iterations", "failed"]
-    title = f"RMSE < {target:g}: {run.board.verdict(target)}"
-    return Table(title, header + ["verified"] * verified, list(map(row, run.board.leaders(target))))
+    title = f"RMSE < {target:g}: {run.board.winners(target)}"
+    return TextTable(
+        title, header + ["verified"] * verified, list(map(row, run.board.leaders(target)))
+    )
 
 
 def derivative_scores(run: SavedRace) -> list[DerivativeScore]:
@@ -92,30 +87,29 @@ def _derivative_score(contestant: Contestant) -> DerivativeScore:
     return DerivativeScore(contestant.label, len(moved), *figures, ends[0], ends[1])
 
 
-def _calibration(run: SavedCalibration) -> list[Table]:
-    heat, glance = run.heat, run.result.glance
-    found = [Table(glance.title, glance.header, glance.rows, "\n".join(glance.notes))]
-    if heat.id.trials > 1:
+def _calibration(run: SavedCalibration) -> list[TextTable]:
+    found = [run.summary]
+    if run.heat.id.trials > 1:
         rows = [
             [str(i), REASONS[run.status(i)][0], number(rmse)]
             for i, rmse in enumerate(run.rmse.tolist()[:SHOWN_ROWS])
         ]
         note = f"The estimates are those of restart {run.best}."
-        found.append(Table("Restarts", ["restart", "stopped by", "RMSE"], rows, note))
+        found.append(TextTable("Restarts", ["restart", "stopped by", "RMSE"], rows, [note]))
     return found
 
 
-def who_wins_where(runs: Sequence[SavedRace]) -> Table:
+def who_wins_where(runs: Sequence[SavedRace]) -> TextTable:
     labels = list(dict.fromkeys(label for run in runs for label in run.methods))
     rows = []
     for run in runs:
         for target in run.targets:
             cells = {score.method: _cell(score) for score in run.board.leaders(target)}
             name = run.name + " (partial)" * bool(run.partial)
-            verdict = str(run.board.verdict(target))
+            verdict = str(run.board.winners(target))
             rows.append([name, f"{target:g}", *(cells.get(label, "") for label in labels), verdict])
     note = "Mean forward runs, with the optimal ensemble size in brackets."
-    return Table("Who wins where", ["race", "target", *labels, "verdict"], rows, note)
+    return TextTable("Who wins where", ["race", "target", *labels, "verdict"], rows, [note])
 
 
 def _cell(score: Score) -> str:

@@ -9,16 +9,15 @@ from pathlib import Path
 from typing import Any
 
 from torchrace import storage
-from torchrace.calibration.doubts import at_bounds
-from torchrace.calibration.glance import LEVEL
-from torchrace.calibration.posterior.determined import MOST_COMPARED, acting_together
-from torchrace.calibration.posterior.distribution import Posterior
-from torchrace.calibration.saved import SavedCalibration, spread
+from torchrace.calibration.analysis import SavedCalibration, spread
+from torchrace.calibration.diagnosis import at_bounds
+from torchrace.calibration.posterior.distribution import MOST_COMPARED, Posterior
+from torchrace.calibration.summary import LEVEL
 from torchrace.engine.record import Status
-from torchrace.racing.result import SavedRace
+from torchrace.racing.analysis import SavedRace
 from torchrace.racing.scoring import Contestant, Score, Scoreboard
 from torchrace.report import summaries
-from torchrace.report.saved import Run
+from torchrace.report.opening import Run
 
 TRIAL_KEYS = ["method", "ensemble_size", "trial"]
 
@@ -74,7 +73,7 @@ def _trials(contestant: Contestant, targets: Sequence[float]) -> Iterator[list[A
 
 def _write_calibration(run: SavedCalibration, names: list[str]) -> None:
     heat, best, ensemble = run.heat, run.best, run.ensemble
-    width = "uncertainty" if run.result.spread_is_uncertainty else "spread"
+    width = "uncertainty" if run.spread_is_uncertainty else "spread"
     columns = names, heat.record.physical[best].tolist(), spread(ensemble).tolist()
     write_csv(run.path / "parameters.csv", ["name", "estimate", width], zip(*columns, strict=True))
     write_csv(run.path / "ensemble.csv", names, (member.tolist() for member in ensemble))
@@ -85,7 +84,7 @@ def _write_calibration(run: SavedCalibration, names: list[str]) -> None:
         header += ["group", "label"]
         rows = map(lambda row, place: [*row, place.group, place.label], rows, run.setup.places)
     write_csv(run.path / "fit.csv", header, rows)
-    text = "".join(f"{warning}\n" for warning in run.result.warnings)
+    text = "".join(f"{warning}\n" for warning in run.warnings)
     storage.write_bytes(run.path / "warnings.txt", text.encode())
     if run.posterior:
         _write_posterior(run, run.posterior, names)
@@ -96,7 +95,7 @@ def _write_calibration(run: SavedCalibration, names: list[str]) -> None:
 
 def _write_posterior(run: SavedCalibration, posterior: Posterior, names: list[str]) -> None:
     groups = {
-        i: number for number, group in enumerate(acting_together(posterior), 1) for i in group
+        i: number for number, group in enumerate(posterior.acting_together(), 1) for i in group
     }
     low, high = posterior.ends(LEVEL).tolist()
     columns = {

@@ -42,7 +42,10 @@ class Board(Listener):
     def heat_changed(self, heat: Heat) -> None:
         if heat.id.first_trial or not heat.history:
             return
-        place = self.folder.path / "tensorboard" / f"{slug(heat.id.label)}-{heat.id.members}"
+        name = self.folder.manifest.get("tensorboard_run")
+        place = (
+            self.folder.path / "tensorboard" / (name or f"{slug(heat.id.label)}-{heat.id.members}")
+        )
         with storage.writing(place):
             events = [] if heat.id in self.steps else _begin(place)
             steps = self.steps.setdefault(heat.id, [])

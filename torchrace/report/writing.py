@@ -5,7 +5,6 @@ import inspect
 import io
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +13,7 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from torchrace import storage
-from torchrace.racing.result import SavedRace
+from torchrace.racing.analysis import SavedRace
 from torchrace.report import (
     fit_figures,
     landscapes,
@@ -24,7 +23,7 @@ from torchrace.report import (
     summaries,
     tables,
 )
-from torchrace.report.saved import Run
+from torchrace.report.opening import Run
 
 # A function's name is its file's name, and its docstring is its caption.
 Drawings = tuple[Callable[[Any], Figure | None], ...]
@@ -42,6 +41,9 @@ _CALIBRATION: Drawings = (
 )
 _BOTH = (fit_figures.forcing, fit_figures.parameters)
 _LANDSCAPES = (landscapes.surface, landscapes.slices)
+_TEMPLATES = jinja2.Environment(
+    loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True, trim_blocks=True
+)
 
 
 def write_report(run: Run, figures: bool = False) -> None:
@@ -79,28 +81,30 @@ def write_comparison(runs: Sequence[SavedRace], out: Path) -> Path:
     return page
 
 
-def _figures(run: Run) -> Iterator[tuple[str, str]]:
-    """Write each figure, and yield its PNG in base 64 with its caption."""
+def drawn(run: Run) -> Iterator[tuple[str, Figure, str]]:
+    """Each figure that applies to the run, between its name and its caption."""
     for draw in (*(_RACE if isinstance(run, SavedRace) else _CALIBRATION), *_BOTH, *_LANDSCAPES):
         with matplotlib.rc_context(style.SETTINGS), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing from font")
-            if (figure := draw(run)) is None:
-                continue
-            for suffix in ("pdf", "png"):
-                content = io.BytesIO()
-                figure.savefig(content, format=suffix)
-                figure.set_layout_engine("none")  # laying out is half of the time; once will do
-                storage.write_bytes(
-                    run.path / "figures" / f"{draw.__name__}.{suffix}", content.getvalue()
-                )
-        yield base64.b64encode(content.getvalue()).decode(), inspect.getdoc(draw) or ""
+            if (figure := draw(run)) is not None:
+                yield draw.__name__, figure, inspect.getdoc(draw) or ""
 
 
-@cache
-def _template() -> jinja2.Template:
-    source = Path(__file__).with_name("page.html").read_text(encoding="utf-8")
-    return jinja2.Template(source, autoescape=True, trim_blocks=True)
+def _figures(run: Run) -> Iterator[tuple[str, str]]:
+    """Write each figure, and yield its PNG in base 64 with its caption."""
+    for name, figure, caption in drawn(run):
+        for suffix in ("pdf", "png"):
+            figure.savefig(content := io.BytesIO(), format=suffix)
+            figure.set_layout_engine("none")  # laying out is half of the time; once will do
+            storage.write_bytes(run.path / "figures" / f"{name}.{suffix}", content.getvalue())
+        yield base64.b64encode(content.getvalue()).decode(), caption
+
+
+def html_tables(run: Run) -> str:
+    """The page's tables and warnings alone, for a notebook."""
+    page = _TEMPLATES.get_template("tables.html")
+    return page.render(tables=summaries.tables(run), warnings=summaries.warnings(run))
 
 
 def _write_page(path: Path, **content: Any) -> None:
-    storage.write_bytes(path, _template().render(content).encode())
+    storage.write_bytes(path, _TEMPLATES.get_template("page.html").render(content).encode())

@@ -6,7 +6,7 @@ from typing import Any
 from torchrace.errors import InputError
 from torchrace.recipe.inputs import LIVE
 from torchrace.recipe.saving import plain_tables
-from torchrace.recipe.schema import Recipe
+from torchrace.tables import Recipe
 
 LIMITS = tuple(
     f"calibrate.{key}" for key in ("budget", "max_iterations", "patience", "target", "uncertainty")
@@ -33,7 +33,7 @@ def amendments(begun: Recipe, wanted: Recipe, calibrating: bool) -> dict[str, An
             and wanted.calibrate.given("uncertainty")
             and not begun.calibrate.given("uncertainty")
         ):
-            before = None  # asking for the default appraises a run of format 1
+            before = None  # asking for the default counts, where the run has none yet
         if before == after or LIVE in (before, after) or _within_live(key, old):
             continue
         if key not in allowed:

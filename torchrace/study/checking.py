@@ -4,21 +4,21 @@ import time
 from collections.abc import Iterator
 
 from torchrace import seeds
-from torchrace.calibration.glance import SHOWN_ROWS, Glance
+from torchrace.calibration.summary import SHOWN_ROWS, TextTable
 from torchrace.datafiles import encoding
 from torchrace.errors import RunError, counted
 from torchrace.models.batched import ExternalModel
 from torchrace.models.command import CommandModel
 from torchrace.models.dynamics import OdeModel
-from torchrace.problem.saved import SavedProblem, problem_arrays
+from torchrace.problem.arrays import SavedProblem, problem_arrays
 from torchrace.recipe.build import Draft
-from torchrace.recipe.loading import Source
+from torchrace.recipe.loading import LoadedRecipe
 from torchrace.study.study import draft_plan
 
 DECK_LINES = 200
 
 
-def describe(source: Source) -> str:
+def describe(source: LoadedRecipe) -> str:
     draft, recipe = Draft(source), source.recipe
     observations = draft.data.observations
     missing = 0 if observations is None else int(observations.isnan().sum())
@@ -31,7 +31,7 @@ def describe(source: Source) -> str:
     racing = bool(recipe.methods) and not external and not draft.noise_groups
     if racing:
         plan = draft_plan(draft, "race")
-        targets = ", ".join(f"{target:g}" for target in plan.referee.targets)
+        targets = ", ".join(f"{target:g}" for target in plan.policy.targets)
         lines.append(f"run: {plan.trials} trials to RMSE {targets}")
         lines += [
             f"  {label}: size {', '.join(map(str, sizes))}" for label, _, sizes in plan.entries
@@ -42,7 +42,7 @@ def describe(source: Source) -> str:
     return "\n".join(lines)
 
 
-def trial_run(source: Source) -> Iterator[str]:
+def trial_run(source: LoadedRecipe) -> Iterator[str]:
     """One real run at the prior's centre: its decks, and its outputs beside the observations."""
     problem = Draft(source).finish()
     prior, model = problem.prior, problem.model
@@ -72,4 +72,4 @@ def trial_run(source: Source) -> Iterator[str]:
         if index < SHOWN_ROWS
     ]
     notes = [f"{len(places) - len(rows):,} more are not shown."] * (len(rows) < len(places))
-    yield str(Glance(title, ["observation", "observed", "model"], rows, notes))
+    yield str(TextTable(title, ["observation", "observed", "model"], rows, notes))

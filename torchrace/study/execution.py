@@ -5,11 +5,11 @@ import shlex
 import signal
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any
 
 from torchrace import storage
-from torchrace.calibration.saved import STATE_DICT, SavedCalibration
+from torchrace.calibration.analysis import STATE_DICT, SavedCalibration
 from torchrace.engine import cluster
 from torchrace.engine.driver import Driver, Listener
 from torchrace.engine.executors import local_executor
@@ -17,8 +17,8 @@ from torchrace.engine.folder import RunFolder
 from torchrace.engine.heat import HeatId
 from torchrace.engine.plan import Plan
 from torchrace.errors import log
+from torchrace.report.opening import Run, open_run
 from torchrace.report.progress import Watch
-from torchrace.report.saved import Run, open_run
 from torchrace.report.tensorboard import Board
 from torchrace.report.writing import write_report
 from torchrace.study import stages
@@ -29,15 +29,15 @@ _ENDINGS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(s
 
 def execute(study: Study, client: Any, watch: Watch | None) -> Run:
     folder = study.folder
-    with _resumable(folder):
+    with _resumable(folder) if folder.on_disk else nullcontext():
         stages.go_on(study)
         with ExitStack() as stack:
             listeners: list[Listener] = [stack.enter_context(watch(folder))] if watch else []
-            if folder.manifest["tensorboard"]:
+            if folder.manifest["tensorboard"] and folder.on_disk:
                 listeners.append(Board(folder))
             _drive(study, study.plan, client, listeners, folder.heat_ids())
-        if appraisal := stages.appraisal(study):
-            plan, heat = appraisal
+        if error_bars := stages.error_bars(study):
+            plan, heat = error_bars
             if not heat.finished:
                 log.info("Measuring and checking the error bars")
                 _drive(study, plan, client, [], [heat.id])
@@ -58,11 +58,12 @@ def _drive(
 
 def conclude(study: Study) -> Run:
     run, module = open_run(study.folder), study.problem.model.module
-    if module and isinstance(run, SavedCalibration):
-        weights = module.state_dict(run.heat.record.physical[run.best])
-        arrays = {name: tensor.cpu().numpy() for name, tensor in weights.items()}
-        storage.write_arrays(run.path / STATE_DICT, arrays)
-    write_report(run)
+    if study.folder.on_disk:
+        if module and isinstance(run, SavedCalibration):
+            weights = module.fitted(run.heat.record.physical[run.best]).state_dict()
+            arrays = {name: tensor.cpu().numpy() for name, tensor in weights.items()}
+            storage.write_arrays(run.path / STATE_DICT, arrays)
+        write_report(run)
     return run
 
 

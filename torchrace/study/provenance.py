@@ -10,10 +10,11 @@ from typing import Any
 
 import torch
 
-from torchrace import __version__, storage
+from torchrace import storage
 from torchrace.errors import InputError
 from torchrace.kernels.cpu import machine
 from torchrace.recipe.inputs import Inputs, file_digest
+from torchrace.version import __version__
 
 RECIPE = "recipe.toml"
 

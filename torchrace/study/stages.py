@@ -1,14 +1,13 @@
 """What follows a calibration's search: more of it, if its limits were lifted; then error bars."""
 
-from torchrace.calibration.posterior.appraisal import unpacked
-from torchrace.calibration.posterior.stage import APPRAISAL, appraisal_plan, first_heat
+from torchrace.calibration.posterior.method import unpacked
+from torchrace.calibration.posterior.stage import POSTERIOR_HEAT, first_heat, posterior_plan
 from torchrace.calibration.record import FitRecord
-from torchrace.calibration.referee import FitReferee
 from torchrace.calibration.revival import revived
+from torchrace.calibration.stopping import CalibrationPolicy
 from torchrace.engine.heat import Heat
 from torchrace.engine.plan import Plan
 from torchrace.engine.record import Status
-from torchrace.study import upgrading
 from torchrace.study.study import Study
 
 _LIFTS = {  # the ending that each limit causes
@@ -21,10 +20,8 @@ _LIFTS = {  # the ending that each limit causes
 
 def go_on(study: Study, mended: bool = True) -> None:
     """Ready a folder for more work. `mended` also tries again where the model kept failing."""
-    folder, heats = study.folder, study.folder.load_heats(study.plan.referee.record_type)
-    if len(heats) < len(folder.heat_ids()) or not all(heat.finished for heat in heats.values()):
-        upgrading.upgrade(folder)
-    if not isinstance(study.plan.referee, FitReferee) or folder.manifest["format"] == 1:
+    folder, heats = study.folder, study.folder.load_heats(study.plan.policy.record_type)
+    if not isinstance(study.plan.policy, CalibrationPolicy) or folder.manifest.get("concluded"):
         return
     amended = folder.manifest.get("settings", {})
     reasons = {status for key, status in _LIFTS.items() if key in amended}
@@ -32,38 +29,40 @@ def go_on(study: Study, mended: bool = True) -> None:
         again = revived(
             study.problem, study.plan, search, reasons | {Status.DIVERGED} if mended else reasons
         )
-        old = folder.load_heat(APPRAISAL, FitRecord)
-        if old and (again or _outdated(old, search, study.plan.referee)):
+        old = folder.load_heat(POSTERIOR_HEAT, FitRecord)
+        if old and (again or _outdated(old, search, study.plan.policy)):
             again = again or search
             again.record.discarded += old.record.spent
             again.record.batches = old.record.batches
-            folder.drop_heat(APPRAISAL)
+            folder.drop_heat(POSTERIOR_HEAT)
         if again:
             folder.save_heat(again)
         return
-    folder.drop_heat(APPRAISAL)  # the search has to run again
+    folder.drop_heat(POSTERIOR_HEAT)  # the search has to run again
 
 
-def _outdated(appraisal: Heat[FitRecord], search: Heat[FitRecord], referee: FitReferee) -> bool:
+def _outdated(
+    error_bars: Heat[FitRecord], search: Heat[FitRecord], policy: CalibrationPolicy
+) -> bool:
     """Whether another kind of error bars is wanted now, or a lack of runs is over."""
-    if not appraisal.finished:
+    if not error_bars.finished:
         return False
-    evidence = unpacked(appraisal.parked)
-    if referee.uncertainty != "none" and evidence.sampled != (referee.uncertainty == "sampled"):
+    state = unpacked(error_bars.parked)
+    if policy.uncertainty != "none" and state.sampled != (policy.uncertainty == "sampled"):
         return True
-    room = referee.total_budget - search.record.spent - appraisal.record.spent
-    return evidence.cut_short and room > evidence.room
+    room = policy.total_budget - search.record.spent - error_bars.record.spent
+    return state.cut_short and room > state.room
 
 
-def appraisal(study: Study) -> tuple[Plan, Heat[FitRecord]] | None:
+def error_bars(study: Study) -> tuple[Plan, Heat[FitRecord]] | None:
     """The plan and the saved heat of the error bars, once the search has ended."""
     folder = study.folder
-    if not isinstance(study.plan.referee, FitReferee) or folder.manifest["format"] == 1:
+    if not isinstance(study.plan.policy, CalibrationPolicy) or folder.manifest.get("concluded"):
         return None
     search = folder.load_heat(folder.heat_ids()[0], FitRecord)
-    if search is None or (plan := appraisal_plan(study.problem, study.plan, search)) is None:
+    if search is None or (plan := posterior_plan(study.problem, study.plan, search)) is None:
         return None
-    if (heat := folder.load_heat(APPRAISAL, FitRecord)) is None:
+    if (heat := folder.load_heat(POSTERIOR_HEAT, FitRecord)) is None:
         heat = first_heat(study.problem, plan, search)
         heat.record.batches = search.record.batches
         folder.save_heat(heat)

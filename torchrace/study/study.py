@@ -11,26 +11,29 @@ from typing import Any, Literal
 import numpy as np
 
 from torchrace import storage
-from torchrace.engine.folder import RunFolder, require_unused
+from torchrace.engine.folder import RunFolder, require_unused, safe_name
 from torchrace.engine.plan import Plan
 from torchrace.engine.record import Record
 from torchrace.errors import InputError, counted, log
+from torchrace.methods.auto import Auto
 from torchrace.methods.base import Task
+from torchrace.migration import open_folder
 from torchrace.models.batched import ExternalModel
 from torchrace.models.command import CommandModel, last_batch_failed
 from torchrace.models.dynamics import LorenzModel
+from torchrace.problem.arrays import problem_arrays
 from torchrace.problem.diagnostics import diagnose
 from torchrace.problem.problem import Problem
-from torchrace.problem.saved import problem_arrays
 from torchrace.recipe import loading, saving
 from torchrace.recipe.build import Draft
 from torchrace.recipe.build_methods import Planner
 from torchrace.recipe.build_prior import Progress
 from torchrace.recipe.inputs import Inputs
-from torchrace.recipe.schema import Recipe
-from torchrace.study import amending, provenance, upgrading
+from torchrace.study import amending, provenance
+from torchrace.tables import Recipe
 
 Kind = Literal["race", "calibration", "campaign"]  # a campaign is a calibration by ask and tell
+Out = str | os.PathLike[str] | Literal[False] | None
 
 
 @dataclass
@@ -41,7 +44,7 @@ class Study:
     recipe: Recipe
 
     def __post_init__(self) -> None:
-        if isinstance(self.problem.model, CommandModel):
+        if isinstance(self.problem.model, CommandModel) and self.folder.on_disk:
             self.problem.model.workspace = self.folder.path.absolute() / "members"
 
 
@@ -69,71 +72,76 @@ def _plan(planner: Planner, kind: Kind) -> Plan:
 
 
 @contextmanager
-def started(
-    draft: Draft, kind: Kind, name: str, out: Path | None, device: str, progress: Progress
-) -> Iterator[Study]:
+def started(draft: Draft, kind: Kind, out: Out, device: str, progress: Progress) -> Iterator[Study]:
     """Set the problem up and write a new folder, which stays locked meanwhile."""
-    here = Path.cwd()
-    if out:
-        require_unused(out)
-    problem, recipe = draft.finish(progress), draft.inputs.recipe
-    plan = _final_plan(draft.inputs, problem, kind)
-    os.chdir(here)  # a model that has generated the data may have moved
-    folder = RunFolder.reserve(out, name)
-    with folder.locked():
+    here, name, path = Path.cwd(), draft.inputs.name, Path(out) if out else None
+    if path:
+        require_unused(path)
+    with storage.cache_kept_as_is(out is False):
+        problem, recipe = draft.finish(progress), draft.inputs.recipe
+        plan = _final_plan(draft.inputs, problem, kind)
+        os.chdir(here)  # a model that has generated the data may have moved
+        folder = RunFolder(None) if out is False else RunFolder.reserve(path, name)
+        with folder.locked():
+            study = Study(folder, problem, plan, recipe)
+            _fill(study, draft.inputs, {"kind": kind, "name": name, "device": device})
+            yield study
+
+
+def _fill(study: Study, inputs: Inputs, manifest: dict[str, Any]) -> None:
+    """Write all that a new folder needs."""
+    folder, problem, recipe, kind = study.folder, study.problem, study.recipe, manifest["kind"]
+    if folder.on_disk:
         require_unused(folder.path)
-        study = Study(folder, problem, plan, recipe)
-        landscapes = recipe.report.landscapes
-        if landscapes is None:
-            cheap = isinstance(problem.model, LorenzModel) and problem.model.fused
-            landscapes = cheap and recipe.report.figures and kind == "race"
-        diagnostics = diagnose(problem, landscapes, floor=kind != "campaign")
-        _introduce(study, name, device, diagnostics)
+    landscapes = recipe.report.landscapes
+    if landscapes is None:
+        cheap = isinstance(problem.model, LorenzModel) and problem.model.fused
+        landscapes = cheap and recipe.report.figures and kind == "race"
+    diagnostics = diagnose(problem, landscapes, floor=kind != "campaign")
+    _introduce(study, manifest["name"], manifest["device"], diagnostics)
+    folder.write("problem.npz", problem_arrays(problem))
+    folder.write("diagnostics.npz", diagnostics)
+    if folder.on_disk:
         text, inline = saving.recipe_text(recipe)
         storage.write_bytes(folder.path / provenance.RECIPE, text.encode())
         if inline:
-            storage.write_arrays(folder.path / saving.INLINE_ARRAYS, inline)
-        storage.write_arrays(folder.path / "problem.npz", problem_arrays(problem))
-        storage.write_arrays(folder.path / "diagnostics.npz", diagnostics)
-        folder.write_manifest(
-            {"kind": kind, "name": name, "device": device}
-            | _looks(recipe)
-            | provenance.environment()
-            | provenance.keep_inputs(draft.inputs, folder.path)
-            | _describe(plan, problem)
-        )
-        yield study
+            folder.write(saving.INLINE_ARRAYS, inline)
+        manifest |= provenance.environment() | provenance.keep_inputs(inputs, folder.path)
+    if kind != "race":
+        manifest["tensorboard_run"] = f"{safe_name(manifest['name'])}-fit"
+    folder.write_manifest(manifest | _looks(recipe) | _describe(study.plan, problem))
 
 
 @contextmanager
 def reopened(path: Path, settings: Mapping[str, Any] | None = None) -> Iterator[Study]:
     """`settings` hand back the Python objects that a folder cannot hold, and change its limits."""
-    folder = RunFolder(path)
-    manifest, recipe = folder.manifest, path / provenance.RECIPE
-    with folder.locked():
+    kind, recipe = RunFolder(path).manifest["kind"], path / provenance.RECIPE
+    with RunFolder(path).locked():
+        folder = open_folder(path)
+        manifest = folder.manifest
         mended = provenance.changed_inputs(manifest, path, partial(_was_failing, folder))
         earlier = manifest.get("settings", {})
         source = loading.load(recipe, settings=earlier | dict(settings or {}))
         begun = loading.load(recipe, settings=earlier).recipe if settings else source.recipe
-        changes = amending.amendments(begun, source.recipe, manifest["kind"] != "race")
+        changes = amending.amendments(begun, source.recipe, kind != "race")
         copies = {Path(original): path / copy for original, copy in manifest["copies"].items()}
         inputs = Inputs(source, copies)
         problem = saving.restore_problem(inputs, folder.arrays("problem.npz"))
-        plan = _final_plan(inputs, problem, manifest["kind"])
-        plan = upgrading.with_released_auto(plan, upgrading.released_iterations(folder))
-        study = Study(folder, problem, plan, source.recipe)
+        plan = _final_plan(inputs, problem, kind)
+        for method in _autos(plan):
+            method.cloud_first = manifest.get("cloud_first", method.cloud_first)
         if mended:
             log.warning("going on with the mended %s; runs that succeeded are kept", mended[0].name)
             kept = provenance.keep_inputs(inputs, folder.path)
-            upgrading.upgrade(folder)
-            folder.write_manifest(
-                folder.manifest | {key: manifest[key] | kept[key] for key in kept}
-            )
-        if changes:
-            upgrading.upgrade(folder)
-            amended = {"settings": earlier | changes} | _limits(plan) | _looks(source.recipe)
-            folder.write_manifest(folder.manifest | amended)
-        yield study
+            manifest = manifest | {key: manifest[key] | kept[key] for key in kept}
+        if mended or changes:
+            amended = {"settings": earlier | changes, "concluded": False} | _limits(plan)
+            folder.write_manifest(manifest | amended | _looks(source.recipe))
+        yield Study(folder, problem, plan, source.recipe)
+
+
+def _autos(plan: Plan) -> list[Auto]:
+    return [entry.method for entry in plan.entries if isinstance(entry.method, Auto)]
 
 
 def _was_failing(folder: RunFolder) -> bool:
@@ -148,8 +156,8 @@ def _looks(recipe: Recipe) -> dict[str, Any]:
 
 
 def _limits(plan: Plan) -> dict[str, Any]:
-    limits = {"targets": plan.referee.targets, "max_iterations": plan.referee.max_iterations}
-    return limits | {"uncertainty": getattr(plan.referee, "uncertainty", "none")}
+    limits = {"targets": plan.policy.targets, "max_iterations": plan.policy.max_iterations}
+    return limits | {"uncertainty": getattr(plan.policy, "uncertainty", "none")}
 
 
 def _describe(plan: Plan, problem: Problem) -> dict[str, Any]:
@@ -162,10 +170,11 @@ def _describe(plan: Plan, problem: Problem) -> dict[str, Any]:
     return {
         "trials": plan.trials,
         **_limits(plan),
-        "verify": getattr(plan.referee, "verify", 0),
-        "prune": getattr(plan.referee, "prune", False),
+        "verify": getattr(plan.policy, "verify", 0),
+        "prune": getattr(plan.policy, "prune", False),
         "methods": methods,
-        "heats": plan.referee.heats(plan, problem),
+        "cloud_first": any(method.cloud_first for method in _autos(plan)),
+        "heats": plan.policy.heats(plan, problem),
     }
 
 
@@ -175,12 +184,13 @@ def _introduce(study: Study, name: str, device: str, diagnostics: storage.Arrays
     gaps = f" ({missing} more are missing)" if missing else ""
     data = counted(problem.n_data, "observation")
     sizes = f"{counted(problem.n_free, 'unknown')}, {data}{gaps}"
-    log.info("%s: %s, on %s. Writing to %s", name, sizes, device, study.folder.path)
+    writing = f". Writing to {study.folder.path}" * study.folder.on_disk
+    log.info("%s: %s, on %s%s", name, sizes, device, writing)
     floor = diagnostics.get("floor", np.empty(0))
     if not (floor := floor[np.isfinite(floor)]).size:
         return
     log.info("Noise floor: the true parameters score RMSE %.2f ± %.2f", floor.mean(), floor.std())
-    for target in study.plan.referee.targets:
+    for target in study.plan.policy.targets:
         if target and (share := np.mean(floor < target)) < 0.05:
             message = "target %g may be out of reach: %.0f %% of runs at the truth meet it"
             log.warning(message, target, 100 * share)

@@ -18,8 +18,12 @@ from torchrace.methods.local import NOISY
 
 LARGEST_SHIFT = 0.6  # of a parameter's mean by the bend, in its standard deviations
 LARGEST_RISE = 2.5  # of the loss over the linear model's, or under it: a width off by 1.6
-ROUNDS = 4
-NOISY_REPEATS = 3
+ROUNDS = 4  # a point that is not on the valley's floor by then will not get there
+HOPELESS = 3 * LARGEST_SHIFT  # no further round could excuse such a shift
+LARGEST_FAILED = 0.5  # the share of the points where the model may fail
+TOUCHED = 0.1  # the least precision that the data give an axis that is worth checking
+NOISY_REPEATS = 3  # the fewest runs whose median outvotes an unlucky one
+NUDGE = 0.01  # a repeated point moves in by this share, so that it is another run
 BY_CHANCE = 3.5  # standard errors that the model's own noise may explain
 
 
@@ -31,7 +35,9 @@ class Findings(NamedTuple):
     @property
     def holds(self) -> bool:
         return not (
-            self.shift.max() > LARGEST_SHIFT or self.rise > LARGEST_RISE or self.failed > 0.5
+            self.shift.max() > LARGEST_SHIFT
+            or self.rise > LARGEST_RISE
+            or self.failed > LARGEST_FAILED
         )
 
 
@@ -52,10 +58,10 @@ class Check:
         pairs = linear.offsets(math.sqrt(1 + 2 / unknowns) * signs[:unknowns])
         if unknowns > 2:
             widths = linear.widths()
-            widest = (widths * (linear.sharpness > 0.1)).argmax()
+            widest = (widths * (linear.data_precision > TOUCHED)).argmax()
             pairs = torch.cat([pairs, 2 * widths[widest] * linear.axes[widest, None]])
         if noise > NOISY:
-            pairs = torch.cat([(1 - 0.01 * repeat) * pairs for repeat in range(NOISY_REPEATS)])
+            pairs = torch.cat([(1 - NUDGE * repeat) * pairs for repeat in range(NOISY_REPEATS)])
         aims = torch.cat([pairs, -pairs])
         misfits = aims.new_full((len(aims), len(linear.misfit)), math.nan)
         return cls(aims, aims, misfits, torch.ones_like(aims[:, 0], dtype=torch.bool), 0)
@@ -65,11 +71,11 @@ class Check:
         check = replace(self, misfits=self.misfits.index_put((self.due,), misfits))
         check.rounds += 1
         failed = ~algebra.finite_rows(check.misfits)
-        doubtful = (check._rises(linear, noise) > LARGEST_RISE) & (noise <= NOISY)
-        hopeless = check.findings(linear, noise, loadings).shift.max() > 3 * LARGEST_SHIFT
-        check.due = (doubtful | (failed & (check.rounds < 2))) & ~hopeless & (check.rounds < ROUNDS)
+        suspect = (check._rises(linear, noise) > LARGEST_RISE) & (noise <= NOISY)
+        hopeless = check.findings(linear, noise, loadings).shift.max() > HOPELESS
+        check.due = (suspect | (failed & (check.rounds < 2))) & ~hopeless & (check.rounds < ROUNDS)
         moved = (check.offsets + check._corrections(linear)).where(
-            ~failed[:, None], 0.99 * self.aims
+            ~failed[:, None], (1 - NUDGE) * self.aims
         )
         check.offsets = moved.where(check.due[:, None], check.offsets)
         return check
@@ -88,11 +94,8 @@ class Check:
         rise = (misfits.square() - linear.misfit.square()).sum(-1) - noise**2 * data
         rise = rise + (points.square() - linear.mean.square()).sum(-1)
         expected = linear.squared_length(self.aims)
-        chance = (
-            BY_CHANCE
-            * noise
-            * math.hypot(2 * float(linear.misfit.norm()), noise * math.sqrt(2 * data))
-        )
+        spread = math.hypot(2 * float(linear.misfit.norm()), noise * math.sqrt(2 * data))
+        chance = BY_CHANCE * noise * spread
         over, under = (rise - chance) / expected, expected / (rise + chance).clamp_min(1e-9)
         return over.maximum(under).clamp_min(1)
 
@@ -107,9 +110,8 @@ class Check:
         ahead, behind = shifts.chunk(2)
         both = torch.stack([(ahead + behind) / 2, (ahead - behind) / 3])  # the bend, and the skew
         repeats = NOISY_REPEATS if noise > NOISY else 1
-        both = both.unflatten(1, (repeats, -1)).nanmedian(
-            1
-        ).values.abs() - BY_CHANCE * noise / math.sqrt(repeats)
+        both = both.unflatten(1, (repeats, -1)).nanmedian(1).values.abs()
+        both = both - BY_CHANCE * noise / math.sqrt(repeats)
         shift = both.nan_to_num(0.0).clamp_min(0).amax((0, 1)) / (1 + 2 / len(linear.mean))
         rises = self._rises(linear, noise).view(2, repeats, -1).nanmedian(1).values
         rise = float(rises.nan_to_num(1.0).max())

@@ -9,32 +9,47 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from scipy import special
+from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from torchrace import limits, seeds
-from torchrace.calibration.posterior import determined
 from torchrace.calibration.posterior.linear import Linearisation
 from torchrace.calibration.posterior.sampling import Sampler, effective_size
 from torchrace.calibration.posterior.valley import Valley
 from torchrace.errors import InputError
-from torchrace.problem.prior import Prior
+from torchrace.problem.prior import PriorMap
 
 CHAINS, DRAWS = 4, 1000  # for ArviZ
+MOST_COMPARED = 300  # unknowns; beyond it, those that the data narrow most
+STRONG, LINKED = 0.5, 0.05  # correlations: worth printing, and joining a group
+WIDE, SHARP_ALONE = 3, 5  # narrowings: of a member of a group, and over that if it stood alone
+NOISE_NODES, NOISE_TAIL = 64, 1e-7  # the quadrature over the noise's variance, and what it omits
+NODES = torch.linspace(-9, 9, 73, dtype=torch.float64)  # the same over a standard normal
+BISECTIONS = 40  # to twelve digits
 
 
 class Posterior(ABC):
-    reliable: bool = False
-    effective_sample_size: float | None = None  # of a sampled posterior
+    """A calibration's error bars. Values are by name, in physical units, shaped like `parameters`.
 
-    def __init__(self, prior: Prior, linear: Linearisation) -> None:
+    Attributes:
+        reliable: Whether it passed its checks; if not, a warning says why.
+        effective_sample_size: Of a sampled posterior; otherwise None.
+    """
+
+    reliable: bool = False
+    effective_sample_size: float | None = None
+
+    def __init__(self, prior: PriorMap, linear: Linearisation) -> None:
         self.prior, self.linear = prior, linear
 
     @property
     def mean(self) -> dict[str, Any]:
+        """The means, by name."""
         return self.prior.layout.named(self.moments[0].numpy())
 
     @property
     def sd(self) -> dict[str, Any]:
+        """The standard deviations, by name."""
         return self.prior.layout.named(self.moments[1].numpy())
 
     @property
@@ -51,10 +66,36 @@ class Posterior(ABC):
     def together(self) -> list[list[str]]:
         """Groups of parameters of which the data determine only a blend."""
         labels = self.prior.layout.labels()
-        return [[labels[index] for index in group] for group in determined.acting_together(self)]
+        return [[labels[index] for index in group] for group in self.acting_together()]
+
+    @property
+    def _compared(self) -> Tensor:
+        return self.narrowings.argsort(descending=True)[:MOST_COMPARED].sort().values
+
+    def strongest_correlations(self, count: int) -> list[tuple[int, int, float]]:
+        """Up to `count` pairs of unknowns with their correlation, the strongest first."""
+        chosen = self._compared
+        first, second = torch.triu_indices(len(chosen), len(chosen), 1)
+        values = self.correlations(chosen)[first, second]
+        order = values.abs().argsort(descending=True)[:count]
+        pairs = (part[order].tolist() for part in (chosen[first], chosen[second], values))
+        return [pair for pair in zip(*pairs, strict=True) if abs(pair[2]) >= STRONG]
+
+    def acting_together(self) -> list[list[int]]:
+        """Groups of unknowns that each stay about as wide as the prior, though a blend is sharp."""
+        chosen, linear, prior = self._compared, self.linear, self.prior.covariance
+        if prior.root is not None:  # the prior ties its unknowns together by design
+            return []
+        loadings = (prior.colour(linear.axes) / prior.sd).nan_to_num(0.0)[:, chosen]
+        alone = (1 + linear.data_precision @ loadings.square()).sqrt()  # if all others were known
+        tied = (self.narrowings[chosen] < WIDE) & (alone > SHARP_ALONE * self.narrowings[chosen])
+        linked = (self.correlations(chosen).abs() > LINKED) & tied & tied[:, None]
+        count, labels = connected_components(linked.numpy())
+        groups = [chosen[torch.from_numpy(labels == label)].tolist() for label in range(count)]
+        return [group for group in groups if len(group) > 1]
 
     def interval(self, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
-        """By name: the ends of the central interval that holds this share."""
+        """By name: `(low, high)` of the central interval that holds the share `level`."""
         low, high = (self.prior.layout.named(end.numpy()) for end in self.ends(level))
         return {name: (low[name], high[name]) for name in low}
 
@@ -78,7 +119,7 @@ class Posterior(ABC):
         return (covariance / sd / sd[:, None]).nan_to_num(0.0).clamp(-1, 1).fill_diagonal_(1)
 
     def sample(self, count: int, seed: int = 0) -> dict[str, NDArray[np.float64]]:
-        """By name: `[count, ...]` independent draws."""
+        """By name: `[count, ...]` independent draws, the same for the same `seed`."""
         return self.prior.layout.split(self.draws(count, seed).numpy())
 
     def draws(self, count: int, seed: int = 0) -> Tensor:
@@ -138,8 +179,8 @@ class LinearPosterior(Posterior):
         freedom = self.linear.freedom
         if freedom == math.inf:
             return torch.ones(1, 1).double(), torch.ones(1).double()
-        ends = np.log(freedom / special.chdtri(freedom, [1e-7, 1 - 1e-7]))
-        logs = torch.linspace(float(ends[0]), float(ends[1]), 64, dtype=torch.float64)
+        ends = np.log(freedom / special.chdtri(freedom, [NOISE_TAIL, 1 - NOISE_TAIL]))
+        logs = torch.linspace(float(ends[0]), float(ends[1]), NOISE_NODES, dtype=torch.float64)
         return logs.exp()[:, None], (-freedom / 2 * (logs + (-logs).exp())).softmax(0)
 
     @cached_property
@@ -162,8 +203,7 @@ class LinearPosterior(Posterior):
             return centre, self.gaussian_sd
         origin = self.prior.to_physical(centre)
         first, second = torch.zeros_like(origin), torch.zeros_like(origin)
-        nodes = torch.linspace(-9, 9, 73, dtype=torch.float64)
-        for node, weight in zip(nodes, (-nodes.square() / 2).softmax(0), strict=True):
+        for node, weight in zip(NODES, (-NODES.square() / 2).softmax(0), strict=True):
             gaps = self.prior.to_physical(centre + node * self._sds) - origin
             first += weight * self._noise[1] @ gaps
             second += weight * self._noise[1] @ gaps.square()
@@ -172,7 +212,7 @@ class LinearPosterior(Posterior):
     def _gaussian_ends(self, level: float) -> Tensor:
         normal = float(special.ndtri((1 + level) / 2))
         low, high = normal * self._sds.amin(0), normal * self._sds.amax(0)
-        for _ in range(40 * (len(self._sds) > 1)):
+        for _ in range(BISECTIONS * (len(self._sds) > 1)):
             middle = (low * high).sqrt()
             inside = self._noise[1] @ (middle / self._sds / math.sqrt(2)).erf() < level
             low, high = middle.where(inside, low), high.where(inside, middle)
@@ -199,7 +239,7 @@ class SampledPosterior(Posterior):
     """Weighted runs."""
 
     def __init__(
-        self, prior: Prior, linear: Linearisation, sampler: Sampler, valley: Valley
+        self, prior: PriorMap, linear: Linearisation, sampler: Sampler, valley: Valley
     ) -> None:
         super().__init__(prior, linear)
         used = sampler.weights > 0

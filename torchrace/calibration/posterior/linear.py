@@ -1,4 +1,4 @@
-"""The posterior of a linearised model, in whitened coordinates."""
+"""The Laplace approximation N(u - C (Jᵀ r + u), C), C = (JᵀJ + I)⁻¹, in whitened coordinates."""
 
 import math
 from dataclasses import dataclass
@@ -10,6 +10,9 @@ from torch import Tensor
 from torchrace.methods import algebra
 from torchrace.methods.noise import NoiseGroups
 
+NOISE_ITERATIONS = 4  # each changes the estimate far less than the last
+LEAST_FREEDOM = 0.5  # keeps the estimate finite; so few are unreliable anyway
+
 
 @dataclass
 class Slopes:
@@ -19,7 +22,9 @@ class Slopes:
     misfit: Tensor  # [data]
     jacobian: Tensor  # [data, rank]
     basis: Tensor | None = None  # [rank, unknown], orthonormal; None if it is all unknowns
-    blur: Tensor | None = None  # [rank, rank], the covariance that noise leaves in each row
+    slope_covariance: Tensor | None = (
+        None  # [rank, rank], the covariance that noise leaves in each row
+    )
 
 
 @dataclass(frozen=True)
@@ -28,7 +33,7 @@ class Linearisation:
 
     mean: Tensor  # [unknown]
     axes: Tensor  # [axis, unknown], orthonormal
-    sharpness: Tensor  # [axis], the data's precision; the prior adds one
+    data_precision: Tensor  # [axis], the data's precision; the prior adds one
     weights: Tensor  # [data], one over the estimated noise; one where it is known
     misfit: Tensor  # [data], weighted, at the mean
     responses: Tensor  # [data, axis], its slopes along the axes
@@ -39,8 +44,10 @@ class Linearisation:
         if groups is None:
             return cls._weighted(slopes, torch.ones_like(slopes.misfit), math.inf)
         found = cls._weighted(slopes, groups.weights(slopes.misfit), math.inf)
-        for _ in range(4):  # the noise, and the degrees of freedom that the fit uses up, in turn
-            freedom = (groups.counts - groups.members @ found.leverage).clamp_min(0.5)
+        for _ in range(
+            NOISE_ITERATIONS
+        ):  # the noise, and the degrees of freedom that the fit uses up, in turn
+            freedom = (groups.counts - groups.members @ found.leverage).clamp_min(LEAST_FREEDOM)
             unbiased = groups.spread((freedom / groups.counts).sqrt())
             weights = groups.weights(found.misfit / found.weights) * unbiased
             found = cls._weighted(slopes, weights, float(freedom.min()))
@@ -53,14 +60,16 @@ class Linearisation:
         turned = torch.linalg.svd(stacked, full_matrices=False).Vh
         responses = jacobian @ turned.T
         axes = turned if slopes.basis is None else turned @ slopes.basis
-        sharpness, along = responses.square().sum(0), axes @ slopes.centre
-        step = -(misfit @ responses + along) / (1 + sharpness)
+        data_precision, along = responses.square().sum(0), axes @ slopes.centre
+        step = -(misfit @ responses + along) / (1 + data_precision)
         # Where the slopes are unknown, so is the best fit; the centre stays as it is there.
         mean = slopes.centre + step @ axes
-        if slopes.blur is not None:  # noise in the slopes looks like information
-            blur = (turned @ slopes.blur * turned).sum(1) * weights.square().sum()
-            sharpness = (sharpness - blur).clamp_min(0)
-        return cls(mean, axes, sharpness, weights, misfit + responses @ step, responses, freedom)
+        if slopes.slope_covariance is not None:  # noise in the slopes looks like information
+            spurious = (turned @ slopes.slope_covariance * turned).sum(1) * weights.square().sum()
+            data_precision = (data_precision - spurious).clamp_min(0)
+        return cls(
+            mean, axes, data_precision, weights, misfit + responses @ step, responses, freedom
+        )
 
     @property
     def whole(self) -> bool:
@@ -73,7 +82,7 @@ class Linearisation:
 
     def widths(self, variance: Tensor | float = 1.0) -> Tensor:
         """`[..., axis]` standard deviations, if the noise had so many times its variance."""
-        return (1 + self.sharpness / variance).rsqrt()
+        return (1 + self.data_precision / variance).rsqrt()
 
     def offsets(self, normal: Tensor, variance: Tensor | float = 1.0) -> Tensor:
         """`[..., unknown]` standard normal values -> the posterior's departures from its mean."""
@@ -96,7 +105,7 @@ class Linearisation:
 
     def squared_length(self, offsets: Tensor) -> Tensor:
         """`[..., unknown]` -> `[...]`, in standard deviations."""
-        return offsets.square().sum(-1) + (offsets @ self.axes.T).square() @ self.sharpness
+        return offsets.square().sum(-1) + (offsets @ self.axes.T).square() @ self.data_precision
 
     def correction(self, errors: Tensor, offsets: Tensor) -> Tensor:
         """The step that best undoes `[..., data]` errors and `[..., unknown]` offsets."""

@@ -8,8 +8,9 @@ from torch import Tensor
 
 from torchrace.calibration.posterior.linear import Linearisation
 
-MOST_OUTLIERS = 5
-BY_CHANCE = 1e-4
+MOST_OUTLIERS = 5  # more are no stray values, but a poor fit
+BY_CHANCE = 1e-4  # how rarely sound data may show one
+INTERLEAVED, SIGNIFICANT = 3, 3  # series that may alternate; standard errors of a correlation
 GROSS = 7.0  # times the other residuals
 STRONG_PATTERN = 0.7  # a correlation of neighbours that makes error bars twice too narrow
 
@@ -42,11 +43,10 @@ def outliers(linear: Linearisation) -> list[int]:
 
 
 def pattern(misfit: Tensor) -> float:
-    """The correlation of neighbouring `[data]` residuals if it is strong beyond doubt, else zero.
-
-    Up to three series may be interleaved.
-    """
-    lags = range(1, min(4, len(misfit)))
+    """The correlation of neighbouring `[data]` residuals if it is surely strong, else zero."""
+    lags = range(1, min(INTERLEAVED + 1, len(misfit)))
     strongest = max((float(misfit[lag:] @ misfit[:-lag]) for lag in lags), default=0.0)
     correlation = strongest / max(float(misfit @ misfit), 1e-300)
-    return correlation * (correlation > STRONG_PATTERN and correlation > 3 / math.sqrt(len(misfit)))
+    return correlation * (
+        correlation > STRONG_PATTERN and correlation > SIGNIFICANT / math.sqrt(len(misfit))
+    )

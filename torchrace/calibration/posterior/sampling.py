@@ -1,7 +1,8 @@
 """Adaptive importance sampling, from the linear posterior outward.
 
 Each batch is drawn from a mixture of heavy-tailed components fitted to all weighted runs so far,
-and every run is weighed against all the mixtures together (Cornuet et al. 2012).
+and every run is weighed against all the mixtures together (Cornuet et al. 2012):
+w(u) = exp(-loss(u) / 2) / Σₜ qₜ(u).
 """
 
 import math
@@ -15,16 +16,19 @@ from torchrace import seeds
 from torchrace.methods import algebra
 
 ENOUGH_SAMPLES, FEW_SAMPLES = 2000, 200  # effective ones: to stop at, and to be trusted at all
-MOST_BATCHES = 60
+MOST_BATCHES = 60  # one that has not settled by then will not
+BATCH, BATCH_EACH = (500, 2000), 50  # its limits, and the runs for each unknown that fit a mixture
 STEADY, DRIFTING = 0.03, 0.1  # changes of the moments over the last third of the runs, in sds
-COMPONENTS = 12
+COMPONENTS, SAMPLES_EACH = 12, 8  # at most; and the samples that each needs for each unknown
+EM_STEPS = 25  # a proposal need not be the best fit
+TEMPERED_SHARE, COOLING = 0.05, 0.7  # of the runs that a fit rests on; the power's factor to get it
 FITTED = 3000  # runs that a mixture is fitted to, at most
 TAILS = 5  # the components' degrees of freedom
 SCOUTS, SCOUT_WIDTH = 0.15, 3.0  # the share of the draws that look farther out, and how far
 
 
 def batch_size(unknowns: int) -> int:
-    return min(2000, max(500, 50 * unknowns))
+    return min(BATCH[1], max(BATCH[0], BATCH_EACH * unknowns))
 
 
 @dataclass
@@ -60,7 +64,7 @@ class Mixture:
     def fitted(cls, points: Tensor, weights: Tensor, generator: torch.Generator) -> Self:
         """By expectation-maximisation, with as many components as the weights can bear."""
         unknowns, samples = points.shape[1], effective_size(weights)
-        count = max(1, min(COMPONENTS, int(samples / (8 * unknowns + unknowns**2))))
+        count = max(1, min(COMPONENTS, int(samples / (SAMPLES_EACH * unknowns + unknowns**2))))
         if len(points) > FITTED:  # the heavier a run, the likelier it is kept
             chances = (FITTED * weights).clamp(max=1)
             kept = torch.bernoulli(chances, generator=generator) > 0
@@ -68,7 +72,7 @@ class Mixture:
         whole = cls._moments(points, weights[None], algebra.identity_like(points), samples)
         means = points[torch.multinomial(weights.sqrt(), count, True, generator=generator)]
         mixture = cls(weights.new_ones(count), means, whole.factors.expand(count, -1, -1) / count)
-        for _ in range(25 if count > 1 else 1):
+        for _ in range(EM_STEPS if count > 1 else 1):
             belonging = mixture.log_densities(points).softmax(0) * weights
             mixture = cls._moments(points, belonging, mixture.factors, samples)
         return mixture
@@ -148,9 +152,9 @@ class Sampler:
 
     def _tempered(self) -> Tensor:
         """Weights flattened until they rest on enough runs to fit a mixture to."""
-        wanted, power = len(self.losses) / 20 + batch_size(self.points.shape[1]) / 20, 1.0
+        wanted, power = TEMPERED_SHARE * (len(self.losses) + batch_size(self.points.shape[1])), 1.0
         while effective_size((power * self.log_weights).softmax(0)) < wanted and power > 1e-9:
-            power *= 0.7
+            power *= COOLING
         return (power * self.log_weights).softmax(0)
 
     def _drawn(self, mixture: Mixture, generator: torch.Generator) -> Self:

@@ -17,7 +17,8 @@ from torchrace.methods import algebra
 
 WIDEST = {2: 8, 3: 4, 4: 3, 5: 2}  # by degree: how many of the widest axes its terms are made of
 SPREAD = 1.5  # of the draws that it learns from
-ROUNDS = 8
+ROUNDS = 8  # a valley that is not followed by then will not be
+DIVERGING, HELPING, FOLLOWED = 3, 0.3, 2  # errors: two as shares of the first, and one in widths
 STRAIGHT = 0.5  # the typical error that is left to the sampler
 
 
@@ -59,21 +60,15 @@ class Valley:
         sizes = corrections[:, :-1].norm(dim=1).nan_to_num(math.inf)
         error = float(sizes.median())
         first = self.first_error if self.rounds else error
-        if error < STRAIGHT or self.rounds == ROUNDS or not error < 3 * first:
-            helps = error < min(0.3 * first, 4 * STRAIGHT)
-            return replace(
-                self,
-                coefficients=self.coefficients * helps,
-                error=error if helps else first,
-                known=True,
-            )
+        if error < STRAIGHT or self.rounds == ROUNDS or not error < DIVERGING * first:
+            helps = error < min(HELPING * first, FOLLOWED)
+            kept = self.coefficients * helps
+            return replace(self, coefficients=kept, error=error if helps else first, known=True)
         weights = (1 / (1 + sizes / error))[:, None]  # a far-off run's correction is a guess
         products, change = weights * _products(points), torch.zeros_like(self.coefficients)
         targets, terms = (weights * corrections).nan_to_num(0.0), _terms(points.shape[1])
         for axis in range(points.shape[1] - 1):
             wider = [index for index, term in enumerate(terms) if term[0] > axis]
             own = products[:, wider]
-            change[wider, axis] = algebra.solve(own.T @ own, own.T @ targets[:, axis, None], 1e-6)[
-                :, 0
-            ]
+            change[wider, axis, None] = algebra.solve(own.T @ own, own.T @ targets[:, [axis]], 1e-6)
         return type(self)(self.coefficients + change, self.rounds + 1, first)

@@ -34,7 +34,7 @@ Sink = Callable[[Bundle, Callable[[int], list[str]]], tuple[Bundle, int]]
 
 
 @dataclass(frozen=True)
-class Source:
+class Assembly:
     text: str
     lanes: int
     rows: int  # of memory
@@ -92,7 +92,7 @@ class Generator:
         self.rows[ids] = first + np.arange(len(ids))
         return first
 
-    def source(self) -> Source:
+    def source(self) -> Assembly:
         alone = self.code = Function(self.double, self.lanes)
         self._evaluate(self.slope, self.argument, lambda k, _: (k, self.slopes))
         self.light = len(alone.lines) < LIGHT_SLOPE
@@ -103,7 +103,7 @@ class Generator:
             parts.append(
                 alone.text(f"internal void @slope(ptr noalias {MEMORY}) noinline nounwind")
             )
-        return Source("\n".join(parts), self.lanes, self.size, self.constants)
+        return Assembly("\n".join(parts), self.lanes, self.size, self.constants)
 
     def _blocks(self) -> None:
         code, program = self.code, self.program

@@ -51,14 +51,14 @@ def kernel(inputs, returned, totals, places, constants, time_step, batch, spinup
 
 
 @dataclass(frozen=True)
-class Source:
+class TritonSource:
     text: str
     members: int  # of one warp
     places: Ids  # [value, lane]: where each thread finds a parameter or a constant
     constants: NDArray[np.float64]
 
 
-def source(program: Program, double: bool) -> Source:
+def source(program: Program, double: bool) -> TritonSource:
     """With the division among threads that wastes the fewest lanes."""
     size, observed = program.state.shape[1], len(program.origin)
     alike = observed == size and program.terms.shape[1] == 2 * size
@@ -207,7 +207,7 @@ class _Writer:
     def _address(self, pointer: str, slot: Ids, first: int = 0) -> str:
         return f"{pointer} + {first + slot[0]} + thread * {self.size // self.threads}"
 
-    def source(self) -> Source:
+    def source(self) -> TritonSource:
         program = self.program
         slots, observed, terms = map(self._slots, (program.state, program.origin, program.terms))
         state = [_Value(self, f"z{index}", True) for index in range(len(slots))]
@@ -232,7 +232,7 @@ class _Writer:
         members, given = WARP // self.lanes, program.parameters.size + program.state.size
         head = _HEAD.format(members=members, lanes=self.lanes, threads=self.threads, given=given)
         text = "\n".join([head, *self.before, *self.within, ""])
-        return Source(
+        return TritonSource(
             text,
             members,
             np.array([*self.places, [0] * self.lanes]),

@@ -5,6 +5,7 @@ A batch is a small cloud around the estimate, which need not span all directions
 
 import math
 from dataclasses import dataclass, replace
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -12,23 +13,45 @@ from torch import Tensor
 from torchrace.methods import algebra
 from torchrace.methods.local import TWIN, LocalModel
 
-LARGEST_RANK = 300  # further unknowns add no members
-OPENING = 3  # easy problems end within this many iterations, so the cloud grows only afterwards
-RUNS_PER_CENTRE = 12
-SMALLEST_SPREAD, SMALLEST_SCALE = 1e-4, 1e-4
+# The batch. `benchmarks/auto.py` measures what each ingredient gives.
+MEMBERS_PER_UNKNOWN, LARGEST_RANK = 0.42, 300  # five batches span all directions twice; its limit
+RUNS_PER_CENTRE = 12  # a run of the centre waits until it is cheap beside what has been spent
+SPREAD, SMALLEST_SPREAD = 0.5, 1e-4  # in prior sds; the prior's own reaches too far to be linear
+SPREAD_CHANGE = (0.5, 1.3)  # its limits in one iteration, since one batch may mislead
 BEND_BY_CHANCE, BEND_OF_MISFIT = 1.15, 0.1  # the bend that is tolerated, as a multiple of each
+FLATTENS_FROM = 5  # unknowns; fewer are all spanned by every cloud
+REACH = 0.06  # the cloud's output variance in any direction, as a share of the misfit's
+# The regression
+MEMORY, FORGETTING = 5, 0.7  # batches; and the weight that a run keeps in each iteration
+OUTLIER_PENALTY = 0.25  # runs far above the best lie where the model is no longer linear
+# The step
+DAMPING = 0.3  # per squared scale, so steps are bolder as the misfit falls
 SCALE_OVER_NOISE = 1.5  # a misfit this close to the model's own noise is not worth explaining
-RESTING = 3  # iterations without progress at a fair loss, after which the search has arrived
-POOR_LOSS, PROGRESS = 4.0, 0.8  # per observation; and the factor by which such a loss has to fall
+SCALE_KEPT, SMALLEST_SCALE = 0.3, 1e-4  # at least, from one iteration to the next
+LIKELY_NOISE = 0.7  # until it is measured, the model's own is half of the variance
+# The end
+POOR_LOSS, PROGRESS = 4.0, 0.8  # per observation; and the factor by which a loss has to fall
+RESTING, PATIENCE = 3, 14  # iterations without progress at a fair loss, and at a poor one
+
+
+def sizes(unknowns: int, iteration: int) -> tuple[int, int]:
+    """How often an iteration's batch runs the centre, besides the check; and its cloud's size.
+
+    One run of the centre shows how the model bends, and a second how noisy it is.
+    """
+    members = 2 + round(MEMBERS_PER_UNKNOWN * min(unknowns, LARGEST_RANK))
+    centres = min(2, members * iteration // RUNS_PER_CENTRE)
+    return max(0, centres - (iteration > 1)), members
 
 
 @dataclass
-class CloudState:
+class Cloud:
     centre: Tensor  # [trial, unknown]
     batch: Tensor  # [trial, member, unknown]
     runs: Tensor  # [trial, run, data + unknown]: misfit, point
     recency: Tensor  # [trial, run]; zero if the run failed
     iteration: int
+    centres: int  # the batch's first rows, which lie at the centre
     # [trial]
     spread: Tensor
     noise: Tensor  # the model's own: a guess at first, then a running mean
@@ -36,193 +59,123 @@ class CloudState:
     milestone: Tensor  # the loss at the last progress
     waited: Tensor  # iterations since then
     measured: Tensor  # the noise in the last batch, if that showed it
-    caught: Tensor  # the loss at which the last start was given up
 
-    def scaled(self, factor: Tensor) -> "CloudState":
+    @classmethod
+    def start(cls, centre: Tensor, data: int, generator: torch.Generator) -> Self:
+        (trials, unknowns), ones = centre.shape, torch.ones_like(centre[:, 0])
+        runs = centre.new_zeros(trials, 0, data + unknowns)
+        spread, noise, unknown = SPREAD * ones, LIKELY_NOISE * ones, math.nan * ones
+        watch = math.inf * ones, 0 * ones, unknown
+        cloud = cls(centre, centre, runs, runs[..., 0], 0, 0, spread, noise, unknown, *watch)
+        return cloud._drawn(None, generator)
+
+    def scaled(self, factor: Tensor) -> Self:
         """With each `[trial, data]` misfit in other units."""
         size, both = algebra.rms(factor), torch.cat([factor, torch.ones_like(self.centre)], 1)
-        sizes = {name: getattr(self, name) * size for name in ("scale", "measured")}
-        losses = {name: getattr(self, name) * size**2 for name in ("milestone", "caught")}
-        noise = (self.noise * size).clamp(max=0.7)
-        return replace(self, runs=self.runs * both[:, None], noise=noise, **sizes, **losses)
-
-
-@dataclass(frozen=True)
-class Cloud:
-    """The fields are there to measure the ingredients, and to go on with a run of format 1."""
-
-    members_per_unknown: float = 0.42
-    growth: float = 0.1  # of the first size, for each iteration after the opening
-    initial_spread: float = 0.5
-    exact_moments: bool = True
-    memory: int = 5  # batches
-    forgetting: float = 0.7  # the weight that a run keeps from one iteration to the next
-    outlier_penalty: float = 0.25
-    ridge: float = 0.3
-    reach: float = 0.06  # the cloud's output variance in any direction, as a share of the misfit's
-    flattens_from: int = 5  # unknowns; fewer are all spanned by every cloud
-    adapts_spread: bool = True
-    patience: int = 15  # iterations at a poor loss without progress, before starting afresh
-    reuses_check: bool = True  # as a run of the centre
-
-    def sizes(self, unknowns: int, iteration: int) -> tuple[int, int]:
-        """How often an iteration's batch runs the centre, and the size of its cloud.
-
-        One run of the centre shows how the model bends, and a second how noisy it is. Both wait
-        until they are cheap beside what has been spent.
-        """
-        rank = min(unknowns, LARGEST_RANK)
-        first = 2 + round(self.members_per_unknown * rank)
-        grown = first * (1 + self.growth * max(0, iteration - 1 - OPENING))
-        cloud = round(min(grown, max(2 * first, rank + 2)))
-        centres = min(2, first * iteration // RUNS_PER_CENTRE)
-        return max(0, centres - (self.reuses_check and iteration > 1)), cloud
-
-    def start(self, centre: Tensor, data: int, generator: torch.Generator) -> CloudState:
-        (trials, unknowns), ones = centre.shape, torch.ones_like(centre[:, 0])
-        centres, members = self.sizes(unknowns, 1)
-        cloud = self.initial_spread * self._cloud(centre, members, generator)
-        return CloudState(
-            centre,
-            self._batch(centre, centres, cloud),
-            runs=centre.new_zeros(trials, 0, data + unknowns),
-            recency=centre.new_zeros(trials, 0),
-            iteration=0,
-            spread=self.initial_spread * ones,
-            noise=0.7 * ones,  # half of the variance
-            scale=math.nan * ones,
-            milestone=math.inf * ones,
-            waited=0 * ones,
-            measured=math.nan * ones,
-            caught=math.inf * ones,
+        return replace(
+            self,
+            runs=self.runs * both[:, None],
+            noise=(self.noise * size).clamp(max=LIKELY_NOISE),
+            scale=self.scale * size,
+            measured=self.measured * size,
+            milestone=self.milestone * size**2,
         )
 
-    def tell(
-        self, state: CloudState, misfits: Tensor, check: Tensor, generator: torch.Generator
-    ) -> CloudState:
-        """From the batch's misfits, and the `[trial, data]` one of the check at the centre."""
-        batch, (centres, _) = state.batch, self.sizes(state.centre.shape[1], state.iteration + 1)
-        if self.reuses_check and state.iteration:
-            misfits = torch.cat([check[:, None], misfits], 1)
-            batch, centres = torch.cat([state.centre[:, None], batch], 1), centres + 1
-        state, loss = self._remembered(state, batch, misfits, centres)
-        state, anomalies = self._stepped(state, loss, misfits.shape[-1])
-        state = replace(state, spread=self._next_spread(state, misfits, centres))
-        state, going = self._watched(state, loss)
-        return replace(state, batch=self._next_batch(state, anomalies, going, generator))
+    @property
+    def arrived(self) -> Tensor:
+        """Whether it no longer gains."""
+        return self.waited >= torch.where(self.milestone < POOR_LOSS, RESTING, PATIENCE)
 
-    def _remembered(
-        self, state: CloudState, batch: Tensor, misfits: Tensor, centres: int
-    ) -> tuple[CloudState, Tensor]:
+    @property
+    def model(self) -> LocalModel:
+        """The regression of the remembered runs, at the centre."""
+        data = self.runs.shape[-1] - self.centre.shape[-1]
+        mean, anomalies = self._pool(data * self.scale.nan_to_num(1.0) ** 2)
+        basis, slopes = algebra.regress(anomalies[..., data:], anomalies[..., :data])
+        pooled = LocalModel(mean[:, 0, data:], mean[:, 0, :data], (slopes.mT @ basis).nan_to_num())
+        misfit = pooled.misfit + pooled.change(self.centre - pooled.centre)
+        return LocalModel(self.centre, misfit.nan_to_num(), pooled.jacobian)
+
+    def told(self, misfits: Tensor, check: Tensor, generator: torch.Generator) -> Self:
+        """From the batch's misfits, and the `[trial, data]` one of the check at the centre."""
+        batch, centres = self.batch, self.centres
+        if self.iteration:
+            misfits = torch.cat([check[:, None], misfits], 1)
+            batch, centres = torch.cat([self.centre[:, None], batch], 1), centres + 1
+        cloud, loss = self._remembered(batch, misfits, centres)
+        cloud, anomalies = cloud._stepped(loss, misfits.shape[-1])
+        progressed = loss < PROGRESS * self.milestone
+        cloud.spread = cloud._next_spread(misfits, centres) if centres else self.spread
+        cloud.milestone = loss.where(progressed, self.milestone)
+        cloud.waited = (self.waited + 1) * ~progressed
+        return cloud._drawn(anomalies, generator)
+
+    def _remembered(self, batch: Tensor, misfits: Tensor, centres: int) -> tuple[Self, Tensor]:
         """Add a batch to the memory, and give the centre's `[trial]` loss per observation."""
-        data, measured = misfits.shape[-1], math.nan * state.noise
+        data, measured = misfits.shape[-1], math.nan * self.noise
         if centres > 1:
             measured = algebra.rms(misfits[:, 0] - misfits[:, 1]) / math.sqrt(2)
         latest = torch.cat([misfits, batch], -1)
         loss = latest[:, :centres].square().sum(-1).nanmean(1) / data
         loss = loss.where(loss.isfinite(), latest.nanmean(1).square().sum(-1) / data)
-        kept, finite = self.memory * misfits.shape[1], algebra.finite_rows(misfits)
+        kept, finite = MEMORY * misfits.shape[1], algebra.finite_rows(misfits)
         return replace(
-            state,
-            runs=torch.cat([state.runs, latest.nan_to_num_(0.0)], 1)[:, -kept:],
-            recency=torch.cat([self.forgetting * state.recency, finite.double()], 1)[:, -kept:],
-            iteration=state.iteration + 1,
-            noise=(state.noise + measured.where(measured.isfinite(), state.noise)) / 2,
+            self,
+            runs=torch.cat([self.runs, latest.nan_to_num_(0.0)], 1)[:, -kept:],
+            recency=torch.cat([FORGETTING * self.recency, finite.double()], 1)[:, -kept:],
+            iteration=self.iteration + 1,
+            noise=(self.noise + measured.where(measured.isfinite(), self.noise)) / 2,
             measured=measured,
         ), loss
 
-    def _stepped(self, state: CloudState, loss: Tensor, data: int) -> tuple[CloudState, Tensor]:
-        """Move the centre, the less the more misfit is left; and give the pooled anomalies."""
-        scale = state.scale.where(state.scale.isfinite(), loss.sqrt().clamp_min(1))
-        mean, anomalies = self._pool(state, data * scale**2)
-        weight = (self.ridge * scale**2).rsqrt()[:, None, None]
-        predicted = mean - algebra.kalman_step(anomalies, weight * anomalies, weight * mean)
-        gain = (loss - predicted.square().sum((1, 2)) / data).clamp_min(0).sqrt()
-        least = (SCALE_OVER_NOISE * state.noise).maximum((0.3 * scale).clamp_min(SMALLEST_SCALE))
-        centre = predicted[:, 0, data:]
-        centre = centre.where(centre.isfinite(), state.centre)  # no run has succeeded yet
-        return replace(state, centre=centre, scale=gain.maximum(least)), anomalies
+    def _stepped(self, loss: Tensor, data: int) -> tuple[Self, Tensor]:
+        """g ← ḡ - Gᵀ (G Gᵀ + λ)⁻¹ G ḡ, with λ = `DAMPING` × scale² (Chen and Oliver 2013).
 
-    def _watched(self, state: CloudState, loss: Tensor) -> tuple[CloudState, Tensor]:
-        """A search that is caught in a poor local minimum forgets everything, and begins again."""
-        progressed = loss < PROGRESS * state.milestone
-        waited = (state.waited + 1) * ~progressed
-        going = (waited < self.patience) | (state.milestone < POOR_LOSS)
-        return replace(
-            state,
-            centre=state.centre * going[:, None],
-            recency=state.recency * going[:, None],
-            spread=state.spread.where(going, self.initial_spread),
-            scale=state.scale.where(going, math.nan),
-            milestone=loss.where(progressed, state.milestone).where(going, math.inf),
-            waited=waited * going,
-            caught=state.caught.where(going, state.milestone),
-        ), going
-
-    def _next_batch(
-        self, state: CloudState, anomalies: Tensor, going: Tensor, generator: torch.Generator
-    ) -> Tensor:
-        unknowns = state.centre.shape[1]
-        centres, members = self.sizes(unknowns, state.iteration + 1)
-        cloud, data = self._cloud(state.centre, members, generator), anomalies.shape[-1] - unknowns
-        if unknowns >= self.flattens_from:
-            sharpness = state.spread**2 / (self.reach * data * state.scale**2)
-            flattened = _flatten(cloud, anomalies, data, sharpness.where(going, 0))
-            cloud = flattened.where(flattened.isfinite(), cloud)
-        return self._batch(state.centre, centres, state.spread[:, None, None] * cloud)
-
-    def _batch(self, centre: Tensor, centres: int, cloud: Tensor) -> Tensor:
-        twins = TWIN * cloud[:, :centres] * self.reuses_check
-        return centre[:, None] + torch.cat([twins, cloud], 1)
-
-    def _cloud(self, centre: Tensor, members: int, generator: torch.Generator) -> Tensor:
-        """`[trial, members, unknown]` offsets of unit spread."""
-        shape = (len(centre), members, centre.shape[-1])
-        if self.exact_moments:
-            return algebra.exact_normal(shape, generator, centre.device)
-        return algebra.normal_like(centre[:, None].expand(shape), generator)
-
-    def _pool(self, state: CloudState, tolerance: Tensor) -> tuple[Tensor, Tensor]:
-        """The weighted mean and anomalies of the `[trial, run, data + unknown]` runs.
-
-        A run counts less as it ages, and the more its loss exceeds the best one's.
+        ḡ and G, which is returned too, are the mean and the anomalies of the pooled g = (r, u).
         """
-        losses = state.runs.square().sum(-1).where(state.recency > 0, math.inf)
+        scale = self.scale.where(self.scale.isfinite(), loss.sqrt().clamp_min(1))
+        mean, G = self._pool(data * scale**2)
+        weight = (DAMPING * scale**2).rsqrt()[:, None, None]
+        predicted = mean - algebra.kalman_step(G, weight * G, weight * mean)
+        gain = (loss - predicted.square().sum((1, 2)) / data).clamp_min(0).sqrt()
+        least = (
+            (SCALE_KEPT * scale).clamp_min(SMALLEST_SCALE).maximum(SCALE_OVER_NOISE * self.noise)
+        )
+        centre = predicted[:, 0, data:]
+        centre = centre.where(centre.isfinite(), self.centre)  # no run has succeeded yet
+        return replace(self, centre=centre, scale=gain.maximum(least)), G
+
+    def _pool(self, tolerance: Tensor) -> tuple[Tensor, Tensor]:
+        """The runs' mean and anomalies. A run counts less with age, and with its excess loss."""
+        losses = self.runs.square().sum(-1).where(self.recency > 0, math.inf)
         excess = ((losses - losses.amin(1, keepdim=True)) / tolerance[:, None]).nan_to_num()
-        weights = state.recency / (1 + self.outlier_penalty * excess)
+        weights = self.recency / (1 + OUTLIER_PENALTY * excess)
         weights = (weights / weights.sum(1, keepdim=True))[..., None]
-        mean = weights.mT @ state.runs
-        return mean, (state.runs - mean).mul_(weights.sqrt())
+        mean = weights.mT @ self.runs
+        return mean, (self.runs - mean).mul_(weights.sqrt())
 
-    def _next_spread(self, state: CloudState, misfits: Tensor, centres: int) -> Tensor:
+    def _next_spread(self, misfits: Tensor, centres: int) -> Tensor:
         """A linear model's cloud averages to its centre. Shrink it until that nearly holds."""
-        if not (self.adapts_spread and centres):
-            return state.spread
         bend = algebra.rms(misfits[:, :centres].nanmean(1) - misfits[:, centres:].nanmean(1))
-        by_chance = state.noise * math.sqrt(1 / centres + 1 / (misfits.shape[1] - centres))
-        tolerated = BEND_BY_CHANCE * by_chance + BEND_OF_MISFIT * state.scale
+        by_chance = self.noise * math.sqrt(1 / centres + 1 / (misfits.shape[1] - centres))
+        tolerated = BEND_BY_CHANCE * by_chance + BEND_OF_MISFIT * self.scale
         change = (tolerated / bend).nan_to_num(1.0).sqrt()
-        return (state.spread * change.clamp(0.5, 1.3)).clamp(SMALLEST_SPREAD, self.initial_spread)
+        return (self.spread * change.clamp(*SPREAD_CHANGE)).clamp(SMALLEST_SPREAD, SPREAD)
 
-    def model(self, state: CloudState) -> LocalModel:
-        """The regression of the remembered runs, at the centre."""
-        data = state.runs.shape[-1] - state.centre.shape[-1]
-        mean, anomalies = self._pool(state, data * state.scale.nan_to_num(1.0) ** 2)
-        basis, slopes = algebra.regress(anomalies[..., data:], anomalies[..., :data])
-        pooled = LocalModel(mean[:, 0, data:], mean[:, 0, :data], (slopes.mT @ basis).nan_to_num())
-        misfit = pooled.misfit + pooled.change(state.centre - pooled.centre)
-        return LocalModel(state.centre, misfit.nan_to_num(), pooled.jacobian)
-
-    def arrived(self, state: CloudState) -> Tensor:
-        """Whether it no longer gains, at a fair loss or at the same poor one as the last start."""
-        again = (state.milestone > PROGRESS * state.caught) & (state.waited >= self.patience - 1)
-        return again | ((state.milestone < POOR_LOSS) & (state.waited >= RESTING))
-
-
-def _flatten(cloud: Tensor, anomalies: Tensor, data: int, sharpness: Tensor) -> Tensor:
-    """Shrink `[trial, member, unknown]` offsets along the directions that move the outputs most."""
-    basis, slopes = algebra.regress(anomalies[..., data:], anomalies[..., :data])
-    factor = algebra.cholesky(slopes @ slopes.mT * sharpness[:, None, None], 1.0)
-    along = cloud @ basis.mT
-    shrunk: Tensor = torch.linalg.solve_triangular(factor, along, upper=False, left=False)
-    return cloud + (shrunk - along) @ basis
+    def _drawn(self, anomalies: Tensor | None, generator: torch.Generator) -> Self:
+        """With the next batch, which is flat along the directions that move the outputs most."""
+        trials, unknowns = self.centre.shape
+        centres, members = sizes(unknowns, self.iteration + 1)
+        offsets = algebra.exact_normal((trials, members, unknowns), generator, self.centre.device)
+        if anomalies is not None and unknowns >= FLATTENS_FROM:
+            data = anomalies.shape[-1] - unknowns
+            basis, slopes = algebra.regress(anomalies[..., data:], anomalies[..., :data])
+            precision = self.spread**2 / (REACH * data * self.scale**2)
+            factor = algebra.cholesky(slopes @ slopes.mT * precision[:, None, None], 1.0)
+            along = offsets @ basis.mT
+            shrunk = torch.linalg.solve_triangular(factor, along, upper=False, left=False)
+            flattened = offsets + (shrunk - along) @ basis
+            offsets = flattened.where(flattened.isfinite(), offsets)
+        offsets = self.spread[:, None, None] * offsets
+        batch = self.centre[:, None] + torch.cat([TWIN * offsets[:, :centres], offsets], 1)
+        return replace(self, batch=batch, centres=centres)

@@ -1,9 +1,8 @@
-"""Which search each trial is in. The runs decide: they show whether the model is noisy."""
+"""The controller: it hands each trial's runs to the search of its phase, and gathers the next."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from enum import IntEnum
 from typing import TypeVar
 
 import torch
@@ -11,8 +10,10 @@ from torch import Tensor
 
 from torchrace import trialwise
 from torchrace.methods import algebra
-from torchrace.methods.auto.cloud import Cloud, CloudState
-from torchrace.methods.auto.fresh import FreshStarts
+from torchrace.methods.auto import cloud
+from torchrace.methods.auto.cloud import Cloud
+from torchrace.methods.auto.multistart import Multistart
+from torchrace.methods.auto.phases import AutoState, Phase, next_phase
 from torchrace.methods.auto.pooled import Pooled
 from torchrace.methods.auto.secant import Secant
 from torchrace.methods.base import CHECK, FIRST, INTERNAL, UNCHANGED, AskTellMethod, Task
@@ -20,52 +21,8 @@ from torchrace.methods.local import NOISY, LocalModel, affordable
 from torchrace.methods.noise import NoiseGroups
 
 Part = TypeVar("Part")
-
-
-class Search(IntEnum):
-    """Run folders store these numbers."""
-
-    SECANT = 0
-    CLOUD = 1
-    POOLED = 2
-
-
-@dataclass
-class AutoState:
-    """A part has a row for every trial, from the time that the first trial needs it."""
-
-    estimate: Tensor  # [trial, unknown]
-    check: Tensor  # [trial, data], the misfit of the last check; NaN if there was none
-    batch: Tensor  # [trial, member, unknown]
-    wanted: Tensor  # [trial, member]
-    # [trial]
-    search: Tensor
-    source: Tensor  # see `Signals`
-    patchy: Tensor  # some outputs had to be guessed, which single runs cannot bear
-    converged: Tensor
-    enough: Tensor
-    stalled: Tensor
-    weights: Tensor | None = None  # [trial, data]: the parts' units, where the noise is unknown
-    secant: Secant | None = None
-    fresh: FreshStarts | None = None
-    cloud: CloudState | None = None
-    pooled: Pooled | None = None
-
-    @classmethod
-    def blank(cls, estimate: Tensor, data: int, search: Search) -> "AutoState":
-        no = torch.zeros_like(estimate[:, 0], dtype=torch.bool)
-        check = estimate.new_full((len(estimate), data), math.nan)
-        searches, sources = no.long() + search, no.long() + CHECK
-        return cls(
-            estimate, check, estimate[:, None], no[:, None], searches, sources, no, no, no, no
-        )
-
-    @property
-    def weighting(self) -> Tensor:
-        return torch.ones_like(self.check) if self.weights is None else self.weights
-
-    def among(self, search: Search) -> Tensor:
-        return self.search == search
+OVERTAKEN = 1  # the loss by which a new start has to lead, before the old best no longer counts
+NOISY_LOSS = 0.1  # noise of this size in the loss may be what has made a search stick
 
 
 @dataclass(kw_only=True)
@@ -76,47 +33,32 @@ class Auto(AskTellMethod[AutoState]):
     cloud_first: bool = field(default=False, metadata=INTERNAL)
     scattered: bool = field(default=False, metadata=INTERNAL)  # later trials start at prior draws
     settles: bool = field(default=True, metadata=INTERNAL)  # a race needs a crossing, no more
-    cloud: Cloud = field(default=Cloud(), metadata=INTERNAL)
     groups: NoiseGroups | None = field(default=None, metadata=INTERNAL)
-    cloud_until: int = field(default=0, metadata=INTERNAL)  # iterations without a change of search
 
     def members(self, unknowns: int, data: int) -> int:
         if self.cloud_first or not affordable(unknowns, data):
-            return sum(self.cloud.sizes(unknowns, 1))
+            return sum(cloud.sizes(unknowns, 1))
         return unknowns + 2
 
     def trial_bytes(self, task: Task) -> int:
-        runs = self.cloud.memory * (2 + self.cloud.sizes(task.unknowns, 10**6)[1])
-        return 48 * runs * (task.unknowns + task.data + min(runs, task.unknowns + task.data))
+        runs = cloud.MEMORY * (2 + cloud.sizes(task.unknowns, 1)[1])
+        return super().trial_bytes(replace(task, members=2 * runs))
 
     def init(self, task: Task, generator: torch.Generator) -> AutoState:
         start = task.origin().expand(task.trials, -1).clone()
         if self.cloud_first or not affordable(task.unknowns, task.data):
-            state = AutoState.blank(start, task.data, Search.CLOUD)
-            state.cloud = self.cloud.start(start, task.data, generator)
+            state = AutoState.blank(start, task.data, Phase.CLOUD)
+            state.cloud = Cloud.start(start, task.data, generator)
             return _asking(state)
         if self.scattered:
             start[1:] = algebra.normal_like(start[1:], generator)
         return self.start_at(start, task.data)
 
-    def resumed(self, state: AutoState, ensemble: Tensor, estimate: Tensor) -> AutoState:
-        return self.start_at(estimate, state.check.shape[1])
-
     def start_at(self, start: Tensor, data: int) -> AutoState:
-        state = AutoState.blank(start, data, Search.SECANT)
+        state = AutoState.blank(start, data, Phase.SECANT)
         state.secant = Secant.start(start, data)
-        state.fresh = FreshStarts.none(state.secant.model)
+        state.multistart = Multistart.none(state.secant.model)
         return _asking(state)
-
-    def restore(self, saved: trialwise.Flat) -> AutoState:
-        if "clock" not in saved:
-            return super().restore(saved)
-        # Format 1 had the cloud alone, and kept its iteration in a shape.
-        centre, noise = saved["centre"], saved["noise"]
-        added = {"iteration": torch.tensor(saved["clock"].shape[1])}
-        added |= {"measured": math.nan * noise, "caught": noise + math.inf}
-        state = AutoState.blank(centre, saved["runs"].shape[2] - centre.shape[1], Search.CLOUD)
-        return _asking(replace(state, cloud=trialwise.rebuild(CloudState, saved | added)))
 
     def ensemble(self, state: AutoState) -> Tensor:
         return state.batch
@@ -130,8 +72,8 @@ class Auto(AskTellMethod[AutoState]):
     def checked(self, state: AutoState, misfits: Tensor) -> AutoState:
         return replace(state, check=state.weighting * misfits)
 
-    def doubt(self, state: AutoState, guessed: Tensor) -> AutoState:
-        return replace(state, patchy=state.patchy | guessed)
+    def note_imputed(self, state: AutoState, imputed: Tensor) -> AutoState:
+        return replace(state, imputed=state.imputed | imputed)
 
     def local_model(self, state: AutoState) -> LocalModel | None:
         model = self._weighted_model(state)
@@ -143,57 +85,57 @@ class Auto(AskTellMethod[AutoState]):
             return None
         model = LocalModel.flat(state.estimate, state.check.shape[1])
         if state.cloud and state.cloud.iteration:
-            model = self.cloud.model(state.cloud)
-        if state.secant and state.fresh:
-            leading = (state.fresh.excess(state.secant, self.groups) < 0) | (state.fresh.count == 0)
-            best = trialwise.where(leading, state.secant.model, state.fresh.best)
-            model = trialwise.where(state.among(Search.SECANT), best, model)
+            model = state.cloud.model
+        if state.secant and state.multistart:
+            leading = (state.multistart.excess(state.secant, self.groups) < 0) | (
+                state.multistart.count == 0
+            )
+            best = trialwise.where(leading, state.secant.model, state.multistart.best)
+            model = trialwise.where(state.among(Phase.SECANT), best, model)
         if state.pooled:
-            model = trialwise.where(state.among(Search.POOLED), state.pooled.model, model)
+            model = trialwise.where(state.among(Phase.POOLED), state.pooled.model, model)
         return model
 
     def tell(self, state: AutoState, misfits: Tensor, generator: torch.Generator) -> AutoState:
         misfits = misfits.where(algebra.finite_rows(misfits)[..., None], math.nan)
         if state.weights is not None:
             misfits *= state.weights[:, None]
-        state, searches = replace(state, source=torch.full_like(state.source, CHECK)), state.search
-        if (searches == Search.SECANT).any():
+        state, phases = replace(state, source=torch.full_like(state.source, CHECK)), state.phase
+        if (phases == Phase.SECANT).any():
             self._tell_secant(state, misfits, generator)
-        if (searches == Search.CLOUD).any():
+        if (phases == Phase.CLOUD).any():
             self._tell_cloud(state, misfits, generator)
-        if (searches == Search.POOLED).any():
+        if (phases == Phase.POOLED).any():
             self._tell_pooled(state, misfits, generator)
         self._hand_over(state, generator)
         return _asking(replace(state, check=math.nan * state.check))
 
     def _tell_secant(self, state: AutoState, misfits: Tensor, generator: torch.Generator) -> None:
-        assert state.secant and state.fresh
-        here, misfits = (
-            state.among(Search.SECANT),
-            _padded(misfits, state.secant.wanted().shape[1], math.nan),
-        )
+        assert state.secant and state.multistart
+        here = state.among(Phase.SECANT)
+        misfits = _padded(misfits, state.secant.wanted().shape[1], math.nan)
         state.secant = _changed(
             state.secant, here, lambda part, rows: part.learned(misfits[rows], generator)
         )
         self._reweigh(state, here & ~state.secant.opening, state.secant.model.misfit)
-        secant, fresh = _changed(state.secant, here, lambda part, _: part.planned()), state.fresh
-        excess = fresh.excess(secant, self.groups)
+        secant, multistart = (
+            _changed(state.secant, here, lambda part, _: part.planned()),
+            state.multistart,
+        )
+        excess = multistart.excess(secant, self.groups)
         leading = here & secant.moved & (excess < 0)
         state.estimate = secant.model.centre.where(leading[:, None], state.estimate)
         state.source = torch.where(leading, FIRST, UNCHANGED).where(here, state.source)
-        ended = (
-            here
-            & (secant.ended | fresh.futile(secant, excess))
-            & ~(_blurred(secant) & (excess < 0))
-        )
-        overtaken = ~ended & (excess < -1)
+        ended = here & (secant.ended | multistart.futile(secant, excess))
+        ended &= ~(_ended_by_noise(secant) & (excess < 0))
+        overtaken = ~ended & (excess < -OVERTAKEN)
         if ended.any():
-            fresh = fresh.after(secant, excess, ended)
-            again = ended & fresh.worthwhile(secant, state.weighting, self.groups)
-            secant = trialwise.either(again, lambda: fresh.start(generator), lambda: secant)
+            multistart = multistart.after(secant, excess, ended)
+            again = ended & multistart.worthwhile(secant, state.weighting, self.groups)
+            secant = trialwise.either(again, lambda: multistart.start(generator), lambda: secant)
             state.stalled = state.stalled | (ended & ~again)
-        state.converged = (fresh.settled & ~overtaken).where(here, state.converged)
-        state.secant, state.fresh = secant, fresh
+        state.converged = (multistart.settled & ~overtaken).where(here, state.converged)
+        state.secant, state.multistart = secant, multistart
 
     def _reweigh(self, state: AutoState, chosen: Tensor, misfit: Tensor) -> None:
         """Where the noise is unknown, take it to be as large as these `[trial, data]` misfits."""
@@ -204,21 +146,23 @@ class Auto(AskTellMethod[AutoState]):
         factor, state.weights = weights / state.weighting, weights
         state.check = factor * state.check
         state.secant = state.secant and state.secant.scaled(factor)
-        state.fresh = state.fresh and replace(state.fresh, best=state.fresh.best.scaled(factor))
+        state.multistart = state.multistart and replace(
+            state.multistart, best=state.multistart.best.scaled(factor)
+        )
         state.cloud = state.cloud and state.cloud.scaled(factor)
         state.pooled = state.pooled and state.pooled.scaled(factor)
 
     def _tell_cloud(self, state: AutoState, misfits: Tensor, generator: torch.Generator) -> None:
         assert state.cloud
-        here = state.among(Search.CLOUD)
+        here = state.among(Phase.CLOUD)
         misfits = misfits[:, : state.cloud.batch.shape[1]].where(here[:, None, None], math.nan)
-        state.cloud = self.cloud.tell(state.cloud, misfits, state.check, generator)
+        state.cloud = state.cloud.told(misfits, state.check, generator)
         self._reweigh(state, here, state.check)
         state.estimate = state.cloud.centre.where(here[:, None], state.estimate)
 
     def _tell_pooled(self, state: AutoState, misfits: Tensor, generator: torch.Generator) -> None:
         assert state.pooled
-        here, misfits = state.among(Search.POOLED), misfits[:, : state.pooled.points().shape[1]]
+        here, misfits = state.among(Phase.POOLED), misfits[:, : state.pooled.points().shape[1]]
         state.pooled = _changed(
             state.pooled, here, lambda part, rows: part.learned(misfits[rows], state.check[rows])
         )
@@ -230,66 +174,43 @@ class Auto(AskTellMethod[AutoState]):
         state.stalled = state.pooled.stuck.where(here, state.stalled)
 
     def _hand_over(self, state: AutoState, generator: torch.Generator) -> None:
-        """Move trials on to the search that suits what their runs have shown."""
-        secant, cloud, pooled = map(state.among, Search)
-        if state.cloud and state.cloud.iteration <= self.cloud_until and cloud.any():
-            return
-        if not affordable(state.estimate.shape[1], state.check.shape[1]):
+        """Start the searches of the trials that enter another phase."""
+        data = state.check.shape[1]
+        if not affordable(state.estimate.shape[1], data):
             assert state.cloud
-            state.stalled = (state.cloud.waited >= self.cloud.patience - 1) & self.settles
+            state.stalled = (state.cloud.waited >= cloud.PATIENCE) & self.settles
             return
-        if state.secant and secant.any():
-            searching = secant & ~state.stalled
-            lost = searching & state.secant.blinded()
-            settling = searching & ~lost & (state.secant.ended | state.patchy)
-            self._enter_pooled(state, settling, state.secant.stencil.noise, generator)
-            self._enter_cloud(state, lost, generator)
-        if state.cloud and cloud.any():
-            exact = cloud & (state.cloud.measured < NOISY / 10) & ~state.patchy
-            arrived = cloud & ~exact & self.cloud.arrived(state.cloud) & self.settles
-            self._enter_pooled(state, arrived, state.cloud.noise, generator)
-            self._enter_secant(state, exact)
-        if state.pooled and pooled.any() and not state.secant:
-            self._enter_secant(state, pooled & (state.pooled.noise < NOISY / 10) & ~state.patchy)
-
-    def _enter_secant(self, state: AutoState, chosen: Tensor) -> None:
-        if chosen.any():
-            new = self.start_at(state.estimate, state.check.shape[1])
+        phase = next_phase(state, self.settles)
+        if not (moving := phase != state.phase).any():
+            return
+        if (chosen := moving & (phase == Phase.POOLED)).any():
+            model = trialwise.mapped(self._weighted_model(state), Tensor.nan_to_num)
+            assert model
+            pooled = Pooled.start(model, _own_noise(state), generator)
+            state.pooled = trialwise.where(chosen, pooled, state.pooled or pooled)
+        if (moving & (phase == Phase.CLOUD)).any():
+            state.cloud = Cloud.start(state.estimate, data, generator)
+        if (chosen := moving & (phase == Phase.SECANT)).any():
+            new = self.start_at(state.estimate, data)
             state.secant = trialwise.where(chosen, new.secant, state.secant or new.secant)
-            state.fresh = trialwise.where(chosen, new.fresh, state.fresh or new.fresh)
-            _enter(state, chosen, Search.SECANT, UNCHANGED)
-
-    def _enter_cloud(self, state: AutoState, chosen: Tensor, generator: torch.Generator) -> None:
-        """Clouds grow in step, so only the first trials can begin one; later ones settle."""
-        if not chosen.any():
-            return
-        if state.cloud:
-            self._enter_pooled(state, chosen, state.cloud.noise, generator)
-            return
-        state.cloud = self.cloud.start(state.estimate, state.check.shape[1], generator)
-        _enter(state, chosen, Search.CLOUD, state.source)
-
-    def _enter_pooled(
-        self, state: AutoState, chosen: Tensor, noise: Tensor, generator: torch.Generator
-    ) -> None:
-        if chosen.any() and (model := self._weighted_model(state)):
-            new = Pooled.start(trialwise.mapped(model, Tensor.nan_to_num), noise, generator)
-            state.pooled = trialwise.where(chosen, new, state.pooled or new)
-            _enter(state, chosen, Search.POOLED, state.source)
+            earlier = state.multistart or new.multistart
+            state.multistart = trialwise.where(chosen, new.multistart, earlier)
+            state.source = state.source.where(~chosen, UNCHANGED)
+        state.phase, state.enough = phase, state.enough & ~moving
+        state.converged, state.stalled = state.converged & ~moving, state.stalled & ~moving
 
 
-def _enter(state: AutoState, chosen: Tensor, search: Search, source: Tensor | int) -> None:
-    state.search, state.source = (
-        state.search.where(~chosen, search),
-        state.source.where(~chosen, source),
-    )
-    state.enough = state.enough & ~chosen
-    state.converged, state.stalled = state.converged & ~chosen, state.stalled & ~chosen
+def _own_noise(state: AutoState) -> Tensor:
+    """The model's `[trial]` noise, as each trial's search has measured it."""
+    noise = state.cloud.noise if state.cloud else torch.zeros_like(state.estimate[:, 0])
+    if state.secant:
+        noise = state.secant.stencil.noise.where(state.among(Phase.SECANT), noise)
+    return noise
 
 
-def _blurred(secant: Secant) -> Tensor:
+def _ended_by_noise(secant: Secant) -> Tensor:
     """Whether noise may be what has ended a search."""
-    return (secant.stencil.noise > NOISY) | (secant.stuck & (secant.loss_noise > 0.1))
+    return (secant.stencil.noise > NOISY) | (secant.stuck & (secant.loss_noise > NOISY_LOSS))
 
 
 def _changed(part: Part, chosen: Tensor, change: Callable[[Part, Tensor | slice], Part]) -> Part:
@@ -311,11 +232,11 @@ def _padded(values: Tensor, width: int, fill: float) -> Tensor:
 def _asking(state: AutoState) -> AutoState:
     """Gather the next batch from the searches."""
     offers: list[tuple[Tensor, Tensor]] = []
-    if state.secant and (here := state.among(Search.SECANT)).any():
+    if state.secant and (here := state.among(Phase.SECANT)).any():
         offers.append((state.secant.points(), state.secant.wanted() & here[:, None]))
-    if state.cloud and (here := state.among(Search.CLOUD)).any():
+    if state.cloud and (here := state.among(Phase.CLOUD)).any():
         offers.append((state.cloud.batch, here[:, None].expand(state.cloud.batch.shape[:2])))
-    if state.pooled and (here := state.among(Search.POOLED)).any():
+    if state.pooled and (here := state.among(Phase.POOLED)).any():
         points = state.pooled.points()
         offers.append((points, here[:, None].expand(points.shape[:2])))
     width = max((points.shape[1] for points, _ in offers), default=1)

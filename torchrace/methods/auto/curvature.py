@@ -11,12 +11,13 @@ from torchrace import trialwise
 from torchrace.methods import algebra
 from torchrace.methods.local import LocalModel
 
-MEMORY = 12  # runs
-DOUBT = 0.1  # third-order terms, as a share of the second-order ones at the radius
+MEMORY = 12  # runs; older ones lie too far back to help
+OVER_NOISE = 3  # a smaller departure from the plane says nothing of curvature
+THIRD_ORDER = 0.1  # third-order terms, as a share of the second-order ones at the radius
 
 
-class Bend(NamedTuple):
-    """The misfit's second-order term: the sum over k of `weights[k] * (axes[k] @ step)²`."""
+class Curvature(NamedTuple):
+    """The misfit's second-order term, q(s) = Σₖ wₖ (aₖ · s)² (Schnabel and Frank 1984)."""
 
     axes: Tensor  # [trial, k, unknown]
     weights: Tensor  # [trial, k, data]
@@ -29,8 +30,8 @@ class Bend(NamedTuple):
         """The `[trial, data, unknown]` Jacobian of `change`."""
         return 2 * self.weights.mT @ (self.axes @ step[..., None] * self.axes)
 
-    def stiffening(self, misfit: Tensor) -> Tensor:
-        """A `[trial, k, unknown]` root of the curvature that a lasting `misfit` adds to the loss.
+    def hessian_root(self, misfit: Tensor) -> Tensor:
+        """A `[trial, k, unknown]` root of the convex part of S = Σᵢ rᵢ ∇²rᵢ.
 
         Gauss-Newton steps leave it out, and so overshoot where the fit is poor.
         """
@@ -41,7 +42,7 @@ class Bend(NamedTuple):
 
 
 @dataclass
-class Trail:
+class History:
     """The latest runs of a search."""
 
     points: Tensor  # [trial, run, unknown]
@@ -57,7 +58,9 @@ class Trail:
         misfits = torch.cat([self.misfits[:, 1:], misfit[:, None]], 1)
         return trialwise.where(chosen, type(self)(points, misfits), self)
 
-    def bend(self, anchor: LocalModel, centre: Tensor, radius: Tensor, noise: Tensor) -> Bend:
+    def curvature(
+        self, anchor: LocalModel, centre: Tensor, radius: Tensor, noise: Tensor
+    ) -> Curvature:
         """The least curvature that explains the runs' departures from the `anchor`'s plane.
 
         A run is believed less the farther it lies from the `[trial, unknown]` centre.
@@ -65,13 +68,13 @@ class Trail:
         offsets = self.points - anchor.centre[:, None]
         departures = self.misfits - anchor.misfit[:, None] - offsets @ anchor.jacobian.mT
         lengths = offsets.norm(dim=-1, keepdim=True)
-        usable = (algebra.rms(departures) > 3 * noise[:, None])[..., None] & (lengths > 0)
+        usable = (algebra.rms(departures) > OVER_NOISE * noise[:, None])[..., None] & (lengths > 0)
         axes = (offsets / lengths).where(usable, 0)
         distances = (self.points - centre[:, None]).norm(dim=-1, keepdim=True)
         scale = (radius + (centre - anchor.centre).norm(dim=-1))[:, None, None]
-        doubt = (DOUBT * distances**3 / scale / lengths**2).where(usable, 1)[..., 0]
+        error = (THIRD_ORDER * distances**3 / scale / lengths**2).where(usable, 1)[..., 0]
         kernel = (axes @ axes.mT).square()
         weights = algebra.solve(
-            kernel, (departures / lengths**2).where(usable, 0), doubt.square().clamp(1e-12, 1e30)
+            kernel, (departures / lengths**2).where(usable, 0), error.square().clamp(1e-12, 1e30)
         )
-        return Bend(axes, weights.nan_to_num(0.0, 0.0, 0.0))
+        return Curvature(axes, weights.nan_to_num(0.0, 0.0, 0.0))

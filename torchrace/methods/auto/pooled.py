@@ -1,7 +1,7 @@
 """Settle on a noisy model: regression over clouds of about the posterior's own width.
 
-A batch is pairs of opposite points, whose differences are free of curvature. Batches near the
-centre are pooled, so the noise averages out.
+A batch is antithetic pairs u ± d. Their odd part J d is free of curvature, and their even part
+shows it. Batches near the centre are pooled, so the noise averages out.
 """
 
 import math
@@ -15,13 +15,28 @@ from torchrace import trialwise
 from torchrace.methods import algebra
 from torchrace.methods.local import TWIN, LocalModel, loss
 
-FEWEST_PAIRS = 4
-WIDTH = 2.0  # of a cloud in standard errors, unless a large misfit asks for more
-REACH = 1.0  # the same in prior standard deviations, unless curvature asks for less
+# The cloud
+FEWEST_PAIRS = 4  # fewer would not tell curvature from noise
+WIDTH, WIDTH_PER_TILT = 2.0, 0.6  # in standard errors, at least; and for each of noise × misfit
+REACH, FIRST_REACH = 1.0, 1 / 3  # its limit in prior sds, unless curvature asks for less
 BEND = 0.5  # the curvature that is tolerated, as a share of what the slopes do
-PRECISION = 0.25  # the estimate's own scatter at the end, in standard errors
-WIDTH_PER_TILT = 0.6
+SHRINKS_BELOW, GROWS_ABOVE = 0.8, 1.5  # of that room; a change costs what has been pooled
+REACH_CHANGE = (0.2, 1.3)  # its limits in one batch, which may mislead
+FEW_SUCCEEDED = 0.3  # with a smaller share of its pairs, the cloud is halved
 SPOILED = 0.5  # a cloud that has to shrink by more than this was too wide to learn from
+# The regression
+NOISE_MEMORY = 8  # batches, since the noise may change along the way
+INERTIA = 1e-6  # keeps the slopes in directions whose pairs all failed
+LEARNING_RATE = 0.7  # of the second-order term, which one noisy batch should not replace
+KEPT_AFTER_FAILURE, LEAST_FORGETTING = 1e-2, 0.1  # shares of the information, and of a step's due
+# The step
+FIRST_RADIUS, EXPANSION, CONTRACTION = 0.3, 2, 3  # in prior sds for each unknown; its factors
+POOR, SHORT = 0.25, 0.5  # a share of the expected gain; standard errors too few to go back on
+NOISE_BOUND, SQUARE_BOUND, SLACK = 3, 4, 0.1  # in sds, of the loss's two noise terms; and a least
+# The end
+PRECISION = 0.25  # the estimate's own scatter, in standard errors
+FEW_UNKNOWNS = 3  # fewer have to scatter less, since their errors do not average out
+OVERRATED = 30  # at a large misfit the decrement may be; failed steps then tell the truth
 PATIENCE = 25  # batches without progress, after which more will not help
 
 
@@ -48,7 +63,7 @@ class Pooled:
     previous: LocalModel  # before the last step, to go back to
     information: Tensor  # [trial, unknown, unknown], the sum of the pairs' squared offsets
     slopes_at: Tensor  # [trial, unknown], the mean centre of those pairs
-    stiffening: Tensor  # [trial, unknown, unknown], the curvature that a lasting misfit adds
+    second_order: Tensor  # [trial, unknown, unknown], S = Σᵢ rᵢ ∇²rᵢ
     around: Average  # of the clouds
     within: Average  # of the runs at the centre
     offsets: Tensor  # [trial, pair, unknown]
@@ -80,8 +95,8 @@ class Pooled:
             noise,
             gain=zeros,
             batches=zeros,
-            reach=zeros + REACH / 3,
-            radius=zeros + math.sqrt(unknowns) * 0.3,
+            reach=zeros + FIRST_REACH,
+            radius=zeros + math.sqrt(unknowns) * FIRST_RADIUS,
             milestone=zeros + math.inf,
             waited=zeros,
             resting=zeros != 0,
@@ -105,7 +120,7 @@ class Pooled:
             self,
             model=self.model.scaled(factor),
             previous=self.previous.scaled(factor),
-            stiffening=self.stiffening * size[:, None, None] ** 2,
+            second_order=self.second_order * size[:, None, None] ** 2,
             around=replace(self.around, mean=self.around.mean * factor),
             within=replace(self.within, mean=self.within.mean * factor),
             noise=self.noise * size,
@@ -119,7 +134,10 @@ class Pooled:
         odd, even = (ahead - behind) / 2, (ahead + behind) / 2
         measured = (centres[:, 0] - centres[:, 1]).square().mean(-1) / 2
         variance = self.noise**2
-        variance = variance + ((measured - variance) / (self.batches + 1).clamp(max=8)).nan_to_num()
+        variance = (
+            variance
+            + ((measured - variance) / (self.batches + 1).clamp(max=NOISE_MEMORY)).nan_to_num()
+        )
         noise = variance.sqrt()
 
         # Wide clouds weigh most in a regression, so they have to be forgotten as the clouds narrow.
@@ -137,12 +155,10 @@ class Pooled:
             around=around.carried(0 * check.nan_to_num(), shrink.clamp(max=1) ** 4),
             within=within,
             slopes_at=self._mean_centre(information),
-            stiffening=self._stiffening(level, jacobian, even),
+            second_order=self._second_order(level, jacobian, even),
             noise=noise,
             batches=self.batches + 1,
-            reach=(self.offsets_reach * shrink)
-            .where(shrink < 1, self.reach * shrink)
-            .clamp(1e-9, REACH),
+            reach=(shrink * self._widest.where(shrink < 1, self.reach)).clamp(1e-9, REACH),
         )
         # A cloud that was far too wide says nothing of the slopes.
         spoiled = shrink < SPOILED
@@ -156,26 +172,26 @@ class Pooled:
         return replace(judged, resting=judged.resting | spoiled)
 
     @property
-    def offsets_reach(self) -> Tensor:
+    def _widest(self) -> Tensor:
         """The cloud's standard deviation in its widest direction."""
         return torch.linalg.matrix_norm(self.offsets, 2) / math.sqrt(self.offsets.shape[1])
 
     def _shrink(self, centre: Tensor, odd: Tensor, even: Tensor, noise: Tensor) -> Tensor:
         """The factor for the cloud's reach, from how far the model bends across it."""
-        chance = noise**2 * (1 + 3 * math.sqrt(2 / odd.shape[-1]))
+        chance = noise**2 * (1 + NOISE_BOUND * math.sqrt(2 / odd.shape[-1]))
         bend = ((even - centre[:, None]).square().nanmean((1, 2)) - chance).clamp_min(0).sqrt()
         sloped = (odd.square().sum(-1) + self.offsets.square().sum(-1)).nanmean(1) / odd.shape[-1]
         room = (BEND * sloped.sqrt() / bend).nan_to_num(1.0)
-        # Each change costs what has been pooled, so a cloud that is about right stays as it is.
-        shrink = room.clamp_min(0.2).where(room < 0.8, (room / 1.5).clamp(1, 1.3))
-        return shrink.where(algebra.finite_rows(odd).double().mean(1) > 0.3, 0.5)
+        shrink = room.where(room < SHRINKS_BELOW, (room / GROWS_ABOVE).clamp_min(1))
+        succeeded = algebra.finite_rows(odd).double().mean(1)
+        return shrink.clamp(*REACH_CHANGE).where(succeeded > FEW_SUCCEEDED, 1 / 2)
 
     def _regressed(self, odd: Tensor) -> tuple[Tensor, Tensor]:
-        """Recursive least squares: the slopes, and the information behind them."""
+        """Recursive least squares: A ← A + DᵀD, and Jᵀ ← Jᵀ + A⁻¹ Dᵀ (odd - D Jᵀ)."""
         offsets = self.offsets * algebra.finite_rows(odd)[..., None]
         information = self.information + offsets.mT @ offsets
         errors = (odd - offsets @ self.model.jacobian.mT).nan_to_num(0.0)
-        inertia = 1e-6 * self.offsets.mT @ self.offsets  # for directions whose pairs all failed
+        inertia = INERTIA * self.offsets.mT @ self.offsets
         update = algebra.solve(information + inertia, offsets.mT @ errors, 0.0)
         return self.model.jacobian + update.mT.nan_to_num(0.0), information
 
@@ -183,38 +199,34 @@ class Pooled:
         share = algebra.solve(information, self.offsets.mT @ self.offsets, 0.0).diagonal(0, 1, 2)
         return self.slopes_at.lerp(self.model.centre, share.mean(1, keepdim=True).nan_to_num(1.0))
 
-    def _stiffening(self, level: Tensor, jacobian: Tensor, even: Tensor) -> Tensor:
-        """Each pair shows the loss's curvature along itself; correct the estimate toward that."""
+    def _second_order(self, level: Tensor, jacobian: Tensor, even: Tensor) -> Tensor:
+        """Each pair shows dᵀ S d = 2 r · (even - r); move S toward that."""
         model = LocalModel(self.model.centre, level, jacobian)
-        lasting = level + model.change(model.bowl().step())
+        lasting = level + model.change(model.gauss_newton().step())
         shown = 2 * ((even - level[:, None]) @ lasting[..., None])[..., 0]
-        errors = (shown - (self.offsets @ self.stiffening * self.offsets).sum(-1)).nan_to_num(0.0)
+        errors = (shown - (self.offsets @ self.second_order * self.offsets).sum(-1)).nan_to_num(0.0)
         duals = torch.linalg.pinv(self.offsets)
         repeats = self.offsets.shape[1] / self.offsets.shape[2]
-        return self.stiffening + 0.7 * repeats * (duals * errors[:, None]) @ duals.mT
+        return self.second_order + LEARNING_RATE * repeats * (duals * errors[:, None]) @ duals.mT
 
-    def _stiff_rows(self) -> Tensor:
-        """A `[trial, unknown, unknown]` root of the stiffening, without what would soften."""
-        values, vectors = torch.linalg.eigh(self.stiffening.nan_to_num(0.0, 0.0, 0.0))
+    def _second_order_root(self) -> Tensor:
+        """A `[trial, unknown, unknown]` root of the convex part of S."""
+        values, vectors = torch.linalg.eigh(self.second_order.nan_to_num(0.0, 0.0, 0.0))
         return values.clamp_min(0).sqrt()[..., None] * vectors.mT
 
     def _judged(self, centre: Tensor) -> Self:
         """Go back if the last step clearly raised the loss."""
         step = self.model.centre - self.previous.centre
-        chance = (
-            6 * self.noise * self.previous.misfit.norm(dim=-1)
-            + 4 * self.noise**2 * math.sqrt(centre.shape[-1])
-            + 0.1
-        )
+        chance = 2 * NOISE_BOUND * self.noise * self.previous.misfit.norm(dim=-1)
+        chance = chance + SQUARE_BOUND * self.noise**2 * math.sqrt(centre.shape[-1]) + SLACK
         bias = self.noise**2 * centre.shape[-1] / 2
-        achieved = (self.previous.loss + bias - loss(self.model.centre, centre)).nan_to_num(
-            -math.inf
-        )
+        achieved = self.previous.loss + bias - loss(self.model.centre, centre).nan_to_num(math.inf)
         expected, length = self.gain, step.norm(dim=-1)
         failed = (achieved < -chance) & (length > 0)
-        failed &= self.previous.length(step) > 0.5
-        poor = (achieved + chance < 0.25 * expected) & (expected > chance)
-        radius = self.radius.maximum(2 * length).where(~(poor | failed) | (length == 0), length / 3)
+        failed &= self.previous.length(step) > SHORT
+        poor = (achieved + chance < POOR * expected) & (expected > chance)
+        radius = self.radius.maximum(EXPANSION * length)
+        radius = radius.where(~(poor | failed) | (length == 0), length / CONTRACTION)
         nothing = self.within.carried(
             self.previous.misfit - self.within.mean, 1 / self.within.count.clamp_min(1)
         )
@@ -222,7 +234,7 @@ class Pooled:
             self,
             model=self.previous,
             slopes_at=self.previous.centre,
-            information=self.information * 1e-2,
+            information=self.information * KEPT_AFTER_FAILURE,
             around=replace(nothing, count=0 * nothing.count),
             within=nothing,
         )
@@ -230,9 +242,9 @@ class Pooled:
             trialwise.where(failed, back, self), radius=radius, resting=torch.zeros_like(failed)
         )
 
-    def blur(self) -> Tensor:
+    def slope_covariance(self) -> Tensor:
         """The `[trial, unknown, unknown]` covariance of each row of the slopes."""
-        inertia = 1e-6 * self.offsets.mT @ self.offsets
+        inertia = INERTIA * self.offsets.mT @ self.offsets
         identity = algebra.identity_like(inertia).expand_as(inertia)
         inverse = algebra.solve(self.information + inertia, identity, 0.0).nan_to_num(0.0)
         return inverse * (self.noise**2 / 2)[:, None, None]
@@ -243,40 +255,36 @@ class Pooled:
         Noise in the slopes looks like information, so its expected share is taken out.
         """
         jacobian = self.model.jacobian
-        blur = self.blur() * (jacobian.shape[1] * (self.batches > 0))[:, None, None]
-        rows = self._stiff_rows()
+        spurious = self.slope_covariance() * (jacobian.shape[1] * (self.batches > 0))[:, None, None]
+        rows = self._second_order_root()
         values, axes = torch.linalg.eigh(
-            (jacobian.mT @ jacobian + rows.mT @ rows - blur).nan_to_num(0.0, 0.0, 0.0)
+            (jacobian.mT @ jacobian + rows.mT @ rows - spurious).nan_to_num(0.0, 0.0, 0.0)
         )
         return 1 + values.clamp_min(0), axes
 
     def scatter(self) -> Tensor:
         """The `[trial]` variance that noise leaves in the estimate, over the posterior's."""
         precision, axes = self.precision()
-        tilt = ((self.blur() @ axes * axes).sum(1) / precision).mean(1)
+        tilt = ((self.slope_covariance() @ axes * axes).sum(1) / precision).mean(1)
         level = self.noise**2 / (self.around.count + self.within.count).clamp_min(1)
         return level + tilt * self.model.misfit.square().sum(-1)
 
     def planned(self, generator: torch.Generator) -> Self:
         """Step, forget what the step has left behind, and draw the next cloud."""
-        model, rows, scatter = self.model, self._stiff_rows(), self.scatter()
-        stiffened = model.extended(rows, model.centre - self.slopes_at)
-        bowl = stiffened.bowl()
-        step = bowl.step(bowl.damping(self.radius)).nan_to_num(0.0) * ~self.resting[:, None]
+        model, rows, scatter = self.model, self._second_order_root(), self.scatter()
+        extended = model.extended(rows, model.centre - self.slopes_at)
+        solver = extended.gauss_newton()
+        step = solver.step(solver.damping(self.radius)).nan_to_num(0.0) * ~self.resting[:, None]
         unknowns = step.shape[1]
-        gain = stiffened.gain(step)
-        # At a large misfit the depth may be overrated, and then failed steps tell the truth.
-        near = bowl.depth.minimum(30 * gain) < unknowns * (PRECISION**2 + 2 * scatter)
-        settled = (
-            near
-            & (scatter < PRECISION**2 * min(1, unknowns / 3))
-            & (self.batches > 1)
-            & ~self.resting
-        )
+        gain = extended.gain(step)
+        near = solver.decrement.minimum(OVERRATED * gain) < unknowns * (PRECISION**2 + 2 * scatter)
+        precise = scatter < PRECISION**2 * min(1, unknowns / FEW_UNKNOWNS)
+        settled = near & precise & (self.batches > 1) & ~self.resting
         within_cloud = algebra.solve(self.offsets.mT @ self.offsets, step[..., None], 0.0)[..., 0]
         moved = (step * within_cloud).sum(-1).nan_to_num(0.0) * self.offsets.shape[1] / unknowns
         # A step that only follows the noise leaves nothing behind.
-        moved = moved * (1 - unknowns * scatter / bowl.depth).nan_to_num(0.0).clamp(0.1, 1)
+        real = (1 - unknowns * scatter / solver.decrement).nan_to_num(0.0)
+        moved = moved * real.clamp(LEAST_FORGETTING, 1)
         kept, change = (1 + moved) ** -2, model.change(step)
         progress = model.loss < self.milestone - unknowns
         following = replace(

@@ -19,13 +19,23 @@ from torchrace.methods.local import NOISY, LocalModel
 FIRST_STEP = 1e-3  # a thousand units of the sixth digit, and too short for curvature to show
 WIDE_STEP = 0.1  # where nothing but noise has shown
 SECOND_STEP = 0.01  # where short steps have led nowhere
-LONGEST_STEP = 0.3
-LONGEST_ONE_SIDED = 3e-3
-SHORTEST_STEP = 1e-4  # in standard errors
-OVER_NOISE = 100  # a step over the noise that it has to beat
-ENOUGH = 10  # a difference that is not this far above its noise is taken again
+LONGEST_STEP = 0.3  # a longer one is no longer local
+LONGEST_ONE_SIDED = 3e-3  # beyond it, curvature would bias a one-sided difference
+FIRST_PROBE = 1e-4  # so short that only noise or rounding can show
+# Lengths in standard errors
+SHORTEST_STEP = 1e-4  # float64's rounding is still far below this
+WIDEST_SECOND_STEP = 10  # no fit lies farther off than this
+OVER_RADIUS = 10  # a step over the trust radius, at most
+# Differences over their noise
+OVER_NOISE = 100  # what a step aims at, for slopes good to a percent
+ENOUGH, HIDDEN = 10, 2  # below the first it is taken again; below the second it shows nothing
+WORTH_A_RUN = 3.5  # the least factor by which a repeated step grows
+# The probe
 NO_NOISE = 1e-7  # below this, a further probe is not worth its run
-TRIES = 8
+PROBE_OVER_NOISE, LONGEST_PROBE = 3, 10  # the change that shows rounding; in first probes
+SUDDEN_RISE, SHORTER_PROBE = 5, 1 / 30  # noise that rose so much may be curvature; the retry
+OTHER_SIDE, OTHER_PROBE = -0.7, -0.8  # where a failed step, or probe, is tried next
+TRIES = 8  # batches, after which a direction is given up
 
 
 @dataclass
@@ -43,24 +53,20 @@ class Stencil:
         due, zeros = torch.ones_like(centre, dtype=torch.bool), torch.zeros_like(centre[:, 0])
         return cls(offsets, due, _first_probe(centre), zeros, zeros, zeros == 0)
 
-    def renewed(self, model: LocalModel, depth: Tensor, radius: Tensor, wide: Tensor) -> Self:
+    def renewed(self, model: LocalModel, decrement: Tensor, radius: Tensor, wide: Tensor) -> Self:
         """Along directions of one standard error each, so that no slope hides behind another.
 
-        Noise tilts the loss by noise × misfit / step, which has to be small beside its `depth`.
+        Noise tilts the loss by noise × misfit / step, which has to be small beside its `decrement`.
         """
         factor = torch.linalg.qr(model.stacked()).R
         frame = torch.linalg.solve_triangular(factor, algebra.identity_like(factor), upper=True).mT
         root_data = math.sqrt(model.misfit.shape[-1])
-        tilt = (model.misfit.norm(dim=-1) / depth.sqrt().clamp_min(1)).clamp_min(root_data)
+        tilt = (model.misfit.norm(dim=-1) / decrement.sqrt().clamp_min(1)).clamp_min(root_data)
         steps = (OVER_NOISE * self.noise * tilt).clamp_min(SHORTEST_STEP)[:, None]
-        longest = (10 * radius).clamp(FIRST_STEP / 10, LONGEST_STEP)[:, None]
+        longest = (OVER_RADIUS * radius).clamp(FIRST_PROBE, LONGEST_STEP)[:, None]
         steps = steps.minimum(longest / frame.norm(dim=-1))
-        steps = (
-            (SECOND_STEP / frame.norm(dim=-1))
-            .clamp(max=10)
-            .maximum(steps)
-            .where(wide[:, None], steps)
-        )
+        second = (SECOND_STEP / frame.norm(dim=-1)).clamp(max=WIDEST_SECOND_STEP)
+        steps = second.maximum(steps).where(wide[:, None], steps)
         offsets = frame * torch.where((model.jacobian == 0).all(1), WIDE_STEP, steps)[..., None]
         probe = self._probe(model) * (self.noise >= NO_NOISE)[:, None]
         due, tries = torch.ones_like(self.due), torch.zeros_like(self.tries)
@@ -69,8 +75,8 @@ class Stencil:
     def _probe(self, model: LocalModel) -> Tensor:
         """Just far enough for rounding to show. Any farther, and curvature would pass for noise."""
         direction = _first_probe(model.centre)
-        share = 3 * self.noise / algebra.rms(model.change(direction))
-        return direction * share.nan_to_num(1.0).clamp(max=10)[:, None]
+        share = PROBE_OVER_NOISE * self.noise / algebra.rms(model.change(direction))
+        return direction * share.nan_to_num(1.0).clamp(max=LONGEST_PROBE)[:, None]
 
     @property
     def pending(self) -> Tensor:
@@ -85,7 +91,7 @@ class Stencil:
         return torch.cat([self.due, self.due & long, self.probe.any(1, keepdim=True)], 1)
 
     def measured(self, model: LocalModel, misfits: Tensor) -> tuple[Self, LocalModel]:
-        """From the misfits of `points`. A slope that was not measured stays."""
+        """J dᵢ = r(u + dᵢ) - r(u), or the central difference. A slope that failed stays."""
         changes = misfits - model.misfit[:, None]
         ahead, behind = changes[:, :-1].chunk(2, 1)
         sides = torch.stack([ahead, -behind]).nanmean(0)
@@ -96,7 +102,7 @@ class Stencil:
         model = replace(model, jacobian=model.jacobian + update.mT)
 
         stencil = self._probed(changes[:, -1], model, (told == self.due).all(1))
-        growth = stencil._growth(found).where(told, -0.7)  # a failed point tries the other side
+        growth = stencil._growth(found).where(told, OTHER_SIDE)
         stencil.due = self.due & (growth != 1) & (stencil.tries[:, None] < TRIES)
         stencil.complete = (stencil.tries < TRIES) | (told == self.due).all(1)
         stencil.offsets = self.offsets * growth.where(stencil.due, 1.0)[..., None]
@@ -108,22 +114,22 @@ class Stencil:
         probed = departure.isfinite() & sloped
         rounded = (change == 0).all(-1)  # a probe below the last digit says nothing new
         noise = departure.where(~rounded, departure.maximum(self.noise)).where(probed, self.noise)
-        sudden = (noise > NOISY) & (noise > 5 * self.noise)
-        again = torch.where(probed, sudden / 30, -0.8) * (self.tries + 1 < TRIES)
+        sudden = (noise > NOISY) & (noise > SUDDEN_RISE * self.noise)
+        again = torch.where(probed, sudden * SHORTER_PROBE, OTHER_PROBE) * (self.tries + 1 < TRIES)
         return replace(self, noise=noise, probe=self.probe * again[:, None], tries=self.tries + 1)
 
     def _growth(self, changes: Tensor) -> Tensor:
         """The `[trial, direction]` factor by which a step has to grow, to show above the noise."""
         lengths, sizes = self.offsets.norm(dim=-1), changes.norm(dim=-1)
-        blur = math.sqrt(changes.shape[-1]) * self.noise[:, None]
+        noise = math.sqrt(changes.shape[-1]) * self.noise[:, None]
         signal = torch.hypot(sizes, lengths)
-        growth = torch.where(signal < ENOUGH * blur, OVER_NOISE * blur / signal, 1.0)
-        hidden = (signal < 2 * blur) | (sizes == 0)
+        growth = torch.where(signal < ENOUGH * noise, OVER_NOISE * noise / signal, 1.0)
+        hidden = (signal < HIDDEN * noise) | (sizes == 0)
         growth = growth.maximum(hidden * WIDE_STEP / lengths).minimum(LONGEST_STEP / lengths)
-        return growth.where(growth > 3.5, 1.0)  # a little longer is not worth a run
+        return growth.where(growth > WORTH_A_RUN, 1.0)
 
 
 def _first_probe(centre: Tensor) -> Tensor:
     """`[trial, unknown]`, with unequal parts so that their effects do not cancel."""
     parts = torch.linspace(0.6, 1.4, centre.shape[1], dtype=centre.dtype, device=centre.device)
-    return (0.1 * FIRST_STEP * parts / parts.norm()).expand_as(centre)
+    return (FIRST_PROBE * parts / parts.norm()).expand_as(centre)

@@ -5,30 +5,35 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchrace.methods.auto.curvature import Bend
+from torchrace.methods.auto.curvature import Curvature
 from torchrace.methods.local import LocalModel
 
-LARGEST_CURVE = 0.5  # as a share of the step; beyond it, second order is not enough either
+LARGEST_ACCELERATION = 0.5  # as a share of the step; beyond it, second order is not enough either
 
 
 class Step(NamedTuple):
     offset: Tensor  # [trial, unknown]
     gain: Tensor  # [trial], the expected fall of the loss
-    depth: Tensor  # [trial], the same without a radius
-    plain_depth: Tensor  # [trial], and without the curvature
+    decrement: Tensor  # [trial], the same without a radius
+    first_order_decrement: Tensor  # [trial], and without the curvature
 
 
-def best_step(model: LocalModel, bend: Bend, radius: Tensor) -> Step:
-    """For a `[trial]` radius in prior standard deviations."""
-    plain = model.bowl()
-    rows = bend.stiffening(model.misfit + model.change(plain.step()))
-    stiffened = model.extended(rows, torch.zeros_like(model.centre))
-    bowl = stiffened.bowl()
-    damping = bowl.damping(radius)
-    step = bowl.step(damping)
-    # In a curved valley, a second step undoes what the bend does to the first.
-    curve = bowl.solve((bend.change(step)[:, None] @ model.jacobian)[:, 0], damping)
-    small = curve.norm(dim=-1) < LARGEST_CURVE * step.norm(dim=-1)
+def best_step(model: LocalModel, curvature: Curvature, radius: Tensor) -> Step:
+    """Minimise |r + J s|² + |u + s|² + sᵀ S s within the `[trial]` radius; then add the geodesic
+    acceleration -(JᵀJ + S + I + λ)⁻¹ Jᵀ q(s) (Transtrum and Sethna 2012). q is the `curvature`.
+    """
+    plain = model.gauss_newton()
+    rows = curvature.hessian_root(model.misfit + model.change(plain.step()))
+    second_order = model.extended(rows, torch.zeros_like(model.centre))
+    solver = second_order.gauss_newton()
+    damping = solver.damping(radius)
+    step = solver.step(damping)
+    # In a curved valley, a second step undoes what the curvature does to the first.
+    acceleration = solver.solve((curvature.change(step)[:, None] @ model.jacobian)[:, 0], damping)
+    small = acceleration.norm(dim=-1) < LARGEST_ACCELERATION * step.norm(dim=-1)
     return Step(
-        step + curve.where(small[:, None], 0), stiffened.gain(step), bowl.depth, plain.depth
+        step + acceleration.where(small[:, None], 0),
+        second_order.gain(step),
+        solver.decrement,
+        plain.decrement,
     )

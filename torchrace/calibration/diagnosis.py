@@ -13,11 +13,14 @@ from torchrace.calibration.record import FitRecord
 from torchrace.engine.record import Status
 from torchrace.errors import counted
 from torchrace.methods.local import LocalModel
-from torchrace.problem.prior import Prior
+from torchrace.problem.prior import PriorMap
 
 BY_CHANCE = 1e-4  # how rarely a sound fit may draw one kind of warning
 TOLERATED_RMSE = 1.2  # few people know their noise better
-MANY_FAILURES = 0.1
+MANY_FAILURES, FEW_FAILURES = 0.1, 2  # a share that hints at a poor prior; a count that does not
+APART = 2  # standard errors between two minima, beyond the scatter of their estimates
+# At a bound: so near, over the prior's centre's distance; ten times that if the gap is open.
+AT_BOUND, AT_OPEN_BOUND, OPEN_GAP = 0.01, 0.1, 0.25
 RIVAL = 6.0  # a minimum whose loss is higher by less holds a twentieth of the probability
 NAMED = 5  # things in one sentence
 
@@ -40,7 +43,7 @@ class Fit:
 
     record: FitRecord
     best: int
-    prior: Prior
+    prior: PriorMap
     model: LocalModel | None  # of this restart alone
     rmse: float
     data: int  # observations that are present
@@ -58,7 +61,7 @@ class Fit:
         gaps = white - white[self.best]
         distances = self.model.length(gaps) if self.model else gaps.norm(dim=-1)
         ended = (record.status[:, 0] == Status.REACHED) | (record.status[:, 0] == Status.STALLED)
-        return ended & (distances > 2 + math.sqrt(gaps.shape[1])) & self.converged
+        return ended & (distances > APART + math.sqrt(gaps.shape[1])) & self.converged
 
     @property
     def has_rival(self) -> bool:
@@ -76,7 +79,7 @@ def far_above_noise(rmse: float, data: int) -> bool:
     return rmse > max(TOLERATED_RMSE, math.sqrt(special.chdtri(data, BY_CHANCE) / data))
 
 
-def doubts(fit: Fit) -> Iterator[str]:
+def warnings_of(fit: Fit) -> Iterator[str]:
     if not fit.converged:
         status = Status.STALLED if fit.status == Status.REACHED and not fit.target else fit.status
         yield f"The search has not converged: {_NOT_CONVERGED[status]}."
@@ -99,11 +102,13 @@ def at_bounds(fit: Fit) -> Tensor:
     prior, estimate = fit.prior, fit.record.physical[fit.best]
     if prior.bounds is None:
         return torch.zeros_like(estimate)
-    nearness = torch.full_like(estimate, 0.01)
+    nearness = torch.full_like(estimate, AT_BOUND)
     if fit.model:
-        bowl = fit.model.bowl()
-        sd = prior.covariance.colour(bowl.axes[0] / bowl.stiffness[0, :, None]).norm(dim=0)
-        nearness = torch.where(sd > 0.25, 0.1, 0.0)
+        solver = fit.model.gauss_newton()
+        sd = prior.covariance.colour(solver.axes[0] / solver.singular_values[0, :, None]).norm(
+            dim=0
+        )
+        nearness = torch.where(sd > OPEN_GAP, AT_OPEN_BOUND, 0.0)
     centre = prior.to_physical(prior.mean if prior.start is None else prior.from_white(prior.start))
     estimate, centre, *ends = map(
         prior.bounds.scaled, (estimate, centre, prior.bounds.lower, prior.bounds.upper)
@@ -138,7 +143,7 @@ def _failures(fit: Fit) -> Iterator[str]:
     if (health := fit.record.health) is None:
         return
     failed, runs = int(health.failed.sum()), int((health.failed + health.succeeded).sum())
-    if failed > max(2, MANY_FAILURES * runs):
+    if failed > max(FEW_FAILURES, MANY_FAILURES * runs):
         yield (
             f"Many runs failed: {failed} of {runs} raised an error, or gave NaN or absurd values. "
             "Bound or narrow the prior to where the model works."

@@ -12,7 +12,7 @@ from torchrace.engine.folder import RunFolder
 from torchrace.engine.heat import R
 from torchrace.engine.record import Record
 from torchrace.models.layout import Layout
-from torchrace.problem.saved import SavedProblem
+from torchrace.problem.arrays import SavedProblem
 from torchrace.storage import Arrays
 
 

@@ -14,7 +14,7 @@ from torchrace.models.forms import Form, Forms
 from torchrace.models.layout import Layout
 from torchrace.problem.bounds import Bounds
 from torchrace.problem.covariance import Covariance
-from torchrace.problem.prior import Prior
+from torchrace.problem.prior import PriorMap
 from torchrace.problem.problem import Problem
 from torchrace.storage import Arrays
 
@@ -56,7 +56,7 @@ class SavedProblem:
         }
         self.forms = Forms.from_arrays(arrays)
         bounded = "bounds_lower" in saved
-        self.prior = Prior(
+        self.prior = PriorMap(
             saved["prior_mean"],
             self._covariance("prior"),
             Layout.from_json(str(arrays["layout"])),

@@ -1,4 +1,4 @@
-"""The fresh start: an exact search that ends far above the noise tries again from elsewhere."""
+"""Multistart: an exact search that ends far above the noise tries again from elsewhere."""
 
 import math
 from dataclasses import dataclass
@@ -18,11 +18,14 @@ from torchrace.methods.noise import NoiseGroups
 STARTS = ((0.03, 0.05), (0.3, 0.3), (1.0, 1.0), (1.0, 0.3))
 CONFIRMATIONS = 2  # returns to the best fit, after which a better one is unlikely
 SAME_FIT = 0.01  # the share of the loss by which two ends of one valley may differ
-UNEXPLAINED_SHARE = 0.4  # of the data's own spread, where the noise is not known
+SAME_MISFIT = 0.1  # likewise of the misfit
+SLOW, SPARE_STENCILS = 1.5, 5  # a start is dropped at so many times the first one's runs, and more
+UNEXPLAINED, UNEXPLAINED_SDS = 2, 6  # a mean square that noise cannot explain, and its margin
+UNEXPLAINED_SHARE = 0.4  # the same of the data's own spread, where the noise is not known
 
 
 @dataclass
-class FreshStarts:
+class Multistart:
     best: LocalModel  # of the searches that have ended
     # [trial]
     settled: Tensor  # whether that one had settled
@@ -44,10 +47,10 @@ class FreshStarts:
     def futile(self, search: Secant, excess: Tensor) -> Tensor:
         """Whether a search is about to end at the best fit again, or is slow to get anywhere."""
         gap = (search.model.misfit - self.best.misfit).norm(dim=-1)
-        close = (gap < 0.1 * self.best.misfit.norm(dim=-1)) & (
+        close = (gap < SAME_MISFIT * self.best.misfit.norm(dim=-1)) & (
             excess < SAME_FIT * search.model.loss
         )
-        slow = search.runs > 1.5 * self.first_runs + 5 * (search.step.shape[1] + 2)
+        slow = search.runs > SLOW * self.first_runs + SPARE_STENCILS * (search.step.shape[1] + 2)
         return (self.count > 0) & (excess >= 0) & (slow | (close & self.settled))
 
     def after(self, search: Secant, excess: Tensor, ended: Tensor) -> Self:
@@ -63,7 +66,7 @@ class FreshStarts:
     def worthwhile(self, search: Secant, weights: Tensor, groups: NoiseGroups | None) -> Tensor:
         """A linear model has one minimum; a flat direction may be a saddle that only looks so."""
         sloped = search.model.jacobian.any(1).all(1)
-        linear = search.straight & (search.travel > 0) & sloped & search.settled
+        linear = search.linear & (search.distance > 0) & sloped & search.settled
         hopeful = (self.count <= len(STARTS)) & (self.confirmations < CONFIRMATIONS)
         return _unexplained(self.best.misfit, weights, groups) & hopeful & ~linear
 
@@ -76,7 +79,7 @@ class FreshStarts:
 
 def _unexplained(misfit: Tensor, weights: Tensor, groups: NoiseGroups | None) -> Tensor:
     """Whether the noise is far from explaining `[trial, data]` misfits."""
-    limit = 2 + 6 * math.sqrt(2 / misfit.shape[-1])
+    limit = UNEXPLAINED + UNEXPLAINED_SDS * math.sqrt(2 / misfit.shape[-1])
     if groups is None:
         return misfit.square().mean(-1) > limit
     large = (groups.variances(misfit / weights) > UNEXPLAINED_SHARE**2).any(-1)

@@ -8,18 +8,17 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchrace import storage, trialwise
-from torchrace.calibration import glance
-from torchrace.calibration.doubts import Fit, at_bounds, doubts, far_above_noise
-from torchrace.calibration.posterior.appraisal import unpacked
+from torchrace import trialwise
+from torchrace.calibration import summary
+from torchrace.calibration.diagnosis import Fit, at_bounds, far_above_noise, warnings_of
 from torchrace.calibration.posterior.distribution import Posterior
-from torchrace.calibration.posterior.stage import APPRAISAL
-from torchrace.calibration.posterior.verdict import Verdict
+from torchrace.calibration.posterior.method import unpacked
+from torchrace.calibration.posterior.reliability import Reliability
+from torchrace.calibration.posterior.stage import POSTERIOR_HEAT
 from torchrace.calibration.record import FitRecord
-from torchrace.calibration.result import Calibration
 from torchrace.engine.heat import Heat
 from torchrace.engine.record import Status
-from torchrace.engine.saved import SavedRun
+from torchrace.engine.run import SavedRun
 from torchrace.errors import InputError, counted
 
 STATE_DICT = "state_dict.npz"
@@ -46,19 +45,19 @@ class SavedCalibration(SavedRun[FitRecord]):
         ended = (
             bool(self.heats)
             and self.heat.finished
-            and (not self.appraisal or self.appraisal.finished)
+            and (not self.posterior_heat or self.posterior_heat.finished)
         )
         return "" if ended else "This report is partial: the calibration has not ended."
 
     @property
     def heat(self) -> Heat[FitRecord]:
         if not self.heats:
-            raise InputError(f"{self.path} has no result yet: no iteration has finished")
+            raise InputError(f"{self.name} has no result yet: no iteration has finished")
         return self.heats[0]
 
     @cached_property
-    def appraisal(self) -> Heat[FitRecord] | None:
-        return self.folder.load_heat(APPRAISAL, FitRecord) if self.heat.finished else None
+    def posterior_heat(self) -> Heat[FitRecord] | None:
+        return self.folder.load_heat(POSTERIOR_HEAT, FitRecord) if self.heat.finished else None
 
     @cached_property
     def best(self) -> int:
@@ -79,11 +78,11 @@ class SavedCalibration(SavedRun[FitRecord]):
         return self.heat.ensembles.get(str(self.best), estimate).numpy()
 
     @cached_property
-    def verdict(self) -> Verdict | None:
-        if not self.appraisal or not self.appraisal.finished:
+    def reliability(self) -> Reliability | None:
+        if not self.posterior_heat or not self.posterior_heat.finished:
             return None
-        evidence = unpacked(self.appraisal.parked)
-        return Verdict(evidence, self.setup) if evidence.measured else None
+        state = unpacked(self.posterior_heat.parked)
+        return Reliability(state, self.setup) if state.measured else None
 
     @cached_property
     def _misfit(self) -> Tensor:
@@ -93,8 +92,8 @@ class SavedCalibration(SavedRun[FitRecord]):
     @cached_property
     def weights(self) -> Tensor:
         """`[present]`: the nominal noise over the estimated one."""
-        if self.verdict:
-            return self.verdict.linear.weights
+        if self.reliability:
+            return self.reliability.linear.weights
         groups, misfit = self.setup.noise_groups, self._misfit[self.best]
         return groups.weights(misfit) if groups else torch.ones_like(misfit)
 
@@ -109,8 +108,8 @@ class SavedCalibration(SavedRun[FitRecord]):
     def output_sd(self) -> NDArray[np.float64]:
         """`[n_d]`: the linearised uncertainty of the fitted outputs; NaN where it is not known."""
         sd = np.full(len(self.setup.observations), np.nan)
-        if self.verdict:
-            linear = self.verdict.linear
+        if self.reliability:
+            linear = self.reliability.linear
             loadings = (linear.responses * linear.widths()).T / linear.weights
             sd[self.setup.present.numpy()] = self.setup.noise.colour(loadings).norm(dim=0).numpy()
         return sd
@@ -132,16 +131,18 @@ class SavedCalibration(SavedRun[FitRecord]):
         record, prior = self.heat.record, self.setup.prior
         converged = record.converged is not None and bool(record.converged[self.best])
         # Other methods have no true slopes to judge by, and `auto` may have been cut off.
-        if self.verdict and not (self.methods[self.heat.id.label] == "auto" and self._ended_itself):
-            converged = self.verdict.is_close(
+        if self.reliability and not (
+            self.methods[self.heat.id.label] == "auto" and self._ended_itself
+        ):
+            converged = self.reliability.is_close(
                 prior.to_white(record.estimate[self.best]), self._samples
             )
         model = record.local and trialwise.select(record.local, [self.best]).scaled(
             self.weights[None]
         )
         rmse = float(self.rmse[self.best])
-        if converged and self.verdict:  # one run of a noisy model may be unlucky
-            rmse = min(rmse, float(self.verdict.linear.misfit.square().mean().sqrt()))
+        if converged and self.reliability:  # one run of a noisy model may be unlucky
+            rmse = min(rmse, float(self.reliability.linear.misfit.square().mean().sqrt()))
         return Fit(
             record, self.best, prior, model, rmse, len(self.weights), converged, self.targets[0]
         )
@@ -153,22 +154,26 @@ class SavedCalibration(SavedRun[FitRecord]):
 
     @cached_property
     def _objections(self) -> list[str]:
-        return list(self.verdict.objections()) if self.verdict else []
+        return list(self.reliability.objections()) if self.reliability else []
 
     @cached_property
     def posterior(self) -> Posterior | None:
-        if self.verdict is None:
+        if self.reliability is None:
             return None
-        posterior, fit = self.verdict.posterior, self.fit
+        posterior, fit = self.reliability.posterior, self.fit
         sound = fit.converged and not far_above_noise(fit.rmse, fit.data)
         posterior.reliable = sound and not self._objections and not fit.has_rival
         return posterior
 
+    @cached_property
+    def warnings(self) -> list[str]:
+        return list(self._warnings())
+
     def _warnings(self) -> Iterator[str]:
-        yield from doubts(self.fit)
+        yield from warnings_of(self.fit)
         yield from self._objections
-        if self.verdict:
-            yield from self.verdict.remarks()
+        if self.reliability:
+            yield from self.reliability.remarks()
             if self.posterior and not self.posterior.reliable and not self._objections:
                 yield "The error bars are unreliable for the same reason."
             if self._settled and not self._spread_holds:
@@ -192,62 +197,50 @@ class SavedCalibration(SavedRun[FitRecord]):
 
     @property
     def _spread_holds(self) -> bool:
-        if not self.verdict or not self.posterior:
+        if not self.reliability or not self.posterior:
             return not (self.setup.noise_groups or far_above_noise(self.fit.rmse, self.fit.data))
         ensemble = self.setup.prior.to_gaussian(torch.from_numpy(self.ensemble))
-        return self.posterior.reliable and self.verdict.agrees_with(ensemble)
+        return self.posterior.reliable and self.reliability.agrees_with(ensemble)
 
-    def _glance(self, runs: int, iterations: int, sampled: bool) -> glance.Glance:
+    @property
+    def spread_is_uncertainty(self) -> bool:
+        return self._settled and self._spread_holds
+
+    @property
+    def total_runs(self) -> int:
+        return sum(heat.record.spent for heat in (self.heat, self.posterior_heat) if heat)
+
+    @property
+    def iterations(self) -> int:
+        heat = self.heat
+        return int(heat.record.iterations[self.best, 0]) if heat.finished else heat.iteration
+
+    @cached_property
+    def summary(self) -> summary.TextTable:
         status, labels, posterior = self.status(self.best), self.layout.labels(), self.posterior
         ending = REASONS[status][1]
         if self._ended_itself:
             ending = "converged" if self.fit.converged else REASONS[Status.STALLED][1]
         title = (
             f"{self.heat.id.label} {ending}: RMSE {self.rmse[self.best]:.3g} after "
-            f"{counted(iterations, 'iteration')} and {runs:,} runs"
+            f"{counted(self.iterations, 'iteration')} and {self.total_runs:,} runs"
         )
-        columns = glance.columns(
+        columns = summary.columns(
             self.heat.record.physical[self.best], posterior, at_bounds(self.fit)
         )
-        extras = {"sampler's sd": spread(self.ensemble) if sampled else None}
+        extras = {"sampler's sd": spread(self.ensemble) if self.spread_is_uncertainty else None}
         for name, values in (extras | {"truth": self.diagnostics.get("truth")}).items():
             if values is not None:
-                columns[name] = [f"{value:.6g}" for value in values[: glance.SHOWN_ROWS]]
-        notes = [f"parameters.csv has all {len(labels)}."] * (len(labels) > glance.SHOWN_ROWS)
-        if noise := self._estimated_noise():
+                columns[name] = [f"{value:.6g}" for value in values[: summary.SHOWN_ROWS]]
+        notes = [f"parameters.csv has all {len(labels)}."] * (len(labels) > summary.SHOWN_ROWS)
+        if noise := self.estimated_noise():
             named = (f"{sd:.3g}" + f" ({name})" * bool(name) for name, sd in noise.items())
             notes.append(f"Estimated noise sd: {', '.join(named)}.")
-        notes += glance.notes(posterior, labels) if posterior else []
+        notes += summary.notes(posterior, labels) if posterior else []
         rows = [list(row) for row in zip(labels, *columns.values(), strict=False)]
-        return glance.Glance(title, ["parameter", *columns], rows, notes)
+        return summary.TextTable(title, ["parameter", *columns], rows, notes)
 
-    def _estimated_noise(self) -> dict[str, float]:
+    def estimated_noise(self) -> dict[str, float]:
         """By group; observations that are not grouped have no name."""
         sd = self.setup.noise.sd / self.weights
         return {name: float(sd[first]) for name, first in self.setup.estimated_groups().items()}
-
-    @cached_property
-    def result(self) -> Calibration:
-        record, best, named = self.heat.record, self.best, self.layout.named
-        runs = record.spent + (self.appraisal.record.spent if self.appraisal else 0)
-        iterations = int(record.iterations[best, 0]) if self.heat.finished else self.heat.iteration
-        sampled, noise = self._settled and self._spread_holds, self._estimated_noise()
-        weights = storage.read_arrays(self.path / STATE_DICT) or {}
-        return Calibration(
-            folder=self.path,
-            stopped=REASONS[self.status(best)][0],
-            converged=self.fit.converged,
-            warnings=list(self._warnings()),
-            rmse=float(self.rmse[best]),
-            iterations=iterations,
-            total_runs=runs,
-            parameters=named(record.physical[best].numpy()),
-            posterior=self.posterior,
-            noise_sd=noise.get("", noise) if noise else None,
-            spread=named(spread(self.ensemble)),
-            spread_is_uncertainty=sampled,
-            ensemble=named(self.ensemble),
-            restarts=named(record.physical.numpy()),
-            state_dict={name: torch.from_numpy(array) for name, array in weights.items()} or None,
-            glance=self._glance(runs, iterations, sampled),
-        )

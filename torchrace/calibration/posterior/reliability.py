@@ -7,9 +7,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchrace.calibration.doubts import listed
+from torchrace.calibration.diagnosis import listed
 from torchrace.calibration.posterior import residuals
-from torchrace.calibration.posterior.appraisal import Evidence, own_noise
 from torchrace.calibration.posterior.check import LARGEST_RISE, LARGEST_SHIFT
 from torchrace.calibration.posterior.distribution import (
     LinearPosterior,
@@ -17,35 +16,38 @@ from torchrace.calibration.posterior.distribution import (
     SampledPosterior,
 )
 from torchrace.calibration.posterior.linear import Linearisation
+from torchrace.calibration.posterior.method import PosteriorState, own_noise
 from torchrace.calibration.posterior.sampling import DRIFTING, FEW_SAMPLES
 from torchrace.methods.local import NOISY
-from torchrace.problem.saved import SavedProblem
+from torchrace.problem.arrays import SavedProblem
 
 CLOSE = 0.5  # the squared distance from the best fit, in standard errors, that has converged
 CLOSE_FOR_EACH = 0.25  # the same for each unknown, where chance scatters an estimate
 THIN = 10  # widths of a valley by which it still bends across the posterior
+SHORT = 0.7  # of the linear width: a sampler that finds less has seen only a stretch of a valley
+WIDTHS_AGREE = 0.6  # the log of a ratio that an ensemble's own sampling error may explain
 FEW_DEGREES = 2.5  # of freedom, below which an estimated noise has no variance
 
 
 @dataclass(frozen=True)
-class Verdict:
-    evidence: Evidence
+class Reliability:
+    state: PosteriorState
     setup: SavedProblem
 
     @cached_property
     def linear(self) -> Linearisation:
-        return Linearisation.of(self.evidence.slopes, self.setup.noise_groups)
+        return Linearisation.of(self.state.slopes, self.setup.noise_groups)
 
     @cached_property
     def posterior(self) -> Posterior:
-        sampler, valley = self.evidence.sampler, self.evidence.valley
+        sampler, valley = self.state.sampler, self.state.valley
         if sampler and valley and sampler.losses.isfinite().any():
             return SampledPosterior(self.setup.prior, self.linear, sampler, valley)
         return LinearPosterior(self.setup.prior, self.linear)
 
     @property
     def noise(self) -> float:
-        return own_noise(self.evidence, self.linear)
+        return own_noise(self.state, self.linear)
 
     def is_close(self, estimate: Tensor, scattered: bool) -> bool:
         """Whether a whitened `[n_u]` estimate is at the best fit, as far as the slopes can tell."""
@@ -56,7 +58,7 @@ class Verdict:
     def agrees_with(self, ensemble: Tensor) -> bool:
         """Whether a sampler's `[member, n_u]` ensemble, in Gaussian coordinates, is as wide."""
         ratio = ensemble.std(0) / self.posterior.gaussian_sd
-        return bool(ratio[self.setup.prior.covariance.sd > 0].log().abs().max() < 0.6)
+        return bool(ratio[self.setup.prior.covariance.sd > 0].log().abs().max() < WIDTHS_AGREE)
 
     def objections(self) -> Iterator[str]:
         """Each one makes the error bars unreliable."""
@@ -84,7 +86,7 @@ class Verdict:
             yield from self._nonlinearity()
 
     def remarks(self) -> Iterator[str]:
-        if self.evidence.sampled and not isinstance(self.posterior, SampledPosterior):
+        if self.state.sampled and not isinstance(self.posterior, SampledPosterior):
             yield (
                 "The error bars are linear, not sampled: sampling needs a model without much noise "
                 "of its own, at most 100 unknowns, and a budget of thousands of runs."
@@ -96,9 +98,7 @@ class Verdict:
                 f"The error bars are unreliable: the effective sample size is only {samples:.0f}. "
                 "Raise `budget` if it is set, narrow the prior, or fix some parameters."
             )
-        elif self._lost_in_valley() or (
-            self.evidence.sampler and self.evidence.sampler.drift > DRIFTING
-        ):
+        elif self._lost_in_valley() or (self.state.sampler and self.state.sampler.drift > DRIFTING):
             yield (
                 "The error bars are unreliable: the sampler was still finding more of the "
                 "posterior when it stopped. Raise `budget` if it is set, or narrow the prior."
@@ -107,8 +107,8 @@ class Verdict:
     def _lost_in_valley(self) -> bool:
         """A valley too thin to follow holds the sampler to one stretch, which looks complete."""
         linear = LinearPosterior(self.setup.prior, self.linear)
-        short = (linear.narrowings / self.posterior.narrowings).min() < 0.7
-        return bool(short and self.evidence.valley and self.evidence.valley.error > THIN)
+        short = (linear.narrowings / self.posterior.narrowings).min() < SHORT
+        return bool(short and self.state.valley and self.state.valley.error > THIN)
 
     def _stray_observations(self) -> Iterator[str]:
         if stray := residuals.outliers(self.linear):
@@ -119,7 +119,7 @@ class Verdict:
             )
 
     def _nonlinearity(self) -> Iterator[str]:
-        check, root = self.evidence.check, self.setup.prior.covariance.root
+        check, root = self.state.check, self.setup.prior.covariance.root
         if check is None or not check.rounds:
             yield (
                 "The error bars are unreliable: no runs were left to check them. Resume with a "

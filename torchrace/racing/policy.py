@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from torchrace.engine.active import ActiveTrials
 from torchrace.engine.heat import Heat, HeatId
-from torchrace.engine.loop import Loop
-from torchrace.engine.plan import UNLIMITED, Allowance, Plan, Referee
+from torchrace.engine.plan import UNLIMITED, Allowance, Plan, Policy
 from torchrace.engine.record import Charge, Record, Status
 from torchrace.errors import RunError
 from torchrace.problem.problem import Problem
@@ -17,7 +17,7 @@ from torchrace.racing import sweep
 
 
 @dataclass(frozen=True, kw_only=True)
-class RaceReferee(Referee[Record]):
+class RacePolicy(Policy[Record]):
     verify: int = 0
     prune: bool = False
     heat_bytes: float = math.inf
@@ -30,17 +30,17 @@ class RaceReferee(Referee[Record]):
         return sweep.heats(plan, problem, self.heat_bytes)
 
     def endings(
-        self, loop: Loop[Record], checks_owed: Tensor | int = 0
+        self, trials: ActiveTrials[Record], checks_owed: Tensor | int = 0
     ) -> Iterator[tuple[Tensor, Status]]:
         # Running out of steps short of the target is stalling too.
         for name in ("completed", "stalled"):
-            if (signal := getattr(loop.signals, name)) is not None:
+            if (signal := getattr(trials.signals, name)) is not None:
                 yield signal, Status.STALLED
-        if loop.heat.iteration >= self.max_iterations:
-            yield loop.everyone(), Status.MAX_ITERATIONS
+        if trials.heat.iteration >= self.max_iterations:
+            yield trials.everyone(), Status.MAX_ITERATIONS
 
-    def all_failed(self, loop: Loop[Record]) -> None:
-        if error := loop.problem.model.first_error:
+    def all_failed(self, trials: ActiveTrials[Record]) -> None:
+        if error := trials.problem.model.first_error:
             raise RunError(f"every member failed. The first error:\n{error}")
 
     def charge(self, heat: Heat[Record], status: Status) -> Charge:
@@ -51,16 +51,16 @@ class RaceReferee(Referee[Record]):
         runs = spent.runs.clamp_min(limit * heat.id.members)
         return Charge(limit, runs, spent.checks.clamp_min(limit))
 
-    def finished(self, loop: Loop[Record]) -> None:
+    def finished(self, trials: ActiveTrials[Record]) -> None:
         """The mean RMSE of fresh, uncharged runs at the estimate of every trial and target."""
         if not self.verify:
             return
-        record, problem = loop.heat.record, loop.problem
+        record, problem = trials.heat.record, trials.problem
         rows = record.status != Status.PRUNED
         estimates = record.target_estimate[rows]
         total = estimates.new_zeros(len(estimates))
         for _ in range(self.verify):
-            total += problem.rmse(problem.forward(estimates, loop.generator))
+            total += problem.rmse(problem.forward(estimates, trials.generator))
         record.verified_rmse[rows] = total / self.verify
 
     def pick(

@@ -1,16 +1,14 @@
-"""A `[[methods]]` entry. Its options are the fields of the built-in methods."""
+"""A `[[methods]]` entry."""
 
-import typing
-from dataclasses import fields
-from typing import TYPE_CHECKING, Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, create_model, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from torchrace import limits
 from torchrace.errors import suggest
-from torchrace.methods.base import Method
+from torchrace.methods import base
 from torchrace.methods.catalogue import METHODS
-from torchrace.recipe.table import Code, Name, Table
+from torchrace.tables.base import Code, Count, Name, NonNegative, Positive, Table
 
 _USER_OPTIONS = {"ensemble_sizes", "arguments"}
 
@@ -23,33 +21,53 @@ def _two_or_more(size: int) -> int:
 
 EnsembleSize = Annotated[int, Field(le=limits.MEMBERS), AfterValidator(_two_or_more)]
 
-# The type and the default of each option, from the first method that has it.
-_OPTIONS: dict[str, Any] = {
-    field.name: (typing.get_type_hints(method, include_extras=True)[field.name], field.default)
-    for method in reversed(METHODS.values())
-    for field in fields(method)
-    if field.name in method.options()
-}
 
-if TYPE_CHECKING:
-    _Options = Table
-else:
-    _Options = create_model("_Options", __base__=Table, **_OPTIONS)
+class Method(Table):
+    """A method and its options. One that does not fit the method is refused."""
 
-
-class MethodTable(_Options):
     name: Code
-    label: Name
+    """A built-in name, such as "auto" or "etki", or a class with `init`, `ask` and `tell`."""
+    label: Name = ""
+    """What results call it; by default its name."""
+    arguments: dict[str, Any] = {}
+    """Keyword arguments of your own class."""
     ensemble_sizes: Annotated[list[EnsembleSize], Field(min_length=1)] | None = None
-    arguments: dict[str, Any] = Field(default_factory=dict)
+    """The sizes to race; by default five members for each unknown, from 10 to 100."""
+    ensemble_size: EnsembleSize | None = None
+    """In their place, one size."""
+    step_size: Positive = 1.0
+    """Of the update; 0.3 for `aldi`."""
+    initial_spread: Positive = 1.0
+    """Of the first ensemble, as a share of the prior's."""
+    exact_moments: bool = False
+    """The first ensemble has an exact mean and covariance."""
+    inflation: NonNegative = 0.0
+    """Widen the ensemble by this share after each update."""
+    additive_inflation: NonNegative = 0.0
+    """Add noise of so many prior standard deviations."""
+    nesterov: bool = False
+    """Use momentum."""
+    misfit_controller: bool = False
+    """Choose the steps from the misfit, until they sum to one."""
+    localization: Positive | None = None
+    """Taper covariances with a Gaussian of this radius."""
+    nice: bool = False
+    """Damp correlations within their sampling error."""
+    a: Positive = 1.0
+    """The distance of `uki`'s sigma points."""
+    about_mean: bool = False
+    """`uki` predicts the outputs' mean, not the centre's."""
+    steps: Count = 4
+    """Of `esmda`."""
+    jacobian: Literal["autograd", "finite-difference"] = "autograd"
+    """Of `lm`."""
 
-    def built_in(self) -> Method[Any] | None:
+    def built_in(self) -> base.Method[Any] | None:
         """The method with these options; None if it is the user's own."""
         if (kind := METHODS.get(self.name)) is None:
             return None
-        return kind(
-            **{key: getattr(self, key) for key in self.given(*_OPTIONS.keys() & kind.options())}
-        )
+        options = self.given(*kind.options() - {"ensemble_sizes"})
+        return kind(**{key: getattr(self, key) for key in options})
 
     @model_validator(mode="before")
     @classmethod

@@ -6,20 +6,19 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchrace.calibration.doubts import listed
-from torchrace.calibration.posterior import determined
+from torchrace.calibration.diagnosis import listed
 from torchrace.calibration.posterior.distribution import Posterior
 
-SHOWN_ROWS = 25
+SHOWN_ROWS, SHOWN_GROUPS = 25, 4  # what fits on a screen
 LEVEL = 0.95
 
 
 @dataclass(frozen=True)
-class Glance:
+class TextTable:
     title: str
     header: list[str]
     rows: list[list[str]]
-    notes: list[str]
+    notes: Sequence[str] = ()
 
     def __str__(self) -> str:
         table = [self.header, *self.rows]
@@ -70,8 +69,8 @@ def notes(posterior: Posterior, labels: Sequence[str]) -> Iterator[str]:
         kind = f"Sampled error bars (effective sample size {samples:,.0f})"
     trust = "passed their checks" if posterior.reliable else "are NOT reliable"
     yield f"{kind} {trust}. Narrowing is the prior's width over the posterior's."
-    if pairs := determined.strongest_correlations(posterior, 4):
+    if pairs := posterior.strongest_correlations(SHOWN_GROUPS):
         named = (f"{labels[a]} and {labels[b]} {value:+.2f}" for a, b, value in pairs)
         yield f"Strongest correlations: {'; '.join(named)}."
-    for group in determined.acting_together(posterior)[:4]:
+    for group in posterior.acting_together()[:SHOWN_GROUPS]:
         yield f"The data determine these only together: {listed([labels[i] for i in group])}."

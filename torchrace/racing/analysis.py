@@ -1,25 +1,10 @@
 """The outcome of a race, from its run folder."""
 
-from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
-
-import numpy as np
-from numpy.typing import NDArray
 
 from torchrace.engine.record import Record
-from torchrace.engine.saved import SavedRun
-from torchrace.racing.scoring import Contestant, Score, Scoreboard
-
-
-@dataclass(frozen=True)
-class Race:
-    """What `torchrace.race` returns."""
-
-    folder: Path
-    scores: list[Score]  # the rows of summary.csv
-    winners: dict[float, tuple[str, ...]]  # by target: several in a tie, none if all failed
-    estimates: dict[str, NDArray[np.float64]]  # by method, at its best size: physical [trial, n_u]
+from torchrace.engine.run import SavedRun
+from torchrace.racing.scoring import Contestant, Scoreboard
 
 
 class SavedRace(SavedRun[Record]):
@@ -43,9 +28,3 @@ class SavedRace(SavedRun[Record]):
     @property
     def finalists(self) -> dict[str, Record]:
         return {champion.label: champion.record for champion in self.champions}
-
-    @cached_property
-    def result(self) -> Race:
-        winners = {target: self.board.verdict(target).winners for target in self.targets}
-        estimates = {label: record.physical.numpy() for label, record in self.finalists.items()}
-        return Race(self.path, self.board.scores, winners, estimates)

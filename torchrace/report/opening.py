@@ -2,13 +2,14 @@
 
 from pathlib import Path
 
-from torchrace.calibration.saved import SavedCalibration
+from torchrace.calibration.analysis import SavedCalibration
 from torchrace.engine.folder import RunFolder
-from torchrace.racing.result import SavedRace
+from torchrace.migration import open_folder
+from torchrace.racing.analysis import SavedRace
 
 Run = SavedRace | SavedCalibration
 
 
 def open_run(place: Path | RunFolder) -> Run:
-    folder = RunFolder(place) if isinstance(place, Path) else place
+    folder = open_folder(place) if isinstance(place, Path) else place
     return SavedRace(folder) if folder.manifest["kind"] == "race" else SavedCalibration(folder)

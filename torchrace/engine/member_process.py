@@ -20,7 +20,7 @@ POLL_SECONDS = 0.2
 _START = "import sys; sys.path[:] = sys.argv[2:]; import {0}; {0}.serve(int(sys.argv[1]))"
 
 
-class Assistant:
+class MemberProcess:
     def __init__(self, token: str, runner: bytes) -> None:
         self.token, self.alive, self._stack = token, True, ExitStack()
         self._pipe, theirs = Pipe()

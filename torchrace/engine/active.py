@@ -1,0 +1,56 @@
+"""The trials of a heat that are still running, as a job's policy may see them."""
+
+from typing import Any, Generic
+
+import torch
+from torch import Tensor
+
+from torchrace.engine.heat import Heat, R
+from torchrace.methods.base import CHECK, AskTellMethod, Method, Signals
+from torchrace.problem.problem import Problem
+
+
+class ActiveTrials(Generic[R]):
+    problem: Problem
+    method: Method[Any]
+    generator: torch.Generator
+    heat: Heat[R]
+    state: Any  # the method's
+
+    @property
+    def signals(self) -> Signals:
+        return self.method.signals(self.state)
+
+    def everyone(self) -> Tensor:
+        return torch.ones_like(self.heat.active, dtype=torch.bool)
+
+    def wanted(self) -> Tensor:
+        """Which `[active, member]` points the method wants to have run."""
+        assert isinstance(self.method, AskTellMethod)
+        if (wanted := self.method.wanted(self.state)) is not None:
+            return wanted
+        return self.everyone()[:, None].expand(self.method.ask(self.state).shape[:2])
+
+    def ask(self, trials: Tensor | None = None) -> Tensor:
+        """The `[row, n_u]` points to run, in Gaussian coordinates; of all, or of these, trials."""
+        assert isinstance(self.method, AskTellMethod)
+        wanted = self.wanted() if trials is None else self.wanted() & trials[:, None]
+        return self.problem.prior.from_white(self.method.ask(self.state))[wanted]
+
+    def unchecked(self) -> Tensor:
+        """The `[active]` trials whose estimates have not been run."""
+        source = self.signals.source
+        return self.everyone() if source is None else source == CHECK
+
+    def estimates(self, trials: Tensor | None = None) -> Tensor:
+        """`[row, n_u]` in Gaussian coordinates: of these `[active]` trials, or of the unchecked."""
+        if self.heat.finished:
+            return self.heat.record.estimate[:0]
+        estimates = self.problem.prior.from_white(self.method.estimate(self.state))
+        return estimates[self.unchecked() if trials is None else trials]
+
+    def next_runs(self, otherwise: int) -> Tensor:
+        """What the next batch costs each `[active]` trial, if the method can say."""
+        if isinstance(self.method, AskTellMethod):
+            return self.wanted().sum(1).double()
+        return otherwise * self.everyone().double()

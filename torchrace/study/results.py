@@ -1,0 +1,127 @@
+"""What `calibrate` and `race` return."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+from numpy.typing import NDArray
+from torch import Tensor, nn
+
+from torchrace.calibration.analysis import REASONS, STATE_DICT, SavedCalibration, spread
+from torchrace.calibration.posterior.distribution import Posterior
+from torchrace.models.modules import FlatModule
+from torchrace.racing.analysis import SavedRace
+from torchrace.racing.scoring import Score
+from torchrace.report import summaries, writing
+from torchrace.report.opening import Run
+
+
+@dataclass(frozen=True)
+class _Result:
+    _run: Run = field(repr=False, compare=False)
+    folder: Path | None
+
+    def plot(self) -> dict[str, Figure]:
+        """The report's figures, by name."""
+        return {name: figure for name, figure, _ in writing.drawn(self._run)}
+
+    def __str__(self) -> str:
+        warnings = (f"warning: {text}" for text in summaries.warnings(self._run))
+        return "\n".join([*map(str, summaries.tables(self._run)), *warnings])
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))
+
+    def _repr_html_(self) -> str:
+        return writing.html_tables(self._run)
+
+
+@dataclass(frozen=True)
+class Race(_Result):
+    """The outcome of `race`.
+
+    Attributes:
+        folder: The run folder; None with `out=False`.
+        scores: The rows of `summary.csv`, with its columns as attributes.
+        winners: Labels by target: several in a tie, none if all failed.
+        estimates: By label, at its best size: the physical `[trial, n_u]` estimates.
+    """
+
+    scores: list[Score]
+    winners: dict[float, tuple[str, ...]]
+    estimates: dict[str, NDArray[np.float64]]
+
+    @classmethod
+    def _of(cls, run: SavedRace) -> Self:
+        winners = {target: run.board.winners(target).labels for target in run.targets}
+        estimates = {label: record.physical.numpy() for label, record in run.finalists.items()}
+        folder = run.path if run.folder.on_disk else None
+        return cls(run, folder, run.board.scores, winners, estimates)
+
+
+@dataclass(frozen=True)
+class Calibration(_Result):
+    """The best restart's result. Values are in physical units, by name.
+
+    Attributes:
+        folder: The run folder; None with `out=False`.
+        stopped: Why it ended, such as "target", "stagnation" or "budget".
+        converged: Whether the estimate has settled at a minimum.
+        warnings: What is doubtful, each with what to try.
+        rmse: Of the whitened misfit; about 1 for a good fit.
+        iterations: Of the search.
+        total_runs: Of all restarts, with the checks and the error bars.
+        parameters: The estimate: floats, and arrays in each parameter's shape.
+        posterior: Its error bars; None if there are none.
+        noise_sd: Where it was estimated: one number, or one for each group.
+        spread: The standard deviations of `ensemble`.
+        spread_is_uncertainty: Whether that is a sample of the posterior.
+        ensemble: The last one, `[member, ...]`.
+        restarts: Every restart's estimate, `[restart, ...]`.
+        module: A fitted copy of the model's module, if it has one.
+        state_dict: That copy's state.
+    """
+
+    stopped: str
+    converged: bool
+    warnings: list[str]
+    rmse: float
+    iterations: int
+    total_runs: int
+    parameters: dict[str, Any]
+    posterior: Posterior | None
+    noise_sd: float | dict[str, float] | None
+    spread: dict[str, Any]
+    spread_is_uncertainty: bool
+    ensemble: dict[str, NDArray[np.float64]] = field(repr=False)
+    restarts: dict[str, NDArray[np.float64]] = field(repr=False)
+    module: nn.Module | None = field(repr=False)
+    state_dict: dict[str, Tensor] | None = field(repr=False)
+
+    @classmethod
+    def _of(cls, run: SavedCalibration, module: FlatModule | None) -> Self:
+        estimates, named, noise = run.heat.record.physical, run.layout.named, run.estimated_noise()
+        fitted = module.fitted(estimates[run.best]) if module else None
+        stored = {k: torch.from_numpy(v) for k, v in (run.folder.read(STATE_DICT) or {}).items()}
+        return cls(
+            run,
+            folder=run.path if run.folder.on_disk else None,
+            stopped=REASONS[run.status(run.best)][0],
+            converged=run.fit.converged,
+            warnings=run.warnings,
+            rmse=float(run.rmse[run.best]),
+            iterations=run.iterations,
+            total_runs=run.total_runs,
+            parameters=named(estimates[run.best].numpy()),
+            posterior=run.posterior,
+            noise_sd=noise.get("", noise) if noise else None,
+            spread=named(spread(run.ensemble)),
+            spread_is_uncertainty=run.spread_is_uncertainty,
+            ensemble=named(run.ensemble),
+            restarts=named(estimates.numpy()),
+            module=fitted,
+            state_dict=(stored or None) if fitted is None else fitted.state_dict(),
+        )

@@ -1,0 +1,114 @@
+"""The `[prior]` table."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from torchrace import limits
+from torchrace.tables.base import Name, Positive, Seed, Share, Size, Table, Values
+
+
+class Parameter(Table):
+    """One named parameter: a range, a mean and an sd, or a value. Each is a number or `[size]`."""
+
+    mean: Values = None
+    """In physical units."""
+    sd: Values = None
+    """In physical units."""
+    lower: Values = None
+    """The model never sees a value at or below it."""
+    upper: Values = None
+    """The model never sees a value at or above it."""
+    value: Values = None
+    """Fixes the parameter."""
+    size: Size | None = None
+    """Makes it a vector of so many entries."""
+    distribution: Literal["normal", "lognormal", "uniform", "loguniform"] = "normal"
+    """A range alone is uniform."""
+
+    @property
+    def kind(self) -> str:
+        """The distribution that applies, or "fixed"."""
+        if self.value is not None:
+            return "fixed"
+        return self.distribution if self.given("mean", "sd", "distribution") else "uniform"
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.kind == "fixed":
+            self.refuse("to a fixed value", "mean", "sd", "lower", "upper", "distribution")
+        elif self.kind.endswith("uniform"):
+            self.refuse(f"to a {self.kind} prior", "mean", "sd")
+            if self.lower is None or self.upper is None:
+                raise ValueError("expected both lower and upper; or mean and sd; or a value")
+        elif self.mean is None or self.sd is None:
+            raise ValueError(f"{'mean' if self.mean is None else 'sd'} is required too")
+        if self.kind == "lognormal":
+            self.refuse("to a log-normal prior, whose range is (0, inf)", "lower", "upper")
+        return self
+
+
+_PRIOR_KEYS = {
+    "gaussian": {"mean", "sd", "covariance", "correlation_length", "samples", "shrinkage"}
+    | {"parameters", "names", "ekp_file"},
+    "informative": {"sd", "waves", "seed"},
+    "uninformative": {"fits", "function_sd", "correlation_length", "covariance_scale", "seed"},
+}
+
+
+class Prior(Table):
+    """What is known of the unknowns before the data: by name, or as one Gaussian vector."""
+
+    kind: Literal["gaussian", "informative", "uninformative"] = "gaussian"
+    """The last two are the paper's, fitted to a neural forcing."""
+    parameters: Annotated[dict[Name, Parameter], Field(min_length=1)] | None = None
+    """A prior for each name."""
+    ekp_file: str | None = None
+    """The same from a file of EnsembleKalmanProcesses.jl."""
+    names: list[Name] | None = None
+    """One for each entry of `mean`."""
+    mean: Values = None
+    """`[n_u]`; by default the samples' mean, or a module's own weights."""
+    sd: Values = None
+    """A number or `[n_u]`."""
+    covariance: Values = None
+    """`[n_u, n_u]`; it may be semidefinite."""
+    correlation_length: Positive | None = None
+    """In entries around a ring."""
+    samples: Values = None
+    """`[count, n_u]`."""
+    shrinkage: Share | None = None
+    """The share by which the samples' correlations shrink; estimated by default."""
+    waves: float = 2.0
+    """Of the sine that the informative prior's mean is fitted to."""
+    fits: Annotated[int, Field(ge=3, le=limits.MEMBERS)] = 300
+    """Networks that make the uninformative prior."""
+    function_sd: Positive = 0.5
+    """Of the functions that they are fitted to."""
+    covariance_scale: Positive = 4.0
+    """Multiplies their weights' covariance."""
+    seed: Seed = 0
+    """Of either fitted prior."""
+
+    @property
+    def named(self) -> bool:
+        """Whether the model gets its parameters by name."""
+        return bool(self.given("parameters", "names", "ekp_file"))
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        unused = self.model_fields_set - _PRIOR_KEYS[self.kind] - {"kind"}
+        self.refuse(f"to kind {self.kind!r}", *sorted(unused))
+        if self.kind != "gaussian":
+            return self
+        spreads = ("parameters", "sd", "covariance", "samples", "ekp_file")
+        self.at_most_one(*spreads)
+        if not self.given(*spreads):
+            raise ValueError(f"expected one of {', '.join(spreads)}")
+        if self.parameters or self.ekp_file:
+            self.refuse("beside named parameters", "mean", "names")
+        if self.sd is None:
+            self.refuse("without sd", "correlation_length")
+        if self.samples is None:
+            self.refuse("without samples", "shrinkage")
+        return self

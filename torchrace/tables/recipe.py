@@ -1,0 +1,112 @@
+"""The whole recipe, with the tables of its two jobs."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from torchrace import limits
+from torchrace.tables.base import Count, Iterations, NonNegative, Positive, Seed, Table, Trials
+from torchrace.tables.data import Data, InitialState, Positions
+from torchrace.tables.method import Method
+from torchrace.tables.model import AnyModel, Integrated, Lorenz, Parameterization
+from torchrace.tables.prior import Prior
+
+
+class Race(Table):
+    """The rules of a race."""
+
+    trials: Trials = 100
+    """Of each method and size."""
+    targets: Annotated[list[Positive], Field(min_length=1, max_length=100)] = [1.0, 1.1, 1.2]
+    """RMSE thresholds; one trial serves them all."""
+    max_iterations: Iterations = 100
+    """A trial that fails is charged so many."""
+    on_failure: Literal["stop", "resample"] = "resample"
+    """What a member that is not finite does to its trial."""
+    prune: bool = False
+    """Abandon a size once it cannot be its method's best."""
+    verify: Annotated[int, Field(ge=0, le=limits.MEMBERS)] = 0
+    """Uncharged runs at each estimate."""
+    seed: Seed = 0
+    """Of the methods' draws."""
+    memory_mb: Count = 1024
+    """The budget for batches."""
+
+    @property
+    def run_bytes(self) -> int:
+        """The budget of one batch of model runs, and again of one heat: two of each may overlap."""
+        return self.memory_mb * 2**20 // 4
+
+
+class Calibrate(Table):
+    """How one model is fitted, and when that stops."""
+
+    method: Method = Method.model_validate("auto")
+    """A table, or just its name."""
+    target: NonNegative | None = None
+    """Stop at the first RMSE below this; by default, once the estimate has settled."""
+    budget: Count | None = None
+    """Forward runs in all, those for the error bars too."""
+    max_iterations: Iterations | None = None
+    """100, or 2,000 for `auto`."""
+    patience: Count | None = None
+    """Stop after so many iterations without progress; 10, but none for `auto` and samplers."""
+    restarts: Trials = 1
+    """Independent searches in one batch, of which the best is returned."""
+    uncertainty: Literal["linear", "sampled", "none"] = "linear"
+    """The kind of error bars."""
+    on_failure: Literal["stop", "resample"] = "resample"
+    """What a member that is not finite does to its restart."""
+    seed: Seed = 0
+    """Of the method's and the model's draws."""
+
+
+class Report(Table):
+    """What a run folder gets besides its tables."""
+
+    figures: bool = True
+    """Draw them at the end."""
+    tensorboard: bool = True
+    """Write curves as the run goes."""
+    landscapes: bool | None = None
+    """Sample the loss for its figures; by default in races on the Lorenz systems."""
+
+
+class Recipe(Table):
+    """A problem, and what to do with it."""
+
+    description: str = ""
+    """A line for the report."""
+    model: AnyModel
+    """The forward model."""
+    parameterization: Parameterization = Parameterization()
+    """The unknowns of a Lorenz system."""
+    data: Data
+    """The observations and their noise."""
+    prior: Prior
+    """The unknowns' prior."""
+    initial_state: InitialState = InitialState()
+    """Where runs of dynamics start."""
+    positions: Positions | None = None
+    """Places, for localization."""
+    race: Race = Race()
+    """The rules of a race."""
+    methods: list[Method] = []
+    """Its contestants."""
+    calibrate: Calibrate = Calibrate()
+    """The rules of a calibration."""
+    report: Report = Report()
+    """What is drawn."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if not isinstance(self.model, Lorenz):
+            self.refuse(f"to model.kind {self.model.kind!r}", "parameterization")
+        if not isinstance(self.model, Integrated):
+            self.refuse(f"to model.kind {self.model.kind!r}", "initial_state")
+        if self.prior.kind != "gaussian" and self.parameterization.kind != "module":
+            raise ValueError(f"prior.kind {self.prior.kind!r} needs parameterization.kind 'module'")
+        labels = [method.label for method in self.methods]
+        if twice := [label for label in labels if labels.count(label) > 1]:
+            raise ValueError(f"methods: two are labelled {twice[0]!r}; give each its own label")
+        return self
