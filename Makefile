@@ -22,7 +22,7 @@ lint: .venv/has-lint .venv/has-test
 
 .venv/has-core: pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet "$(TORCH)"
+	$(BIN)/pip install --quiet "$(TORCH)" || echo "Taking the torch that fits this Python"
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 

@@ -170,8 +170,11 @@ def scaling() -> None:
     for size in (40, 400, 4000):
         own = built_in("lorenz96", size)
         users, began = System(own.tendency, size, own.typical), time.perf_counter()
-        dispatch.choose(users, "numba", like, schedule.dt)
-        making, inputs = time.perf_counter() - began, own.examples(256, like.dtype, 0)
+        dispatch.choose(users, "numba", like)
+        making, inputs = (
+            time.perf_counter() - began,
+            (own.typical.repeat(256, 1), torch.randn(256, size)),
+        )
         ours, by_hand = (
             shortest_time(partial(dispatch.simulate, system, *inputs, schedule), SECONDS)
             for system in (users, own)

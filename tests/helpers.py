@@ -18,6 +18,7 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchrace
+from torchrace.kernels.system import System
 from torchrace.methods.base import Task
 
 ROOT = Path(__file__).parents[1]
@@ -213,3 +214,15 @@ def warned(result, words):
 def decay(p):
     """The model of the calibrations in `formats/`."""
     return p["height"] * np.exp(-np.multiply.outer(np.arange(12) / 2, p["rate"]))
+
+
+def system_of(tendency, size, typical, observables=None, *options, **named):
+    """From a tendency of parameters and state, and observables of the state."""
+    observe = observables and (lambda p, z, clock: observables(z).flatten())
+    return System(lambda p, z, clock: tendency(p, z), size, typical, observe, *options, **named)
+
+
+def members(system, count, dtype, seed):
+    """Parameters near the typical ones, and states."""
+    parameters = system.typical * (1 + randn(count, len(system.typical), seed=seed) / 4)
+    return parameters.to(dtype), randn(count, system.size, seed=seed + 100).to(dtype)

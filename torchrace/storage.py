@@ -84,6 +84,13 @@ def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
         np.savez(file, allow_pickle=False, **arrays)
 
 
+def as_arrays(tensors: Mapping[str, Any]) -> Arrays:
+    """A module's state. NumPy has no bfloat16, and a module's extra state need be no tensor."""
+    kept = {name: part for name, part in tensors.items() if hasattr(part, "to_dense")}
+    widened = {k: v.float() if "bfloat" in str(v.dtype) else v for k, v in kept.items()}
+    return {name: part.to_dense().numpy(force=True) for name, part in widened.items()}
+
+
 def read_arrays(path: Path) -> Arrays | None:
     """The arrays, or None if the file is missing or fails its checksums."""
     try:

@@ -27,7 +27,8 @@ KERNEL_CHECK = """
 import sys, torch
 from torchrace.kernels import dispatch
 from torchrace.kernels.schedule import Schedule
-from torchrace.kernels.system import System, built_in
+from torchrace.kernels.system import built_in
+from helpers import members, system_of
 torch.manual_seed(0)
 schedule, ramp = Schedule(0.01, 1, 2, 2), torch.linspace(0, 1, 20)
 def closure(p, z):
@@ -35,11 +36,11 @@ def closure(p, z):
 def pendulum(p, z):
     return torch.stack([z[1].atan(), -p[0] * z[0].sin() - z[1].clamp(-1, 1)])
 systems = [built_in("lorenz63", 3), built_in("lorenz96", 5), built_in("lorenz96", 100)]
-systems += [System(closure, 20, torch.ones(4)), System(pendulum, 2, torch.ones(1), torch.cos)]
+systems += [system_of(closure, 20, torch.ones(4)), system_of(pendulum, 2, torch.ones(1), torch.cos)]
 for system, batch in zip(systems, (35, 1, 2, 9, 2)):
     for dtype, tolerance in ((torch.float32, 1e-3), (torch.float64, 1e-10)):
         (p, z), (dp, dz) = (
-            [x.to(sys.argv[1]) for x in system.examples(batch, dtype, seed)] for seed in (2, 3)
+            [x.to(sys.argv[1]) for x in members(system, batch, dtype, seed)] for seed in (2, 3)
         )
         run = lambda p, z: tuple(system.integrate(p, z, schedule))
         expected = torch.func.jvp(run, (p, z), (dp, dz))
@@ -52,7 +53,9 @@ print("matched")
 
 @pytest.mark.triton
 def test_the_interpreted_kernel_matches_torch_in_values_and_tangents():
-    assert "matched" in python(KERNEL_CHECK, "cpu", TRITON_INTERPRET="1")
+    assert "matched" in python(
+        KERNEL_CHECK, "cpu", TRITON_INTERPRET="1", PYTHONPATH=str(ROOT / "tests")
+    )
 
 
 @pytest.mark.slow
@@ -99,7 +102,7 @@ for sm in (80, 90):
 
 def test_without_triton_a_notice_names_the_cause(monkeypatch, caplog):
     monkeypatch.setitem(sys.modules, "triton", None)
-    monkeypatch.setattr(dispatch, "compiled_block", reference.rk4_block)
+    monkeypatch.setattr(dispatch, "compiled_block", reference.plain_block)
     arguments = replace(built_in("lorenz96", 5)), randn(2, 5), randn(2, 5), Schedule(0.01, 1, 4)
     found = dispatch.simulate(*arguments, "triton")
     torch.testing.assert_close(found, System.integrate(*arguments))
@@ -190,7 +193,7 @@ def test_asking_for_an_absent_gpu_is_a_clear_error(cli):
 @pytest.mark.cuda
 @pytest.mark.triton
 def test_the_kernel_matches_torch_on_a_gpu():
-    assert "matched" in python(KERNEL_CHECK, "cuda")
+    assert "matched" in python(KERNEL_CHECK, "cuda", PYTHONPATH=str(ROOT / "tests"))
 
 
 @pytest.mark.cuda

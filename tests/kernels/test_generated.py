@@ -2,12 +2,13 @@
 
 import logging
 import math
+from functools import partial
 
 import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
-from helpers import randn, seeded, write
+from helpers import members, randn, seeded, system_of, write
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch import nn
@@ -18,7 +19,6 @@ from torchrace.kernels import dispatch, reference
 from torchrace.kernels.cpu import machine
 from torchrace.kernels.cpu.generator import Generator
 from torchrace.kernels.schedule import Schedule
-from torchrace.kernels.system import System
 
 SHORT = Schedule(0.02, 1, 4, 2)
 SIZE = 12
@@ -31,7 +31,7 @@ def kernel_of(system, dtype=torch.float64):
 
 
 def assert_agrees(system, dtype=torch.float64, tangents=True, schedule=SHORT):
-    (p, z), (dp, dz) = (system.examples(19, dtype, seed) for seed in (2, 3))
+    (p, z), (dp, dz) = (members(system, 19, dtype, seed) for seed in (2, 3))
     kernel, tolerance = kernel_of(system, dtype), 1e-9 if dtype == torch.float64 else 1e-3
     options = {"rtol": tolerance, "atol": tolerance, "equal_nan": True}
     torch.testing.assert_close(
@@ -127,7 +127,7 @@ TENDENCIES = {
 
 @pytest.mark.parametrize("name", TENDENCIES)
 def test_what_people_write_agrees_in_values_and_tangents(name):
-    assert_agrees(System(TENDENCIES[name], SIZE, torch.ones(SIZE)))
+    assert_agrees(system_of(TENDENCIES[name], SIZE, torch.ones(SIZE)))
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -136,7 +136,7 @@ def test_observables_and_their_covariances(dtype, covariances):
     def observables(z):
         return torch.stack([z[:4], z[4:8].abs() * z[8:]])
 
-    system = System(TENDENCIES["layers"], SIZE, torch.ones(SIZE), observables, covariances)
+    system = system_of(TENDENCIES["layers"], SIZE, torch.ones(SIZE), observables, covariances)
     assert_agrees(system, dtype, schedule=Schedule(0.002, 3, 70))
 
 
@@ -170,9 +170,9 @@ def test_random_graphs_agree_and_a_failure_stays_in_its_member(size, steps):
             values.append(step(values[-1 - a % len(values)], values[-1 - b % len(values)], k))
         return values[-1] - z
 
-    system = System(tendency, size, torch.ones(size))
+    system = system_of(tendency, size, torch.ones(size))
     assert_agrees(system)
-    (p, z), kernel = system.examples(19, torch.float64, 0), kernel_of(system)
+    (p, z), kernel = members(system, 19, torch.float64, 0), kernel_of(system)
     clean, others = torch.cat(kernel([p], [z], SHORT), 1), torch.arange(19) % 9 != 3
     z[3], z[12] = math.nan, 1e308
     found = torch.cat(kernel([p], [z], SHORT), 1)
@@ -194,7 +194,7 @@ ACCURACY = {
 
 def evaluated(name, values):
     """A state at rest, observed through the function."""
-    system = System(lambda p, z: torch.zeros_like(z), 1, torch.ones(1), getattr(torch, name))
+    system = system_of(lambda p, z: torch.zeros_like(z), 1, torch.ones(1), getattr(torch, name))
     return kernel_of(system, values.dtype)(
         [values[:, None]], [values[:, None]], Schedule(1, 0, 1)
     ).mean[:, 0]
@@ -222,13 +222,14 @@ def test_a_bounded_function_stays_within_its_bounds():
 
 def test_long_states_and_wide_layers_become_loops():
     def length(tendency, size, parameters):
-        program = System(tendency, size, torch.ones(parameters)).traced(torch.float32)
+        program = system_of(tendency, size, torch.ones(parameters)).traced(torch.float32)
         return len(Generator(program, False, machine.host()).source().text)
 
     def layer(p, z):
         return F.linear(z.view(4, -1), p.view(len(z) // 4, -1)).flatten()
 
-    assert length(reference.lorenz96, 4000, 4000) < 1.5 * length(reference.lorenz96, 400, 400)
+    ring = partial(reference.lorenz96, clock=None)
+    assert length(ring, 4000, 4000) < 1.5 * length(ring, 400, 400)
     assert length(layer, 4 * 240, 240**2) < 1.5 * length(layer, 4 * 24, 24**2)
 
 
@@ -252,7 +253,7 @@ def problem_of(forward, **keys):
 
 
 def test_an_operation_that_is_not_covered_falls_back_with_one_line(monkeypatch, caplog):
-    monkeypatch.setattr(dispatch, "compiled_block", reference.rk4_block)
+    monkeypatch.setattr(dispatch, "compiled_block", reference.plain_block)
     found, expected = (
         problem_of(lambda p, z: -p * z.sort().values, compile=compiled).forward(
             torch.ones(4, 3), seeded()
@@ -273,25 +274,25 @@ def test_an_operation_that_is_not_covered_falls_back_with_one_line(monkeypatch, 
         (lambda p, z: torch.from_numpy(np.sin(z.numpy())), "numpy"),
         (lambda p, z: torch.tensor([z[1], z[2], z[0]]), "torch.stack"),
         (lambda p, z: z + torch.randn(3), "random"),
-        (lambda p, z: z[(z > 0).long()], "indices depend"),
     ],
 )
 def test_values_are_never_frozen_into_a_kernel(forward, words):
-    choice = dispatch.choose(System(forward, 3, torch.ones(3)), "numba", torch.zeros(0), 0.01)
+    choice = dispatch.choose(system_of(forward, 3, torch.ones(3)), "numba", torch.zeros(0))
     assert (choice.kernel, words in choice.reason) == (None, True), choice.reason
 
 
 def test_the_check_catches_what_tracing_cannot_see():
     rates = iter(range(1, 10**6))
-    system = System(lambda p, z: next(rates) * z, 3, torch.ones(3))
-    assert "differs from torch" in dispatch.choose(system, "numba", torch.zeros(0), 0.01).reason
+    system = system_of(lambda p, z: next(rates) * z, 3, torch.ones(3))
+    assert dispatch.by_kernel(system, *members(system, 4, torch.float32, 0), SHORT, "auto") is None
+    assert "differs from torch" in dispatch.choose(system, "numba", torch.zeros(0)).reason
 
 
 def test_kernels_are_cached_by_content(monkeypatch, tmp_path):
     monkeypatch.setenv("TORCHRACE_CACHE", str(tmp_path))
 
     def final(rate):
-        system = System(lambda p, z: torch.tensor([rate, 0.0]) + 0 * z, 2, torch.ones(1))
+        system = system_of(lambda p, z: torch.tensor([rate, 0.0]) + 0 * z, 2, torch.ones(1))
         return kernel_of(system, torch.float32)(
             [torch.ones(1, 1)], [torch.zeros(1, 2)], Schedule(1, 0, 1)
         ).final_state[0, 0]

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from helpers import ROOT, python, randn
+from helpers import ROOT, python, randn, system_of
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
@@ -18,10 +18,12 @@ from torchrace.kernels.system import System, built_in
 SHORT = Schedule(0.01, 7, 40, 2)
 DIFFERENCE = """
 import torch
-from torchrace.kernels import dispatch, system as systems
+from torchrace.kernels import dispatch, schedule, system as systems
 def difference(name, size, dtype):
-    like = torch.zeros(0, dtype=dtype)
-    return dispatch.choose(systems.built_in(name, size), "numba", like, 0.01).difference
+    system, steps = systems.built_in(name, size), schedule.Schedule(0.01, 1, 3)
+    p, z = system.typical.to(dtype).repeat(19, 1), torch.randn(19, size, dtype=dtype)
+    found = dispatch.make_kernel(system, "numba", dtype)[0]([p], [z], steps)
+    return float((torch.cat(found, 1) - torch.cat(system.integrate(p, z, steps), 1)).abs().max())
 """
 TOLERANCE = {torch.float32: 2e-3, torch.float64: 1e-10}
 
@@ -117,7 +119,7 @@ def test_the_tangent_kernel_matches_reverse_mode_autograd(size):
     def moments(backend):
         return lambda p, z: torch.cat(dispatch.simulate(system, p, z, SHORT, backend), 1)
 
-    assert dispatch.choose(system, "numba", state, 0.01).kernel
+    assert dispatch.choose(system, "numba", state).kernel
     found = torch.func.jacfwd(moments("numba"), (0, 1))(parameters, state)
     expected = torch.autograd.functional.jacobian(moments("eager"), (parameters, state))
     torch.testing.assert_close(found, expected, rtol=1e-8, atol=1e-9)
@@ -128,7 +130,7 @@ def test_a_wrong_kernel_is_reported_and_replaced(monkeypatch, caplog):
         return Moments(*[state[0] + 1] * 3)
 
     monkeypatch.setattr(by_hand, "integrate", wrong)
-    monkeypatch.setattr(dispatch, "compiled_block", reference.rk4_block)
+    monkeypatch.setattr(dispatch, "compiled_block", reference.plain_block)
     arguments = *workload(5, 3), SHORT
     found = dispatch.simulate(*arguments)
     torch.testing.assert_close(found, System.integrate(*arguments))
@@ -168,10 +170,10 @@ def test_a_tendency_that_fixes_the_batch_size_is_still_compiled_only_once(monkey
         return graph
 
     monkeypatch.setattr(torch, "compile", lambda f, **o: compile_(f, **{"backend": counting} | o))
-    tendency = torch.vmap(lambda p, z: torch.cat([p[:2] * z[1:], -z[:1]]))
+    step = system_of(lambda p, z: torch.cat([p[:2] * z[1:], -z[:1]]), 3, torch.ones(3)).stepper
     for batch in (5, 1, 9, 6000):
-        arguments = tendency, *workload(3, batch)[1:], 0.01
-        expected = reference.rk4_block(*arguments)
+        arguments = step, *workload(3, batch)[1:], torch.from_numpy(SHORT.clocks(0, 2))
+        expected = reference.plain_block(*arguments)
         torch.testing.assert_close(compiled.compiled_block(*arguments), expected)
     assert len(blocks) == 1
 

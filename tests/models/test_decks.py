@@ -133,7 +133,7 @@ def test_ngspice_recovers_the_diode():
 
 
 def test_a_member_that_exits_has_failed():
-    with pytest.raises(RunError, match="exit"):
+    with pytest.raises(RunError, match="SystemExit"):
         fit(lambda u: sys.exit(0))
 
 

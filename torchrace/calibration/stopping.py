@@ -80,7 +80,8 @@ class CalibrationPolicy(Policy[FitRecord]):
             raise RunError(f"every member failed. The first error:\n{error}")
         raise RunError(
             "every member failed: no run gave finite outputs of a sensible size. Run the model at "
-            "the prior's mean, and narrow the prior to where it works"
+            "the prior's mean, and narrow the prior to where it works. "
+            f"{trials.problem.model.remedy}".strip()
         )
 
     def told(self, trials: ActiveTrials[FitRecord], points: Tensor, misfits: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from contextlib import ExitStack, suppress
 from multiprocessing.connection import Connection, Pipe
 from typing import Any
 
+from torchrace.errors import RunError
 from torchrace.models.guard import GRACE_SECONDS, guarded, was_told_to_end
 from torchrace.models.outcomes import Outcome
 
@@ -22,6 +23,8 @@ _START = "import sys; sys.path[:] = sys.argv[2:]; import {0}; {0}.serve(int(sys.
 
 class MemberProcess:
     def __init__(self, token: str, runner: bytes) -> None:
+        if sys.platform == "win32":  # it cannot hand a pipe to a child by `pass_fds`
+            raise RunError("Dask workers on Windows cannot run members; set model.workers instead")
         self.token, self.alive, self._stack = token, True, ExitStack()
         self._pipe, theirs = Pipe()
         with theirs:

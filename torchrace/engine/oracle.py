@@ -5,6 +5,7 @@ import threading
 import torch
 from torch import Tensor
 
+from torchrace.errors import InputError, first_line, log
 from torchrace.problem.problem import Problem
 
 _forward_mode = threading.Lock()  # torch keeps one stack of dual levels for all threads
@@ -24,9 +25,32 @@ class WhitenedProblem:
         return problem.misfit(problem.run(problem.prior.from_white(points), draws, torch.float64))
 
     def linearise(self, points: Tensor, draws: Tensor) -> tuple[Tensor, Tensor]:
-        unknowns, module = points.shape[1], self._problem.model.module
-        if module:
-            module.placed_like(points)  # a module cannot be converted inside a transform
+        prior, model = self._problem.prior, self._problem.model
+        model.rehearse(prior.to_physical(prior.from_white(points[:1])), draws[:1])
+        try:
+            return self._by_autograd(points, draws)
+        except (torch.OutOfMemoryError, InputError):
+            raise
+        except Exception as error:  # no forward mode, or a member that fails
+            if not model.differenced:
+                model.differenced = True
+                log.warning("lm takes finite differences of this model (%s)", first_line(error))
+            return self._by_differences(points, draws)
+
+    @property
+    def epsilon(self) -> float:
+        return self._problem.model.epsilon
+
+    def _by_differences(self, points: Tensor, draws: Tensor) -> tuple[Tensor, Tensor]:
+        """J eᵢ = (r(u + h eᵢ) - r(u)) / h, with h = √ε max(1, |uᵢ|) and the same draws."""
+        centre, unknowns = self.misfits(points, draws), points.shape[1]
+        steps = self.epsilon**0.5 * points.abs().clamp_min(1)
+        moved = (points[:, None] + steps.diag_embed()).flatten(0, 1)
+        ahead = self.misfits(moved, draws.repeat_interleave(unknowns, 0)).unflatten(0, steps.shape)
+        return centre, ((ahead - centre[:, None]) / steps[..., None]).mT
+
+    def _by_autograd(self, points: Tensor, draws: Tensor) -> tuple[Tensor, Tensor]:
+        unknowns = points.shape[1]
         directions = torch.eye(unknowns, dtype=points.dtype, device=points.device)
 
         def chunk(points: Tensor, draws: Tensor) -> tuple[Tensor, Tensor]:

@@ -2,15 +2,15 @@
 
 import importlib.util
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchrace.errors import InputError, log, suggest
-from torchrace.kernels.compiled import compiled_block, first_line
+from torchrace.errors import InputError, first_line, log, suggest
+from torchrace.kernels.checking import CheckedKernel, Kernel, outside_transforms
+from torchrace.kernels.compiled import compiled_block
 from torchrace.kernels.cpu import generated as cpu
 from torchrace.kernels.cuda import generated as cuda
 from torchrace.kernels.forward_mode import FusedRun
@@ -20,13 +20,23 @@ from torchrace.kernels.schedule import Moments, Schedule
 from torchrace.kernels.system import System
 
 FUSED = {"cpu": "numba", "cuda": "triton"}  # as recipes name the kernels of each device
-TOLERANCE = {torch.float32: 2e-3, torch.float64: 1e-7}
 
 
-class Choice(NamedTuple):
-    kernel: Callable[..., Moments] | None  # None if torch has to do it
+@dataclass
+class Choice:
+    kernel: CheckedKernel | None  # None if torch has to do it
     reason: str
-    difference: float = float("nan")  # from the torch integrator
+    has_tangents: bool = True
+
+    def step_aside(self, reason: str, tangents_only: bool = False) -> None:
+        if self.kernel or not self.reason:
+            subject = "this model's tangents" if tangents_only else "this model"
+            log.warning(
+                "no fused kernel for %s (%s); using torch, which is slower", subject, reason
+            )
+        self.has_tangents = False
+        if not tangents_only:
+            self.kernel, self.reason = None, reason
 
 
 def choose_device(name: str) -> torch.device:
@@ -42,111 +52,87 @@ def simulate(
     system: System, parameters: Tensor, state: Tensor, schedule: Schedule, backend: str = "auto"
 ) -> Moments:
     """Integrate `[batch, p]` parameters from `[batch, n]` states, in the states' precision."""
-    parameters = parameters.to(state.dtype)
-    if torch.is_grad_enabled() and (parameters.requires_grad or state.requires_grad):
-        backend = "eager"  # the only one with a reverse mode
-    elif backend == "auto":
-        backend = FUSED.get(state.device.type, "compiled")
-    if backend in FUSED.values() and (kernel := choose(system, backend, state, schedule.dt).kernel):
-        return Moments(*FusedRun.apply(partial(kernel, schedule=schedule), parameters, state))
+    found = by_kernel(system, parameters, state, schedule, backend)
+    return found or by_torch(system, parameters, state, schedule, backend)
+
+
+def by_kernel(
+    system: System, parameters: Tensor, state: Tensor, schedule: Schedule, backend: str
+) -> Moments | None:
+    """None if no kernel can do it. None has a reverse mode."""
+    backend = FUSED.get(state.device.type, "") if backend == "auto" else backend
+    reverse = torch.is_grad_enabled() and (parameters.requires_grad or state.requires_grad)
+    if reverse or backend not in FUSED.values():
+        return None
+    choice, tangents = choose(system, backend, state), transformed(parameters, state)
+    if choice.kernel is None or (tangents and not choice.has_tangents):
+        return None
+    try:
+        kernel = partial(choice.kernel, schedule=schedule)
+        return Moments(*FusedRun.apply(kernel, parameters.to(state.dtype), state))
+    except Unsupported as cause:
+        choice.step_aside(str(cause), tangents)
+        return None
+
+
+def by_torch(
+    system: System, parameters: Tensor, state: Tensor, schedule: Schedule, backend: str
+) -> Moments:
+    """In compiled blocks, unless autograd is following."""
+    followed = parameters.requires_grad or state.requires_grad or transformed(parameters, state)
     with system.lock:  # a module's parameters are swapped in place while it is called
-        if backend == "eager" or differentiating(parameters):
-            return system.integrate(parameters, state, schedule)
-        return system.integrate(parameters, state, schedule, compiled_block)
+        if backend == "eager" or followed:
+            return system.integrate(parameters.to(state.dtype), state, schedule)
+        return system.integrate(parameters.to(state.dtype), state, schedule, compiled_block)
 
 
-def differentiating(tensor: Tensor) -> bool:
-    """Whether autograd is following `tensor`, which compiled blocks cannot serve."""
-    return (
-        tensor.requires_grad
-        or torch._C._functorch.is_functorch_wrapped_tensor(tensor)
+def transformed(*tensors: Tensor) -> bool:
+    """Whether any is inside `vmap` or a forward-mode derivative."""
+    return any(
+        torch._C._functorch.is_functorch_wrapped_tensor(tensor)
         or torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None
+        for tensor in tensors
     )
 
 
-def choose(system: System, backend: str, like: Tensor, dt: float) -> Choice:
-    """On first use, make a kernel and check it against torch. If that fails, one line says why."""
+def choose(system: System, backend: str, like: Tensor) -> Choice:
+    """On first use, make a kernel. If that fails, one line says why."""
     key = backend, like.device, like.dtype
     if key not in system.choices:
-        # A new thread is outside whatever transforms of torch this one is in.
-        with system.lock, ThreadPoolExecutor(1) as clean:
+        with system.lock:
             if key not in system.choices:
-                system.choices[key] = clean.submit(_chosen, system, *key, dt).result()
+                system.choices[key] = outside_transforms(lambda: _chosen(system, backend, key[2]))
     choice: Choice = system.choices[key]
     return choice
 
 
-def _chosen(
-    system: System, backend: str, device: torch.device, dtype: torch.dtype, dt: float
-) -> Choice:
+def _chosen(system: System, backend: str, dtype: torch.dtype) -> Choice:
+    choice = Choice(None, "")
     try:
         kernel, reason = make_kernel(system, backend, dtype)
-        difference = disagreement(system, kernel, dtype, device, dt)
-        if difference < TOLERANCE[dtype]:
-            return Choice(kernel, reason, difference)
-        reason = f"its kernel differs from torch by {difference:.1e}"
+        narrowed = (
+            isinstance(kernel, GeneratedKernel) and torch.float32 in kernel.program.graph.precisions
+        )
+        return Choice(CheckedKernel(system, kernel, torch.float32 if narrowed else dtype), reason)
     except torch.OutOfMemoryError:
         raise
     except Unsupported as cause:
-        reason = str(cause)
+        choice.step_aside(str(cause))
     except Exception as failure:  # compilers fail in many ways, and all mean the same here
-        reason = first_line(failure)
-    log.warning(
-        "no fused kernel for this model (%s); integrating with torch, which is slower", reason
-    )
-    return Choice(None, reason)
+        choice.step_aside(first_line(failure))
+    return choice
 
 
-def make_kernel(
-    system: System, backend: str, dtype: torch.dtype
-) -> tuple[Callable[..., Moments], str]:
+def make_kernel(system: System, backend: str, dtype: torch.dtype) -> tuple[Kernel, str]:
     """An unchecked kernel, and where it comes from."""
+    build: Callable[..., Sums] = cpu.Kernel
     if backend == "triton":
         if importlib.util.find_spec("triton") is None:
             raise Unsupported("Triton is not installed")
-        build: Callable[..., Sums] = cuda.Kernel
+        build = cuda.Kernel
     elif system.name:
         from torchrace.kernels.cpu import by_hand  # importing Numba takes a while
 
-        return partial(
-            by_hand.integrate, system.name
-        ), "hand-written, and faster than the generated one"
-    else:
-        build = cpu.Kernel
-    kernel = GeneratedKernel(system.traced(dtype), partial(build, dtype=dtype))
-    return kernel, "generated from the traced tendency"
-
-
-def disagreement(
-    system: System,
-    kernel: Callable[..., Moments],
-    dtype: torch.dtype,
-    device: torch.device,
-    dt: float,
-) -> float:
-    """The relative difference from torch over a few steps, in all but the worst member.
-
-    Rounding may put that one on the other side of a threshold.
-    """
-    schedule = Schedule(dt, spinup_steps=1, window_steps=2)
-    parameters, state = (part.to(device) for part in system.examples(8, dtype, 1))
-    expected = system.integrate(parameters, state, schedule)
-    found = kernel([parameters], [state], schedule)
-    rounding, mean = 8 * torch.finfo(dtype).eps / TOLERANCE[dtype], expected.mean.abs()
-    # The state's change is what the tendency decides, and it may be small beside the state.
-    scales = (
-        mean,
-        expected.second.abs()
-        + rounding * mean.amax(1, keepdim=True) * expected.second.abs().sqrt(),
-        (expected.final_state - state).abs() + rounding * state.abs(),
-    )
-    errors = torch.zeros(len(state), device=device)
-    for ours, theirs, scale in zip(found, expected, scales, strict=True):
-        largest = scale.nan_to_num(0.0, 0.0).amax(1, keepdim=True).clamp_min(1e-30)
-        error = (
-            ((ours - theirs).abs() / largest)
-            .nan_to_num(1.0)
-            .where(theirs.isfinite(), ours.isfinite().to(dtype))
-        )
-        errors = errors.maximum(error.amax(1))
-    return float(errors.sort().values[-2])
+        reason = "hand-written, and faster than the generated one"
+        return partial(by_hand.integrate, system.name), reason
+    return GeneratedKernel(system.traced(dtype), build), "generated from the traced tendency"

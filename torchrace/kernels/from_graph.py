@@ -6,7 +6,9 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from torchrace.errors import first_line
 from torchrace.kernels import reference
+from torchrace.kernels.graph.nodes import Unsupported
 from torchrace.kernels.graph.program import Program
 from torchrace.kernels.schedule import Moments, Schedule
 
@@ -15,14 +17,20 @@ Sums = Callable[[Tensor, Schedule], tuple[Tensor, Tensor]]
 
 
 class GeneratedKernel:
-    def __init__(self, program: Program, build: Callable[[Program], Sums]) -> None:
+    """It has one precision throughout: the highest that the tendency uses anywhere."""
+
+    def __init__(self, program: Program, build: Callable[[Program, torch.dtype], Sums]) -> None:
         self.program, self._build, self._lock = program, build, threading.Lock()
-        self._by_parts = {1: build(program)}
+        self.dtype = torch.float64 if torch.float64 in program.graph.precisions else torch.float32
+        self._by_parts = {1: build(program, self.dtype)}
 
     def _sums(self, parts: int) -> Sums:
         with self._lock:
             if parts not in self._by_parts:
-                self._by_parts[parts] = self._build(self.program.with_tangents())
+                try:
+                    self._by_parts[parts] = self._build(self.program.with_tangents(), self.dtype)
+                except RuntimeError as failure:
+                    raise Unsupported(first_line(failure)) from failure
             return self._by_parts[parts]
 
     def __call__(
@@ -32,21 +40,24 @@ class GeneratedKernel:
 
         Given `[value, tangent]` instead, the result is the tangent of the moments.
         """
-        parts, size, observed = len(state), state[0].shape[1], len(self.program.origin)
-        returned, sums = self._sums(parts)(torch.cat([*parameters, *state], 1).detach(), schedule)
-        final, origin = returned[:, (parts - 1) * size :].split([size, observed], 1)
-        totals, squares = sums.unflatten(1, (parts, -1)).tensor_split([observed], 2)
-        count, pairs = schedule.intervals + 1, squares.shape[2] > observed
-        if parts == 1:
-            mean, centring = (
-                origin + totals[:, 0] / count,
-                reference.products(totals[:, 0], totals[:, 0], pairs),
-            )
-        else:
-            value, tangent = totals.unbind(1)
-            mean = tangent / count
-            centring = reference.products(value, tangent, pairs) + reference.products(
-                tangent, value, pairs
-            )
-        second = (squares[:, -1] - centring / count) / (count - 1)
-        return Moments(mean.to(final.dtype), second.to(final.dtype), final)
+        parts, size, like = len(state), state[0].shape[1], state[0]
+        given = torch.cat([*parameters, *state], 1).detach().to(self.dtype)
+        returned, sums = self._sums(parts)(given, schedule)
+        final, origin = returned[:, (parts - 1) * size :].tensor_split([size], 1)
+        if self.program.path:
+            samples = sums.unflatten(1, (schedule.intervals + 1, parts, -1))[:, :, -1]
+            return Moments(samples.flatten(1).to(like), like[:, :0], final.to(like))
+        mean, second = _moments(sums.unflatten(1, (parts, -1)), origin, schedule.intervals + 1)
+        return Moments(mean.to(like), second.to(like), final.to(like))
+
+
+def _moments(sums: Tensor, origin: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """From `[batch, part, term]` sums about the `[batch, k]` origin."""
+    totals, squares = sums.tensor_split([origin.shape[1]], 2)
+    value, last, pairs = totals[:, 0], totals[:, -1], squares.shape[2] > origin.shape[1]
+    mean, centring = last / count, reference.products(value, last, pairs)
+    if sums.shape[1] == 1:
+        mean = mean + origin
+    else:
+        centring = centring + reference.products(last, value, pairs)
+    return mean, (squares[:, -1] - centring / count) / (count - 1)

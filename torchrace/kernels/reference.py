@@ -3,87 +3,107 @@
 It runs on any device, is differentiable in both modes, and serves what no kernel can.
 """
 
-from collections.abc import Callable, Iterator
-from itertools import islice
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from itertools import chain, islice, repeat
 
 import torch
 from torch import Tensor
 
 from torchrace.kernels.schedule import Moments, Schedule
 
-Tendency = Callable[[Tensor, Tensor], Tensor]  # parameters [batch, p], state [batch, n] -> slope
-Block = Callable[[Tendency, Tensor, Tensor, float], list[Tensor]]
+Rule = Callable[[Tensor, Tensor, Tensor], Tensor]  # of parameters [.., p], state [.., n], clock [3]
+Block = Callable[["Stepper", Tensor, Tensor, Tensor], list[Tensor]]
 
 BLOCK_STEPS = 2  # more would mostly lengthen the compilation
 SAMPLES_PER_SUM = 8
+CLOCKS_AT_ONCE = 4096  # steps, whose clocks go to the device in one transfer
 
 
-def lorenz63(parameters: Tensor, state: Tensor) -> Tensor:
+def lorenz63(parameters: Tensor, state: Tensor, clock: Tensor) -> Tensor:
     """Parameters are sigma, rho and beta."""
     sigma, rho, beta = parameters.unbind(-1)
     x, y, z = state.unbind(-1)
     return torch.stack([sigma * (y - x), x * (rho - z) - y, x * y - beta * z], -1)
 
 
-def lorenz96(forcing: Tensor, state: Tensor) -> Tensor:
+def lorenz96(forcing: Tensor, state: Tensor, clock: Tensor) -> Tensor:
     # Unlike `roll`, slices of a padded ring compile to vector loads.
     ring = torch.cat([state[..., -2:], state, state[..., :1]], -1)
     return (ring[..., 3:] - ring[..., :-3]) * ring[..., 1:-2] - state + forcing
 
 
-def rk4_step(tendency: Tendency, parameters: Tensor, state: Tensor, dt: float) -> Tensor:
-    k1 = tendency(parameters, state)
-    k2 = tendency(parameters, torch.add(state, k1, alpha=dt / 2))
-    k3 = tendency(parameters, torch.add(state, k2, alpha=dt / 2))
-    k4 = tendency(parameters, torch.add(state, k3, alpha=dt))
-    return torch.add(state, torch.add(k1 + k4, k2 + k3, alpha=2), alpha=dt / 6)
+@dataclass(frozen=True)
+class Stepper:
+    """RK4 on a tendency; or, if `discrete`, a rule that gives the next state itself."""
+
+    rule: Rule
+    discrete: bool = False
+
+    def __call__(self, parameters: Tensor, state: Tensor, clocks: Tensor) -> Tensor:
+        """`clocks` are one step's of `Schedule.clocks`."""
+        rule, at, dt = self.rule, clocks[:, :3].unbind(), clocks[0, 3]
+        k1 = rule(parameters, state, at[0])
+        if self.discrete:
+            return k1
+        k2 = rule(parameters, state + dt / 2 * k1, at[1])
+        k3 = rule(parameters, state + dt / 2 * k2, at[2])
+        k4 = rule(parameters, state + dt * k3, at[3])
+        return state + dt / 6 * torch.add(k1 + k4, k2 + k3, alpha=2)
 
 
-def rk4_block(tendency: Tendency, parameters: Tensor, state: Tensor, dt: float) -> list[Tensor]:
-    """The next `BLOCK_STEPS` states: the unit that `torch.compile` fuses."""
+def plain_block(step: Stepper, parameters: Tensor, state: Tensor, clocks: Tensor) -> list[Tensor]:
+    """The state after each step of `clocks`: the unit that `torch.compile` fuses."""
     states = []
-    for _ in range(BLOCK_STEPS):
-        state = rk4_step(tendency, parameters, state, dt)
+    for index in range(len(clocks)):
+        state = step(parameters, state, clocks[index])
         states.append(state)
     return states
 
 
-def integrate(
-    tendency: Tendency,
-    parameters: Tensor,
-    state: Tensor,
-    schedule: Schedule,
-    *,
-    covariances: bool = False,
-    observe: Callable[[Tensor], Tensor] | None = None,
-    block: Block = rk4_block,
-) -> Moments:
-    """Moments of the state, or of `observe(state)`, `[batch, n] -> [batch, m]`, over the window."""
+def samples(
+    step: Stepper, parameters: Tensor, state: Tensor, schedule: Schedule, block: Block = plain_block
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """The state and the clock at the end of each leg."""
 
-    def trajectory(state: Tensor) -> Iterator[Tensor]:
-        yield state
-        while True:
-            states = block(tendency, parameters, state, schedule.dt)
-            yield from states
-            state = states[-1]
+    def trajectory(state: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        for first in range(0, schedule.steps + 1, CLOCKS_AT_ONCE):
+            count = min(CLOCKS_AT_ONCE, schedule.steps + 1 - first)
+            clocks = torch.from_numpy(schedule.clocks(first, count)).to(state.device, state.dtype)
+            for start in range(0, count, BLOCK_STEPS):
+                own = clocks[start : start + BLOCK_STEPS]
+                due = own[: schedule.steps - first - start]  # a forcing may end where the run does
+                run = block if len(due) == BLOCK_STEPS else plain_block
+                states = [state, *run(step, parameters, state, due)]
+                yield from zip(states, own[:, 0, :3], strict=False)
+                state = states[-1]
 
-    def measure(state: Tensor) -> Tensor:
-        return (observe(state) if observe else state).double()
+    lengths, path = schedule.legs[:, 0].astype(int).tolist(), trajectory(state)
+    latest = next(path)
+    for steps in islice(chain(lengths, repeat(lengths[-1])), schedule.intervals + 1):
+        latest = next(islice(path, steps - 1, None)) if steps else latest
+        yield latest
 
-    samples = islice(
-        trajectory(state), schedule.spinup_steps, schedule.steps + 1, schedule.sample_every
-    )
-    state = next(samples)
-    # Sums about the first sample keep a variance that is tiny beside the mean.
-    origin = measure(state)
+
+def path(observed: Iterable[tuple[Tensor, Tensor]]) -> Moments:
+    """From each sample's `[..., n]` state and `[..., k]` observables."""
+    values = []
+    for state, value in observed:
+        values.append(value.to(state.dtype))
+    return Moments(torch.cat(values, -1), state[..., :0], state)
+
+
+def moments(observed: Iterator[tuple[Tensor, Tensor]], covariances: bool) -> Moments:
+    """Likewise. Sums about the first sample keep a variance that is tiny beside the mean."""
+    state, origin = next(observed)
+    origin, count = origin.double(), 1
     total = torch.zeros_like(origin)
     squares = products(total, total, covariances)
-    while group := list(islice(samples, SAMPLES_PER_SUM)):
-        deviations = torch.stack([measure(sample) for sample in group]) - origin
+    while group := list(islice(observed, SAMPLES_PER_SUM)):
+        deviations = torch.stack([value for _, value in group]).double() - origin
         total = total + deviations.sum(0)
         squares = squares + products(deviations, deviations, covariances).sum(0)
-        state = group[-1]
-    count = schedule.intervals + 1
+        state, count = group[-1][0], count + len(group)
     second = (squares - products(total, total, covariances) / count) / (count - 1)
     return Moments((origin + total / count).to(state.dtype), second.to(state.dtype), state)
 

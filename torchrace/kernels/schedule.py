@@ -1,31 +1,85 @@
 """What every integrator is asked for, and what it returns."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple, Self
 
+import numpy as np
+from numpy.typing import NDArray
 from torch import Tensor
+
+STAGES = (0.0, 0.5, 0.5, 1.0)  # RK4's times within a step
+WORD_BITS = 24  # float32 holds a whole number of so many bits
+ROUNDING = 1e-6  # of a step: a gap that is longer than whole steps by no more takes no further one
+
+
+class Leg(NamedTuple):
+    """The steps that lead to a sample."""
+
+    steps: int
+    dt: float
+    start: float
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """A spin-up, then a window sampled every few steps, at both of its ends."""
+    """A spin-up, then a window sampled every few steps, at both of its ends; or else a `path`.
+
+    A tendency's clock is its time, and the number of its evaluation as a high and a low word.
+    """
 
     dt: float
     spinup_steps: int
     window_steps: int
     sample_every: int = 1
+    start: float = 0.0
+    path: tuple[Leg, ...] = ()
+
+    @classmethod
+    def through(cls, times: Sequence[float], dt: float, start: float) -> Self:
+        """Each gap between these ascending times is cut into equal steps, of at most `dt`."""
+        legs = []
+        for begin, end in pairwise([start, *times]):
+            steps = max(math.ceil((end - begin) / dt - ROUNDING), int(end > begin))
+            legs.append(Leg(steps, (end - begin) / max(steps, 1), begin))
+        return cls(dt, 0, 0, 1, start, tuple(legs))
+
+    def halved(self) -> Self:
+        """The same path in twice as many steps."""
+        path = tuple(Leg(2 * steps, dt / 2, start) for steps, dt, start in self.path)
+        return replace(self, dt=self.dt / 2, path=path)
+
+    @cached_property
+    def legs(self) -> NDArray[np.float64]:
+        """`[leg, 3]`, as `Leg`. The last one is repeated until all samples are taken."""
+        spinup = Leg(self.spinup_steps, self.dt, self.start)
+        gap = Leg(self.sample_every, self.dt, self.start + self.spinup_steps * self.dt)
+        return np.array(self.path or (spinup, gap), np.float64)
 
     @property
     def intervals(self) -> int:
         """Gaps between samples: one less than their number."""
-        return self.window_steps // self.sample_every
+        return len(self.path) - 1 if self.path else self.window_steps // self.sample_every
 
     @property
     def steps(self) -> int:
+        if self.path:
+            return int(self.legs[:, 0].sum())
         return self.spinup_steps + self.intervals * self.sample_every
+
+    def clocks(self, first: int, count: int) -> NDArray[np.float64]:
+        """`[step, stage, 4]` from step `first` on: each stage's clock, and the step's length."""
+        steps, (lengths, dts, starts) = np.arange(first, first + count)[:, None], self.legs.T
+        leg = np.searchsorted(lengths.cumsum(), steps, "right").clip(max=len(lengths) - 1)
+        within = steps - (lengths.cumsum() - lengths)[leg] + STAGES
+        words = np.divmod(len(STAGES) * steps + np.arange(len(STAGES)), 2**WORD_BITS)
+        return np.stack(np.broadcast_arrays(starts[leg] + within * dts[leg], *words, dts[leg]), -1)
 
 
 class Moments(NamedTuple):
-    mean: Tensor  # [batch, n]
+    mean: Tensor  # [batch, n]; of a path, every sample: [batch, sample × n]
     second: Tensor  # [batch, n] variances, then on request the covariances 12, 13, ..., 23, ...
     final_state: Tensor  # [batch, n]

@@ -1,9 +1,8 @@
-"""Dynamics as every back end takes them: one member's tendency, and what is averaged."""
+"""Dynamics as every back end takes them: one member's rule, and what is observed of it."""
 
 import threading
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import cache
+from dataclasses import dataclass, field, fields
+from functools import cache, partial
 from typing import Any, Literal
 
 import torch
@@ -11,6 +10,7 @@ from torch import Tensor
 
 from torchrace.kernels import reference
 from torchrace.kernels.graph.program import Program
+from torchrace.kernels.reference import Rule
 from torchrace.kernels.schedule import Moments, Schedule
 
 BuiltIn = Literal["lorenz63", "lorenz96"]
@@ -18,54 +18,56 @@ BuiltIn = Literal["lorenz63", "lorenz96"]
 
 @dataclass(eq=False)
 class System:
-    tendency: Callable[[Tensor, Tensor], Tensor]  # parameters [p], state [n] -> slope [n]
+    tendency: Rule  # parameters [p], state [n], clock [3] -> slope [n]
     size: int
-    typical: Tensor  # [p] parameters, to trace and check with
-    observables: Callable[[Tensor], Tensor] | None = None  # [n] -> [k]
+    typical: Tensor  # [p] parameters, to trace with
+    observables: Rule | None = None  # the same -> [k]
     covariances: bool = False
     name: BuiltIn | None = None  # a built-in tendency takes whole batches too
+    discrete: bool = False  # the tendency gives the next state
+    path: bool = False  # every sample is returned, in place of their moments
+    vmaps: bool = True  # otherwise torch goes through a batch member by member
+    example: tuple[Tensor, float] | None = None  # a state [n] and a time, to trace with
     # What the dispatcher has found out; each process does so for itself.
     choices: dict[tuple[object, ...], Any] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
-        self.batched = self.tendency if self.name else torch.vmap(self.tendency)
+        rule = self.tendency if self.name else self._batched(self.tendency)
+        self.stepper = reference.Stepper(rule, self.discrete)
         self.lock = threading.RLock()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        fields = self.tendency, self.size, self.typical, self.observables, self.covariances
-        return (built_in, (self.name, self.size)) if self.name else (System, fields)
+        own = tuple(getattr(self, entry.name) for entry in fields(self) if entry.init)
+        return (built_in, (self.name, self.size)) if self.name else (System, own)
 
-    def examples(self, count: int, dtype: torch.dtype, seed: int) -> tuple[Tensor, Tensor]:
-        """`[count, p]` parameters and `[count, n]` states; every other state is positive."""
-        generator = torch.Generator().manual_seed(seed)
-        noise = torch.randn(count, len(self.typical) + self.size, generator=generator)
-        change, states = noise.to(dtype).split([len(self.typical), self.size], 1)
-        states[::2] = 0.2 + states[::2].abs()
-        typical = self.typical.to(dtype)
-        return typical + 0.1 * change * typical.abs().where(typical != 0, 1), states
+    def _batched(self, rule: Rule) -> Rule:
+        return torch.vmap(rule, (0, 0, None)) if self.vmaps else partial(_in_turn, rule)
 
     def traced(self, dtype: torch.dtype) -> Program:
-        (parameters,), (state,) = self.examples(1, dtype, 0)
-        return Program.traced(self.tendency, self.observables, self.covariances, parameters, state)
+        state, time = self.example or (torch.ones(self.size), 0.0)
+        examples = (part.to(dtype) for part in (self.typical, state, torch.tensor([time, 0, 0])))
+        rules = self.tendency, self.observables
+        return Program.traced(*rules, tuple(examples), self.covariances, self.discrete, self.path)
 
     def integrate(
         self,
         parameters: Tensor,
         state: Tensor,
         schedule: Schedule,
-        block: reference.Block = reference.rk4_block,
+        block: reference.Block = reference.plain_block,
     ) -> Moments:
         """With torch, which is the definition."""
-        observables = self.observables
-        return reference.integrate(
-            self.batched,
-            parameters.contiguous(),
-            state.contiguous(),
-            schedule,
-            covariances=self.covariances,
-            observe=torch.vmap(lambda z: observables(z).flatten()) if observables else None,
-            block=block,
+        parameters, state = parameters.contiguous(), state.contiguous()
+        observe = self.observables and self._batched(self.observables)
+        samples = reference.samples(self.stepper, parameters, state, schedule, block)
+        observed = ((z, observe(parameters, z, clock) if observe else z) for z, clock in samples)
+        return (
+            reference.path(observed) if self.path else reference.moments(observed, self.covariances)
         )
+
+
+def _in_turn(rule: Rule, parameters: Tensor, states: Tensor, clock: Tensor) -> Tensor:
+    return torch.stack([rule(*member, clock) for member in zip(parameters, states, strict=True)])
 
 
 @cache

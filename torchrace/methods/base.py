@@ -60,6 +60,10 @@ class Signals(NamedTuple):
 class Oracle(Protocol):
     """The whitened model in float64, with its randomness in the caller's hands."""
 
+    @property
+    def epsilon(self) -> float:
+        """Of the model's arithmetic, which may have kept a lower precision."""
+
     def draw(self, count: int, generator: torch.Generator) -> Tensor:
         """`[count, k]` initial states or seeds."""
 

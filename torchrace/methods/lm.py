@@ -169,7 +169,7 @@ class _Solve:
     def jacobian(self, point: NDArray[Any]) -> NDArray[Any]:
         """Forward differences as MINPACK takes them, but with all columns in one batch."""
         base = self.seen[point.tobytes()] if point.tobytes() in self.seen else self.residual(point)
-        steps = np.sqrt(algebra.EPSILON) * np.maximum(1, np.abs(point))
+        steps = np.sqrt(self.oracle.epsilon) * np.maximum(1, np.abs(point))
         jacobian: NDArray[Any] = (self.residuals(point + np.diag(steps)) - base).T / steps
         self.jacobian_norm = float(np.linalg.norm(jacobian))
         if not np.isfinite(self.jacobian_norm):

@@ -28,15 +28,17 @@ def call_apart(function: Callable[[], T], timeout: float) -> T | str:
                     written.flush()
             finally:
                 os._exit(0)
+        ended = None
         try:
             with group_guard() as guard:  # after the fork, or the child would hold its pipe open
                 guard(child)
                 ended = _wait(child, timeout)
         finally:
-            with suppress(ProcessLookupError):
+            with suppress(ProcessLookupError, PermissionError):  # macOS, of a group that has ended
                 os.killpg(child, signal.SIGKILL)
-            os.kill(child, signal.SIGKILL)
-            os.waitpid(child, 0)
+            if ended is None:
+                os.kill(child, signal.SIGKILL)
+                os.waitpid(child, 0)
         if ended is None:
             return f"the function was stopped at its time limit of {timeout:g} s"
         answer.seek(0)
@@ -48,10 +50,10 @@ def call_apart(function: Callable[[], T], timeout: float) -> T | str:
 
 
 def _wait(child: int, timeout: float) -> int | None:
-    """The child's status or signal, if it ends in time. It is not reaped, so its group stays."""
+    """The child's status or signal, if it ends in time."""
     deadline, pause = time.monotonic() + timeout, 1e-4
-    while not (ended := os.waitid(os.P_PID, child, os.WEXITED | os.WNOHANG | os.WNOWAIT)):
+    while not (ended := os.waitpid(child, os.WNOHANG))[0]:
         if time.monotonic() > deadline:
             return None
         time.sleep(pause := min(2 * pause, 0.005))
-    return ended.si_status
+    return abs(os.waitstatus_to_exitcode(ended[1]))

@@ -20,7 +20,10 @@ class Model(ABC):
     forms = UNKNOWN  # of the observations
     first_error = ""  # why the first failed run of the last batch failed, where that is known
     differentiable = False
+    differenced = False  # autograd has failed on it after all, and the user has been told
     random = True  # two runs at the same parameters may differ
+    epsilon = torch.finfo(torch.float64).eps  # of its arithmetic, when it is given float64
+    remedy = ""  # for runs that blow up, besides a narrower prior
     fused = False  # runs cost microseconds, release the GIL and may overlap
     scratch_bytes = 0  # memory that one run takes, besides its parameters and outputs
 
@@ -38,6 +41,9 @@ class Model(ABC):
     @abstractmethod
     def run(self, parameters: Tensor, draws: Tensor) -> Tensor:
         """`[count, n_u]` physical parameters -> `[count, n_d]`; a failed run is not finite."""
+
+    def rehearse(self, parameters: Tensor, draws: Tensor) -> None:  # noqa: B027
+        """Do with such plain values whatever cannot be done inside a transform of torch."""
 
     def profile(self, parameters: Tensor) -> Tensor | None:
         """The forcing `[count, n_z]` that `[count, n_u]` parameters stand for, if there is one."""

@@ -2,18 +2,23 @@
 
 import inspect
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_leaves, tree_map
 
 from torchrace.datafiles import Labelled
-from torchrace.errors import InputError
+from torchrace.errors import InputError, described
+from torchrace.kernels.dispatch import transformed
 from torchrace.models.base import Model
-from torchrace.models.forms import Form, Forms
+from torchrace.models.batching import Batcher, RunsModule, bisected
+from torchrace.models.forms import UNKNOWN, Form, Forms
 from torchrace.models.layout import Layout
-from torchrace.models.modules import FlatModule
+from torchrace.models.modules import FlatModule, Holder
+from torchrace.models.plain import PlainCall, Row, keys_of
 
 
 class BatchedFunction(Model):
@@ -29,16 +34,25 @@ class BatchedFunction(Model):
         self.names = names
 
     def run(self, parameters: Tensor, draws: Tensor) -> Tensor:
-        options = {}
-        if self.random:
-            options["generator"] = torch.Generator(parameters.device).manual_seed(int(draws[0]))
-        values = parameters.clone()  # the function may change its argument
-        try:
+        def part(rows: slice) -> Tensor:
+            options, values = {}, parameters[rows].clone()  # the function may change its argument
+            if self.random:
+                seed = int(draws[rows][0])
+                options["generator"] = torch.Generator(parameters.device).manual_seed(seed)
             outputs = self.function(self.names.split(values) if self.names else values, **options)
-        except SystemExit as stop:
-            self.first_error = f"the function called sys.exit({stop.code!r})"
-            return parameters.new_full((len(parameters), self.outputs or 1), torch.nan)
-        return _flat(outputs, parameters, self.forms)
+            outputs = _flat(outputs, values, self.forms)
+            if outputs.is_floating_point():
+                self.epsilon = torch.finfo(outputs.dtype).eps
+            return outputs if outputs.is_floating_point() else outputs.double()
+
+        if transformed(parameters):
+            return part(slice(None))
+        self.first_error = ""
+        return bisected(part, len(parameters), self._failed).to(parameters.device)
+
+    def _failed(self, error: BaseException) -> int:
+        self.first_error = self.first_error or described(error)
+        return self.outputs or 1
 
 
 def _flat(outputs: Any, parameters: Tensor, forms: Forms) -> Tensor:
@@ -72,17 +86,38 @@ def _flat_group(outputs: Any, parameters: Tensor, form: Form) -> Tensor:
     return values.reshape(len(parameters), -1)
 
 
-class ModuleModel(Model):
+def called(forms: Forms, holder: Holder, inputs: Tensor | None = None) -> Tensor:
+    """One member's `[n_d]` outputs, however its `forward()` gives them."""
+    outputs = holder.module()
+    if isinstance(outputs, tuple | list) and all(isinstance(part, Tensor) for part in outputs):
+        outputs = torch.cat([part.flatten() for part in outputs])
+    grouped = isinstance(outputs, Mapping) and "" not in forms.groups
+    if not all(isinstance(part, Tensor) for part in (outputs.values() if grouped else [outputs])):
+        return torch.from_numpy(forms.flat(outputs))
+    outputs = tree_map(lambda part: part[None], dict(outputs) if grouped else outputs)
+    flat = _flat(outputs, tree_leaves(outputs)[0], forms)[0]
+    return flat if flat.is_floating_point() else flat.double()
+
+
+class ModuleModel(RunsModule):
     """A module whose `forward()` takes nothing and returns the `[n_d]` outputs."""
 
-    differentiable, random = True, False
-    module: FlatModule
+    differentiable = True
 
-    def __init__(self, module: FlatModule) -> None:
-        self.module, self.layout = module, module.layout
+    def __init__(self, module: FlatModule, dtype: torch.dtype | None, workers: int) -> None:
+        self.module, self.layout, self.dtype = module, module.layout, dtype or module.precision
+        self.batcher = Batcher(PlainCall(module, partial(called, UNKNOWN)), "the module", workers)
+
+    @property
+    def random(self) -> bool:  # type: ignore[override]
+        return self.batcher.random
+
+    def expect(self, forms: Forms) -> None:
+        self.forms, self.batcher.width = forms, forms.size
+        self.batcher.plain.action = partial(called, forms)
 
     def run(self, parameters: Tensor, draws: Tensor) -> Tensor:
-        return _flat(self.module(parameters), parameters, self.forms)
+        return self.batcher(Row(parameters, parameters[:, :0], keys_of(draws[:, 0])))
 
 
 class ExternalModel(Model):

@@ -11,6 +11,8 @@ from multiprocessing import Pipe
 from multiprocessing.connection import Connection
 from typing import Any
 
+import psutil
+
 # The second `read` returns when the pipe closes, which the system sees to even after SIGKILL.
 _WATCH = "trap '' HUP INT TERM; read group && { read never; kill -s KILL -- -$group; }"
 _FOLLOW = "trap '' HUP INT TERM; read never; kill -s KILL 0"
@@ -40,6 +42,10 @@ def guarded(arguments: list[str], **options: Any) -> Iterator[subprocess.Popen[b
             try:
                 yield process
             finally:
+                with suppress(psutil.Error):
+                    for child in psutil.Process(process.pid).children(recursive=True):
+                        with suppress(psutil.Error):
+                            child.kill()
                 process.kill()
         return
     with (
@@ -60,8 +66,11 @@ def lifeline() -> tuple[Connection, Connection]:
     return Pipe(duplex=False)
 
 
-def follow(parent: Connection) -> None:
-    """Have this process and its children killed when it ends, or the parent's `lifeline` does."""
+def follow(parent: Connection, purpose: str = "") -> None:
+    """Have this process and its children killed when it ends, or the parent's `lifeline` does.
+
+    `purpose` only tells one pool of workers from another.
+    """
     if sys.platform == "win32":
         return
     os.setsid()

@@ -1,5 +1,7 @@
 """Models that run one member at a time: in turn, on a pool, or on a cluster."""
 
+import os
+import uuid
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import as_completed
 from typing import Any
@@ -28,7 +30,7 @@ class MemberModel(Model):
 
     def __init__(self, runner: Runner, workers: int) -> None:
         self.runner, self.workers, self.random = runner, workers, runner.random
-        self._warned = False
+        self._warned, self._token = False, uuid.uuid4().hex
 
     def name_parameters(self, names: Layout) -> None:
         self.runner.names = names
@@ -45,8 +47,14 @@ class MemberModel(Model):
             yield from self._pooled(jobs)
 
     def _pooled(self, jobs: Jobs) -> Iterator[tuple[int, Outcome]]:
+        # Other arguments give new workers, which have today's folder, environment and imports.
+        arguments = lifeline()[0], f"{self._token} {os.getcwd()}"
+        threads = {"OMP_NUM_THREADS": str(max(1, loky.cpu_count() // self.workers))}
         pool: Any = loky.get_reusable_executor(
-            self.workers, initializer=follow, initargs=lifeline()[:1]
+            self.workers,
+            initializer=follow,
+            initargs=arguments,
+            env={name: os.environ.get(name, value) for name, value in threads.items()},
         )
         parcel = pack(self.runner)
         futures = {pool.submit(run_packed, parcel, *job): index for index, job in enumerate(jobs)}

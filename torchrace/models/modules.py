@@ -1,26 +1,25 @@
-"""An `nn.Module` as a function of one flat vector: its trainable parameters."""
+"""An `nn.Module` as a function of one flat vector: the parameters that are fitted."""
 
-import copy
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import dataclass, replace
+from fnmatch import fnmatchcase
+from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchrace.errors import InputError
+from torchrace.errors import InputError, suggest
+from torchrace.models.copies import Copier
 from torchrace.models.layout import Layout
+from torchrace.models.reach import reachable
+from torchrace.models.seeding import seeded
 
-# `functional_call` swaps a module's parameters in place, so two threads must not overlap.
-_lock = threading.RLock()
-
-
-@contextmanager
-def _initialisation_seed(seed: int) -> Iterator[None]:
-    """Layers initialise themselves from the global generator; borrow it and put it back."""
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(seed)
-        yield
+# A call swaps a module's parameters and borrows the global generators, so no two may overlap.
+lock = threading.RLock()
+SCRIPT_SUFFIXES = (".pt", ".pth", ".ts")  # of TorchScript files
+Action = Callable[..., Any]  # of a `Holder` and one member's inputs
 
 
 def is_module(code: object) -> bool:
@@ -28,59 +27,169 @@ def is_module(code: object) -> bool:
     return issubclass(code if isinstance(code, type) else type(code), nn.Module)
 
 
+@dataclass(frozen=True)
+class Placement:
+    """None leaves a module as its user made it."""
+
+    device: torch.device | None = None
+    dtype: torch.dtype | None = None
+    grad: bool = False  # its parameters require gradients, for code that takes them itself
+
+    @property
+    def epsilon(self) -> float:
+        return torch.finfo(self.dtype or torch.float32).eps
+
+    def __call__(self, tensor: Tensor) -> Tensor:
+        dtype = self.dtype if tensor.is_floating_point() else None
+        if self.dtype and tensor.is_complex():
+            dtype = torch.promote_types(self.dtype, torch.complex64)
+        return tensor.to(self.device, dtype)
+
+
+class Holder(nn.Module):
+    """A module and its observables. They are copied together, since one may refer to the other."""
+
+    like: Placement  # where its inputs belong
+
+    def __init__(self, module: nn.Module, observables: Any) -> None:
+        super().__init__()
+        self.module, self.observables = module, observables
+
+    def forward(self, action: Action, *inputs: Any) -> Any:
+        with torch.enable_grad():  # as in a plain call; nothing requires gradients unasked
+            return action(self, *inputs)
+
+
 class FlatModule:
-    def __init__(self, factory: Callable[[], nn.Module]) -> None:
-        self.factory = factory
-        with _initialisation_seed(0):
-            self.template = factory()
-        if not isinstance(self.template, nn.Module):
-            raise InputError(f"expected an nn.Module, got {type(self.template).__name__}")
-        trainable = [(n, p) for n, p in self.template.named_parameters() if p.requires_grad]
-        self.layout = Layout({name: tuple(parameter.shape) for name, parameter in trainable})
-        self._copies: dict[tuple[torch.device, torch.dtype], nn.Module] = {}
+    """The user's own object is copied once, and never called or changed."""
+
+    def __init__(
+        self, factory: Callable[[], nn.Module], dry_run: Action, observables: Any = None
+    ) -> None:
+        """`dry_run` gives lazy layers their shapes."""
+        self.factory, self.dry_run, self.observables = factory, dry_run, observables
+        with lock, seeded(0):
+            torch.default_generator.manual_seed(0)
+            self.holder = self._made()
+        self.fit([name for name, own in self.template.named_parameters() if own.requires_grad])
+
+    @property
+    def template(self) -> nn.Module:
+        return self.holder.module
+
+    def _made(self) -> Holder:
+        if not isinstance(module := self.factory(), nn.Module):
+            raise InputError(f"expected an nn.Module, got {type(module).__name__}")
+        holder = Copier(Holder(module, self.observables))()
+        fitted = {id(parameter) for parameter in module.parameters() if parameter.requires_grad}
+        for part in reachable(holder):
+            if id(part.value) in fitted:
+                raise InputError(
+                    f"its code reaches its own parameters through `{part.path}`, where a copy "
+                    "of the module cannot follow; go through `self`"
+                )
+        holder.like = _placement_of(holder)
+        if any(map(nn.parameter.is_lazy, holder.module.state_dict(keep_vars=True).values())):
+            holder(self.dry_run)
+        return holder
+
+    def fit(self, names: Collection[str]) -> None:
+        """Make these parameters the unknowns. A complex one has its two parts last."""
+        chosen = {name: own for name, own in self.template.named_parameters() if name in names}
+        self.layout = Layout({name: tuple(_real(own).shape) for name, own in chosen.items()})
+
+    def matching(self, pattern: str) -> list[str]:
+        """The trainable parameters that a pattern names, or a submodule's name does."""
+        every = dict(self.template.named_parameters(remove_duplicate=False))
+        named = [
+            k
+            for k in every
+            if k == pattern or fnmatchcase(k, pattern) or k.startswith(f"{pattern}.")
+        ]
+        if not named:
+            raise InputError(f"the module has no parameter {pattern!r}; {suggest(pattern, every)}")
+        if not (found := {id(every[name]) for name in named if every[name].requires_grad}):
+            raise InputError(f"{pattern!r} is frozen; set its requires_grad to fit it")
+        return [name for name, own in self.template.named_parameters() if id(own) in found]
+
+    def assign(self, weights: Mapping[str, Tensor]) -> None:
+        """Give the template other values, before any copy is made."""
+        _load(self.template, weights)
+
+    @property
+    def precision(self) -> torch.dtype:
+        """That of its most precise parameter."""
+        return self.holder.like.dtype or torch.float32
 
     def initial_values(self, count: int, seed: int) -> Tensor:
         """`[count, n_u]` parameters, each row from the module's own initialisation."""
-        with _initialisation_seed(seed):
-            return torch.stack([self._flatten(self.factory()) for _ in range(count)])
+        with lock, seeded(seed):
+            torch.default_generator.manual_seed(seed)
+            return torch.stack([self._flatten(self._made().module) for _ in range(count)])
 
     def current_values(self) -> Tensor:
         return self._flatten(self.template)
 
-    def fingerprint(self) -> list[Tensor]:
-        """Every parameter and buffer; a module may have read them from a file."""
-        tensors = [*self.template.parameters(), *self.template.buffers()]
-        return [tensor.detach().cpu().double() for tensor in tensors]
-
     def _flatten(self, module: nn.Module) -> Tensor:
-        parameters = dict(module.named_parameters())
-        parts = [parameters[name].detach().cpu().double().flatten() for name in self.layout.shapes]
+        own = dict(module.named_parameters())
+        parts = [_real(own[name].detach()).cpu().double().flatten() for name in self.layout.shapes]
         return torch.cat(parts) if parts else torch.zeros(0, dtype=torch.float64)
 
-    def placed_like(self, values: Tensor) -> nn.Module:
-        """A copy whose frozen parameters and buffers have the device and dtype of `values`."""
-        key = values.device, values.dtype
-        if key not in self._copies:
-            self._copies[key] = copy.deepcopy(self.template).to(*key).eval().requires_grad_(False)
-        return self._copies[key]
+    def placements(self, like: Tensor) -> Iterator[Placement]:
+        """To try in turn. Constants outside a module may tie it to a device or a precision."""
+        own = self.holder.like
+        dtypes = [d if d != own.dtype else None for d in (like.dtype, own.dtype, torch.float64)]
+        for grad in (False, True):
+            for device in dict.fromkeys([like.device, own.device]):
+                yield from (Placement(device, dtype, grad) for dtype in dict.fromkeys(dtypes))
 
-    def __call__(self, values: Tensor, *shared: Tensor) -> Tensor:
-        """Evaluate `[count, n_u]` parameter vectors on the same inputs -> `[count, ...]`."""
-        with _lock:
-            module = self.placed_like(values)
-            return torch.vmap(lambda named: torch.func.functional_call(module, named, shared))(
-                self.layout.split(values)
-            )
+    @cached_property
+    def copier(self) -> Copier[Holder]:
+        return Copier(self.holder, shares_generators=True)
 
-    def named(self, values: Tensor) -> dict[str, Tensor]:
-        """`[..., n_u]` -> by name, each placed like the module's own."""
-        own = self.template.get_parameter
-        return {name: part.to(own(name)) for name, part in self.layout.split(values).items()}
+    def copy(self, placement: Placement, values: Tensor) -> Holder:
+        """A fresh one, with these `[n_u]` values."""
+        holder = self.copier(placement)
+        holder.like = replace(placement, dtype=placement.dtype or self.precision)
+        for parameter in () if placement.grad else holder.parameters():
+            parameter.requires_grad_(False)
+        _load(holder.module, self.layout.split(values))
+        return holder
+
+    def named(self, values: Tensor, module: nn.Module | None = None) -> dict[str, Tensor]:
+        """`[..., n_u]` -> by name, each placed like the template's own, or like this copy's."""
+        own = dict((self.template if module is None else module).named_parameters())
+        return {name: _like(part, own[name]) for name, part in self.layout.split(values).items()}
+
+    def call(self, holder: Holder, values: Tensor, action: Action, *inputs: Any) -> Any:
+        """`action` on a copy that has the `[n_u]` values meanwhile. Transforms can follow that."""
+        named = {f"module.{k}": v for k, v in self.named(values, holder.module).items()}
+        return torch.func.functional_call(holder, named, (action, *inputs))
 
     def fitted(self, values: Tensor) -> nn.Module:
-        """A copy with `[n_u]` values as its trainable parameters."""
-        module = copy.deepcopy(self.template)
-        with torch.no_grad():
-            for name, value in self.layout.split(values).items():
-                module.get_parameter(name).copy_(value)
+        """A copy for the user, with `[n_u]` values as its unknowns."""
+        _load(module := Copier(self.template)(), self.layout.split(values))
         return module
+
+
+def _placement_of(module: nn.Module) -> Placement:
+    real = [own for own in module.parameters() if own.is_floating_point() or own.is_complex()]
+    dtypes = [own.dtype.to_real() for own in real] or [torch.float32]
+    device = real[0].device if real else torch.device("cpu")
+    return Placement(device, max(dtypes, key=lambda dtype: dtype.itemsize))
+
+
+def _real(tensor: Tensor) -> Tensor:
+    return torch.view_as_real(tensor) if tensor.is_complex() else tensor
+
+
+def _like(values: Tensor, own: Tensor) -> Tensor:
+    values = values.to(own.device, own.dtype.to_real())
+    return torch.complex(*values.unbind(-1)) if own.is_complex() else values
+
+
+def _load(module: nn.Module, values: Mapping[str, Tensor]) -> None:
+    own = dict(module.named_parameters())
+    with torch.no_grad():
+        for name, value in values.items():
+            own[name].copy_(_like(value, own[name]))

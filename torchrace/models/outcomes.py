@@ -2,7 +2,6 @@
 
 import inspect
 import pickle
-import traceback
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -11,7 +10,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from torchrace.errors import InputError
+from torchrace.errors import InputError, described
 from torchrace.models.apart import call_apart
 from torchrace.models.forms import UNKNOWN, Forms
 from torchrace.models.layout import Layout
@@ -79,5 +78,5 @@ def attempt(run: Callable[[], NDArray[np.float64]]) -> Outcome:
         return Outcome(run())
     except InputError as error:
         return Outcome(None, str(error))
-    except (Exception, SystemExit):
-        return Outcome(None, traceback.format_exc())
+    except (Exception, SystemExit) as error:
+        return Outcome(None, described(error))

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchrace import trialwise
 from torchrace.methods.noise import NoiseGroups
 from torchrace.models.forms import Form, Forms
 from torchrace.models.layout import Layout
@@ -34,6 +35,7 @@ def problem_arrays(problem: Problem) -> Arrays:
             {f"{prefix}_{f.name}": getattr(part, f.name) for f in fields(part)} if part else {}
         )
     tensors |= {name: value for name, value in optional.items() if value is not None}
+    tensors |= {f"kept_{name}": value for name, value in problem.kept.items()}
     arrays = {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
     forms = (
         model.forms if model.forms.size else Forms({"": Form(tuple(problem.observations.shape))})
@@ -54,6 +56,7 @@ class SavedProblem:
             for name, array in arrays.items()
             if not name.startswith(("forms", "layout"))
         }
+        self.kept = trialwise.under(saved, "kept_")
         self.forms = Forms.from_arrays(arrays)
         bounded = "bounds_lower" in saved
         self.prior = PriorMap(

@@ -7,7 +7,9 @@ from torch import Tensor
 
 from torchrace import seeds
 from torchrace.errors import InputError
-from torchrace.models.dynamics import InitialState, OdeModel
+from torchrace.models.dynamics import OdeModel
+
+NEARBY = 0.01  # a share of each variable, which keeps its sign
 
 
 class Climate(NamedTuple):
@@ -15,18 +17,32 @@ class Climate(NamedTuple):
     statistics: Tensor  # [count, n_d], of the run that starts from each
 
 
-def sample_climate(model: OdeModel, truth: Tensor, count: int, seed: int) -> Climate:
-    """Spin up `count` random states for one whole run, then run each once more."""
-    noise = seeds.normal((count, model.size), seeds.generator("climate", seed), truth.device)
+def spun_up(model: OdeModel, truth: Tensor, count: int, seed: int, near: Tensor | None) -> Climate:
+    """Spin up `count` random states for one whole run, then run each once more.
+
+    They are standard normal; or if the model fails from such, close to the `[n_z]` state `near`.
+    """
+    generator = seeds.generator("climate", seed)
+    noise = seeds.normal((count, model.size), generator, truth.device)
     parameters = truth.to(model.dtype).expand(count, -1)
-    _, states = model.run_from(parameters, noise)
-    statistics, _ = model.run_from(parameters, states)
+    _, states = model.run_from(parameters, model.starting(noise, generator))
+    if near is not None and not states.isfinite().all():
+        draws = model.starting(near * (1 + NEARBY * noise), generator)
+        _, states = model.run_from(parameters, model.initial_states(parameters, draws))
+    statistics, _ = model.run_from(parameters, model.starting(states, generator))
+    return Climate(states.double(), statistics.double())
+
+
+def sample_climate(
+    model: OdeModel, truth: Tensor, count: int, seed: int, near: Tensor | None
+) -> Climate:
+    states, statistics = spun_up(model, truth, count, seed, near)
     if not statistics.isfinite().all():
         raise InputError(
             "the model blows up at the true parameters (or, without any, at the prior's mean); "
-            "a smaller model.dt may help"
+            f"a smaller model.dt may help. {model.first_error}".strip()
         )
-    return Climate(states.double(), statistics.double())
+    return Climate(states, statistics)
 
 
 def climatological_factor(states: Tensor, fraction: float) -> Tensor:
@@ -36,6 +52,7 @@ def climatological_factor(states: Tensor, fraction: float) -> Tensor:
     return factor
 
 
-def run_once(model: OdeModel, truth: Tensor, initial: InitialState) -> Tensor:
+def run_once(model: OdeModel, truth: Tensor, mean: Tensor, seed: int) -> Tensor:
     """The `[n_d]` data: one run from the mean initial state itself."""
-    return model.run(truth.to(model.dtype)[None], initial.mean[None])[0].double()
+    draws = model.starting(mean[None], seeds.generator("data", seed))
+    return model.run(truth.to(model.dtype)[None], draws)[0].double()

@@ -41,12 +41,22 @@ def _digest(value: Any) -> str:
     return f"{array.shape}{hashlib.sha256(array.tobytes()).hexdigest()}"
 
 
-def cached(step: str, dependencies: Any, compute: Callable[[], Tensors]) -> Tensors:
-    """`compute()`, or its earlier result. A damaged entry is computed again."""
+def cached(
+    step: str,
+    dependencies: Any,
+    witness: Callable[[], list[Tensor]],
+    compute: Callable[[], Tensors],
+) -> Tensors:
+    """`compute()`, or its earlier result. A damaged entry is computed again.
+
+    A user's code may read anything, so an entry counts only if the model gives the same `witness`
+    as it did then, to the last bit.
+    """
     try:
         key = json.dumps([_code_version(), dependencies], sort_keys=True, default=_digest)
     except TypeError:
         return compute()
+    key += "".join(map(_digest, witness()))
     name = f"{step}-{hashlib.sha256(key.encode()).hexdigest()[:32]}.npz"
     arrays = storage.cached(name, lambda: {k: tensor.numpy() for k, tensor in compute().items()})
     return {name: torch.from_numpy(array) for name, array in arrays.items()}

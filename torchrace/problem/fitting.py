@@ -51,6 +51,14 @@ def fit(
     """`[count, n_u]` weights whose outputs match `[count, n_z]` targets, all in one batch."""
     initial, targets = forcing.module.initial_values(len(targets), seed).float(), targets.float()
 
+    forcing.network(initial[:1])  # its first batch has to be plain values
+    with torch.enable_grad():
+        followed = forcing.network(initial[:1].requires_grad_()).requires_grad
+    if not followed:
+        raise InputError(
+            "parameterization.module: autograd cannot follow it, so it cannot be fitted"
+        )
+
     def objective(weights: Tensor) -> tuple[Tensor, Tensor]:
         weights = weights.detach().requires_grad_()
         with torch.enable_grad():

@@ -1,6 +1,6 @@
 """An inverse problem: a model, a prior, and noisy observations."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Self
 
@@ -33,6 +33,7 @@ class Problem:
     positions: Tensor | None = None  # [present + n_u, space], for localization
     memory_bytes: int = 2**29  # for the runs that are in flight together
     noise_groups: NoiseGroups | None = None  # where `noise` is nominal, and has to be estimated
+    kept: dict[str, Tensor] = field(default_factory=dict)  # arrays that the model is built from
 
     def __post_init__(self) -> None:
         self.present: Tensor | slice = slice(None)

@@ -82,7 +82,15 @@ class Draft:
                 positions = None  # its coordinates belong to no place
         budget = inputs.recipe.race.run_bytes
         return Problem(
-            model, prior, data.observations, data.noise, truth, positions, budget, self.noise_groups
+            model,
+            prior,
+            data.observations,
+            data.noise,
+            truth,
+            positions,
+            budget,
+            self.noise_groups,
+            inputs.kept,
         )
 
     def _complete(self, reference: Tensor, progress: Progress) -> DataSet:
@@ -91,13 +99,19 @@ class Draft:
         if self.data_model:
             own, key = self.data_model.module.current_values(), "data.model"
             given = DataSet(noise=data.noise)
+            if self.data_model.schedule.path:
+                with inputs.about(key):
+                    raise InputError("this makes time averages, not paths; give the observations")
             made = build_data.complete_dynamics(inputs, self.data_model, key, own, given, progress)
             data = replace(data, observations=made.observations, noise=made.noise)
         if isinstance(model, OdeModel):
-            data = build_data.complete_dynamics(inputs, model, "model", reference, data, progress)
+            if not model.schedule.path:
+                data = build_data.complete_dynamics(
+                    inputs, model, "model", reference, data, progress
+                )
             assert data.state_mean is not None and data.state_factor is not None
             model.initial_state = InitialState(data.state_mean, data.state_factor)
-        elif data.observations is None or data.noise is None:
+        if data.observations is None or data.noise is None:
             data = build_data.complete_static(inputs, model, reference, data)
         return data
 

@@ -15,6 +15,7 @@ from torchrace.models.forms import Form
 from torchrace.models.layout import Layout
 from torchrace.problem import attractor, cache, fitting
 from torchrace.problem.covariance import Covariance
+from torchrace.recipe.build_model import field
 from torchrace.recipe.build_observations import Observed, given_noise
 from torchrace.recipe.build_prior import Progress, dense
 from torchrace.recipe.inputs import Inputs
@@ -22,6 +23,7 @@ from torchrace.tables.data import NOISE_KEYS
 
 SEEDS_TO_TRY = 200
 FLOOR_RUNS = 500
+WITNESSES = 4  # runs, which a kernel makes at the price of one
 
 
 @dataclass
@@ -38,7 +40,8 @@ def given_data(inputs: Inputs, model: Model, given: Observed | None) -> DataSet:
     table, data = inputs.recipe.data, DataSet()
     if given:
         data.observations, data.noise, model.outputs = given.values, given.noise, len(given.values)
-        model.expect(given.forms)
+        with inputs.about("data"):
+            model.expect(given.forms)
     with inputs.about("data"):
         if table.truth is None and table.model is None:
             if given is None:
@@ -54,17 +57,30 @@ def given_data(inputs: Inputs, model: Model, given: Observed | None) -> DataSet:
     if model.outputs and not given:
         data.noise = _noise_of_all(inputs, model.outputs)
     if isinstance(model, OdeModel):
-        state, key = inputs.recipe.initial_state, "initial_state"
-        if state.mean is not None:
-            data.state_mean = inputs.array(f"{key}.mean", state.mean, (model.size,))
-        if state.factor is not None:
-            data.state_factor = dense(inputs, f"{key}.factor", state.factor, model.size)
-        elif state.sd is not None:
-            data.state_factor = inputs.array(f"{key}.sd", state.sd, (model.size,))
-        elif state.relative_sd is None:
-            with inputs.about(key):
-                limits.require_dense(model.size, "a climatological spread (or give its sd)")
+        data.state_mean, data.state_factor = _given_state(inputs, model)
     return data
+
+
+def _given_state(inputs: Inputs, model: OdeModel) -> tuple[Tensor | None, Tensor | None]:
+    """The mean and the factor. Those of a path are never left to be generated."""
+    state, key, path = inputs.recipe.initial_state, "initial_state", bool(model.schedule.path)
+    zeros = torch.zeros(model.size, dtype=torch.float64)
+    mean = zeros if state.from_module else None
+    if state.mean is not None:
+        mean = field(inputs, f"{key}.mean", state.mean, model.size)
+    with inputs.about(key):
+        if path and (mean is None or state.given("climatology_share")):
+            raise InputError("a path has no attractor to start from; give mean, or from_module")
+    if state.factor is not None:
+        return mean, dense(inputs, f"{key}.factor", state.factor, model.size)
+    if state.sd is not None:
+        return mean, field(inputs, f"{key}.sd", state.sd, model.size)
+    if mean is not None and (path or state.from_module):
+        return mean, (state.relative_sd or 0) * mean.abs()
+    if state.relative_sd is None:
+        with inputs.about(key):
+            limits.require_dense(model.size, "a climatological spread (or give its sd)")
+    return mean, None
 
 
 def _present(observations: Tensor | None) -> Tensor | slice:
@@ -116,7 +132,7 @@ def complete_dynamics(
     scale = table.noise_scale or 2.0  # the data and the model both carry sampling noise
 
     def instance(seed: int) -> tuple[cache.Tensors, DataSet]:
-        climate = attractor.sample_climate(model, truth, table.windows, seed)
+        climate = attractor.sample_climate(model, truth, table.windows, seed, given.state_mean)
         mean = climate.states[0] if given.state_mean is None else given.state_mean
         if given.state_factor is not None:
             factor = given.state_factor
@@ -126,8 +142,8 @@ def complete_dynamics(
             share = recipe.initial_state.climatology_share
             factor = attractor.climatological_factor(climate.states, share)
         model.initial_state = InitialState(mean, factor)
-        run = attractor.run_once(model, truth, model.initial_state)
-        if not factor.any():  # without an uncertain start, the noise is the observer's alone
+        run = attractor.run_once(model, truth, mean, seed)
+        if not factor.any() and not model.draws_itself:  # the noise is the observer's alone
             run = with_noise(run, given.noise, seed)
         found = {"mean": mean, "factor": factor, "run": run, "windows": climate.statistics}
         return found | {"seed": torch.tensor(seed)}, filled(found)
@@ -153,16 +169,23 @@ def complete_dynamics(
         log.warning("data.floor: no seed gives %g, so the closest is used", table.floor)
         return closest[1]
 
+    def witness() -> list[Tensor]:
+        if model.module is None:
+            return []
+        climate = attractor.spun_up(model, truth, WITNESSES, table.seed, given.state_mean)
+        mean = climate.states[0] if given.state_mean is None else given.state_mean
+        return [*climate, attractor.run_once(model, truth, mean, table.seed)]
+
     noise = given.noise and [given.noise.sd, given.noise.root]
     dependencies = [
         *(dict(model_table or {}), dict(recipe.parameterization), inputs.code_digests),
-        *(model.module and model.module.fingerprint(), truth, noise),
+        *(truth, noise, inputs.recipe.initial_state.from_module),
         *(given.observations, given.state_mean, given.state_factor),
         *(recipe.initial_state.relative_sd, recipe.initial_state.climatology_share),
         *(table.windows, scale, table.seed, table.floor, table.floor_tolerance),
     ]
     with inputs.about("data"):
-        found = cache.cached("data", dependencies, compute)
+        found = cache.cached("data", dependencies, witness, compute)
         if table.floor is not None:
             log.info("Data seed: %d", int(found["seed"]))
         return filled(found)
@@ -176,11 +199,11 @@ def _mean_floor(model: OdeModel, truth: Tensor, data: DataSet, seed: int) -> flo
 
 
 def complete_static(inputs: Inputs, model: Model, truth: Tensor, given: DataSet) -> DataSet:
-    """The same for a model without a state. Given noise is added to a run at the truth."""
+    """The same for a path, or a model without a state. Given noise is added to a run at the truth."""
     table = inputs.recipe.data
     count = 1 if table.given(*NOISE_KEYS) else table.windows + 1
     draws = model.draw(count, seeds.generator("data", table.seed), truth.device)
-    runs = model.run(truth.expand(count, -1), draws).double()
+    runs = model.run(truth.to(model.dtype).expand(count, -1), draws).double()
     with inputs.about("data.truth"):
         if not runs.isfinite().all():
             raise InputError(f"the model fails at these values. {model.first_error}")

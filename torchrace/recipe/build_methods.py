@@ -9,7 +9,7 @@ from torch import Tensor
 from torchrace import limits, tables
 from torchrace.calibration.stopping import CalibrationPolicy
 from torchrace.engine.plan import Entry, Plan
-from torchrace.errors import InputError
+from torchrace.errors import InputError, users_fault
 from torchrace.methods.auto import Auto
 from torchrace.methods.base import DerivativeMethod, Method, Task
 from torchrace.methods.ensemble import EnsembleMethod
@@ -20,7 +20,6 @@ from torchrace.models.base import Model
 from torchrace.models.batched import ExternalModel
 from torchrace.racing.policy import RacePolicy
 from torchrace.recipe.inputs import Inputs
-from torchrace.recipe.usercode import users_fault
 
 PATIENCE, ITERATIONS, AUTO_ITERATIONS = 10, 100, 2000
 

@@ -1,34 +1,42 @@
 """`[model]` and `[parameterization]` -> a `Model`."""
 
-import copy
+import math
 import os
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
-from torchrace import tables
-from torchrace.errors import InputError, suggest
+from torchrace import limits, tables
+from torchrace.errors import InputError, log, suggest, users_fault
 from torchrace.kernels.schedule import Schedule
 from torchrace.models.base import Model
-from torchrace.models.batched import BatchedFunction, ExternalModel, ModuleModel
+from torchrace.models.batched import BatchedFunction, ExternalModel, ModuleModel, called
 from torchrace.models.command import CommandModel
-from torchrace.models.dynamics import CustomDynamics, LorenzModel
+from torchrace.models.conventions import Calls
+from torchrace.models.custom import CustomDynamics
+from torchrace.models.dynamics import LorenzModel, NeuralLorenz
+from torchrace.models.forms import UNKNOWN
 from torchrace.models.members import MemberModel
-from torchrace.models.modules import FlatModule
+from torchrace.models.modules import Action, FlatModule
 from torchrace.models.outcomes import FunctionRunner
 from torchrace.models.parameterizations import (
     Constants,
     Grid,
     ModuleForcing,
     Parameterization,
+    at_sites,
     forcing_net,
 )
+from torchrace.models.readout import Times
+from torchrace.models.seeding import seeded
 from torchrace.recipe.build_program import build_program
 from torchrace.recipe.inputs import Inputs
-from torchrace.recipe.usercode import users_fault
 from torchrace.tables.model import Integrated
+
+FAR_START = 10  # times the data's span: a path that begins so long before them has the wrong start
 
 
 def build_model(inputs: Inputs) -> Model:
@@ -37,18 +45,28 @@ def build_model(inputs: Inputs) -> Model:
     match table:
         case tables.Lorenz63() | tables.Lorenz96():
             size = table.size if table.kind == "lorenz96" else 3
-            parameterization = _parameterization(inputs, table, size)
+            unknowns = _parameterization(inputs, table, size)
+            schedule = _schedule(table, table.spinup, table.window)
             dtype = getattr(torch, table.precision)
-            return LorenzModel(
-                table.kind, size, _schedule(table), parameterization, dtype, table.backend
-            )
+            if isinstance(unknowns, ModuleForcing):
+                return NeuralLorenz(size, schedule, unknowns, dtype, table.backend)
+            return LorenzModel(table.kind, size, schedule, unknowns, dtype, table.backend)
         case tables.Dynamics():
             return build_dynamics(inputs, "model", table)
         case tables.Torch():
             function = inputs.code("model.function", table.function)
+            dtype = table.precision and getattr(torch, table.precision)
             if isinstance(function, nn.Module | type):
-                return ModuleModel(_module(inputs, "model.function", function, table.arguments))
-            return BatchedFunction(partial(function, **table.arguments))
+                module = _module(
+                    inputs, "model.function", function, table.arguments, partial(called, UNKNOWN)
+                )
+                return ModuleModel(module, dtype, table.workers)
+            with inputs.about("model.workers"):
+                if table.workers > 1:
+                    raise InputError('this function takes the whole batch; use kind = "function"')
+            model = BatchedFunction(partial(function, **table.arguments))
+            model.dtype = dtype or model.dtype
+            return model
         case tables.Function():
             function = partial(inputs.code("model.function", table.function), **table.arguments)
             with inputs.about("model.timeout"):
@@ -61,35 +79,95 @@ def build_model(inputs: Inputs) -> Model:
 
 
 def build_dynamics(inputs: Inputs, key: str, table: tables.Dynamics) -> CustomDynamics:
-    factory = inputs.code(f"{key}.tendency", table.tendency)
-    module = _module(inputs, f"{key}.tendency", factory, table.arguments, key == "model")
-    observables = table.observables and inputs.code(f"{key}.observables", table.observables)
-    dtype = getattr(torch, table.precision)
+    shape = tuple(table.size) if isinstance(table.size, list) else (table.size,)
+    calls, size = Calls(shape, table.step is not None), math.prod(shape)
+    rule = "step" if calls.discrete else "tendency"
+    factory = inputs.code(f"{key}.{rule}", getattr(table, rule))
+    observables = (
+        None if table.observables is None else inputs.code(f"{key}.observables", table.observables)
+    )
+    if isinstance(observables, type):
+        with inputs.about(f"{key}.observables"), users_fault("building them"), seeded(0):
+            observables = observables()
+    dry_run = partial(calls.dry_run, table.start)
+    module = _module(inputs, f"{key}.{rule}", factory, table.arguments, dry_run, observables)
+    dtype = getattr(torch, table.precision) if table.precision else module.precision
+    given, state = inputs.recipe.initial_state, torch.ones(size)
+    if key == "model" and given.mean is not None:
+        state = inputs.keep("state", lambda: field(inputs, "initial_state.mean", given.mean, size))
+    state = state.to(torch.promote_types(dtype, torch.float32))
+    timing = _timing(inputs, key, table)
+    statistics = "mean" if isinstance(timing, Times) else table.statistics
     with inputs.about(key), users_fault("a trial step"):
-        settings = table.statistics, observables, dtype
-        probe = CustomDynamics(module, table.size, Schedule(table.dt, 0, 1), *settings, False)
-        parameters = module.current_values().to(dtype).expand(2, -1)
-        outputs = probe.run(parameters, torch.ones(2, table.size)).shape[1]
-    model = CustomDynamics(module, table.size, _schedule(table), *settings, table.compile)
-    model.outputs = outputs
+        model = CustomDynamics(
+            module, calls, timing, statistics, state, table.compile, table.workers
+        )
+    if key == "model" and given.from_module:
+        with inputs.about("initial_state.from_module"), users_fault("reading it"):
+            model.start_from(given.from_module)
     return model
 
 
-def _schedule(table: Integrated) -> Schedule:
-    spinup, window = round(table.spinup / table.dt), round(table.window / table.dt)
-    return Schedule(table.dt, spinup, window, table.sample_every)
+def field(inputs: Inputs, key: str, value: Any, size: int) -> Tensor:
+    """`[size]`, from one number, a vector, or an array in the state's shape."""
+    values = inputs.labelled(key, value, (size,), grid=True).values.ravel()
+    return inputs.array(key, values, (size,))
+
+
+def _timing(inputs: Inputs, key: str, table: tables.Dynamics) -> Schedule | Times:
+    if table.spinup is not None and table.window is not None:
+        return replace(_schedule(table, table.spinup, table.window), start=table.start)
+    key = f"{key}.times"
+    times = inputs.keep(key, lambda: inputs.array(key, table.times, (None,)))
+    first, last = float(times.min()), float(times.max())
+    with inputs.about(key):
+        if first < table.start:
+            raise InputError(f"{first:g} lies before the initial state, at start = {table.start:g}")
+        if (last - table.start) / table.dt > limits.STEPS:
+            raise InputError(f"a run would take more than {limits.STEPS:,} steps of dt")
+    if not table.start and first > FAR_START * (last - first) > 0:
+        log.warning(
+            "the path starts at time 0, long before %g; if it should not, set model.start", first
+        )
+    return Times.of(times, table.dt, table.start, table.step is not None)
+
+
+def _schedule(table: Integrated, spinup: float, window: float) -> Schedule:
+    return Schedule(
+        table.dt, round(spinup / table.dt), round(window / table.dt), table.sample_every
+    )
 
 
 def _module(
-    inputs: Inputs, key: str, factory: Any, arguments: dict[str, Any], has_unknowns: bool = True
+    inputs: Inputs,
+    key: str,
+    factory: Any,
+    arguments: dict[str, Any],
+    dry_run: Action,
+    observables: Any = None,
 ) -> FlatModule:
-    if isinstance(factory, nn.Module):
-        factory = partial(copy.deepcopy, factory)
+    made = isinstance(factory, nn.Module)
     with inputs.about(key), users_fault("building the module"):
-        module = FlatModule(partial(factory, **arguments))
-        if has_unknowns and not module.layout.size:
+        if made and arguments:
+            raise InputError("this module is built already, so it takes no arguments")
+        module = FlatModule(
+            (lambda: factory) if made else partial(factory, **arguments), dry_run, observables
+        )
+        if key.startswith("data."):
+            return module
+        if not module.layout.size:
             raise InputError("the module has no trainable parameters, so nothing is unknown")
+    choose_unknowns(inputs, module)
     return module
+
+
+def choose_unknowns(inputs: Inputs, module: FlatModule) -> None:
+    prior = inputs.recipe.prior
+    if prior.only is None:
+        return
+    with inputs.about("prior.only"):
+        names = [name for pattern in prior.only for name in module.matching(pattern)]
+    module.fit([*names, *(prior.parameters or ())])
 
 
 def _parameterization(
@@ -115,10 +193,11 @@ def _parameterization(
         return Grid(size)
     key = "parameterization.module"
     factory = forcing_net if table.module is None else inputs.code(key, table.module)
-    module = _module(inputs, key, factory, table.arguments)
-    forcing = ModuleForcing(
-        module, size, (table.inputs[0], table.inputs[1]), table.offset, table.scale
-    )
-    with inputs.about(key), users_fault("calling the module"):
+    span = table.inputs[0], table.inputs[1]
+    module = _module(inputs, key, factory, table.arguments, partial(at_sites, size, span))
+    forcing = ModuleForcing(module, size, span, table.offset, table.scale)
+    with inputs.about(key):
         forcing(module.current_values().to(getattr(torch, model.precision)).expand(2, -1))
+        if forcing.batcher.first_error:
+            raise InputError(f"calling the module failed: {forcing.batcher.first_error}")
     return forcing

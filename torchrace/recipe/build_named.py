@@ -4,7 +4,9 @@ import math
 from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -34,20 +36,33 @@ class _Part:
     covariance: Tensor | None = None  # [k, k], unless they are independent
 
 
+class Defaults(NamedTuple):
+    """Of a module's parameters by name, each as `[k]`."""
+
+    mean: dict[str, Tensor]
+    sd: dict[str, Tensor]
+
+
 def from_tables(
-    inputs: Inputs, named: dict[str, tables.Parameter], layout: Layout | None
+    inputs: Inputs, named: dict[str, tables.Parameter], layout: Layout | None, rest: Defaults
 ) -> PriorMap:
+    """A name without a table, and a table without a mean or an sd, take those of `rest`."""
     with inputs.about("prior.parameters"):
-        _require_same_names(named, layout)
-    parts = {
-        name: _from_table(
-            inputs,
-            f"prior.parameters.{name}",
-            named[name],
-            layout.shapes[name] if layout else None,
-        )
-        for name in (layout.shapes if layout else named)
-    }
+        _require_same_names([*named, *rest.sd], layout)
+    parts = {}
+    for name, shape in (layout.shapes if layout else dict.fromkeys(named)).items():
+        if name not in named:
+            mean, sd = rest.mean[name], rest.sd[name]
+            parts[name] = _Part(shape or (), mean, sd, mean - math.inf, mean + math.inf)
+            continue
+        table, key = named[name], f"prior.parameters.{name}"
+        for moment, known in rest._asdict().items():
+            if table.kind.endswith("normal") and getattr(table, moment) is None:
+                with inputs.about(key):
+                    if name not in known:
+                        raise InputError(f"{moment} is required too; or both lower and upper")
+                table = table.model_copy(update={moment: known[name]})
+        parts[name] = _from_table(inputs, key, table, shape)
     with inputs.about("prior.parameters"):
         return _assembled(parts)
 
@@ -90,6 +105,8 @@ def _from_table(
 
     def read(name: str, default: float = math.nan, allow: str = "") -> Tensor:
         value = getattr(table, name)
+        if shape and len(shape) > 1 and np.shape(value) == shape:
+            value = np.ravel(value)
         return inputs.array(f"{key}.{name}", default if value is None else value, (size,), allow)
 
     floor = 0.0 if table.kind == "lognormal" else -math.inf

@@ -22,13 +22,19 @@ from torchrace.recipe.inputs import Inputs
 
 Progress = Callable[[str, float], None]  # a step of the set-up, and the share of it that is done
 UNNAMED = "u"
+WITNESS_SHIFT = 0.3  # of all weights, so that no layer which starts at zero hides the others
 
 
 def given_prior(inputs: Inputs, model: Model) -> PriorMap | None:
     """The prior, unless it has to be fitted."""
     table = inputs.recipe.prior
+    with inputs.about("prior.only"):
+        if table.only and not model.module:
+            raise InputError("this picks among a module's parameters, and the model is no module")
     if table.parameters:
-        return build_named.from_tables(inputs, table.parameters, model.layout)
+        return build_named.from_tables(
+            inputs, table.parameters, model.layout, _defaults(inputs, model)
+        )
     if table.ekp_file:
         return build_named.from_ekp_file(inputs, Path(table.ekp_file), model.layout)
     layout = model.layout
@@ -62,6 +68,26 @@ def given_prior(inputs: Inputs, model: Model) -> PriorMap | None:
         with inputs.about("prior.samples"):
             spread = estimated(samples, table.shrinkage, "prior")
     return _gaussian(inputs, mean, spread, layout or Layout({UNNAMED: (len(mean),)}))
+
+
+def _defaults(inputs: Inputs, model: Model) -> build_named.Defaults:
+    table, module = inputs.recipe.prior, model.module
+    if module is None:
+        with inputs.about("prior"):
+            if table.sd is not None:
+                raise InputError(
+                    "expected only one of parameters and sd, unless the model is a module"
+                )
+        return build_named.Defaults({}, {})
+
+    def by_name(values: Tensor) -> dict[str, Tensor]:
+        return {name: part.flatten() for name, part in module.layout.split(values).items()}
+
+    size, mean = module.layout.size, module.current_values()
+    if table.mean is not None:
+        mean = inputs.array("prior.mean", table.mean, (size,))
+    sd = {} if table.sd is None else by_name(_spread(inputs, size).sd)
+    return build_named.Defaults(by_name(mean), sd)
 
 
 def estimated(samples: Tensor, shrinkage: float | None, subject: str) -> Covariance:
@@ -119,9 +145,13 @@ def fitted_weights(
 
         return {"weights": fitting.fit(forcing, targets, descend, table.fit_steps, seed, report)}
 
+    def witness() -> list[Tensor]:
+        initial = forcing.module.initial_values(2, seed).float()
+        return [initial, forcing.network(initial), forcing.network(initial + WITNESS_SHIFT)]
+
     sources = inputs.code_digests.get("parameterization.module")
-    dependencies = [dict(table), sources, forcing.module.fingerprint(), targets, seed]
-    return cache.cached(step, [*dependencies, descend.__name__], compute)["weights"]
+    dependencies = [dict(table), sources, targets, seed, descend.__name__]
+    return cache.cached(step, dependencies, witness, compute)["weights"]
 
 
 def fitted_prior(inputs: Inputs, forcing: ModuleForcing, progress: Progress) -> PriorMap:

@@ -2,7 +2,8 @@
 
 import hashlib
 import importlib
-from collections.abc import Mapping, Sequence
+import io
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from pathlib import Path
 from types import ModuleType
@@ -16,7 +17,8 @@ from torchrace import datafiles, limits
 from torchrace.datafiles import Labelled, Selection, encoding
 from torchrace.datafiles.reading import shaped
 from torchrace.datafiles.shapes import Shape
-from torchrace.errors import InputError, about, suggest
+from torchrace.errors import InputError, about, suggest, users_fault
+from torchrace.models.modules import SCRIPT_SUFFIXES
 from torchrace.recipe import usercode
 from torchrace.recipe.loading import LoadedRecipe
 
@@ -36,6 +38,7 @@ class Inputs:
         self.digests: dict[Path, str] = {}  # of every file that was read
         self.code_files: dict[Path, bytes] = {}
         self.code_digests: dict[str, list[str]] = {}  # by key, for the set-up cache
+        self.kept: dict[str, Tensor] = {}  # what the model is built from; the run folder has it too
         self._modules: dict[Path, tuple[ModuleType, list[Path]]] = {}
 
     def array(self, key: str, value: Any, shape: Shape, allow: str = "") -> Tensor:
@@ -43,6 +46,12 @@ class Inputs:
         values = self.labelled(key, value, shape).values
         with self.about(key), about(value) if isinstance(value, str) else nullcontext():
             return self.checked(values, allow)
+
+    def keep(self, key: str, read: Callable[[], Tensor]) -> Tensor:
+        """`read()`, unless a run folder has given its result."""
+        if key not in self.kept:
+            self.kept[key] = read()
+        return self.kept[key]
 
     def labelled(
         self,
@@ -109,6 +118,11 @@ class Inputs:
                     "this was passed from Python, so pass it again: "
                     f"torchrace.resume(folder, settings={{{key!r}: ...}})"
                 )
+            if isinstance(reference, str) and reference.endswith(SCRIPT_SUFFIXES):
+                content = self.code_file(Path(reference))
+                self.code_digests[key] = [self.digests[Path(reference)]]
+                with users_fault(f"loading {reference} as TorchScript"):
+                    return torch.jit.load(io.BytesIO(content), map_location="cpu")
             if not isinstance(reference, str) or ":" not in reference:
                 raise InputError(f'expected "file.py:Name", got {reference!r}')
             place, _, name = reference.rpartition(":")
@@ -123,7 +137,7 @@ class Inputs:
 
     def _import(self, place: str) -> tuple[ModuleType, list[Path]]:
         if not place.endswith(".py"):
-            with usercode.users_fault(f"importing {place}"):
+            with users_fault(f"importing {place}"):
                 module = importlib.import_module(place)
             files = [Path(module.__file__)] if getattr(module, "__file__", None) else []  # type: ignore[arg-type]
             self.digests |= {file: file_digest(file) for file in files}

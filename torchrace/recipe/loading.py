@@ -14,7 +14,7 @@ from pydantic import ValidationError
 from torchrace import limits
 from torchrace.datafiles import encoding
 from torchrace.errors import InputError, about, suggest
-from torchrace.models.modules import is_module
+from torchrace.models.modules import SCRIPT_SUFFIXES, is_module
 from torchrace.recipe import builtin
 from torchrace.tables import Recipe
 from torchrace.tables.base import explained, plain
@@ -27,9 +27,19 @@ _REPLACED = ("data", "prior", "initial_state", "parameterization", "methods")
 _FILE_KEYS = {
     *("observations", "truth", *NOISE_KEYS, "mean", "sd", "covariance", "samples"),
     *("lower", "upper", "factor", "unknowns", "data", "folder", "file", "ekp_file"),
+    *("times", "inputs", "weights", "output_sd"),
 }
 _UNTOUCHED = ("arguments", "templates", "output_file")  # their paths are not the recipe's
-_CODE_KEYS = {"module", "tendency", "observables", "function", "name", "method", "read_outputs"}
+_CODE_KEYS = {
+    "module",
+    "tendency",
+    "step",
+    "observables",
+    "function",
+    "name",
+    "method",
+    "read_outputs",
+}
 
 
 @dataclass(frozen=True)
@@ -161,7 +171,7 @@ def _anchored(value: Any, folder: Path, key: str = "") -> Any:
     if isinstance(value, dict) and key not in _UNTOUCHED:
         if value.get("kind") == "command":
             value = {"folder": ".", **value}
-        named = key in ("parameters", "groups")  # whose keys are the user's own
+        named = key in ("parameters", "groups", "networks")  # whose keys are the user's own
         return {
             inner: _anchored(item, folder, inner * (not named)) for inner, item in value.items()
         }
@@ -169,9 +179,13 @@ def _anchored(value: Any, folder: Path, key: str = "") -> Any:
         return [_anchored(item, folder, "method") for item in value]
     if isinstance(value, str) and key == "noise_sd" and value.strip().lower() == ESTIMATE:
         return ESTIMATE
-    if isinstance(value, str) and (key in _FILE_KEYS or (key in _CODE_KEYS and ".py:" in value)):
+    if isinstance(value, str) and (key in _FILE_KEYS or (key in _CODE_KEYS and _names_file(value))):
         return os.path.abspath(folder / os.path.expanduser(value.replace("\\", "/")))
     return value
+
+
+def _names_file(code: str) -> bool:
+    return ".py:" in code or code.endswith(SCRIPT_SUFFIXES)
 
 
 def _assign(table: Any, path: list[str], value: Any) -> None:

@@ -65,6 +65,7 @@ def restore_problem(inputs: Inputs, arrays: Arrays) -> Problem:
     """The model comes from the recipe, and every number from the arrays."""
     saved = SavedProblem(arrays)
     prior, observations = saved.prior, saved.tensors["observations"]
+    inputs.kept = saved.kept
     recipe, model = inputs.recipe, build_model(inputs)
     model.outputs = len(observations)
     model.expect(saved.forms)
@@ -75,4 +76,4 @@ def restore_problem(inputs: Inputs, arrays: Arrays) -> Problem:
             saved.tensors["state_mean"], saved.tensors["state_factor"]
         )
     known = saved.tensors.get("truth"), saved.tensors.get("positions"), recipe.race.run_bytes
-    return Problem(model, prior, observations, saved.noise, *known, saved.noise_groups)
+    return Problem(model, prior, observations, saved.noise, *known, saved.noise_groups, saved.kept)

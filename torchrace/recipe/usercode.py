@@ -3,33 +3,15 @@
 import hashlib
 import importlib
 import sys
-import traceback
 import types
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 import cloudpickle
 
-from torchrace.errors import InputError
+from torchrace.errors import users_fault
 
 # The neighbours that earlier files imported; another project may use the same names.
 _neighbours: set[str] = set()
-
-
-@contextmanager
-def users_fault(action: str) -> Iterator[None]:
-    """Report an exception in the user's code by its innermost line, in place of a traceback."""
-    try:
-        yield
-    except InputError:
-        raise
-    except (Exception, SystemExit) as error:
-        library = (sys.prefix, sys.base_prefix, str(Path(__file__).parents[1]), "<")
-        frames = traceback.extract_tb(error.__traceback__)
-        own = [frame for frame in frames if not frame.filename.startswith(library)]
-        place = f" ({own[-1].filename}, line {own[-1].lineno})" if own else ""
-        raise InputError(f"{action} failed{place}: {type(error).__name__}: {error}") from error
 
 
 def import_file(path: Path, source: bytes) -> tuple[types.ModuleType, list[Path]]:

@@ -61,7 +61,7 @@ def conclude(study: Study) -> Run:
     if study.folder.on_disk:
         if module and isinstance(run, SavedCalibration):
             weights = module.fitted(run.heat.record.physical[run.best]).state_dict()
-            arrays = {name: tensor.cpu().numpy() for name, tensor in weights.items()}
+            arrays = storage.as_arrays(weights)
             storage.write_arrays(run.path / STATE_DICT, arrays)
         write_report(run)
     return run

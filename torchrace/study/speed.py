@@ -12,13 +12,16 @@ from torch import Tensor
 from torchrace import seeds
 from torchrace.errors import InputError, log, suggest
 from torchrace.kernels import dispatch
-from torchrace.kernels.schedule import Moments, Schedule
+from torchrace.kernels.checking import after
+from torchrace.kernels.schedule import Schedule
+from torchrace.models.custom import CustomDynamics
 from torchrace.models.dynamics import OdeModel
 from torchrace.recipe import loading
 from torchrace.recipe.build_model import build_model
 from torchrace.recipe.inputs import Inputs
 
 PROBLEMS = ("l63", "l96_const", "l96_grid", "nn_informative")
+COMPARED = 3  # members and steps, over which a back end is compared with eager torch
 SHORT_STEPS = 64  # torch's integrators are timed on this many steps, and scaled to a whole run
 
 
@@ -45,6 +48,8 @@ def ode_model(recipe: str) -> OdeModel:
 def workload(model: OdeModel, batch: int, like: Tensor) -> tuple[Tensor, Tensor]:
     """Typical `[batch, p]` parameters and `[batch, n]` states, placed like `like`."""
     states = torch.randn(batch, model.size, generator=seeds.generator("workload")).to(like)
+    if model.system.example:
+        states = model.system.example[0].to(like) * (1 + states / 10)
     return model.system.typical.to(like).repeat(batch, 1), states
 
 
@@ -64,12 +69,15 @@ def runs_per_second(model: OdeModel, backend: str, like: Tensor, seconds: float)
     whole, steps = model.schedule, SHORT_STEPS
     if backend in dispatch.FUSED.values():
         steps = whole.steps if model.system.name else 10 * SHORT_STEPS
+    if whole.path:
+        steps = whole.steps
     spinup = steps * whole.spinup_steps // whole.steps
     window = max(whole.sample_every, steps - spinup)
     schedule = (
         whole if steps >= whole.steps else replace(whole, spinup_steps=spinup, window_steps=window)
     )
-    batch = (16 if like.is_cuda else 1) * (16384 if model.size <= 3 else 1024)
+    batch = 16384 if model.size <= 3 and not whole.path else min(1024, 2 + 2**19 // model.size)
+    batch *= 16 if like.is_cuda else 1
     action = partial(_finish, model, *workload(model, batch, like), schedule, backend)
     return batch * schedule.steps / whole.steps / shortest_time(action, seconds)
 
@@ -101,6 +109,9 @@ def survey(
             for speed in _both_precisions(problem, model, backend, device, seconds)
         )
     model = ode_model(recipe)
+    if isinstance(model, CustomDynamics) and model.impurity:
+        log.info("It runs as plain torch, with no back end to compare: %s", model.impurity)
+        return iter(())
     like = torch.zeros(0, dtype=model.dtype, device=device)
     own = _explained(model, like)
     chosen = backends or dict.fromkeys([own, "eager"])
@@ -112,7 +123,7 @@ def _explained(model: OdeModel, like: Tensor) -> str:
     backend, reason = model.backend, "the recipe asks for it"
     if model.fused or backend == "auto":
         backend = dispatch.FUSED[like.device.type] if backend == "auto" else backend
-        choice = dispatch.choose(model.system, backend, like, model.schedule.dt)
+        choice = dispatch.choose(model.system, backend, like)
         backend, reason = (
             (backend, f"a fused kernel, {choice.reason}")
             if choice.kernel
@@ -129,16 +140,15 @@ def _both_precisions(
     # Compiling takes long, so torch's integrators are measured in the default precision alone.
     for dtype in (torch.float32, torch.float64)[: 1 + fused]:
         like = torch.zeros(0, dtype=dtype, device=device)
-        if not fused or dispatch.choose(model.system, backend, like, model.schedule.dt).kernel:
+        if not fused or dispatch.choose(model.system, backend, like).kernel:
             yield _speed(problem, model, backend, like, seconds)
 
 
 def _speed(problem: str, model: OdeModel, backend: str, like: Tensor, seconds: float) -> Speed:
-    def run(parameters: Sequence[Tensor], state: Sequence[Tensor], schedule: Schedule) -> Moments:
-        return dispatch.simulate(model.system, parameters[0], state[0], schedule, backend)
-
-    difference = dispatch.disagreement(
-        model.system, run, like.dtype, like.device, model.schedule.dt
+    inputs, schedule = workload(model, COMPARED, like), after(model.schedule, 0, COMPARED)
+    found, expected = (
+        dispatch.simulate(model.system, *inputs, schedule, b).mean for b in (backend, "eager")
     )
+    difference = float(((found - expected).abs() / (1 + expected.abs())).nan_to_num().max())
     rate = runs_per_second(model, backend, like, seconds)
     return Speed(problem, backend, str(like.dtype).removeprefix("torch."), rate, difference)

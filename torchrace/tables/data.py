@@ -105,6 +105,8 @@ class InitialState(Table):
 
     mean: Values = None
     """`[size]`; by default a point on the true attractor."""
+    from_module: str | None = None
+    """In its place, the name of the module's parameter or method that gives the state."""
     factor: Values = None
     """`[size, size]`, which multiplies standard normal noise."""
     sd: Values = None
@@ -116,6 +118,9 @@ class InitialState(Table):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        self.at_most_one("mean", "from_module")
+        if self.from_module:
+            self.refuse("beside from_module", "relative_sd", "climatology_share")
         self.at_most_one("factor", "sd", "relative_sd", "climatology_share")
         return self
 

@@ -1,46 +1,64 @@
 """The `[model]` and `[parameterization]` tables."""
 
+import math
 from pathlib import PurePath
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, field_validator, model_validator
+from pydantic import AfterValidator, Field, PlainValidator, field_validator, model_validator
 
 from torchrace import limits
-from torchrace.tables.base import Code, Count, Iterations, NonNegative, Positive, Size, Table
+from torchrace.tables.base import (
+    Code,
+    Count,
+    Iterations,
+    NonNegative,
+    Positive,
+    Size,
+    Table,
+    Values,
+)
 
 Workers = Annotated[int, Field(ge=1, le=1024)]
 
 
+Precision = Literal["float32", "float64"]
+
+
 class Integrated(Table):
-    """A model that is integrated by RK4, and averaged over time."""
+    """A model that is stepped through time."""
 
     dt: Positive
     """The time step."""
-    spinup: NonNegative
-    """The time that is thrown away."""
-    window: Positive
-    """The time that is averaged over."""
     sample_every: Count = 1
     """Steps between samples."""
-    precision: Literal["float32", "float64"] = "float32"
-    """Of the simulation; the algebra is always float64."""
 
-    @model_validator(mode="after")
-    def _whole_steps(self) -> Self:
-        if (self.spinup + self.window) / self.dt > limits.STEPS:
+    def require_whole_steps(self, spinup: float, window: float) -> None:
+        """Raise a `ValueError` unless both can be cut into steps and samples."""
+        if (spinup + window) / self.dt > limits.STEPS:
             raise ValueError(f"a run would take more than {limits.STEPS:,} steps of dt")
-        for key, unit in (("spinup", self.dt), ("window", self.dt * self.sample_every)):
-            steps = getattr(self, key) / unit
+        units = ("spinup", spinup, self.dt), ("window", window, self.dt * self.sample_every)
+        for key, length, unit in units:
+            steps = length / unit
             if abs(steps - round(steps)) > 1e-6 * steps:
                 raise ValueError(
                     f"expected {key} to be a multiple of {unit:g}, got {steps:g} times"
                 )
-        return self
 
 
 class Lorenz(Integrated):
+    spinup: NonNegative
+    """The time that is thrown away."""
+    window: Positive
+    """The time that is averaged over."""
+    precision: Precision = "float32"
+    """Of the simulation; the algebra is always float64."""
     backend: Literal["auto", "numba", "triton", "compiled", "eager"] = "auto"
     """What integrates it."""
+
+    @model_validator(mode="after")
+    def _whole_steps(self) -> Self:
+        self.require_whole_steps(self.spinup, self.window)
+        return self
 
 
 class Lorenz63(Lorenz):
@@ -70,24 +88,66 @@ class _OwnCode(Table):
     """Keyword arguments of the function, or of the module's class."""
 
 
-class Dynamics(Integrated, _OwnCode):
-    """Your own ODE, whose time averages are the outputs."""
+class _OwnModule(_OwnCode):
+    precision: Precision | None = None
+    """Of the simulation; by default the module's own."""
+    workers: Workers = 1
+    """Processes that run members at once, if the module cannot be batched."""
+
+
+def _shape(size: Any) -> Any:
+    sides = size if isinstance(size, list) else [size]
+    if not sides or not all(type(side) is int and side > 0 for side in sides):
+        raise ValueError(f"expected a positive whole number, or a list of them, got {size!r:.60}")
+    if math.prod(sides) > limits.DIMENSION:
+        raise ValueError(f"the limit is {limits.DIMENSION:,} values")
+    return size
+
+
+class Dynamics(Integrated, _OwnModule):
+    """Your own ODE or time stepper. Its outputs are time averages, or a path."""
 
     kind: Literal["dynamics"] = "dynamics"
     """Names this table in a recipe."""
-    tendency: Code
-    """A module from one `[size]` state to its derivative; its parameters are the unknowns."""
-    size: Size
-    """Of the state."""
+    tendency: Code = None
+    """A module from `x`, or `(t, x)`, to the derivative; its parameters are the unknowns."""
+    step: Code = None
+    """In its place, a module from the same to the state one `dt` later. It may draw at random."""
+    size: Annotated[int | list[int], PlainValidator(_shape)]
+    """The state's length, or its shape."""
+    start: float = 0.0
+    """The time of the initial state."""
+    spinup: NonNegative | None = None
+    """The time that is thrown away."""
+    window: Positive | None = None
+    """The time that is averaged over."""
+    times: Values = None
+    """`[time]`, in place of both: the outputs are the observables at these, `[time, ...]`."""
     observables: Code = None
-    """A function from one `[size]` state to the `[k]` values to average; by default the state."""
+    """A function of `x`, or `(t, x)`, to a tensor or a dict by group; by default the state."""
     statistics: Literal["mean", "mean_sd", "mean_covariance"] = "mean_sd"
-    """Of those values."""
+    """Of those values, over the window."""
     compile: bool = True
     """False runs plain torch in place of a generated kernel."""
 
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if (self.tendency is None) == (self.step is None):
+            raise ValueError("expected either a tendency or a step")
+        if self.times is not None:
+            keys, fields = (
+                ("spinup", "window", "sample_every", "statistics"),
+                type(self).model_fields,
+            )
+            self.refuse("beside times", *(k for k in keys if getattr(self, k) != fields[k].default))
+        elif self.spinup is None or self.window is None:
+            raise ValueError("expected spinup and window; or times")
+        else:
+            self.require_whole_steps(self.spinup, self.window)
+        return self
 
-class Torch(_OwnCode):
+
+class Torch(_OwnModule):
     """A torch function of the whole batch, or a module."""
 
     kind: Literal["torch"] = "torch"

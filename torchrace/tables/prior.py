@@ -9,7 +9,10 @@ from torchrace.tables.base import Name, Positive, Seed, Share, Size, Table, Valu
 
 
 class Parameter(Table):
-    """One named parameter: a range, a mean and an sd, or a value. Each is a number or `[size]`."""
+    """One named parameter: a range, a mean and an sd, or a value. Each is a number or `[size]`.
+
+    For one of a module's, `mean` is by default its present value, and `sd` is `prior.sd`.
+    """
 
     mean: Values = None
     """In physical units."""
@@ -31,7 +34,12 @@ class Parameter(Table):
         """The distribution that applies, or "fixed"."""
         if self.value is not None:
             return "fixed"
-        return self.distribution if self.given("mean", "sd", "distribution") else "uniform"
+        ranged = self.lower is not None and self.upper is not None
+        return (
+            "uniform"
+            if ranged and not self.given("mean", "sd", "distribution")
+            else self.distribution
+        )
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -41,8 +49,8 @@ class Parameter(Table):
             self.refuse(f"to a {self.kind} prior", "mean", "sd")
             if self.lower is None or self.upper is None:
                 raise ValueError("expected both lower and upper; or mean and sd; or a value")
-        elif self.mean is None or self.sd is None:
-            raise ValueError(f"{'mean' if self.mean is None else 'sd'} is required too")
+        elif not self.given("mean", "sd", "lower", "upper", "distribution"):
+            raise ValueError("expected both lower and upper; or mean and sd; or a value")
         if self.kind == "lognormal":
             self.refuse("to a log-normal prior, whose range is (0, inf)", "lower", "upper")
         return self
@@ -50,9 +58,16 @@ class Parameter(Table):
 
 _PRIOR_KEYS = {
     "gaussian": {"mean", "sd", "covariance", "correlation_length", "samples", "shrinkage"}
-    | {"parameters", "names", "ekp_file"},
-    "informative": {"sd", "waves", "seed"},
-    "uninformative": {"fits", "function_sd", "correlation_length", "covariance_scale", "seed"},
+    | {"parameters", "names", "ekp_file", "only"},
+    "informative": {"sd", "waves", "seed", "only"},
+    "uninformative": {
+        "fits",
+        "function_sd",
+        "correlation_length",
+        "covariance_scale",
+        "seed",
+        "only",
+    },
 }
 
 
@@ -63,6 +78,8 @@ class Prior(Table):
     """The last two are the paper's, fitted to a neural forcing."""
     parameters: Annotated[dict[Name, Parameter], Field(min_length=1)] | None = None
     """A prior for each name."""
+    only: Annotated[list[str], Field(min_length=1)] | None = None
+    """Patterns such as `"network.2.*"`: the module's other parameters stay as they are."""
     ekp_file: str | None = None
     """The same from a file of EnsembleKalmanProcesses.jl."""
     names: list[Name] | None = None
@@ -102,10 +119,12 @@ class Prior(Table):
         if self.kind != "gaussian":
             return self
         spreads = ("parameters", "sd", "covariance", "samples", "ekp_file")
-        self.at_most_one(*spreads)
+        self.at_most_one(*spreads[1:])
+        if self.parameters:
+            self.refuse("beside parameters", *spreads[2:], "correlation_length")
         if not self.given(*spreads):
             raise ValueError(f"expected one of {', '.join(spreads)}")
-        if self.parameters or self.ekp_file:
+        if (self.parameters and self.sd is None) or self.ekp_file:
             self.refuse("beside named parameters", "mean", "names")
         if self.sd is None:
             self.refuse("without sd", "correlation_length")

@@ -104,6 +104,8 @@ class Recipe(Table):
             self.refuse(f"to model.kind {self.model.kind!r}", "parameterization")
         if not isinstance(self.model, Integrated):
             self.refuse(f"to model.kind {self.model.kind!r}", "initial_state")
+        if self.initial_state.from_module and isinstance(self.model, Lorenz):
+            raise ValueError("initial_state.from_module needs model.kind 'dynamics'")
         if self.prior.kind != "gaussian" and self.parameterization.kind != "module":
             raise ValueError(f"prior.kind {self.prior.kind!r} needs parameterization.kind 'module'")
         labels = [method.label for method in self.methods]

@@ -10,7 +10,8 @@ import numpy as np
 
 from torchrace.kernels.graph.arithmetic import Arithmetic
 from torchrace.kernels.graph.elementary import FUNCTIONS
-from torchrace.kernels.graph.nodes import Unsupported
+from torchrace.kernels.graph.hashing import hashed
+from torchrace.kernels.graph.nodes import Ids, Unsupported
 
 LONGEST_CODE = 400_000  # instructions; LLVM would take minutes over more
 _BINARY = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
@@ -18,10 +19,26 @@ _COMPARISONS = {"lt": "olt", "le": "ole", "eq": "oeq"}
 _INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor", "round": "nearbyint", "fma": "fma"}
 
 
+class Places:
+    """Offsets in bytes, for loops whose addresses do not move evenly. They lie at `%places`."""
+
+    def __init__(self) -> None:
+        self.values, self._firsts = np.zeros(1, np.int32), dict[bytes, int]()
+
+    def first(self, offsets: Ids) -> int:
+        if np.abs(offsets).max() >= 2**31:
+            raise Unsupported("a block of its members would take gigabytes")
+        if (key := offsets.tobytes()) not in self._firsts:
+            self._firsts[key] = len(self.values)
+            self.values = np.append(self.values, offsets.astype(np.int32))
+        return self._firsts[key]
+
+
 class Function:
     """Memory is in rows of one vector each. An index is a constant plus multiples of counters."""
 
-    def __init__(self, double: bool, lanes: int) -> None:
+    def __init__(self, double: bool, lanes: int, places: Places) -> None:
+        self.places = places
         self.double, self.lanes, self.scalar = double, lanes, "double" if double else "float"
         self.vector, self.bits = (
             f"<{lanes} x {self.scalar}>",
@@ -65,8 +82,71 @@ class Function:
         for counter, stride in moving:
             if stride:
                 offset = self.pure(f"mul nsw i64 {counter}, {stride}")
-                pointer = self.pure(f"getelementptr inbounds {kind}, ptr {pointer}, i64 {offset}")
-        return self.pure(f"getelementptr inbounds {kind}, ptr {pointer}, i64 {index}")
+                pointer = self.pure(f"getelementptr {kind}, ptr {pointer}, i64 {offset}")
+        return self.pure(f"getelementptr {kind}, ptr {pointer}, i64 {index}") if index else pointer
+
+    def address(self, shared: bool, *moving: tuple[str, Ids]) -> str:
+        """At the sum of each counter's entry of its indices: in `%memory`, or in `%constants`."""
+        pointer, kind = ("%constants", self.scalar) if shared else ("%memory", self.vector)
+        width = (8 if self.double else 4) * (1 if shared else self.lanes)
+        for counter, indices in moving:
+            steps = np.diff(indices)
+            if (steps == steps[:1]).all():
+                pointer = self.row(pointer, 0, (counter, int(steps[:1].sum())), kind=kind)
+                continue
+            first = self.places.first(width * (indices - indices[0]))
+            offset = self.pure(
+                f"load i32, ptr {self.row('%places', first, (counter, 1), kind='i32')}"
+            )
+            pointer = self.pure(f"getelementptr i8, ptr {pointer}, i32 {offset}")
+        return self.row(pointer, int(sum(indices[0] for _, indices in moving)), kind=kind)
+
+    def read(self, address: str, shared: bool) -> str:
+        """A constant that all members share is one number, which goes to every lane."""
+        return (
+            self.spread(self.pure(f"load {self.scalar}, ptr {address}"))
+            if shared
+            else self.load(address)
+        )
+
+    def spread(self, scalar: str) -> str:
+        lone = self.pure(f"insertelement {self.vector} poison, {self.scalar} {scalar}, i64 0")
+        everywhere = f"<{self.lanes} x i32> zeroinitializer"
+        return self.pure(f"shufflevector {self.vector} {lone}, {self.vector} poison, {everywhere}")
+
+    def from_double(self, scalar: str) -> str:
+        return self.spread(
+            scalar if self.double else self.pure(f"fptrunc double {scalar} to float")
+        )
+
+    def looked_up(self, address: str, shared: bool, offsets: str) -> str:
+        """Each lane's own entry, so many rows after `address`."""
+        whole, found = f"<{self.lanes} x i32>", "poison"
+        offsets = self.pure(f"fptosi {self.vector} {offsets} to {whole}")
+        for lane in range(self.lanes):
+            moving = self.pure(f"extractelement {whole} {offsets}, i64 {lane}")
+            moving = self.pure(f"sext i32 {moving} to i64")
+            place = (0, (moving, 1)) if shared else (lane, (moving, self.lanes))
+            value = self.pure(
+                f"load {self.scalar}, ptr {self.row(address, *place, kind=self.scalar)}"
+            )
+            found = self.pure(
+                f"insertelement {self.vector} {found}, {self.scalar} {value}, i64 {lane}"
+            )
+        return found
+
+    def _hashed(self, *words: str) -> str:
+        whole = f"<{self.lanes} x i32>"
+
+        def operation(op: str, left: str, right: str | int) -> str:
+            if isinstance(right, int):
+                right = self._splat(f"i32 {(right + 2**31) % 2**32 - 2**31}")
+            return self.pure(f"{op} {whole} {left}, {right}")
+
+        first, second, place = (self.pure(f"fptosi {self.vector} {w} to {whole}") for w in words)
+        return self.pure(
+            f"sitofp {whole} {hashed(first, second, place, operation)} to {self.vector}"
+        )
 
     def load(self, address: str, kind: str = "") -> str:
         return self.pure(f"load {kind or self.vector}, ptr {address}, align 16")
@@ -102,6 +182,8 @@ class Function:
         vector, first = self.vector, values[0]
         if op == "copy":
             return first
+        if op == "hash":
+            return self._hashed(*values)
         if op in _BINARY:
             return self.pure(f"{_BINARY[op]} contract {vector} {first}, {values[1]}")
         if op == "neg":

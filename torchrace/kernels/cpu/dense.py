@@ -1,78 +1,86 @@
-"""Matrix products, in tiles whose sums stay in registers."""
+"""Matrix products and convolutions, in tiles whose sums stay in registers."""
 
 import itertools
 from typing import NamedTuple
 
+import numpy as np
+
 from torchrace.kernels.cpu.assembly import Function
 from torchrace.kernels.graph.nodes import Ids
 
+IN_FLIGHT = 8  # multiply-adds that keep two pipes of four cycles busy
+LONGEST_SIDE = 12  # of a tile; its addresses have to fit the integer registers
+
 
 class Matrix(NamedTuple):
-    """The first row of a `[batch, row, k]` array in memory, and the stride of each axis."""
+    """A `[batch, row, k]` array lies at the sum of one index for each axis."""
 
-    first: int
-    batch: int
-    row: int
-    k: int
+    batch: Ids
+    row: Ids
+    k: Ids
+    shared: bool  # among the constants
 
     @classmethod
-    def of(cls, rows: Ids) -> "Matrix":
-        first = int(rows[0, 0, 0])
-        ends = (rows[-1, 0, 0], rows[0, -1, 0], rows[0, 0, -1])
-        return cls(
-            first,
-            *(int(end - first) // max(1, n - 1) for end, n in zip(ends, rows.shape, strict=True)),
-        )
+    def of(cls, rows: Ids, shared: bool) -> "Matrix":
+        first = rows[0, 0, 0]
+        return cls(rows[:, 0, 0], rows[0, :, 0] - first, rows[0, 0, :] - first, shared)
+
+
+class Cut(NamedTuple):
+    """Equal tiles along one side."""
+
+    start: int
+    tiles: int
+    size: int
+
+    def nth(self, indices: Ids, place: int) -> Ids:
+        """The index of each tile's row at this place."""
+        return indices[self.start + place :: self.size][: self.tiles]
+
+
+def _cuts(size: int, tile: int) -> list[Cut]:
+    """The whole tiles, and the one that is left."""
+    whole = size // tile
+    return [Cut(0, whole, tile)] + [Cut(whole * tile, 1, size % tile)] * bool(size % tile)
 
 
 def _tile(rows: int, columns: int, registers: int) -> tuple[int, int]:
-    """Each loaded value should serve many sums, and a tile and one side of it have to fit."""
-    height = min(rows, 4 if registers < 32 else 5)
-    width = min(columns, (registers - 1) // (height + 1), 8)
-    return min(rows, (registers - 1 - width) // width, 8), width
+    """The one that takes least time, of those whose sums and shorter side fit the registers."""
+
+    def time(tile: tuple[int, int]) -> float:
+        pairs = itertools.product(_cuts(rows, tile[0]), _cuts(columns, tile[1]))
+        return sum(
+            a.tiles * b.tiles * (max(a.size * b.size, IN_FLIGHT) + (a.size + b.size) / 2)
+            for a, b in pairs
+        )
+
+    sides = (range(1, min(size, LONGEST_SIDE) + 1) for size in (rows, columns))
+    tiles = itertools.product(*sides)
+    return min(((h, w) for h, w in tiles if h * w + min(h, w) < registers), key=time)
 
 
-def multiply(
-    code: Function, pointer: str, left: Ids, right: Ids, result: int, registers: int
-) -> None:
-    """`left` and `right` are the operands' rows in memory, and `result` the product's first."""
-    (batches, rows, terms), columns = left.shape, right.shape[1]
-    a, b = Matrix.of(left), Matrix.of(right)
+def multiply(code: Function, a: Matrix, b: Matrix, result: int, registers: int) -> None:
+    """`result` is the first row in memory of the `[batch, a's row, b's row]` sums over k."""
+    rows, columns = len(a.row), len(b.row)
+    out = result + rows * columns * np.arange(len(a.batch))
+    out_rows, out_columns = columns * np.arange(rows), np.arange(columns)
     height, width = _tile(rows, columns, registers)
-    for (top, down, tall), (side, across, wide) in itertools.product(
-        _cuts(rows, height), _cuts(columns, width)
-    ):
-        with code.loop(batches) as batch, code.loop(down) as i, code.loop(across) as j:
-            sums = {place: code.variable() for place in itertools.product(range(tall), range(wide))}
+    for down, across in itertools.product(_cuts(rows, height), _cuts(columns, width)):
+        places = list(itertools.product(range(down.size), range(across.size)))
+        if across.size > down.size:  # the shorter side is the one that waits in registers
+            places.sort(key=lambda place: place[1])
+        with code.loop(len(out)) as batch, code.loop(down.tiles) as i, code.loop(across.tiles) as j:
+            sums = {place: code.variable() for place in places}
             for cell in sums.values():
                 code.store("zeroinitializer", cell)
-            with code.loop(terms) as k:
-                moving = [
-                    ((batch, m.batch), (tile, m.row * n), (k, m.k))
-                    for m, tile, n in ((a, i, tall), (b, j, wide))
-                ]
-                kept = [
-                    code.load(code.row(pointer, b.first + (side + y) * b.row, *moving[1]))
-                    for y in range(wide)
-                ]
-                for x in range(tall):
-                    value = code.load(code.row(pointer, a.first + (top + x) * a.row, *moving[0]))
-                    for y in range(wide):
-                        code.store(
-                            code.operation(
-                                "add", code.operation("mul", value, kept[y]), code.load(sums[x, y])
-                            ),
-                            sums[x, y],
-                        )
-            places = (batch, rows * columns), (i, tall * columns), (j, wide)
+            with code.loop(len(a.k)) as k:
+                for x, y in places:
+                    left, right = (
+                        code.read(code.address(m.shared, (batch, m.batch), row, (k, m.k)), m.shared)
+                        for m, row in ((a, (i, down.nth(a.row, x))), (b, (j, across.nth(b.row, y))))
+                    )
+                    term = code.operation("mul", left, right)
+                    code.store(code.operation("add", term, code.load(sums[x, y])), sums[x, y])
             for (x, y), cell in sums.items():
-                code.store(
-                    code.load(cell),
-                    code.row(pointer, result + (top + x) * columns + side + y, *places),
-                )
-
-
-def _cuts(size: int, tile: int) -> list[tuple[int, int, int]]:
-    """The start, number and size of the whole tiles, and of the one that is left."""
-    whole = size // tile
-    return [(0, whole, tile)] + [(whole * tile, 1, size % tile)] * bool(size % tile)
+                moving = (batch, out), (i, down.nth(out_rows, x)), (j, across.nth(out_columns, y))
+                code.store(code.load(cell), code.address(False, *moving))

@@ -1,6 +1,6 @@
 """Which values are kept in memory, and which loops compute them.
 
-A node is computed where it is used, unless that would compute some of its scalars twice.
+A node is computed where it is used, unless that would compute many of its scalars twice.
 """
 
 from collections.abc import Iterator
@@ -14,6 +14,8 @@ from torchrace.kernels.graph.nodes import Graph, Ids, Level, Node
 MOST_USES = 16  # places in one loop's body at which a node may be spelled out
 DEEPEST = 200  # operations in a row
 LONGEST_PERIOD = 64
+REPEATED = 1.1  # computing a halo twice costs less than storing the whole field
+MOST_SPELLED = 96  # elements in the code of one pass; beyond, its addresses come from tables
 _STORED = ("input", "constant", "product", "gather")
 
 
@@ -60,8 +62,9 @@ def passes(graph: Graph, outputs: Ids) -> list[Pass]:
             found.append(Pass(node, stored, [(node.ids, node.ids)]))
             uses[node] = {(found[-1], b""): (node.ids, 0)}
         for (place, _), (ids, depth) in uses[node].items():
-            for operand in node.operands:
-                use(operand[ids - node.first], place, depth + 1)
+            for index, operand in enumerate(node.operands):
+                table = node.op == "lookup" and not index
+                use(operand[ids - node.first], None if table else place, depth + 1)
     return found[::-1]
 
 
@@ -73,34 +76,47 @@ def _is_shared(node: Node, uses: dict[tuple[Pass | None, bytes], tuple[Ids, int]
         or max(depth for _, depth in uses.values()) > DEEPEST
     ):
         return True
-    if node.level < Level.STATE and not all(is_preparation(place) for place in places):
+    if node.level < Level.CLOCK and not all(is_preparation(place) for place in places):
         return True
-    return bool(
-        np.bincount(np.concatenate([ids for ids, _ in uses.values()]) - node.first).max() > 1
-    )
+    counts = np.bincount(np.concatenate([ids for ids, _ in uses.values()]) - node.first)
+    return bool(counts.sum() > REPEATED * np.count_nonzero(counts))
 
 
 def is_preparation(place: Pass | None) -> bool:
     """Whether a pass depends on the parameters alone, and so runs before the time loop."""
-    return place is not None and place.node is not None and place.node.level < Level.STATE
+    return place is not None and place.node is not None and place.node.level < Level.CLOCK
 
 
 class Run(NamedTuple):
-    """`repeats` times `period` elements from `start` on, with all addresses moving evenly."""
+    """`repeats` times `period` elements from `start` on."""
 
     start: int
     period: int
     repeats: int
 
 
-def runs(addresses: Ids, shortest: int) -> Iterator[Run]:
-    """Cover `[element, address]` with loops whose bodies have at least `shortest` elements."""
+def runs(addresses: Ids, shortest: int) -> list[Run]:
+    """Cover `[element, address]` with loops whose bodies have at least `shortest` elements.
+
+    Where that keeps the code short, all addresses move evenly within each loop.
+    """
+    found, spelled = [], 0
+    for run in _even_runs(addresses, shortest):
+        if (spelled := spelled + run.period) > MOST_SPELLED:
+            repeats, rest = divmod(len(addresses), shortest)
+            return [Run(0, shortest, repeats)] + [Run(repeats * shortest, rest, 1)] * bool(rest)
+        found.append(run)
+    return found
+
+
+def _even_runs(addresses: Ids, shortest: int) -> Iterator[Run]:
+    addresses = _distinct(addresses)
     count, start, pending = len(addresses), 0, 0
     reach = {
         period: _reach(addresses, period)
         for period in range(1, min(LONGEST_PERIOD, count // 3) + 1)
     }
-    while start < count:
+    while start < count and start - pending <= MOST_SPELLED:
         # A longer period has to cover clearly more, since its code is longer.
         period = max(
             reach,
@@ -118,6 +134,12 @@ def runs(addresses: Ids, shortest: int) -> Iterator[Run]:
         start = pending = start + covered // body * body
     if pending < count:
         yield Run(pending, count - pending, 1)
+
+
+def _distinct(addresses: Ids) -> Ids:
+    """One of each kind of column, where those of a kind move alike."""
+    columns = {(column - column[0]).tobytes(): column for column in addresses.T}
+    return np.stack(list(columns.values()), 1)
 
 
 def _reach(addresses: Ids, period: int) -> Ids:

@@ -17,7 +17,7 @@ from torchrace.kernels.schedule import Schedule
 from torchrace.storage import Arrays
 
 _TASK_WORK = 15_000_000  # operations on one lane: some 20 ms, to hide Python yet balance threads
-_ARGUMENTS = [ctypes.c_void_p] * 3 + [ctypes.c_int64, ctypes.c_double] + [ctypes.c_int64] * 3
+_ARGUMENTS = [ctypes.c_void_p] * 6 + [ctypes.c_int64] * 3
 
 
 class Kernel:
@@ -32,37 +32,34 @@ class Kernel:
                 "code": code,
                 "shape": np.array([source.rows, source.lanes]),
                 "constants": source.constants,
+                "places": source.places,
             }
 
         built = store.built(
             "cpu", [program.digest, dtype, astuple(host), binding.llvm_version_info], build
         )
-        (self.rows, self.lanes), self.constants = built["shape"].tolist(), built["constants"]
+        (self.rows, self.lanes), self.places = built["shape"].tolist(), built["places"]
+        with np.errstate(over="ignore"):
+            self.constants = built["constants"].astype(self.scalar)
         self.function = host.load(built["code"].tobytes(), "kernel", *_ARGUMENTS)
 
     def __call__(self, inputs: Tensor, schedule: Schedule) -> tuple[Tensor, Tensor]:
         """`[batch, parameters + state]` -> `[batch, state + origin]`, and the float64 sums."""
         program, lanes, given = self.program, self.lanes, inputs.numpy()
         returned = np.empty((len(given), program.state.size + program.origin.size), self.scalar)
-        sums = np.empty((len(given), program.terms.size))
-        timing = (
-            float(schedule.dt),
-            schedule.spinup_steps,
-            schedule.intervals,
-            schedule.sample_every,
-        )
+        sums = np.empty((len(given), program.totals(schedule.intervals + 1)))
 
         def run(members: slice) -> None:
             count, width = given[members].shape
             blocks = math.ceil(count / lanes)
             io = machine.aligned_zeros((blocks, width + program.origin.size, lanes), self.scalar)
-            totals = machine.aligned_zeros((blocks, program.terms.size, lanes), sums.dtype)
+            totals = machine.aligned_zeros((blocks, sums.shape[1], lanes), sums.dtype)
             memory = machine.aligned_zeros((self.rows, lanes), self.scalar)
-            with np.errstate(over="ignore"):
-                memory[: len(self.constants)] = self.constants[:, None]
             # Spare lanes repeat real members, which cannot be slower than they are.
             io[:, :width] = np.resize(given[members], (blocks, lanes, width)).swapaxes(1, 2)
-            self.function(io.ctypes.data, totals.ctypes.data, memory.ctypes.data, blocks, *timing)
+            buffers = io, totals, memory, self.constants, self.places, schedule.legs
+            counts = blocks, schedule.intervals, len(schedule.legs) - 1
+            self.function(*(buffer.ctypes.data for buffer in buffers), *counts)
             for result, rows in ((returned, io[:, program.parameters.size :]), (sums, totals)):
                 result[members] = rows.swapaxes(1, 2).reshape(blocks * lanes, -1)[:count]
 

@@ -29,11 +29,11 @@ class Kernel:
         return (
             inputs.contiguous(),
             inputs.new_empty(batch, program.state.size + program.origin.size),
-            inputs.new_zeros(batch, program.terms.size, dtype=torch.float64),
+            inputs.new_zeros(batch, program.totals(schedule.intervals + 1), dtype=torch.float64),
             inputs.new_tensor(self.source.places, dtype=torch.int32),
             inputs.new_tensor(self.source.constants),
-            inputs.new_full((1,), schedule.dt),  # as an argument it would be rounded to float32
-            *(batch, schedule.spinup_steps, schedule.intervals, schedule.sample_every),
+            inputs.new_tensor(schedule.legs, dtype=torch.float64),
+            *(batch, schedule.intervals, len(schedule.legs) - 1),
         )
 
     def __call__(self, inputs: Tensor, schedule: Schedule) -> tuple[Tensor, Tensor]:

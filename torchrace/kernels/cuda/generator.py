@@ -13,8 +13,10 @@ from numpy.typing import NDArray
 
 from torchrace.kernels.graph.arithmetic import Arithmetic
 from torchrace.kernels.graph.elementary import FUNCTIONS
+from torchrace.kernels.graph.hashing import hashed
 from torchrace.kernels.graph.nodes import Ids, Level, Node, Unsupported
 from torchrace.kernels.graph.program import Program
+from torchrace.kernels.schedule import STAGES, WORD_BITS
 
 WARP = 32
 LONGEST_RUN, SHORTEST_RUN = 48, 4  # of one thread's state
@@ -39,15 +41,25 @@ _HEAD = """import triton
 import triton.language as tl
 
 
-@triton.jit(do_not_specialize=["batch", "spinup", "intervals", "every"])
-def kernel(inputs, returned, totals, places, constants, time_step, batch, spinup, intervals, every):
+@triton.jit(do_not_specialize=["batch", "intervals", "last_leg"])
+def kernel(inputs, returned, totals, places, constants, legs, batch, intervals, last_leg):
     real: tl.constexpr = inputs.dtype.element_ty
     shape: tl.constexpr = ({members}, {lanes})
     member = tl.program_id(0).to(tl.int64) * {members} + tl.arange(0, {members})[:, None]
     thread = tl.broadcast_to(tl.arange(0, {lanes})[None, :], shape)
     used = (member < batch) & (thread < {threads})
     given = inputs + member * {given}
-    dt = tl.load(time_step)"""
+    earlier = tl.zeros((), tl.int64)"""
+_LEG = """row = tl.minimum(sample, last_leg)
+steps = tl.load(legs + 3 * row).to(tl.int32)
+length = tl.load(legs + 3 * row + 1)
+start = tl.load(legs + 3 * row + 2)
+dt = length.to(real)"""
+_CLOCK = """within = ((sample - row) * steps + {step}).to(tl.float64) + {share}
+clock0 = tl.zeros(shape, real) + (start + within * length).to(real)
+clock1 = tl.zeros(shape, real) + ((earlier + {step}) * {stages} // {words}).to(real)
+clock2 = tl.zeros(shape, real) + (((earlier + {step}) * {stages} + {stage}) % {words}).to(real)"""
+_INTEGER_FORMS = {"add": "{} + {}", "mul": "{} * {}", "xor": "{} ^ {}", "lshr": "{} >> {}"}
 
 
 @dataclass(frozen=True)
@@ -60,14 +72,16 @@ class TritonSource:
 
 def source(program: Program, double: bool) -> TritonSource:
     """With the division among threads that wastes the fewest lanes."""
-    size, observed = program.state.shape[1], len(program.origin)
-    alike = observed == size and program.terms.shape[1] == 2 * size
+    (parts, size), observed = program.state.shape, len(program.observed)
+    alike = observed == size and program.terms.shape[1] == (1 if program.path else 2) * size
+    # Tangents in float64 take four registers a variable, and ptxas minutes once they overflow.
+    longest = LONGEST_RUN // (4 if parts > 1 and double else 1)
     shared = [
         t for t in range(2, WARP + 1) if alike and size % t == 0 and size // t >= SHORTEST_RUN
     ]
     shared.sort(key=lambda t: (size // t > 16, -t / _lanes(t), -t))
     for threads in (*shared, 1) if size > 16 else (1,):
-        if size // threads <= LONGEST_RUN:
+        if size // threads <= longest:
             try:
                 return _Writer(program, double, threads).source()
             except _NotARing:
@@ -97,6 +111,8 @@ class _Value(Arithmetic):
             (x,) = values
             up = (x + 0.5).apply("floor")
             result = (up - x).equals(0.5).pick(2 * (up * 0.5).apply("floor"), up)
+        elif op == "hash":
+            result = writer.hashed(*values)
         elif op in _FORMS:
             result = writer.assign(
                 _FORMS[op].format(*(v.name for v in values)), any(v.varies for v in values)
@@ -115,11 +131,12 @@ class _Writer:
         self.indent, self.count = 1, 0
         self.places: list[Ids] = []
         self.constants: list[float] = []
+        self._tables: dict[Node, int] = {}  # where each lies among the constants
         self._fixed: dict[object, _Value] = {}
         self._current: dict[object, _Value] = {}  # of the state that is being evaluated
 
     def line(self, text: str) -> None:
-        self.within.append("    " * self.indent + text)
+        self.within += ["    " * self.indent + line for line in text.splitlines()]
 
     def assign(self, expression: str, varies: bool) -> _Value:
         known = self._current if varies else self._fixed
@@ -138,14 +155,41 @@ class _Writer:
         text = repr(float(value)) if np.isfinite(value) else f'float("{value}")'
         return self.assign(f"tl.full(shape, {text}, real)", False)
 
+    def hashed(self, *words: _Value) -> _Value:
+        def operation(op: str, left: _Value, right: _Value | int) -> _Value:
+            if isinstance(right, int):
+                right = self.assign(f"tl.full(shape, {right}, tl.uint32)", False)
+            text = _INTEGER_FORMS[op].format(left.name, right.name)
+            return self.assign(text, left.varies or right.varies)
+
+        first, second, place = (self.assign(f"{w.name}.to(tl.uint32)", w.varies) for w in words)
+        word = hashed(first, second, place, operation)
+        return self.assign(f"{word.name}.to(real)", word.varies)
+
+    def _looked_up(self, firsts: Ids, offset: _Value) -> _Value:
+        table = self.program.graph.owner(firsts[0])
+        if table.values is None:
+            raise Unsupported("it indexes values that differ between members")
+        if table not in self._tables:
+            self._tables[table] = len(self.constants)
+            self.constants += table.values.tolist()
+        place = self._placed(self._tables[table] + firsts - table.first)
+        address = f"constants + {place} + {offset.name}.to(tl.int32)"
+        return self.assign(f"tl.load({address}, used, 0.0)", offset.varies)
+
+    def _placed(self, places: Ids) -> str:
+        """A whole number for each thread."""
+        self.places.append(np.resize(places, self.lanes))
+        return f"tl.load(places + {(len(self.places) - 1) * self.lanes} + thread)"
+
     def _loaded(self, pointer: str, places: Ids) -> _Value:
         """A value for each thread."""
-        self.places.append(np.resize(places, self.lanes))
-        place = f"tl.load(places + {(len(self.places) - 1) * self.lanes} + thread)"
-        return self.assign(f"tl.load({pointer} + {place}, used, 0.0)", False)
+        return self.assign(f"tl.load({pointer} + {self._placed(places)}, used, 0.0)", False)
 
     def _slots(self, ids: Ids) -> Ids:
         """`[part, k]` -> the `[slot, thread]` flat positions that each thread keeps."""
+        if not ids.size:
+            return ids
         width = self.size if self.threads > 1 else ids.shape[-1]
         runs = np.arange(ids.size).reshape(-1, self.threads, width // self.threads)
         return runs.swapaxes(1, 2).reshape(-1, self.threads)
@@ -157,7 +201,7 @@ class _Writer:
     def _value(self, ids: Ids) -> _Value:
         """One scalar for each thread."""
         node, key = self.program.graph.owner(ids[0]), ids.tobytes()
-        known = self._current if node.level == Level.STATE else self._fixed
+        known = self._current if node.level >= Level.CLOCK else self._fixed
         if key not in known:
             if ids.min() < node.first or ids.max() >= node.first + node.size:
                 raise _NotARing
@@ -174,6 +218,8 @@ class _Writer:
             )
         if node.op == "input":
             return self._input(node, index)
+        if node.op == "lookup":
+            return self._looked_up(node.operands[0][index], self._value(node.operands[1][index]))
         if node.op == "product":
             left, right = node.operands
             batch, row, column = np.unravel_index(index, (*left.shape[:2], right.shape[1]))
@@ -187,6 +233,10 @@ class _Writer:
 
     def _input(self, node: Node, index: Ids) -> _Value:
         program, run = self.program, node.size // self.threads
+        if node.level == Level.CLOCK:
+            if (index != index[0]).any():
+                raise _NotARing
+            return _Value(self, f"clock{index[0]}", True)
         if node.level == Level.PARAMETERS:
             return self._loaded(
                 "given", index + node.size * (node.first != program.parameters[0, 0])
@@ -195,7 +245,7 @@ class _Writer:
         if (offsets != offsets[0]).any():
             raise _NotARing
         away, slot = divmod(int(offsets[0]), run)
-        if node.first == program.origin[0]:
+        if node.first in program.origin[:1]:
             own = _Value(self, f"origin{slot}", True)
         else:
             own = self.state[run * (node.first != program.state[0, 0]) + slot]
@@ -239,31 +289,53 @@ class _Writer:
             np.array([*self.constants, 0.0]),
         )
 
+    def _slopes(self, state: list[_Value], stage: int) -> list[_Value]:
+        self._set_clock("step", stage)
+        return self.evaluated(self.program.slope, state)
+
+    def _set_clock(self, step: str, stage: int) -> None:
+        if self.program.reads_clock:
+            counts = {"stages": len(STAGES), "words": 2**WORD_BITS}
+            self.line(_CLOCK.format(step=step, stage=stage, share=STAGES[stage], **counts))
+
     def _steps(self, state: list[_Value]) -> None:
-        self.line("for _ in range(tl.where(sample == 0, spinup, every)):")
+        self.line(_LEG)
+        self.line("for step in range(steps):")
         self.indent += 1
-        dt = _Value(self, "dt", False)
-        total = slopes = self.evaluated(self.program.slope, state)
-        for share, weight in ((0.5, 2), (0.5, 2), (1, 1)):
-            stage = [z + share * dt * k for z, k in zip(state, slopes, strict=True)]
-            slopes = self.evaluated(self.program.slope, stage)
-            total = [t + weight * k for t, k in zip(total, slopes, strict=True)]
-        following = [z + dt * (1 / 6) * t for z, t in zip(state, total, strict=True)]
-        for old, new in zip(state, following, strict=True):
+        dt = _Value(self, "dt", True)
+        following = total = slopes = self._slopes(state, 0)
+        if not self.program.discrete:
+            for stage, weight in enumerate((2, 2, 1), 1):
+                ahead = [z + STAGES[stage] * dt * k for z, k in zip(state, slopes, strict=True)]
+                slopes = self._slopes(ahead, stage)
+                total = [t + weight * k for t, k in zip(total, slopes, strict=True)]
+            following = [z + dt * (1 / 6) * t for z, t in zip(state, total, strict=True)]
+        # Through copies, since a map may only pass its variables on.
+        for old, new in zip(state, [value.apply("copy") for value in following], strict=True):
             self.line(f"{old.name} = {new.name}")
         self.indent -= 1
+        self._set_clock("steps", 0)
+        self.line("earlier += steps")
 
     def _sample(self, state: list[_Value], slots: Ids) -> None:
+        program = self.program
+        if program.path:
+            place = f"totals + (member * (intervals + 1) + sample) * {program.terms.size}"
+            for slot, term in zip(slots, self.evaluated(program.terms, state), strict=True):
+                self.line(
+                    f"tl.store({self._address(place, slot)}, {term.name}.to(tl.float64), used)"
+                )
+            return
         self.line("if sample == 0:")
         self.indent += 1
-        for index, value in enumerate(self.evaluated(self.program.observed, state)):
+        for index, value in enumerate(self.evaluated(program.observed, state)):
             self.line(f"origin{index} = {value.name}")
         self.indent -= 1
-        for index, term in enumerate(self.evaluated(self.program.terms, state)):
+        for index, term in enumerate(self.evaluated(program.terms, state)):
             self.line(f"sum{index} += {term.name}")
         self.line(f"if (intervals - sample) % {SAMPLES_PER_FLUSH} == 0:")
         for index, slot in enumerate(slots):
-            total = self._address(f"totals + member * {self.program.terms.size}", slot)
+            total = self._address(f"totals + member * {program.terms.size}", slot)
             grown = f"tl.load({total}, used, 0.0) + sum{index}.to(tl.float64)"
             self.line(f"    tl.store({total}, {grown}, used)")
             self.line(f"    sum{index} = tl.zeros(shape, real)")

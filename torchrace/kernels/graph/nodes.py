@@ -6,6 +6,7 @@ node, which is what lets the generated code use loops.
 
 import bisect
 import hashlib
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
@@ -30,14 +31,16 @@ class Level(IntEnum):
 
     CONSTANT = 0
     PARAMETERS = 1
-    STATE = 2
+    CLOCK = 2
+    STATE = 3
 
 
 @dataclass(frozen=True, eq=False)
 class Node:
     """An operand's scalars are all of one node, except in a "gather".
 
-    A "product" has the operands `[batch, row, k]` and `[batch, column, k]`.
+    A "product" has the operands `[batch, row, k]` and `[batch, column, k]`. A "lookup" gives the
+    scalar that lies so many places (its second operand) after its first, in the same node.
     """
 
     op: str
@@ -55,6 +58,7 @@ class Node:
 class Graph:
     def __init__(self) -> None:
         self.nodes: list[Node] = []
+        self.precisions: set[object] = set()  # the floating-point types that were traced
         self._firsts: list[int] = []
         self._known: dict[tuple[object, ...], Node] = {}
 
@@ -65,6 +69,7 @@ class Graph:
     def copy(self) -> Self:
         other = type(self)()
         other.nodes, other._firsts, other._known = [*self.nodes], [*self._firsts], {**self._known}
+        other.precisions = self.precisions
         return other
 
     def owner(self, scalar: int | np.integer) -> Node:
@@ -75,7 +80,7 @@ class Graph:
         if all(self.owner(ids.min()) is self.owner(ids.max()) for ids in operands):
             return [np.arange(len(operands[0]))]
         owners = np.searchsorted(self._firsts, np.stack(operands, 1), "right")
-        kinds = np.unique(owners, axis=0, return_inverse=True)[1].ravel()
+        kinds = _distinct_rows(owners)[1]
         return np.split(kinds.argsort(kind="stable"), np.bincount(kinds).cumsum()[:-1])
 
     def _add(
@@ -130,10 +135,8 @@ class Graph:
             places = np.arange(len(table))
             if not any((np.diff(column) > 0).all() for column in table.T):
                 # A broadcast value is worked on once, and the order is kept for the loops' sake.
-                _, firsts, inverse = np.unique(
-                    table, return_index=True, return_inverse=True, axis=0
-                )
-                table, places = table[np.sort(firsts)], firsts.argsort().argsort()[inverse.ravel()]
+                firsts, inverse = _distinct_rows(table)
+                table, places = table[np.sort(firsts)], firsts.argsort().argsort()[inverse]
             level = max(self.owner(scalar).level for scalar in table[0])
             result[piece] = self._add(op, len(table), level, tuple(table.T.copy()))[places]
         return result.reshape(broadcast[0].shape)
@@ -155,12 +158,18 @@ class Graph:
         )
 
     def _regular(self, ids: Ids) -> Ids:
-        """The same values, evenly spaced along every axis within one node."""
-        flat = ids.ravel()
-        steps = (np.diff(ids, axis=axis) for axis in range(ids.ndim))
-        even = all((step == step.flat[0]).all() for step in steps if step.size)
-        if even and self.owner(flat.min()) is self.owner(flat.max()):
+        """The same values within one node, at places that are a sum of one offset for each axis."""
+        first = ids[0, 0, 0]
+        separable = (ids == ids[:, :1, :1] + ids[:1, :, :1] + ids[:1, :1, :] - 2 * first).all()
+        if separable and self.owner(ids.min()) is self.owner(ids.max()):
             return np.ascontiguousarray(ids)
+        return self.contiguous(ids)
+
+    def contiguous(self, ids: Ids) -> Ids:
+        """The same values, one after the other in one node."""
+        flat = ids.ravel()
+        if (np.diff(flat) == 1).all() and self.owner(flat[0]) is self.owner(flat[-1]):
+            return ids
         return self._add("gather", ids.size, self.level(ids), (flat.copy(),)).reshape(ids.shape)
 
     def digest(self, *outputs: Ids) -> str:
@@ -174,6 +183,23 @@ class Graph:
         for ids in outputs:
             digest.update(repr(ids.shape).encode() + ids.tobytes())
         return digest.hexdigest()
+
+
+def _distinct_rows(table: Ids) -> tuple[Ids, Ids]:
+    """Each distinct row's first place, and each row's number among them.
+
+    Sorting single numbers is ten times as fast as `np.unique` along an axis.
+    """
+    numbers = np.zeros(len(table), np.int64)
+    for column in table.T:
+        keys = numbers * (LARGEST_GRAPH + 1) + column
+        _, firsts, numbers = np.unique(keys, return_index=True, return_inverse=True)
+    return firsts, numbers
+
+
+def _is_worth_inverting(graph: Graph, dividend: Ids, divisor: Ids) -> bool:
+    """Not for times and parameters: whole multiples are common there, and must divide exactly."""
+    return graph.level(divisor) < graph.level(dividend) == Level.STATE
 
 
 @dataclass(frozen=True, eq=False)
@@ -193,7 +219,7 @@ class Wires(Arithmetic):
     def call(self, op: str, *operands: "Wires | float") -> Self:
         graph, arrays = self.graph, [self.lifted(operand).ids for operand in operands]
         shape = np.broadcast_shapes(*(ids.shape for ids in arrays))
-        if op == "div" and arrays[1].size and graph.level(arrays[1]) < graph.level(arrays[0]):
+        if op == "div" and all(ids.size for ids in arrays) and _is_worth_inverting(graph, *arrays):
             # One division before the time loop, in place of one in every step.
             literal = graph.literal(arrays[1])
             inverse = (
@@ -207,6 +233,16 @@ class Wires(Arithmetic):
                 if graph.literal(other) == float(op == "mul"):
                     return type(self)(graph, np.broadcast_to(kept, shape))
         return type(self)(graph, np.broadcast_to(graph.apply(op, *arrays), shape))
+
+    def looked_up(self, index: "Wires", axis: int) -> Self:
+        """As `take_along_axis`, for an `index` that depends on values; NaN where it is outside."""
+        table, count = self.graph.contiguous(self.ids), self.ids.shape[axis]
+        index = (index < 0).pick(index + count, index)
+        inside = (index > -1) * (index < count)
+        stride = math.prod(table.shape[axis:][1:])
+        firsts = type(self)(self.graph, table.take([0], axis))
+        found = firsts.apply("lookup", inside.pick(index, 0) * stride)
+        return found.call("where", inside, found, math.nan)
 
     def total(self) -> Self:
         """Over the last axis."""

@@ -1,7 +1,7 @@
 """All that a kernel computes, traced once: the slope, and the terms of the running moments."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -20,46 +20,63 @@ class Program:
     graph: Graph
     parameters: Ids  # [part, p]
     state: Ids  # [part, n]
+    clock: Ids  # [3]
     slope: Ids  # [part, n]
     observed: Ids  # [k]
     origin: Ids  # [k], the first sample: sums about it keep a variance that is tiny beside the mean
     terms: Ids  # [part, k + second moments], to be summed over the samples
+    discrete: bool  # the slope is the next state
+    path: bool  # each sample's terms are returned, and there is no origin
 
     @classmethod
     def traced(
         cls,
-        tendency: Callable[[Tensor, Tensor], Tensor],
-        observables: Callable[[Tensor], Tensor] | None,
+        tendency: Callable[..., Tensor],
+        observables: Callable[..., Tensor] | None,
+        examples: tuple[Tensor, ...],
         covariances: bool,
-        parameters: Tensor,
-        state: Tensor,
+        discrete: bool,
+        path: bool,
     ) -> Self:
-        """`parameters` and `state` are examples of one member's."""
-        graph = Graph()
-        p, z = graph.input(len(parameters), Level.PARAMETERS), graph.input(len(state), Level.STATE)
-        slope = trace(graph, tendency, (parameters, p), (state, z))
-        observed = z if observables is None else trace(graph, observables, (state, z)).ravel()
-        origin = graph.input(len(observed), Level.STATE)
-        gaps = Wires(graph, observed) - Wires(graph, origin)
-        first, second = np.triu_indices(len(observed) * covariances, 1)
-        terms = np.concatenate([gaps.ids, (gaps * gaps).ids, (gaps[first] * gaps[second]).ids])
-        return cls(graph, p[None], z[None], slope[None], observed, origin, terms[None])
+        """`examples` are one member's parameters, state and clock."""
+        graph, levels = Graph(), (Level.PARAMETERS, Level.STATE, Level.CLOCK)
+        p, z, clock = map(graph.input, map(len, examples), levels)
+        inputs = list(zip(examples, (p, z, clock), strict=True))
+        slope = trace(graph, tendency, *inputs)
+        observed = z if observables is None else trace(graph, observables, *inputs).ravel()
+        origin, terms = graph.input(0 if path else len(observed), Level.STATE), observed
+        if not path:
+            gaps = Wires(graph, observed) - Wires(graph, origin)
+            first, second = np.triu_indices(len(observed) * covariances, 1)
+            terms = np.concatenate([gaps.ids, (gaps * gaps).ids, (gaps[first] * gaps[second]).ids])
+        parts = p[None], z[None], clock, slope[None], observed, origin, terms[None]
+        return cls(graph, *parts, discrete, path)
 
     def with_tangents(self) -> Self:
         graph = self.graph.copy()
         dp = graph.input(self.parameters.size, Level.PARAMETERS)
         dz = graph.input(self.state.size, Level.STATE)
         found = tangents(graph, np.hstack([self.parameters[0], self.state[0]]), np.hstack([dp, dz]))
-        return type(self)(
-            graph,
-            np.vstack([self.parameters, dp]),
-            np.vstack([self.state, dz]),
-            np.vstack([self.slope, found[self.slope]]),
-            self.observed,
-            self.origin,
-            np.vstack([self.terms, found[self.terms]]),
+        return replace(
+            self,
+            graph=graph,
+            parameters=np.vstack([self.parameters, dp]),
+            state=np.vstack([self.state, dz]),
+            slope=np.vstack([self.slope, found[self.slope]]),
+            terms=np.vstack([self.terms, found[self.terms]]),
         )
+
+    def totals(self, samples: int) -> int:
+        """How many sums a run of so many samples returns."""
+        return self.terms.size * (samples if self.path else 1)
+
+    @cached_property
+    def reads_clock(self) -> bool:
+        read = (self.slope, self.terms, *(ids for n in self.graph.nodes for ids in n.operands))
+        return any(((ids >= self.clock[0]) & (ids <= self.clock[-1])).any() for ids in read)
 
     @cached_property
     def digest(self) -> str:
-        return self.graph.digest(self.parameters, self.state, self.slope, self.observed, self.terms)
+        modes = np.array([self.discrete, self.path], np.int64)
+        outputs = self.parameters, self.state, self.slope, self.observed, self.terms
+        return self.graph.digest(*outputs, modes)

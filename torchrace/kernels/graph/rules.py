@@ -41,6 +41,8 @@ def _power(x: Wires, exponent: Wires | float) -> Wires:
         return 1 / _power(x, -fixed)
     if fixed < 1:
         return x.apply("sqrt") if fixed else x.lifted(1.0)
+    if fixed % 1:  # at zero the root's slope is infinite, and this one's is not
+        return x.equals(0).pick(0, _power(x, fixed - 0.5) * x.apply("sqrt"))
     if fixed % 2:
         return x * _power(x, fixed - 1) if fixed > 1 else x
     root = _power(x, fixed / 2)
@@ -54,8 +56,41 @@ def _truncate(x: Wires) -> Wires:
 def _divide(a: Wires, b: Wires | float, rounding_mode: str | None = None) -> Wires:
     if rounding_mode is None:
         return a / b
-    exact = Wires(a.graph, a.graph.apply("div", a.ids, a.lifted(b).ids))  # no reciprocal
-    return exact.apply("floor") if rounding_mode == "floor" else _truncate(exact)
+    if rounding_mode == "floor":
+        return _divmod(a, b)[0]
+    return _truncate(_quotient(a, b))
+
+
+def _quotient(a: Wires, b: Wires | float) -> Wires:
+    """Rounded once, unlike a product with the reciprocal."""
+    return Wires(a.graph, a.graph.apply("div", a.ids, a.lifted(b).ids))
+
+
+def _divmod(a: Wires, divisor: Wires | float) -> tuple[Wires, Wires]:
+    """Exact, as torch's is. A quotient may round up to a whole number, which the rest shows."""
+    b = a.lifted(divisor)
+    whole = _quotient(a, b).apply("floor")
+    rest = (-whole).apply("fma", b, a)
+    over = (b > 0).pick(rest < 0, rest > 0)
+    return whole - over, over.pick(rest + b, rest)
+
+
+def _fmod(a: Wires, b: Wires | float) -> Wires:
+    rest = _divmod((a < 0).pick(-a, a), a.lifted(b).apply("abs"))[1]
+    return (a < 0).pick(-rest, rest)
+
+
+def _sorted_place(edges: Wires, x: Wires | float, right: bool = False, **options: Any) -> Wires:
+    """By bisection."""
+    if edges.ids.ndim > 1 or options.get("sorter") is not None:
+        raise Unsupported("it uses this form of `searchsorted`")
+    right, count, x = right or options.get("side") == "right", len(edges.ids), edges.lifted(x)
+    values = Wires(x.graph, x.ids.ravel())
+    place = values.lifted(0.0)[None]
+    for bit in reversed(range(count.bit_length())):
+        edge = edges.looked_up(place + (2**bit - 1), 0)  # NaN beyond the last
+        place = place + (edge.apply("le", values) if right else edge < values) * 2**bit
+    return place
 
 
 def _atan2(y: Wires, x: Wires) -> Wires:
@@ -82,10 +117,10 @@ def _softplus(x: Wires, beta: float = 1, threshold: float = 20) -> Wires:
     return (scaled > threshold).pick(x, scaled.apply("exp").apply("log1p") / beta)
 
 
-def _converted(x: Wires, dtype: torch.dtype | None = None, **_: Any) -> Wires:
-    if dtype is None or dtype in (torch.float32, torch.float64):
+def converted(x: Wires, dtype: torch.dtype) -> Wires:
+    if dtype in (torch.float32, torch.float64):
         return x
-    if dtype.is_floating_point or dtype.is_complex:
+    if dtype not in (torch.bool, torch.int32, torch.int64):
         raise Unsupported(f"it converts to {dtype}")
     return 1 - x.equals(0) if dtype == torch.bool else _truncate(x)
 
@@ -156,7 +191,7 @@ def _convolution(
     graph, space = x.graph, x.ids.ndim - 2
     stride, padding, dilation = (list(v) * (space // len(v)) for v in (stride, padding, dilation))
     widths = [(0, 0), (0, 0), *((side, side) for side in padding)]
-    padded = np.pad(x.ids, widths, constant_values=int(graph.constant(0.0)))
+    padded = graph.contiguous(np.pad(x.ids, widths, constant_values=int(graph.constant(0.0))))
     spans = [(size - 1) * gap + 1 for size, gap in zip(weight.ids.shape[2:], dilation, strict=True)]
     windows: Any = np.lib.stride_tricks.sliding_window_view(
         padded, spans, tuple(range(2, 2 + space))
@@ -190,8 +225,10 @@ RULES: dict[str, Rule] = {op: _unary(op) for op in _PRIMITIVE.split()} | {
     "mul": lambda a, b: a * b,
     "div": _divide,
     "floor_divide": lambda a, b: _divide(a, b, "floor"),
-    "remainder": lambda a, b: a - _divide(a, b, "floor") * b,
-    "fmod": lambda a, b: a - _divide(a, b, "trunc") * b,
+    "remainder": lambda a, b: _divmod(a, b)[1],
+    "fmod": _fmod,
+    "searchsorted": _sorted_place,
+    "bucketize": lambda x, edges, **options: _sorted_place(edges, x, **options),
     "reciprocal": lambda x: 1 / x,
     "rsqrt": lambda x: 1 / x.apply("sqrt"),
     "pow": _power,
@@ -231,8 +268,6 @@ RULES: dict[str, Rule] = {op: _unary(op) for op in _PRIMITIVE.split()} | {
     "logical_not": lambda x: x.equals(0),
     "logical_and": lambda a, b: a.pick(_true(b), 0),
     "logical_or": lambda a, b: a.pick(1, _true(b)),
-    "_to_copy": _converted,
-    "convert_element_type": _converted,
     "sum": _reduction(Wires.total),
     "mean": _mean,
     "var": _variance,

@@ -1,0 +1,203 @@
+"""A user's own dynamics: in a kernel, else in compiled blocks, else as whole runs of the module."""
+
+import copy
+from dataclasses import replace
+from functools import partial
+from operator import attrgetter
+
+import torch
+from torch import Tensor
+
+from torchrace.errors import InputError, log
+from torchrace.kernels import dispatch
+from torchrace.kernels.draws import KEY_WORDS
+from torchrace.kernels.schedule import Moments, Schedule
+from torchrace.kernels.system import System
+from torchrace.models.batching import Batcher, RunsModule
+from torchrace.models.conventions import Calls
+from torchrace.models.dynamics import OdeModel, Statistics
+from torchrace.models.forms import Forms
+from torchrace.models.modules import FlatModule, Holder, lock
+from torchrace.models.plain import PlainCall, Row
+from torchrace.models.reach import Snapshot
+from torchrace.models.readout import Times, arrangement
+from torchrace.models.rules import examined
+
+WIDEST = 1024  # hidden values for each variable of the state, in the estimate of a run's memory
+
+
+def own_start(name: str, size: int, holder: Holder, _: object = None) -> Tensor:
+    """The `[n_z]` initial state that the module has under this name, or makes."""
+    found = attrgetter(name)(holder.module)
+    state = torch.as_tensor(found() if callable(found) else found)
+    if state.numel() != size:
+        raise InputError(f"expected {name} to give {size} values, got {state.numel()}")
+    return state.flatten()
+
+
+class CustomDynamics(RunsModule, OdeModel):
+    """The module's parameters are the unknowns."""
+
+    watched = True  # the first run in blocks is searched for side effects
+
+    def __init__(
+        self,
+        module: FlatModule,
+        calls: Calls,
+        timing: Schedule | Times,
+        statistics: Statistics,
+        state: Tensor,
+        compiled: bool,
+        workers: int = 1,
+    ) -> None:
+        """It is examined at the `[n_z]` state, which has the runs' precision."""
+        self.times = timing if isinstance(timing, Times) else None
+        schedule = timing.schedule if isinstance(timing, Times) else timing
+        example, pairs = (state, schedule.start), statistics == "mean_covariance"
+        self.rules, plain, trial = examined(module, calls, example, state)
+        self.impurity = self.rules.impurity(plain, trial, state)
+        # Only then is it known that no branch draws random numbers.
+        self.in_blocks = not self.impurity and self.rules.vmaps(state)
+        self.keyed = self.rules.draws or not self.in_blocks
+        typical = torch.cat([module.current_values(), torch.zeros(KEY_WORDS * self.rules.draws)])
+        observables = self.rules.observables if self.rules.calls.observer else None
+        system = System(self.rules.tendency, len(state), typical, observables, pairs)
+        system = replace(
+            system,
+            discrete=calls.discrete,
+            path=bool(self.times),
+            example=example,
+            vmaps=self.in_blocks,
+        )
+        backend = "auto" if compiled and not self.impurity else "eager"
+        super().__init__(system, schedule, statistics, state.dtype, backend)
+        self.in_blocks &= not trial.changes
+        self.module, self.layout, self.unsaid = (
+            module,
+            module.layout,
+            compiled and bool(self.impurity),
+        )
+        self.batcher = self._whole_runs(schedule, workers)
+        self.start: Batcher | None = None  # of the initial state, where the module makes it
+        self.order: Tensor | None = None
+        self.groups = self._groups(plain)
+        self.observed = k = len(trial.outputs) - self.size
+        self.rows = len(self.times.shares) if self.times else 1 + (statistics == "mean_sd")
+        self.outputs = self.rows * k + pairs * k * (k + 1) // 2
+        self.scratch_bytes = (
+            self.size * (400 + 4 * min(module.layout.size, WIDEST)) + 24 * self.outputs
+        )
+
+    def _groups(self, plain: PlainCall) -> dict[str, tuple[int, ...]]:
+        shapes = {}
+
+        def note(holder: Holder, state: Tensor) -> Tensor:
+            found = self.rules.calls.groups(holder, state, state.new_tensor(self.schedule.start))
+            shapes.update({name: tuple(part.shape) for name, part in found.items()})
+            return state
+
+        state = self.rules.example[0]
+        replace(plain, action=note).run(
+            Row(self.module.current_values(), state, torch.ones(KEY_WORDS))
+        )
+        return shapes
+
+    def _whole_runs(self, schedule: Schedule, workers: int) -> Batcher:
+        action = partial(self.rules.calls.whole_run, schedule, self.system.covariances)
+        return Batcher(PlainCall(self.module, action), "the dynamics", workers)
+
+    def start_from(self, name: str) -> None:
+        """The draws are then what is added to the module's own initial state."""
+        plain = PlainCall(self.module, partial(own_start, name, self.size))
+        values = self.module.current_values().to(self.dtype)
+        _, trial = plain.placed(Row(values, values[:0], torch.ones(KEY_WORDS)))
+        self.start = Batcher(plain, "the initial state")
+        self.keyed |= bool(trial.generators)
+        self.start.random, self.start.width = bool(trial.generators), self.size
+
+    @property
+    def draws_itself(self) -> bool:
+        return self.rules.draws or self.batcher.random or bool(self.start and self.start.random)
+
+    @property
+    def random(self) -> bool:  # type: ignore[override]
+        known = getattr(self, "initial_state", None)
+        return self.draws_itself or not self.times or known is None or bool(known.factor.any())
+
+    @property
+    def epsilon(self) -> float:  # type: ignore[override]
+        holders = (h for (_, dtype), h in self.rules.holders.items() if dtype == torch.float64)
+        return max([super().epsilon, *(holder.like.epsilon for holder in holders)])
+
+    def expect(self, forms: Forms) -> None:
+        self.forms = forms
+        if self.system.covariances and "" not in self.groups and "" not in forms.groups:
+            raise InputError("covariances belong to no group; let the observables return a tensor")
+        self.order = arrangement(self.rows, self.groups, forms, bool(self.times))
+
+    def rehearse(self, parameters: Tensor, draws: Tensor) -> None:
+        if (self.start or self.impurity) and (parameters.device, parameters.dtype) not in (
+            self.start or self.batcher
+        ).ways:
+            self.run(parameters, draws)
+
+    def initial_states(self, parameters: Tensor, draws: Tensor) -> Tensor:
+        if self.start is None:
+            return draws
+        states, keys = draws.tensor_split([self.size], 1)
+        own_keys = keys.flip(1) + 1 if self.keyed else draws.new_zeros(len(draws), KEY_WORDS)
+        own = self.start(Row(parameters, parameters[:, :0], own_keys))
+        return torch.cat([states + own, keys], 1)
+
+    def run_from(self, parameters: Tensor, draws: Tensor) -> tuple[Tensor, Tensor]:
+        outputs, final_state = super().run_from(parameters, draws)
+        outputs = self.times(outputs) if self.times else outputs
+        return outputs if self.order is None else outputs[
+            :, self.order.to(outputs.device)
+        ], final_state
+
+    def integrate(self, parameters: Tensor, states: Tensor, keys: Tensor) -> Moments:
+        given = torch.cat([parameters, keys], 1) if self.rules.draws else parameters
+        found = None
+        if self.unsaid:
+            self.unsaid = False
+            log.warning(
+                "no fused kernel for this model (%s); using torch, which is slower", self.impurity
+            )
+        if not self.impurity:
+            self.rules.holder(states)
+            found = dispatch.by_kernel(self.system, given, states, self.schedule, self.backend)
+        if found is None and self.in_blocks:
+            found = self._in_blocks(given, states)
+        if found is None:
+            k = self.observed
+            second = 0 if self.times else k * (k + 1) // 2 if self.system.covariances else k
+            sizes = [k * (len(self.schedule.path) or 1), second, self.size]
+            self.batcher.width = sum(sizes)
+            found = Moments(*self.batcher(Row(parameters, states, keys)).to(states).split(sizes, 1))
+        return found
+
+    def _in_blocks(self, parameters: Tensor, states: Tensor) -> Moments | None:
+        """None if a member raises an error, or the module turns out to keep a state after all."""
+        if dispatch.transformed(parameters, states):
+            return dispatch.by_torch(self.system, parameters, states, self.schedule, self.backend)
+        with lock:
+            before = Snapshot(self.rules.holder(states)) if self.watched else None
+            try:
+                found = dispatch.by_torch(
+                    self.system, parameters, states, self.schedule, self.backend
+                )
+            except (InputError, torch.OutOfMemoryError):
+                raise
+            except Exception:
+                return None
+            self.watched = False  # a branch on the time is taken in every run or in none
+            self.in_blocks = not (before and before.changes())
+        return found if self.in_blocks else None
+
+    def at_half_step(self) -> "CustomDynamics":
+        """The same path in twice as many steps."""
+        finer = copy.copy(self)
+        finer.schedule = self.schedule.halved()
+        finer.batcher = self._whole_runs(finer.schedule, 1)
+        return finer

@@ -1,0 +1,81 @@
+"""From what an integrator returns to outputs in the order of the observations."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchrace.errors import InputError
+from torchrace.kernels.schedule import ROUNDING, Schedule
+from torchrace.models.forms import Forms
+
+
+@dataclass(frozen=True)
+class Times:
+    """Each wanted time lies between two samples, or at one. They may repeat, in any order."""
+
+    schedule: Schedule
+    neighbours: Tensor  # [2, time], the samples before and after
+    shares: Tensor  # [time], of the way between them
+
+    @classmethod
+    def of(cls, times: Tensor, dt: float, start: float, discrete: bool) -> Self:
+        """A tendency steps onto every time. A step of the user's own has one length."""
+        around, shares = times.expand(2, -1), torch.zeros_like(times)
+        if discrete:
+            steps = (times - start) / dt
+            steps = steps.round().where(
+                (steps - steps.round()).abs() < ROUNDING * (1 + steps), steps
+            )
+            around, shares = start + dt * torch.stack([steps.floor(), steps.ceil()]), steps.frac()
+        sampled, neighbours = around.unique(return_inverse=True)
+        return cls(Schedule.through(sampled.tolist(), dt, start), neighbours, shares)
+
+    def __call__(self, samples: Tensor) -> Tensor:
+        """`[count, sample × k]` -> `[count, time × k]`."""
+        samples = samples.unflatten(1, (len(self.schedule.path), -1))
+        before, after = self.neighbours.to(samples.device)
+        if not self.shares.any():
+            return samples[:, before].flatten(1)
+        return (
+            samples[:, before].lerp(samples[:, after], self.shares.to(samples)[:, None]).flatten(1)
+        )
+
+
+def arrangement(
+    rows: int, groups: dict[str, tuple[int, ...]], forms: Forms, path: bool
+) -> Tensor | None:
+    """Where each observation lies among `[rows, k]` outputs; None if they are in order.
+
+    The rows are times, or the mean and the sd. `groups` are the shapes of the k observables.
+    """
+    sizes = {name: math.prod(shape) for name, shape in groups.items()}
+    if "" in forms.groups:
+        ours = [n for n in (rows, *groups.get("", (sum(sizes.values()),))) if n > 1]
+        theirs = [n for n in forms.groups[""].shape if n > 1]
+        if (
+            (path or len(groups.get("", ())) > 1)
+            and ours != theirs
+            and sorted(ours) == sorted(theirs)
+        ):
+            raise InputError(
+                f"expected observations of shape {ours}{', time first' * path}, got {theirs}"
+            )
+        return None
+    if "" in groups:
+        if not path or rows == 1:
+            return None
+        # A path is time first, so its groups can only be its observables in turn.
+        sizes = {name: form.size // rows for name, form in forms.groups.items()}
+    places = torch.arange(rows * sum(sizes.values())).view(rows, -1).split(list(sizes.values()), 1)
+    found = dict(zip(sizes, places, strict=True))
+    for name, form in forms.groups.items():
+        if name not in found:
+            raise InputError(f"the observables lack the group {name!r}; they have {list(found)}")
+        if found[name].numel() != form.size:
+            raise InputError(
+                f"expected {found[name].numel()} observations of {name!r}, got {form.size}"
+            )
+    return torch.cat([found[name].flatten() for name in forms.groups])
