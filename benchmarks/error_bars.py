@@ -1,7 +1,7 @@
 """Each kind of error bars against a known posterior: `python benchmarks/error_bars.py [PART...]`.
 
-The parts are coverage, nist, ways and chaos. An error is that of the means in the reference's
-standard deviations, and that of the widths as a share.
+The parts are coverage, series, nist, ways and chaos. An error is that of the means in the
+reference's standard deviations, and that of the widths as a share.
 """
 
 import logging
@@ -28,6 +28,8 @@ CHAOS = {
     "l63": {"mean": [3.25, 1.05], "sd": [0.2, 0.35]},
     "l96_grid": {"mean": 9.0, "sd": 2.5, "correlation_length": 3.0},
 }
+SERIES = [(n, rho, 0) for n in (60, 300) for rho in (0, 0.3, 0.6, 0.9)]
+SERIES += [(60, 0, 1), (300, 0, 1), (300, 0, 0.5), (300, 0.6, 1)]
 
 
 def coverage(noise: Any, count: int) -> tuple[float, float]:
@@ -40,6 +42,28 @@ def coverage(noise: Any, count: int) -> tuple[float, float]:
         covered += list((low < truth) & (truth < high))
         reliable.append(posterior.reliable)
     return float(np.mean(covered)), float(np.mean(reliable))
+
+
+def series(seed: int, count: int, correlation: float, growth: float) -> tuple[np.ndarray, bool]:
+    """Of an exponential: which intervals hold the truth, and whether they are called reliable.
+
+    With a `growth` of one the errors are 5 % of the signal; with none they have one size.
+    """
+    x, truth = np.linspace(0, 1, count), np.array([1.0, 4.0])
+    noise = np.random.default_rng(seed).normal(size=count)
+    for k in range(1, count):
+        noise[k] = correlation * noise[k - 1] + (1 - correlation**2) ** 0.5 * noise[k]
+    signal = truth[0] * np.exp(truth[1] * x)
+    posterior = cases.calibrate(
+        model=lambda u: u[0] * np.exp(u[1] * x),
+        prior={"mean": [1.2, 3.5], "sd": [1, 2]},
+        data={
+            "observations": signal + 0.05 * noise * np.hypot(growth * signal, 5 - 5 * growth),
+            "noise_sd": "estimate",
+        },
+    ).posterior
+    low, high = posterior.interval(0.95)["u"]
+    return (low < truth) & (truth < high), posterior.reliable
 
 
 def errors(found: np.ndarray, reference: np.ndarray) -> np.ndarray:
@@ -106,9 +130,19 @@ def chaos(name: str) -> tuple[dict[str, Any], np.ndarray]:
 
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
-    parts = sys.argv[1:] or ["coverage", "nist", "ways", "chaos"]
+    parts = sys.argv[1:] or ["coverage", "series", "nist", "ways", "chaos"]
     for noise in (0.05, "estimate") * ("coverage" in parts):
         print("noise_sd = {}: {:.1%} covered, {:.0%} reliable".format(noise, *coverage(noise, 400)))
+    for kind in SERIES if "series" in parts else ():
+        held, trusted = map(
+            np.array, zip(*(series(seed, *kind) for seed in range(300)), strict=True)
+        )
+        print(
+            "{} values, correlation {}, growth {}: ".format(*kind)
+            + f"{held.mean():.1%} covered, "
+            + f"{held[trusted].mean():.1%} of the {trusted.mean():.0%} reliable",
+            flush=True,
+        )
     for name, (mean, width), reliable in nist() if "nist" in parts else ():
         print(f"{name:11} mean {mean:8.2g} sd, width {width:8.1%}, reliable {reliable}")
     if "ways" in parts:

@@ -10,7 +10,13 @@ from torch import Tensor
 
 from torchrace import trialwise
 from torchrace.calibration import summary
-from torchrace.calibration.diagnosis import Fit, at_bounds, far_above_noise, warnings_of
+from torchrace.calibration.diagnosis import (
+    Fit,
+    at_bounds,
+    coarse_step,
+    far_above_noise,
+    warnings_of,
+)
 from torchrace.calibration.posterior.distribution import Posterior
 from torchrace.calibration.posterior.method import unpacked
 from torchrace.calibration.posterior.reliability import Reliability
@@ -21,7 +27,7 @@ from torchrace.engine.record import Status
 from torchrace.engine.run import SavedRun
 from torchrace.errors import InputError, counted
 
-STATE_DICT = "state_dict.npz"
+STATE_DICT, HALF_STEP = "state_dict.npz", "half_step.npz"
 REASONS = {
     Status.RUNNING: ("running", "has not ended"),
     Status.REACHED: ("target", "reached the target RMSE"),
@@ -101,7 +107,8 @@ class SavedCalibration(SavedRun[FitRecord]):
     def noise_sd(self) -> NDArray[np.float64]:
         sd = self.stated_noise_sd.copy()
         if self.heats:
-            sd[np.isfinite(sd)] /= self.weights.numpy()
+            widening = self.reliability and self.reliability.widening
+            sd[np.isfinite(sd)] /= (self.weights / (widening.sizes if widening else 1)).numpy()
         return sd
 
     @cached_property
@@ -109,7 +116,7 @@ class SavedCalibration(SavedRun[FitRecord]):
         """`[n_d]`: the linearised uncertainty of the fitted outputs; NaN where it is not known."""
         sd = np.full(len(self.setup.observations), np.nan)
         if self.reliability:
-            linear = self.reliability.linear
+            linear = self.reliability.widened
             loadings = (linear.responses * linear.widths()).T / linear.weights
             sd[self.setup.present.numpy()] = self.setup.noise.colour(loadings).norm(dim=0).numpy()
         return sd
@@ -143,9 +150,8 @@ class SavedCalibration(SavedRun[FitRecord]):
         rmse = float(self.rmse[self.best])
         if converged and self.reliability:  # one run of a noisy model may be unlucky
             rmse = min(rmse, float(self.reliability.linear.misfit.square().mean().sqrt()))
-        return Fit(
-            record, self.best, prior, model, rmse, len(self.weights), converged, self.targets[0]
-        )
+        facts = self.targets[0], self.methods[self.heat.id.label], "state_mean" in self.problem
+        return Fit(record, self.best, prior, model, rmse, len(self.weights), converged, *facts)
 
     @property
     def _ended_itself(self) -> bool:
@@ -154,7 +160,8 @@ class SavedCalibration(SavedRun[FitRecord]):
 
     @cached_property
     def _objections(self) -> list[str]:
-        return list(self.reliability.objections()) if self.reliability else []
+        coarse = list(coarse_step(self.folder.read(HALF_STEP)))
+        return coarse + (list(self.reliability.objections()) if self.reliability else [])
 
     @cached_property
     def posterior(self) -> Posterior | None:
@@ -236,6 +243,8 @@ class SavedCalibration(SavedRun[FitRecord]):
         if noise := self.estimated_noise():
             named = (f"{sd:.3g}" + f" ({name})" * bool(name) for name, sd in noise.items())
             notes.append(f"Estimated noise sd: {', '.join(named)}.")
+        if self.reliability and self.reliability.widening:
+            notes.append(str(self.reliability.widening))
         notes += summary.notes(posterior, labels) if posterior else []
         rows = [list(row) for row in zip(labels, *columns.values(), strict=False)]
         return summary.TextTable(title, ["parameter", *columns], rows, notes)

@@ -14,6 +14,7 @@ from torchrace.engine.record import Status
 from torchrace.errors import counted
 from torchrace.methods.local import LocalModel
 from torchrace.problem.prior import PriorMap
+from torchrace.storage import Arrays
 
 BY_CHANCE = 1e-4  # how rarely a sound fit may draw one kind of warning
 TOLERATED_RMSE = 1.2  # few people know their noise better
@@ -22,6 +23,7 @@ APART = 2  # standard errors between two minima, beyond the scatter of their est
 # At a bound: so near, over the prior's centre's distance; ten times that if the gap is open.
 AT_BOUND, AT_OPEN_BOUND, OPEN_GAP = 0.01, 0.1, 0.25
 RIVAL = 6.0  # a minimum whose loss is higher by less holds a twentieth of the probability
+STEP_ERROR = 0.3  # a whitened change of this length moves no parameter by more of its sd
 NAMED = 5  # things in one sentence
 
 _NOT_CONVERGED = {
@@ -32,8 +34,8 @@ _NOT_CONVERGED = {
     Status.COMPLETED: 'its method took its last step first. Take more steps, or use "auto"',
     Status.DIVERGED: "the model or the update kept failing. Mend the model and resume, or narrow "
     "the prior",
-    Status.STALLED: 'it stopped improving first. Use the method "auto" with more `restarts`; give '
-    "the model more digits or less noise, if you can",
+    Status.STALLED: "it stopped improving first. {search}; give the model more digits or less "
+    "noise, if you can",
 }
 
 
@@ -49,6 +51,8 @@ class Fit:
     data: int  # observations that are present
     converged: bool
     target: float  # zero, unless the user set one
+    method: str
+    integrated: bool  # whether the model has a `dt`
 
     @property
     def status(self) -> Status:
@@ -82,7 +86,8 @@ def far_above_noise(rmse: float, data: int) -> bool:
 def warnings_of(fit: Fit) -> Iterator[str]:
     if not fit.converged:
         status = Status.STALLED if fit.status == Status.REACHED and not fit.target else fit.status
-        yield f"The search has not converged: {_NOT_CONVERGED[status]}."
+        search = "Try more `restarts`" if fit.method == "auto" else 'Use the method "auto"'
+        yield f"The search has not converged: {_NOT_CONVERGED[status].format(search=search)}."
     if far_above_noise(fit.rmse, fit.data):
         yield (
             f"The misfit is far above the noise: RMSE {fit.rmse:.3g}, where about 1 is expected. "
@@ -92,6 +97,19 @@ def warnings_of(fit: Fit) -> Iterator[str]:
     yield from _edges(fit)
     yield from _failures(fit)
     yield from _disagreement(fit)
+
+
+def coarse_step(halved: Arrays | None) -> Iterator[str]:
+    """`halved` has the whitened `[present]` change of a path's outputs under half the step."""
+    if halved is None or (size := math.hypot(*halved["change"].tolist())) <= STEP_ERROR:
+        return
+    moves = f"moves the outputs by {size:.2g} noise sd in all" if size < math.inf else "fails"
+    # RK4's error falls with the fourth power of the step.
+    factor = 2 ** math.ceil(math.log(size / STEP_ERROR, 16) + 1 / 2) if size < math.inf else 4
+    yield (
+        f"The time step is too coarse: a run at half of it {moves}, so the estimate is biased "
+        f"and the error bars are unreliable. Set `model.dt` to {float(halved['dt']) / factor:.2g}."
+    )
 
 
 def at_bounds(fit: Fit) -> Tensor:
@@ -146,7 +164,8 @@ def _failures(fit: Fit) -> Iterator[str]:
     if failed > max(FEW_FAILURES, MANY_FAILURES * runs):
         yield (
             f"Many runs failed: {failed} of {runs} raised an error, or gave NaN or absurd values. "
-            "Bound or narrow the prior to where the model works."
+            "Bound or narrow the prior to where the model works"
+            f"{', or take a smaller `model.dt`' * fit.integrated}."
         )
     if health.gaps is None or (dead := health.never_given()) is None:
         return

@@ -199,7 +199,7 @@ def _mean_floor(model: OdeModel, truth: Tensor, data: DataSet, seed: int) -> flo
 
 
 def complete_static(inputs: Inputs, model: Model, truth: Tensor, given: DataSet) -> DataSet:
-    """The same for a path, or a model without a state. Given noise is added to a run at the truth."""
+    """The same for a path, or a model without a state. A run at the truth gets the given noise."""
     table = inputs.recipe.data
     count = 1 if table.given(*NOISE_KEYS) else table.windows + 1
     draws = model.draw(count, seeds.generator("data", table.seed), truth.device)

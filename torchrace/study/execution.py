@@ -8,8 +8,10 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any
 
-from torchrace import storage
-from torchrace.calibration.analysis import STATE_DICT, SavedCalibration
+import numpy as np
+
+from torchrace import seeds, storage
+from torchrace.calibration.analysis import HALF_STEP, STATE_DICT, SavedCalibration
 from torchrace.engine import cluster
 from torchrace.engine.driver import Driver, Listener
 from torchrace.engine.executors import local_executor
@@ -17,6 +19,7 @@ from torchrace.engine.folder import RunFolder
 from torchrace.engine.heat import HeatId
 from torchrace.engine.plan import Plan
 from torchrace.errors import log
+from torchrace.models.custom import CustomDynamics
 from torchrace.report.opening import Run, open_run
 from torchrace.report.progress import Watch
 from torchrace.report.tensorboard import Board
@@ -58,6 +61,8 @@ def _drive(
 
 def conclude(study: Study) -> Run:
     run, module = open_run(study.folder), study.problem.model.module
+    if isinstance(run, SavedCalibration) and run.manifest["kind"] != "campaign":
+        _halve_the_step(study, run)
     if study.folder.on_disk:
         if module and isinstance(run, SavedCalibration):
             weights = module.fitted(run.heat.record.physical[run.best]).state_dict()
@@ -65,6 +70,21 @@ def conclude(study: Study) -> Run:
             storage.write_arrays(run.path / STATE_DICT, arrays)
         write_report(run)
     return run
+
+
+def _halve_the_step(study: Study, run: SavedCalibration) -> None:
+    """Of a tendency's path, at the estimate. These two runs are not charged."""
+    problem, model = study.problem, study.problem.model
+    if not isinstance(model, CustomDynamics) or not model.times or model.system.discrete:
+        return
+    if model.draws_itself or not run.rmse[run.best].isfinite():
+        return
+    values = run.heat.record.physical[run.best, None].to(model.dtype)
+    draws = model.starting(model.initial_state.mean[None], seeds.generator("half step"))
+    coarse, fine = (own.run(values, draws)[0].double() for own in (model, model.at_half_step()))
+    gaps = (fine - coarse).where(coarse.isfinite(), 0)[problem.present]
+    change = (run.weights * problem.noise.whiten(gaps)).numpy()
+    study.folder.write(HALF_STEP, {"change": change, "dt": np.array(model.schedule.dt)})
 
 
 def _interrupt(number: int, frame: object) -> None:

@@ -16,6 +16,7 @@ from torchrace import limits, seeds
 from torchrace.calibration.posterior.linear import Linearisation
 from torchrace.calibration.posterior.sampling import Sampler, effective_size
 from torchrace.calibration.posterior.valley import Valley
+from torchrace.calibration.posterior.widening import Widening
 from torchrace.errors import InputError
 from torchrace.problem.prior import PriorMap
 
@@ -239,14 +240,21 @@ class SampledPosterior(Posterior):
     """Weighted runs."""
 
     def __init__(
-        self, prior: PriorMap, linear: Linearisation, sampler: Sampler, valley: Valley
+        self,
+        prior: PriorMap,
+        linear: Linearisation,
+        sampler: Sampler,
+        valley: Valley,
+        widening: Widening | None,
     ) -> None:
-        super().__init__(prior, linear)
+        super().__init__(prior, widening.linear if widening else linear)
         used = sampler.weights > 0
         self._weights = sampler.weights[used]
-        self._white = linear.mean + linear.offsets(
-            valley.followed(sampler.points[: len(used)][used])
-        )
+        points = sampler.points[: len(used)][used]
+        if widening:
+            centre = self._weights @ points
+            points = centre + widening.stretched(points - centre)
+        self._white = linear.mean + linear.offsets(valley.followed(points))
         self._gaussian = prior.from_white(self._white)
         self.effective_sample_size = effective_size(self._weights)
 

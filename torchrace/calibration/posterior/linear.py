@@ -42,19 +42,18 @@ class Linearisation:
     @classmethod
     def of(cls, slopes: Slopes, groups: NoiseGroups | None) -> Self:
         if groups is None:
-            return cls._weighted(slopes, torch.ones_like(slopes.misfit), math.inf)
-        found = cls._weighted(slopes, groups.weights(slopes.misfit), math.inf)
-        for _ in range(
-            NOISE_ITERATIONS
-        ):  # the noise, and the degrees of freedom that the fit uses up, in turn
+            return cls.weighted(slopes, torch.ones_like(slopes.misfit), math.inf)
+        found = cls.weighted(slopes, groups.weights(slopes.misfit), math.inf)
+        # The noise, and the degrees of freedom that the fit uses up, in turn.
+        for _ in range(NOISE_ITERATIONS):
             freedom = (groups.counts - groups.members @ found.leverage).clamp_min(LEAST_FREEDOM)
             unbiased = groups.spread((freedom / groups.counts).sqrt())
             weights = groups.weights(found.misfit / found.weights) * unbiased
-            found = cls._weighted(slopes, weights, float(freedom.min()))
+            found = cls.weighted(slopes, weights, float(freedom.min()))
         return found
 
     @classmethod
-    def _weighted(cls, slopes: Slopes, weights: Tensor, freedom: float) -> Self:
+    def weighted(cls, slopes: Slopes, weights: Tensor, freedom: float) -> Self:
         jacobian, misfit = weights[:, None] * slopes.jacobian, weights * slopes.misfit
         stacked = torch.cat([jacobian, algebra.identity_like(jacobian)])
         turned = torch.linalg.svd(stacked, full_matrices=False).Vh

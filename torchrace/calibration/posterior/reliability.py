@@ -18,6 +18,8 @@ from torchrace.calibration.posterior.distribution import (
 from torchrace.calibration.posterior.linear import Linearisation
 from torchrace.calibration.posterior.method import PosteriorState, own_noise
 from torchrace.calibration.posterior.sampling import DRIFTING, FEW_SAMPLES
+from torchrace.calibration.posterior.widening import Widening
+from torchrace.methods.auto.multistart import UNEXPLAINED_SHARE
 from torchrace.methods.local import NOISY
 from torchrace.problem.arrays import SavedProblem
 
@@ -26,6 +28,7 @@ CLOSE_FOR_EACH = 0.25  # the same for each unknown, where chance scatters an est
 THIN = 10  # widths of a valley by which it still bends across the posterior
 SHORT = 0.7  # of the linear width: a sampler that finds less has seen only a stretch of a valley
 WIDTHS_AGREE = 0.6  # the log of a ratio that an ensemble's own sampling error may explain
+LEFT_PATTERN = 0.3  # a correlation of the innovations that no AR(1) noise would leave
 FEW_DEGREES = 2.5  # of freedom, below which an estimated noise has no variance
 
 
@@ -39,11 +42,19 @@ class Reliability:
         return Linearisation.of(self.state.slopes, self.setup.noise_groups)
 
     @cached_property
+    def widening(self) -> Widening | None:
+        return Widening.found(self.linear, self.setup)
+
+    @property
+    def widened(self) -> Linearisation:
+        return self.widening.linear if self.widening else self.linear
+
+    @cached_property
     def posterior(self) -> Posterior:
         sampler, valley = self.state.sampler, self.state.valley
         if sampler and valley and sampler.losses.isfinite().any():
-            return SampledPosterior(self.setup.prior, self.linear, sampler, valley)
-        return LinearPosterior(self.setup.prior, self.linear)
+            return SampledPosterior(self.setup.prior, self.linear, sampler, valley, self.widening)
+        return LinearPosterior(self.setup.prior, self.widened)
 
     @property
     def noise(self) -> float:
@@ -68,7 +79,7 @@ class Reliability:
                 "The error bars are unreliable: too few observations are left over to estimate "
                 "the noise. Give `noise_sd`."
             )
-        if self.setup.noise_groups and (pattern := residuals.pattern(self.linear.misfit)):
+        if self.setup.noise_groups and (pattern := self._pattern()):
             yield (
                 f"The error bars are unreliable: neighbouring residuals are alike (correlation "
                 f"{pattern:.2f}), so they are not independent noise. The search may be in a poor "
@@ -84,6 +95,18 @@ class Reliability:
             )
         else:
             yield from self._nonlinearity()
+
+    def _pattern(self) -> float:
+        """The correlation of neighbouring residuals, unless noise that persists explains it."""
+        pattern = residuals.pattern(self.linear.misfit)
+        if not self.widening:
+            return pattern
+        # In nominal units, the data's own spread is one.
+        large = (self.linear.misfit / self.linear.weights).square().mean() > UNEXPLAINED_SHARE**2
+        smooth = residuals.pattern(self.widening.innovations, LEFT_PATTERN)
+        if smooth or self.widened.freedom < FEW_DEGREES:
+            return residuals.pattern(self.linear.misfit, 0) or smooth
+        return pattern * bool(large)
 
     def remarks(self) -> Iterator[str]:
         if self.state.sampled and not isinstance(self.posterior, SampledPosterior):
@@ -106,12 +129,16 @@ class Reliability:
 
     def _lost_in_valley(self) -> bool:
         """A valley too thin to follow holds the sampler to one stretch, which looks complete."""
-        linear = LinearPosterior(self.setup.prior, self.linear)
+        linear = LinearPosterior(self.setup.prior, self.widened)
         short = (linear.narrowings / self.posterior.narrowings).min() < SHORT
         return bool(short and self.state.valley and self.state.valley.error > THIN)
 
     def _stray_observations(self) -> Iterator[str]:
-        if stray := residuals.outliers(self.linear):
+        linear = self.linear
+        if self.widening:
+            weights = linear.weights / self.widening.sizes
+            linear = Linearisation.weighted(self.state.slopes, weights, linear.freedom)
+        if stray := residuals.outliers(linear):
             names = [self.setup.describe_observation(index) for index in stray]
             yield (
                 f"The error bars are unreliable because of a gross outlier: {listed(names)}. "

@@ -42,11 +42,11 @@ def outliers(linear: Linearisation) -> list[int]:
     return removed[:found]
 
 
-def pattern(misfit: Tensor) -> float:
+def pattern(misfit: Tensor, strong: float = STRONG_PATTERN) -> float:
     """The correlation of neighbouring `[data]` residuals if it is surely strong, else zero."""
     lags = range(1, min(INTERLEAVED + 1, len(misfit)))
     strongest = max((float(misfit[lag:] @ misfit[:-lag]) for lag in lags), default=0.0)
     correlation = strongest / max(float(misfit @ misfit), 1e-300)
     return correlation * (
-        correlation > STRONG_PATTERN and correlation > SIGNIFICANT / math.sqrt(len(misfit))
+        correlation > strong and correlation > SIGNIFICANT / math.sqrt(len(misfit))
     )

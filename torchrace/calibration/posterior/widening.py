@@ -1,0 +1,101 @@
+"""Error bars of a least-squares fit whose noise has a `Structure`."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import torch
+from scipy import special
+from torch import Tensor
+
+from torchrace.calibration.posterior.linear import Linearisation
+from torchrace.calibration.posterior.structure import Series, Structure
+from torchrace.problem.arrays import SavedProblem
+
+TAKEN_OUT = 0.5  # the share of a direction that the fit absorbs, from which it counts as fitted
+QUANTILE = 0.975  # at which a sample's tails are matched to the noise's fewer degrees of freedom
+
+
+@dataclass(frozen=True)
+class Widening:
+    plain: Linearisation  # as if the errors were independent and of one size
+    groups: dict[str, tuple[Tensor, Structure]]  # by name: its rows of the misfit, and what it has
+
+    @classmethod
+    def found(cls, plain: Linearisation, setup: SavedProblem) -> Self | None:
+        if setup.noise_groups is None or not plain.whole:
+            return None
+        groups, scaled = {}, plain.responses / (1 + plain.responses.square().sum(0)).sqrt()
+        outputs = setup.observations[setup.present] + setup.noise.sd * plain.misfit / plain.weights
+        for name, members in zip(setup.estimated_groups(), setup.noise_groups.members, strict=True):
+            rows, shape = members.nonzero()[:, 0], setup.forms.groups[name].shape
+            directions, shares, _ = torch.linalg.svd(scaled[rows], full_matrices=False)
+            places = setup.present[rows] - setup.forms.slices()[name].start
+            parts = (
+                plain.misfit[rows],
+                directions[:, shares**2 > TAKEN_OUT],
+                outputs[rows].abs(),
+                places,
+            )
+            strides = [math.prod(shape[axis:]) for axis in range(1, len(shape))]
+            if structure := Structure.found(Series(*(part.numpy() for part in parts)), strides):
+                groups[name] = rows, structure
+        return cls(plain, groups) if groups else None
+
+    @cached_property
+    def _root(self) -> Tensor:
+        """G, `[axis, axis]`: along the plain axes, the covariance is GᵀG = C (RᵀΣR + I) C.
+
+        That is the sandwich (White 1980), for the responses R and the plain covariance C.
+        """
+        responses = self.plain.responses.clone()
+        for rows, structure in self.groups.values():
+            responses[rows] = torch.from_numpy(structure.coloured(responses[rows].numpy()))
+        # Where noise in the slopes has passed for information, the plain widths know better.
+        responses *= (
+            (self.plain.data_precision / self.plain.responses.square().sum(0)).nan_to_num().sqrt()
+        )
+        stacked = torch.cat([responses, torch.eye(responses.shape[1], dtype=responses.dtype)])
+        return torch.linalg.qr(stacked).R * self.plain.widths().square()
+
+    @cached_property
+    def linear(self) -> Linearisation:
+        _, widths, turned = torch.linalg.svd(self._root)
+        return replace(
+            self.plain,
+            axes=turned @ self.plain.axes,
+            data_precision=(widths**-2 - 1).clamp_min(0),
+            responses=self.plain.responses @ turned.T,
+            freedom=min(self.plain.freedom, *(found.freedom for _, found in self.groups.values())),
+        )
+
+    def stretched(self, normal: Tensor) -> Tensor:
+        """`[..., axis]` draws in plain standard errors -> as wide as they ought to be."""
+        _, factors, turned = torch.linalg.svd(self._root / self.plain.widths())
+        ours, theirs = (
+            special.stdtrit(part.freedom, QUANTILE) for part in (self.linear, self.plain)
+        )
+        return normal @ (turned.T * factors * float(ours / theirs)) @ turned
+
+    @property
+    def sizes(self) -> Tensor:
+        """`[data]`: each observation's noise over its group's."""
+        sizes = torch.ones_like(self.plain.misfit)
+        for rows, structure in self.groups.values():
+            sizes[rows] = torch.from_numpy(structure.sizes)
+        return sizes
+
+    @property
+    def innovations(self) -> Tensor:
+        """`[data]`: what is left of the misfit; independent, if the structure is right."""
+        left = self.plain.misfit.clone()
+        for rows, structure in self.groups.values():
+            left[rows] = torch.from_numpy(structure.innovations / math.sqrt(structure.variance))
+        return left
+
+    def __str__(self) -> str:
+        found = (
+            f"the errors{f' of {name}' * bool(name)} {s}" for name, (_, s) in self.groups.items()
+        )
+        return f"The error bars allow for what the residuals show: {'; '.join(found)}."
