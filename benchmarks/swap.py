@@ -11,9 +11,9 @@ import torch
 
 from torchrace import load_problem
 from torchrace.engine.heat import HeatId
-from torchrace.engine.loop import advance
 from torchrace.engine.plan import Entry, Plan
 from torchrace.engine.record import Status
+from torchrace.engine.rounds import advance
 from torchrace.kernels.cpu import machine
 from torchrace.methods.etki import Etki
 from torchrace.methods.teki import Teki

@@ -36,6 +36,7 @@ def calibrate(
     method: MethodLike | None = None,
     target: float | None = None,
     budget: int | None = None,
+    batch_size: int | None = None,
     restarts: int | None = None,
     uncertainty: Literal["linear", "sampled", "none"] | None = None,
     seed: int | None = None,
@@ -54,7 +55,7 @@ def calibrate(
         prior, data, initial_state, parameterization, positions, calibrate, race, methods, report:
             The recipe's other tables, from `torchrace.tables` or as dicts.
         description: A line for the report.
-        method, target, budget, restarts, uncertainty, seed: Keys of `tables.Calibrate`.
+        method, target, budget, batch_size, restarts, uncertainty, seed: Keys of `tables.Calibrate`.
         out: The run folder; by default a new one under `runs`. False writes nothing to disk.
         device: "cpu", "cuda", or "auto" for CUDA where there is a GPU.
         settings: Single dotted keys to change, such as `{"model.dt": 0.01}`.
@@ -131,4 +132,4 @@ def _finish(study: Study, client: Any, verbose: bool) -> Race | Calibration:
         console.show(run)
     if isinstance(run, SavedRace):
         return Race._of(run)
-    return Calibration._of(run, study.problem.model.module)
+    return Calibration._of(run, study.problem.model)

@@ -179,6 +179,8 @@ class SavedCalibration(SavedRun[FitRecord]):
     def _warnings(self) -> Iterator[str]:
         yield from warnings_of(self.fit)
         yield from self._objections
+        if advice := self.manifest.get("advice"):
+            yield advice
         if self.reliability:
             yield from self.reliability.remarks()
             if self.posterior and not self.posterior.reliable and not self._objections:
@@ -218,6 +220,14 @@ class SavedCalibration(SavedRun[FitRecord]):
         return sum(heat.record.spent for heat in (self.heat, self.posterior_heat) if heat)
 
     @property
+    def rounds(self) -> int:
+        """A folder that has no count gives its iterations."""
+        heats = [heat for heat in (self.heat, self.posterior_heat) if heat]
+        return heats[-1].record.batches or sum(
+            heat.record.rounds or heat.iteration for heat in heats
+        )
+
+    @property
     def iterations(self) -> int:
         heat = self.heat
         return int(heat.record.iterations[self.best, 0]) if heat.finished else heat.iteration
@@ -232,21 +242,24 @@ class SavedCalibration(SavedRun[FitRecord]):
             f"{self.heat.id.label} {ending}: RMSE {self.rmse[self.best]:.3g} after "
             f"{counted(self.iterations, 'iteration')} and {self.total_runs:,} runs"
         )
-        columns = summary.columns(
-            self.heat.record.physical[self.best], posterior, at_bounds(self.fit)
-        )
+        title += f" in {counted(self.rounds, 'round')}" * bool(self.manifest.get("batch_size"))
+        own, estimate = self.setup.prior.own, self.heat.record.physical[self.best]
+        shown = own[: summary.SHOWN_ROWS]
+        columns = summary.columns(estimate, posterior, at_bounds(self.fit), shown)
         extras = {"sampler's sd": spread(self.ensemble) if self.spread_is_uncertainty else None}
         for name, values in (extras | {"truth": self.diagnostics.get("truth")}).items():
             if values is not None:
-                columns[name] = [f"{value:.6g}" for value in values[: summary.SHOWN_ROWS]]
-        notes = [f"parameters.csv has all {len(labels)}."] * (len(labels) > summary.SHOWN_ROWS)
+                columns[name] = [f"{value:.6g}" for value in values[shown]]
+        notes = [f"parameters.csv has all {len(own)}."] * (own != shown)
         if noise := self.estimated_noise():
             named = (f"{sd:.3g}" + f" ({name})" * bool(name) for name, sd in noise.items())
             notes.append(f"Estimated noise sd: {', '.join(named)}.")
         if self.reliability and self.reliability.widening:
             notes.append(str(self.reliability.widening))
         notes += summary.notes(posterior, labels) if posterior else []
-        rows = [list(row) for row in zip(labels, *columns.values(), strict=False)]
+        rows = [
+            list(row) for row in zip((labels[i] for i in shown), *columns.values(), strict=True)
+        ]
         return summary.TextTable(title, ["parameter", *columns], rows, notes)
 
     def estimated_noise(self) -> dict[str, float]:

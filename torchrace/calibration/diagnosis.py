@@ -75,6 +75,7 @@ class Fit:
 
 
 def listed(names: Sequence[str]) -> str:
+    names = list(dict.fromkeys(names))
     more = f" and {len(names) - NAMED} more" if len(names) > NAMED else ""
     return ", ".join(names[:NAMED]) + more
 
@@ -93,6 +94,8 @@ def warnings_of(fit: Fit) -> Iterator[str]:
             f"The misfit is far above the noise: RMSE {fit.rmse:.3g}, where about 1 is expected. "
             "Check the data and their stated noise, and try more `restarts`; or the model cannot "
             "fit them."
+            + " A network may need a larger `output_sd`, more `directions` or a shorter `length`."
+            * bool(fit.prior.networks)
         )
     yield from _edges(fit)
     yield from _failures(fit)
@@ -136,7 +139,7 @@ def at_bounds(fit: Fit) -> Tensor:
 
 
 def _edges(fit: Fit) -> Iterator[str]:
-    prior, labels, sides = fit.prior, fit.prior.layout.labels(), at_bounds(fit)
+    prior, labels, sides = fit.prior, fit.prior.labels(), at_bounds(fit)
     if sides.any():
         names = [
             f"{labels[i]} ({'lower' if sides[i] < 0 else 'upper'})" for i in sides.nonzero()[:, 0]
@@ -148,7 +151,10 @@ def _edges(fit: Fit) -> Iterator[str]:
     departures = (
         ((fit.record.estimate[fit.best] - prior.mean) / prior.covariance.sd).abs().nan_to_num()
     )
-    limit = -special.ndtri(BY_CHANCE / len(labels) / 2)
+    white = prior.to_white(fit.record.estimate[fit.best])
+    for network in prior.networks.values():
+        departures[network.entries] = white[network.coordinates].abs().max()
+    limit = -special.ndtri(BY_CHANCE / (len(white) if prior.networks else len(labels)) / 2)
     if len(far := ((departures > limit) & (sides == 0)).nonzero()[:, 0]):
         names = [f"{labels[i]} ({departures[i]:.0f} sd)" for i in far]
         yield (

@@ -27,7 +27,7 @@ class TextTable:
             "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
             for row in table
         ]
-        return "\n".join([self.title, *lines, *self.notes])
+        return "\n".join([self.title, *lines * bool(self.rows), *self.notes])
 
 
 def rounded(value: float, sd: float) -> str:
@@ -40,13 +40,15 @@ def rounded(value: float, sd: float) -> str:
     return f"{value:.{min(16, first - last)}e}"
 
 
-def columns(estimate: Tensor, posterior: Posterior | None, sides: Tensor) -> dict[str, list[str]]:
-    values = estimate[:SHOWN_ROWS].tolist()
+def columns(
+    estimate: Tensor, posterior: Posterior | None, sides: Tensor, rows: list[int]
+) -> dict[str, list[str]]:
+    values = estimate[rows].tolist()
     if posterior is None:
         found = {"estimate": [f"{value:.6g}" for value in values]}
     else:
         narrowing = posterior.narrowings
-        sds, ends = posterior.moments[1].tolist(), posterior.ends(LEVEL).T[:SHOWN_ROWS].tolist()
+        sds, ends = posterior.moments[1][rows].tolist(), posterior.ends(LEVEL).T[rows].tolist()
         found = {
             "estimate ± sd": [
                 f"{rounded(value, sd)} ± {rounded(sd, sd)}" if sd else f"{value:.6g}, fixed"
@@ -56,10 +58,10 @@ def columns(estimate: Tensor, posterior: Posterior | None, sides: Tensor) -> dic
                 f"{rounded(low, sd)} to {rounded(high, sd)}" if sd else ""
                 for (low, high), sd in zip(ends, sds, strict=False)
             ],
-            "narrowing": [f"{x:,.{int(x < 10)}f}" for x in narrowing[:SHOWN_ROWS].tolist()],
+            "narrowing": [f"{x:,.{int(x < 10)}f}" for x in narrowing[rows].tolist()],
         }
-    if sides[:SHOWN_ROWS].any():
-        found["at bound"] = [("", "upper", "lower")[int(side)] for side in sides[:SHOWN_ROWS]]
+    if sides[rows].any():
+        found["at bound"] = [("", "upper", "lower")[int(side)] for side in sides[rows]]
     return found
 
 
@@ -68,7 +70,10 @@ def notes(posterior: Posterior, labels: Sequence[str]) -> Iterator[str]:
     if samples := posterior.effective_sample_size:
         kind = f"Sampled error bars (effective sample size {samples:,.0f})"
     trust = "passed their checks" if posterior.reliable else "are NOT reliable"
-    yield f"{kind} {trust}. Narrowing is the prior's width over the posterior's."
+    narrowing = " Narrowing is the prior's width over the posterior's." * bool(posterior.prior.own)
+    yield f"{kind} {trust}.{narrowing}"
+    for name, (determined, searched) in posterior.determined.items():
+        yield f"{name}: the data determined {determined} of the {searched} directions searched."
     if pairs := posterior.strongest_correlations(SHOWN_GROUPS):
         named = (f"{labels[a]} and {labels[b]} {value:+.2f}" for a, b, value in pairs)
         yield f"Strongest correlations: {'; '.join(named)}."

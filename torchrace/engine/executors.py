@@ -5,8 +5,8 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 
 from torchrace.engine.heat import Heat, HeatId
-from torchrace.engine.loop import advance
 from torchrace.engine.plan import Allowance, Plan
+from torchrace.engine.rounds import advance
 from torchrace.kernels.cpu import machine
 from torchrace.problem.problem import Problem
 

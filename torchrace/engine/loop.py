@@ -5,7 +5,6 @@ compares that run with the targets. Finished trials leave the batch.
 """
 
 import math
-import time
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,7 +15,7 @@ from torchrace import seeds, trialwise
 from torchrace.engine.active import ActiveTrials
 from torchrace.engine.heat import Heat, HeatId, R
 from torchrace.engine.oracle import WhitenedProblem
-from torchrace.engine.plan import UNLIMITED, Allowance, Plan, Policy
+from torchrace.engine.plan import Plan, Policy
 from torchrace.engine.record import CURVES, Status
 from torchrace.engine.screening import Health, checked_misfits, screen
 from torchrace.methods.algebra import finite_rows, rms
@@ -25,32 +24,6 @@ from torchrace.problem.problem import Problem
 
 # A trial gives up once so many batches in a row have failed as a whole, with so many runs in them.
 OUTAGE_BATCHES, OUTAGE_RUNS = 4, 20
-
-
-def advance(
-    problem: Problem,
-    plan: Plan,
-    heat: Heat[R] | HeatId,
-    allowance: Allowance = UNLIMITED,
-    seconds: float = math.inf,
-) -> Heat[R]:
-    """Start or continue a heat, for at least one iteration and about `seconds`.
-
-    How the work is cut into calls changes no result.
-    """
-    deadline = time.monotonic() + seconds
-    loop = Loop(problem, plan, heat)
-    with torch.no_grad():
-        while not loop.heat.finished:
-            if allowance.runs is not None and loop.exceeds(allowance.runs):
-                loop.retire(loop.everyone(), Status.PRUNED)
-                break
-            loop.iterate()
-            if time.monotonic() >= deadline or loop.heat.standing >= allowance.pause:
-                break
-        if loop.heat.finished:
-            loop.policy.finished(loop)
-    return loop.snapshot()
 
 
 class Loop(ActiveTrials[R]):
@@ -89,10 +62,22 @@ class Loop(ActiveTrials[R]):
             oracle = WhitenedProblem(self.problem)
             self.state, runs = self.method.step(self.state, oracle, self.generator)
             self._count(runs)
+            # The slopes, and then the step that needs them.
+            self.heat.record.rounds += 1 + self._rounds(int(runs.sum()) - len(runs))
             self._retire_broken()
         else:
-            self.tell(self.problem.forward(self.ask(), self.generator))
-        self.check(self.problem.forward(self.estimates(), self.generator))
+            self.tell(self.run(self.ask()))
+        self.check(self.run(self.estimates()))
+
+    def run(self, points: Tensor) -> Tensor:
+        """`[row, n_u]` -> `[row, n_d]`, in as many rounds as the batch size asks for."""
+        self.heat.record.rounds += self._rounds(len(points))
+        parts = points.split(self.policy.batch_size) if self.policy.batch_size else [points]
+        outputs = [self.problem.forward(part, self.generator) for part in parts]
+        return outputs[0] if len(outputs) == 1 else torch.cat(outputs)
+
+    def _rounds(self, runs: int) -> int:
+        return math.ceil(runs / (self.policy.batch_size or runs or 1))
 
     def _count(self, runs: Tensor | int) -> None:
         self.heat.iteration += 1

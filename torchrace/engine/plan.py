@@ -38,6 +38,7 @@ class Policy(ABC, Generic[R]):
     targets: tuple[float, ...]  # ascending; a trial ends below the first
     max_iterations: int
     on_failure: str = "resample"
+    batch_size: int | None = None  # the most runs in one round
 
     @property
     @abstractmethod

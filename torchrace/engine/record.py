@@ -64,6 +64,7 @@ class Record:
     outputs: Tensor  # [trial, n_d], at the estimate
     profile: Tensor | None = None  # [trial, n_z], where the unknowns make a forcing
     health: Health | None = None  # from the first batch on
+    rounds: int = 0  # batches of runs that had to wait for each other
 
     @classmethod
     def begin(cls, problem: Problem, targets: int, start: Tensor, **own: Any) -> Self:
@@ -78,11 +79,13 @@ class Record:
         return cls(
             **{name: zeros.long() for name, zeros in counts.items()},
             **filled("target_rmse verified_rmse", math.nan, targets),
-            **filled("runs checks finished", 0),
+            **filled("runs", problem.set_up_runs),
+            **filled("checks finished", 0),
             **filled("rmse spread parameter_error forcing_error jacobian_norm", math.nan),
             **filled("outputs", math.nan, len(problem.observations)),
             target_estimate=start[:, None].repeat(1, targets, 1),
             start=start,
+            rounds=problem.set_up_runs,
             estimate=_own_copy(start),
             physical=_own_copy(physical),
             profile=None if profile is None else _own_copy(profile),

@@ -4,12 +4,48 @@ A round holds the checks of the last update and the next ensembles together, so 
 waits only once. An ensemble is run in vain if its check ends the search.
 """
 
+import math
+import time
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchrace.engine.heat import Heat, HeatId, R
 from torchrace.engine.loop import Loop
+from torchrace.engine.plan import UNLIMITED, Allowance, Plan
+from torchrace.engine.record import Status
+from torchrace.methods.base import AskTellMethod
+from torchrace.problem.problem import Problem
+
+
+def advance(
+    problem: Problem,
+    plan: Plan,
+    heat: Heat[R] | HeatId,
+    allowance: Allowance = UNLIMITED,
+    seconds: float = math.inf,
+) -> Heat[R]:
+    """Start or continue a heat, for at least one iteration and about `seconds`.
+
+    How the work is cut into calls changes no result.
+    """
+    deadline = time.monotonic() + seconds
+    loop = Loop(problem, plan, heat)
+    with torch.no_grad():
+        while not loop.heat.finished:
+            if allowance.runs is not None and loop.exceeds(allowance.runs):
+                loop.retire(loop.everyone(), Status.PRUNED)
+                break
+            if loop.policy.batch_size and isinstance(loop.method, AskTellMethod):
+                tell(loop, loop.run(ask(loop)))
+            else:
+                loop.iterate()
+            if time.monotonic() >= deadline or loop.heat.standing >= allowance.pause:
+                break
+        if loop.heat.finished:
+            loop.policy.finished(loop)
+    return loop.snapshot()
 
 
 def checking(loop: Loop[Any]) -> bool:

@@ -1,6 +1,7 @@
 """What the rest of torchrace needs from a forward model."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor
@@ -16,6 +17,7 @@ class Model(ABC):
     dtype: torch.dtype = torch.float64
     layout: Layout | None = None  # None where the prior says what the unknowns are
     module: FlatModule | None = None  # set where the unknowns are a module's parameters
+    networks: Mapping[str, FlatModule] = {}  # those that it is handed, by name
     outputs: int | None = None  # n_d, once it is known
     forms = UNKNOWN  # of the observations
     first_error = ""  # why the first failed run of the last batch failed, where that is known

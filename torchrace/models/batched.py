@@ -39,13 +39,15 @@ class BatchedFunction(Model):
             if self.random:
                 seed = int(draws[rows][0])
                 options["generator"] = torch.Generator(parameters.device).manual_seed(seed)
-            outputs = self.function(self.names.split(values) if self.names else values, **options)
+            outputs = self.function(self.names.given(values) if self.names else values, **options)
             outputs = _flat(outputs, values, self.forms)
             if outputs.is_floating_point():
                 self.epsilon = torch.finfo(outputs.dtype).eps
             return outputs if outputs.is_floating_point() else outputs.double()
 
         if transformed(parameters):
+            if self.names and self.names.networks:
+                raise NotImplementedError("the function gets whole networks")
             return part(slice(None))
         self.first_error = ""
         return bisected(part, len(parameters), self._failed).to(parameters.device)

@@ -15,7 +15,7 @@ from torch.overrides import TorchFunctionMode
 from torchrace.errors import InputError, described, first_line, log, place_of
 from torchrace.kernels.checking import outside_transforms
 from torchrace.kernels.dispatch import transformed
-from torchrace.kernels.draws import Draws
+from torchrace.kernels.draws import KEY_WORDS, Draws
 from torchrace.models.base import Model
 from torchrace.models.members import MemberModel
 from torchrace.models.modules import FlatModule, Holder, lock
@@ -303,6 +303,10 @@ class RunsModule(Model):
     @property
     def epsilon(self) -> float:  # type: ignore[override]
         return self.batcher.epsilon or Model.epsilon
+
+    def plain_run(self, values: Tensor, draws: Tensor) -> tuple[PlainCall, Row, float]:
+        """A call in which the module meets its typical inputs, after this share of a spin-up."""
+        return self.batcher.plain, Row(values[0], values[0, :0], values.new_ones(KEY_WORDS)), 0.0
 
     def rehearse(self, parameters: Tensor, draws: Tensor) -> None:
         if (parameters.device, parameters.dtype) not in self.batcher.ways:

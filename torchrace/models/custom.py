@@ -3,6 +3,7 @@
 import copy
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 from operator import attrgetter
 
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from torchrace.errors import InputError, log
 from torchrace.kernels import dispatch
+from torchrace.kernels.checking import after
 from torchrace.kernels.draws import KEY_WORDS
 from torchrace.kernels.schedule import Moments, Schedule
 from torchrace.kernels.system import System
@@ -23,6 +25,7 @@ from torchrace.models.reach import Snapshot
 from torchrace.models.readout import Times, arrangement
 from torchrace.models.rules import examined
 
+LONG_RUN, VISITS = 5000, 1000  # steps, which plain torch takes seconds for; states along such a run
 WIDEST = 1024  # hidden values for each variable of the state, in the estimate of a run's memory
 
 
@@ -194,6 +197,32 @@ class CustomDynamics(RunsModule, OdeModel):
             self.watched = False  # a branch on the time is taken in every run or in none
             self.in_blocks = not (before and before.changes())
         return found if self.in_blocks else None
+
+    def plain_run(self, values: Tensor, draws: Tensor) -> tuple[PlainCall, Row, float]:
+        """A long run is made by the kernel, and the module is called at states along it."""
+        state, schedule = (
+            self.initial_states(values, draws)[:, : self.size].to(values),
+            self.schedule,
+        )
+        plain, row = self.batcher.plain, Row(values[0], state[0], values.new_ones(KEY_WORDS))
+        if schedule.steps <= LONG_RUN or schedule.path or not self.fused:
+            return plain, row, schedule.spinup_steps / max(1, schedule.steps)
+        visits: list[tuple[float, Tensor]] = []
+        steps = torch.linspace(schedule.spinup_steps, schedule.steps, VISITS).long().tolist()
+        for begin, end in pairwise([0, *steps]):
+            if end > begin:
+                keys = row.key[None] + len(visits)
+                given = torch.cat([values, keys], 1) if self.rules.draws else values
+                leg = after(schedule, begin, end - begin)
+                state = dispatch.simulate(self.system, given, state, leg, self.backend).final_state
+                visits.append((schedule.start + end * schedule.dt, state[0]))
+
+        def evaluations(holder: Holder, _: Tensor) -> Tensor:
+            return torch.cat(
+                [self.rules.calls.evaluation(t, holder, holder.like(z)) for t, z in visits]
+            )
+
+        return replace(plain, action=evaluations), row, 0.0
 
     def at_half_step(self) -> "CustomDynamics":
         """The same path in twice as many steps."""

@@ -2,7 +2,8 @@
 
 import json
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,6 +14,9 @@ Array = TypeVar("Array", bound=Any)  # a tensor or a NumPy array
 @dataclass(frozen=True)
 class Layout:
     shapes: dict[str, tuple[int, ...]]
+
+    # Where a name stands for a network that is no part of the model: its values -> the module.
+    networks: dict[str, Callable[[Any], Any]] = field(default_factory=dict, compare=False)
 
     @classmethod
     def from_json(cls, text: str) -> "Layout":
@@ -34,6 +38,13 @@ class Layout:
     def named(self, flat: Any) -> dict[str, Any]:
         """Like `split`, but a single value is a float."""
         return {name: part if part.ndim else float(part) for name, part in self.split(flat).items()}
+
+    def given(self, flat: Any) -> dict[str, Any]:
+        """What a model gets by name. Of a batch, a network is a list of modules."""
+        parts = {name: part[()] for name, part in self.split(flat).items()}
+        for name, network in self.networks.items():
+            parts[name] = list(map(network, parts[name])) if flat.ndim > 1 else network(parts[name])
+        return parts
 
     def labels(self) -> list[str]:
         """A name for every entry, such as `rho` or `weight[3,0]`."""

@@ -19,6 +19,7 @@ from torchrace.models.seeding import seeded
 # A call swaps a module's parameters and borrows the global generators, so no two may overlap.
 lock = threading.RLock()
 SCRIPT_SUFFIXES = (".pt", ".pth", ".ts")  # of TorchScript files
+WHOLE = "parameterization"
 Action = Callable[..., Any]  # of a `Holder` and one member's inputs
 
 
@@ -96,7 +97,7 @@ class FlatModule:
     def fit(self, names: Collection[str]) -> None:
         """Make these parameters the unknowns. A complex one has its two parts last."""
         chosen = {name: own for name, own in self.template.named_parameters() if name in names}
-        self.layout = Layout({name: tuple(_real(own).shape) for name, own in chosen.items()})
+        self.layout = Layout({name: tuple(real(own).shape) for name, own in chosen.items()})
 
     def matching(self, pattern: str) -> list[str]:
         """The trainable parameters that a pattern names, or a submodule's name does."""
@@ -111,10 +112,6 @@ class FlatModule:
         if not (found := {id(every[name]) for name in named if every[name].requires_grad}):
             raise InputError(f"{pattern!r} is frozen; set its requires_grad to fit it")
         return [name for name, own in self.template.named_parameters() if id(own) in found]
-
-    def assign(self, weights: Mapping[str, Tensor]) -> None:
-        """Give the template other values, before any copy is made."""
-        _load(self.template, weights)
 
     @property
     def precision(self) -> torch.dtype:
@@ -132,7 +129,7 @@ class FlatModule:
 
     def _flatten(self, module: nn.Module) -> Tensor:
         own = dict(module.named_parameters())
-        parts = [_real(own[name].detach()).cpu().double().flatten() for name in self.layout.shapes]
+        parts = [real(own[name].detach()).cpu().double().flatten() for name in self.layout.shapes]
         return torch.cat(parts) if parts else torch.zeros(0, dtype=torch.float64)
 
     def placements(self, like: Tensor) -> Iterator[Placement]:
@@ -166,20 +163,26 @@ class FlatModule:
         named = {f"module.{k}": v for k, v in self.named(values, holder.module).items()}
         return torch.func.functional_call(holder, named, (action, *inputs))
 
-    def fitted(self, values: Tensor) -> nn.Module:
+    def fitted(self, values: Any) -> nn.Module:
         """A copy for the user, with `[n_u]` values as its unknowns."""
-        _load(module := Copier(self.template)(), self.layout.split(values))
+        _load(module := Copier(self.template)(), self.layout.split(torch.as_tensor(values)))
+        return module
+
+    def handed(self, values: Any) -> nn.Module:
+        """The same for a function of the user's, which may well turn its outputs into NumPy's."""
+        for parameter in (module := self.fitted(values)).parameters():
+            parameter.requires_grad_(False)
         return module
 
 
 def _placement_of(module: nn.Module) -> Placement:
-    real = [own for own in module.parameters() if own.is_floating_point() or own.is_complex()]
-    dtypes = [own.dtype.to_real() for own in real] or [torch.float32]
-    device = real[0].device if real else torch.device("cpu")
+    floating = [own for own in module.parameters() if own.is_floating_point() or own.is_complex()]
+    dtypes = [own.dtype.to_real() for own in floating] or [torch.float32]
+    device = floating[0].device if floating else torch.device("cpu")
     return Placement(device, max(dtypes, key=lambda dtype: dtype.itemsize))
 
 
-def _real(tensor: Tensor) -> Tensor:
+def real(tensor: Tensor) -> Tensor:
     return torch.view_as_real(tensor) if tensor.is_complex() else tensor
 
 
@@ -193,3 +196,14 @@ def _load(module: nn.Module, values: Mapping[str, Tensor]) -> None:
     with torch.no_grad():
         for name, value in values.items():
             own[name].copy_(_like(value, own[name]))
+
+
+def submodule(module: nn.Module, name: str) -> nn.Module:
+    """By its dotted name. A Lorenz forcing, as a whole, is "parameterization"."""
+    named = dict(module.named_modules(remove_duplicate=False))
+    if name not in named and name != WHOLE:
+        raise InputError(
+            f"the module has no submodule {name!r}; {suggest(name, filter(None, named))}"
+        )
+    found: nn.Module = named.get(name, module)
+    return found

@@ -67,7 +67,7 @@ class FunctionRunner:
     def _run(self, parameters: NDArray[np.float64], seed: int) -> Outcome:
         values: Any = parameters.copy()  # the function may change its argument
         if self.names:
-            values = {name: value[()] for name, value in self.names.split(values).items()}
+            values = self.names.given(values)
         options = {"rng": np.random.default_rng(seed)} if self.random else {}
         return attempt(lambda: self.forms.flat(self.function(values, **options)))
 

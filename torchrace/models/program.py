@@ -1,5 +1,6 @@
 """Run an outside program for one member, in a folder of its own. This does not import torch."""
 
+import io
 import json
 import os
 import shutil
@@ -19,7 +20,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from torchrace import datafiles
+from torchrace import datafiles, storage
 from torchrace.datafiles import Selection
 from torchrace.errors import InputError, about
 from torchrace.models.forms import UNKNOWN, Forms
@@ -31,6 +32,10 @@ from torchrace.models.templates import Template
 LOG = "log.txt"
 LOG_TAIL_BYTES = 2**20
 COPIED_AT = 10**18  # nanoseconds after 1970: the date of a copy that the program has not touched
+
+
+def weights_file(network: str) -> str:
+    return f"{network}.npz"
 
 
 @dataclass
@@ -81,6 +86,10 @@ class Program:
         shutil.rmtree(folder, ignore_errors=True)  # an interrupted attempt's output must not count
         written = {self.parameter_file: (self._format(parameters).encode(), 0o644)}
         written |= self.decks(parameters, seed)
+        for name, network in self.names.networks.items() if self.names else ():
+            weights = network(self.names.split(parameters)[name]).state_dict()  # type: ignore[union-attr]
+            np.savez(file := io.BytesIO(), allow_pickle=False, **storage.as_arrays(weights))
+            written[weights_file(name)] = file.getvalue(), 0o644
         for name, (content, mode) in (self.files | written).items():
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
             (folder / name).write_bytes(content)
@@ -92,9 +101,15 @@ class Program:
 
     def _values(self, parameters: NDArray[np.float64], seed: int) -> dict[str, Any]:
         """Python's own floats, which print with all their digits."""
-        arrays = self.names.split(parameters) if self.names else {"u": parameters}
-        named = {name: array.tolist() for name, array in arrays.items()}
+        named = self._named(parameters)
         return {"seed": seed, "parameters": named} | named
+
+    def _named(self, parameters: NDArray[np.float64]) -> dict[str, Any]:
+        """A network is the name of its file."""
+        if self.names is None:
+            return {"u": parameters.tolist()}
+        named = {name: array.tolist() for name, array in self.names.split(parameters).items()}
+        return named | {name: weights_file(name) for name in self.names.networks}
 
     def decks(self, parameters: NDArray[np.float64], seed: int) -> dict[str, tuple[bytes, int]]:
         decks = {}
@@ -138,10 +153,11 @@ class Program:
 
     def _format(self, parameters: NDArray[np.float64]) -> str:
         if not self.parameter_file.endswith(".json"):
-            return "".join(f"{value!r}\n" for value in parameters.tolist())
+            numbers = (v for v in self._named(parameters).values() if not isinstance(v, str))
+            return "".join(f"{v!r}\n" for part in numbers for v in np.ravel(part).tolist())
         if self.names is None:
             return json.dumps(parameters.tolist())
-        return json.dumps({k: v.tolist() for k, v in self.names.split(parameters).items()})
+        return json.dumps(self._named(parameters))
 
     def _execute(self, folder: Path, seed: int, stop: threading.Event) -> str:
         """Why the program failed, or nothing if it did not."""

@@ -15,6 +15,8 @@ from torchrace.models.forms import Form, Forms
 from torchrace.models.layout import Layout
 from torchrace.problem.bounds import Bounds
 from torchrace.problem.covariance import Covariance
+from torchrace.problem.networks.directions import Tail
+from torchrace.problem.networks.prior import NetworkPrior
 from torchrace.problem.prior import PriorMap
 from torchrace.problem.problem import Problem
 from torchrace.storage import Arrays
@@ -36,7 +38,11 @@ def problem_arrays(problem: Problem) -> Arrays:
         )
     tensors |= {name: value for name, value in optional.items() if value is not None}
     tensors |= {f"kept_{name}": value for name, value in problem.kept.items()}
+    for index, network in enumerate(prior.networks.values()):
+        tensors |= trialwise.flatten(network, f"network{index}.")
     arrays = {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
+    if prior.networks:
+        arrays["networks"] = np.array(json.dumps(list(prior.networks)))
     forms = (
         model.forms if model.forms.size else Forms({"": Form(tuple(problem.observations.shape))})
     )
@@ -54,7 +60,7 @@ class SavedProblem:
         self.tensors = saved = {
             name: torch.from_numpy(array)
             for name, array in arrays.items()
-            if not name.startswith(("forms", "layout"))
+            if not name.startswith(("forms", "layout", "networks"))
         }
         self.kept = trialwise.under(saved, "kept_")
         self.forms = Forms.from_arrays(arrays)
@@ -67,6 +73,10 @@ class SavedProblem:
             if bounded
             else None,
             saved.get("prior_start"),
+            {
+                name: self._network(i)
+                for i, name in enumerate(json.loads(str(arrays.get("networks", "[]"))))
+            },
         )
         self.noise, self.observations = self._covariance("noise"), saved["observations"]
         members = saved.get("estimated_members")
@@ -95,6 +105,12 @@ class SavedProblem:
         group, index, label = self.places[self.present[present]]
         value, name = self.observations[self.present[present]], f"{label}, " * bool(label)
         return f"{group or 'observation'} {index + 1} ({name}index {index}, value {value:g})"
+
+    def _network(self, index: int) -> NetworkPrior:
+        saved = trialwise.under(self.tensors, f"network{index}.")
+        heads = dict.fromkeys(name.split(".")[1] for name in saved if name.startswith("tails."))
+        tails = {head: Tail(**trialwise.under(saved, f"tails.{head}.")) for head in heads}
+        return NetworkPrior(saved["entries"], saved["coordinates"], saved["sd"], tails)
 
     def _covariance(self, prefix: str) -> Covariance:
         roots = (self.tensors.get(f"{prefix}_{name}") for name in ("root", "inverse_root"))

@@ -50,6 +50,13 @@ class Covariance:
         )
 
     @classmethod
+    def of_root(cls, root: Tensor) -> Self:
+        """RᵀR, whose whitened coordinates are the rows of the `[rank, n]` root R."""
+        sd = root.norm(dim=0)
+        scaled = (root / sd)[:, sd > 0]
+        return cls(sd, scaled, torch.linalg.pinv(scaled))
+
+    @classmethod
     def dense(cls, matrix: Tensor, singular: bool = False) -> Self:
         _require_positive(matrix.diagonal(), "variance", "not positive definite: ")
         sd = matrix.diagonal().sqrt()

@@ -1,6 +1,7 @@
 """A Gaussian prior, and the map from its coordinates to physical values."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -9,6 +10,7 @@ from torchrace import seeds
 from torchrace.models.layout import Layout
 from torchrace.problem.bounds import Bounds
 from torchrace.problem.covariance import Covariance
+from torchrace.problem.networks.prior import NetworkPrior
 
 
 @dataclass(frozen=True)
@@ -18,6 +20,29 @@ class PriorMap:
     layout: Layout
     bounds: Bounds | None = None
     start: Tensor | None = None  # [rank], whitened: where a search begins, unless at the mean
+    networks: dict[str, NetworkPrior] = field(default_factory=dict)
+
+    @cached_property
+    def own(self) -> list[int]:
+        """The unknowns that are worth showing singly: all but the weights of `networks`."""
+        weights = {
+            index for network in self.networks.values() for index in network.entries.tolist()
+        }
+        return [index for index in range(len(self.mean)) if index not in weights]
+
+    def labels(self) -> list[str]:
+        """One for each unknown; a weight goes by its network's name."""
+        labels = self.layout.labels()
+        for name, network in self.networks.items():
+            for index in network.entries.tolist():
+                labels[index] = name
+        return labels
+
+    def with_tails(self, u: Tensor, generator: torch.Generator) -> Tensor:
+        """`[count, n_u]` values, with draws of what no search moves in the networks."""
+        for tail in (tail for network in self.networks.values() for tail in network.tails.values()):
+            u = tail.added(u, generator)
+        return u
 
     def from_white(self, white: Tensor) -> Tensor:
         """`[..., rank]` whitened coordinates -> `[..., n_u]` Gaussian coordinates."""

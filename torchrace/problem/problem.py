@@ -1,5 +1,6 @@
 """An inverse problem: a model, a prior, and noisy observations."""
 
+import sys
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Self
@@ -35,12 +36,15 @@ class Problem:
     noise_groups: NoiseGroups | None = None  # where `noise` is nominal, and has to be estimated
     kept: dict[str, Tensor] = field(default_factory=dict)  # arrays that the model is built from
 
+    set_up_runs: int = 0  # that every search is charged: the one that recorded a network's inputs
+    most_at_once: int = sys.maxsize
+
     def __post_init__(self) -> None:
         self.present: Tensor | slice = slice(None)
         if len(self.noise.sd) < len(self.observations):
             self.present = self.observations.isfinite().nonzero()[:, 0]
         run_bytes = self.model.scratch_bytes + 16 * (self.n_unknowns + len(self.observations))
-        self.chunk = max(1, self.memory_bytes // run_bytes)
+        self.chunk = min(max(1, self.memory_bytes // run_bytes), self.most_at_once)
 
     @property
     def n_unknowns(self) -> int:
@@ -66,7 +70,7 @@ class Problem:
     def true_profile(self) -> Tensor | None:
         """The true `[n_z]` forcing, where there is one."""
         if self.truth is None:
-            return None
+            return self.kept.get("true_profile")
         profile = self.model.profile(self.prior.to_physical(self.truth[None]))
         return None if profile is None else profile[0]
 

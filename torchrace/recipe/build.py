@@ -15,7 +15,8 @@ from torchrace.models.parameterizations import Grid, ModuleForcing
 from torchrace.problem.problem import Problem
 from torchrace.recipe import build_data, build_prior
 from torchrace.recipe.build_data import DataSet
-from torchrace.recipe.build_model import build_dynamics, build_model
+from torchrace.recipe.build_model import build_dynamics, build_model, named_for
+from torchrace.recipe.build_networks import check_networks, with_networks
 from torchrace.recipe.build_observations import observed
 from torchrace.recipe.build_prior import Progress
 from torchrace.recipe.inputs import Inputs
@@ -34,7 +35,7 @@ class Draft:
         assert layout is not None  # a fitted prior belongs to a module, which has one
         self.layout = layout
         if recipe.prior.named:
-            self.model.name_parameters(layout)
+            self.model.name_parameters(named_for(self.model, layout))
         self.truth, self.truth_is_fitted = build_data.given_truth(inputs, layout, self.model)
         if self.truth is not None and self.prior and self.prior.bounds and not self.truth_is_fitted:
             with inputs.about("data.truth"):
@@ -58,9 +59,25 @@ class Draft:
         ):
             with inputs.about("data.windows"):
                 limits.require_memory(recipe.data.windows * self.model.scratch_bytes, "the set-up")
+        check_networks(inputs)
         self.positions, self.noise_groups = self._positions(), self._noise_groups()
 
+    @property
+    def unknowns(self) -> int:
+        """How many are searched. Until the set-up, a network counts as one."""
+        if self.inputs.recipe.prior.networks:
+            return len(self.inputs.recipe.prior.networks)
+        return self.prior.covariance.rank if self.prior else self.layout.size
+
     def finish(self, progress: Progress = lambda step, share: None) -> Problem:
+        problem = self._on_weights(progress)
+        return (
+            with_networks(self.inputs, problem, progress)
+            if self.inputs.recipe.prior.networks
+            else problem
+        )
+
+    def _on_weights(self, progress: Progress) -> Problem:
         inputs, model, truth, prior = self.inputs, self.model, self.truth, self.prior
         forcing = model.parameterization if isinstance(model, LorenzModel) else None
         if isinstance(forcing, ModuleForcing):
@@ -118,7 +135,7 @@ class Draft:
     def _noise_groups(self) -> NoiseGroups | None:
         if not self.observed or not (groups := self.observed.noise_groups):
             return None
-        unknowns = self.prior.covariance.rank if self.prior else self.layout.size
+        unknowns = self.unknowns
         with self.inputs.about(
             "data.noise_sd" if "" in self.observed.forms.groups else "data.groups"
         ):

@@ -1,6 +1,7 @@
 """`[[methods]]`, `[race]` and `[calibrate]` -> the contestants and their rules."""
 
 import math
+import sys
 from typing import Any
 
 import torch
@@ -22,6 +23,7 @@ from torchrace.racing.policy import RacePolicy
 from torchrace.recipe.inputs import Inputs
 
 PATIENCE, ITERATIONS, AUTO_ITERATIONS = 10, 100, 2000
+FEWEST_ROUNDS = 8  # that a budget has to last, however many runs could go at once
 
 
 class Planner:
@@ -73,6 +75,12 @@ class Planner:
         if isinstance(method, Auto):
             method.scattered, method.settles, method.groups = True, True, self.groups
             method.cloud_first |= budget is not None and budget < 2 * (self.unknowns + 2)
+            if table.batch_size:
+                method.width = max(
+                    1,
+                    min(table.batch_size, (table.budget or sys.maxsize) // FEWEST_ROUNDS)
+                    // table.restarts,
+                )
         entry = self._entry("calibrate.method", table.method, method, table.restarts)
         with self.inputs.about("calibrate"):
             if by_ask_and_tell and isinstance(entry.method, DerivativeMethod):
@@ -93,6 +101,7 @@ class Planner:
             nominal_target=float(table.target is None and not sampling),
             max_iterations=table.max_iterations or (AUTO_ITERATIONS if automatic else ITERATIONS),
             on_failure=table.on_failure,
+            batch_size=table.batch_size,
             budget=budget,
             total_budget=table.budget or math.inf,
             uncertainty=table.uncertainty,

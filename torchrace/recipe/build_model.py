@@ -19,8 +19,8 @@ from torchrace.models.conventions import Calls
 from torchrace.models.custom import CustomDynamics
 from torchrace.models.dynamics import LorenzModel, NeuralLorenz
 from torchrace.models.forms import UNKNOWN
+from torchrace.models.layout import Layout
 from torchrace.models.members import MemberModel
-from torchrace.models.modules import Action, FlatModule
 from torchrace.models.outcomes import FunctionRunner
 from torchrace.models.parameterizations import (
     Constants,
@@ -33,6 +33,7 @@ from torchrace.models.parameterizations import (
 from torchrace.models.readout import Times
 from torchrace.models.seeding import seeded
 from torchrace.recipe.build_program import build_program
+from torchrace.recipe.build_unknowns import build_module, choose_unknowns, handed_networks
 from torchrace.recipe.inputs import Inputs
 from torchrace.tables.model import Integrated
 
@@ -41,6 +42,23 @@ FAR_START = 10  # times the data's span: a path that begins so long before them 
 
 def build_model(inputs: Inputs) -> Model:
     """The model, which does not yet know the prior's names or the number of observations."""
+    model = _of_kind(inputs)
+    if inputs.recipe.prior.networks and not model.module:
+        with inputs.about("prior.networks"):
+            if model.layout:
+                raise InputError(
+                    "a Lorenz system has a network only with parameterization.kind 'module'"
+                )
+        model.networks = handed_networks(inputs)
+    return model
+
+
+def named_for(model: Model, layout: Layout) -> Layout:
+    """The prior's names, as the model is handed them."""
+    return replace(layout, networks={name: own.handed for name, own in model.networks.items()})
+
+
+def _of_kind(inputs: Inputs) -> Model:
     table = inputs.recipe.model
     match table:
         case tables.Lorenz63() | tables.Lorenz96():
@@ -57,10 +75,12 @@ def build_model(inputs: Inputs) -> Model:
             function = inputs.code("model.function", table.function)
             dtype = table.precision and getattr(torch, table.precision)
             if isinstance(function, nn.Module | type):
-                module = _module(
+                module = build_module(
                     inputs, "model.function", function, table.arguments, partial(called, UNKNOWN)
                 )
-                return ModuleModel(module, dtype, table.workers)
+                return ModuleModel(
+                    choose_unknowns(inputs, "model.function", module), dtype, table.workers
+                )
             with inputs.about("model.workers"):
                 if table.workers > 1:
                     raise InputError('this function takes the whole batch; use kind = "function"')
@@ -90,7 +110,9 @@ def build_dynamics(inputs: Inputs, key: str, table: tables.Dynamics) -> CustomDy
         with inputs.about(f"{key}.observables"), users_fault("building them"), seeded(0):
             observables = observables()
     dry_run = partial(calls.dry_run, table.start)
-    module = _module(inputs, f"{key}.{rule}", factory, table.arguments, dry_run, observables)
+    module = build_module(inputs, f"{key}.{rule}", factory, table.arguments, dry_run, observables)
+    if key == "model":
+        choose_unknowns(inputs, f"{key}.{rule}", module)
     dtype = getattr(torch, table.precision) if table.precision else module.precision
     given, state = inputs.recipe.initial_state, torch.ones(size)
     if key == "model" and given.mean is not None:
@@ -138,38 +160,6 @@ def _schedule(table: Integrated, spinup: float, window: float) -> Schedule:
     )
 
 
-def _module(
-    inputs: Inputs,
-    key: str,
-    factory: Any,
-    arguments: dict[str, Any],
-    dry_run: Action,
-    observables: Any = None,
-) -> FlatModule:
-    made = isinstance(factory, nn.Module)
-    with inputs.about(key), users_fault("building the module"):
-        if made and arguments:
-            raise InputError("this module is built already, so it takes no arguments")
-        module = FlatModule(
-            (lambda: factory) if made else partial(factory, **arguments), dry_run, observables
-        )
-        if key.startswith("data."):
-            return module
-        if not module.layout.size:
-            raise InputError("the module has no trainable parameters, so nothing is unknown")
-    choose_unknowns(inputs, module)
-    return module
-
-
-def choose_unknowns(inputs: Inputs, module: FlatModule) -> None:
-    prior = inputs.recipe.prior
-    if prior.only is None:
-        return
-    with inputs.about("prior.only"):
-        names = [name for pattern in prior.only for name in module.matching(pattern)]
-    module.fit([*names, *(prior.parameters or ())])
-
-
 def _parameterization(
     inputs: Inputs, model: tables.Lorenz63 | tables.Lorenz96, size: int
 ) -> Parameterization:
@@ -194,8 +184,10 @@ def _parameterization(
     key = "parameterization.module"
     factory = forcing_net if table.module is None else inputs.code(key, table.module)
     span = table.inputs[0], table.inputs[1]
-    module = _module(inputs, key, factory, table.arguments, partial(at_sites, size, span))
-    forcing = ModuleForcing(module, size, span, table.offset, table.scale)
+    module = build_module(inputs, key, factory, table.arguments, partial(at_sites, size, span))
+    forcing = ModuleForcing(
+        choose_unknowns(inputs, key, module), size, span, table.offset, table.scale
+    )
     with inputs.about(key):
         forcing(module.current_values().to(getattr(torch, model.precision)).expand(2, -1))
         if forcing.batcher.first_error:

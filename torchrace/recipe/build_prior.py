@@ -8,20 +8,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrace import limits
+from torchrace import limits, tables
 from torchrace.errors import InputError, log
 from torchrace.models.base import Model
 from torchrace.models.layout import Layout
+from torchrace.models.modules import submodule
 from torchrace.models.parameterizations import ModuleForcing
 from torchrace.problem import cache, covariance, descents, fitting
 from torchrace.problem.bounds import Bounds
 from torchrace.problem.covariance import Covariance
+from torchrace.problem.fitted import UNNAMED
 from torchrace.problem.prior import PriorMap
 from torchrace.recipe import build_named
+from torchrace.recipe.build_unknowns import within
 from torchrace.recipe.inputs import Inputs
 
 Progress = Callable[[str, float], None]  # a step of the set-up, and the share of it that is done
-UNNAMED = "u"
 WITNESS_SHIFT = 0.3  # of all weights, so that no layer which starts at zero hides the others
 
 
@@ -31,6 +33,8 @@ def given_prior(inputs: Inputs, model: Model) -> PriorMap | None:
     with inputs.about("prior.only"):
         if table.only and not model.module:
             raise InputError("this picks among a module's parameters, and the model is no module")
+    if table.networks and table.kind == "gaussian":
+        return _beside_networks(inputs, model)
     if table.parameters:
         return build_named.from_tables(
             inputs, table.parameters, model.layout, _defaults(inputs, model)
@@ -68,6 +72,20 @@ def given_prior(inputs: Inputs, model: Model) -> PriorMap | None:
         with inputs.about("prior.samples"):
             spread = estimated(samples, table.shrinkage, "prior")
     return _gaussian(inputs, mean, spread, layout or Layout({UNNAMED: (len(mean),)}))
+
+
+def _beside_networks(inputs: Inputs, model: Model) -> PriorMap:
+    """The networks' weights have a stand-in, until `build_networks` has set them up."""
+    table, defaults = inputs.recipe.prior, _defaults(inputs, model)
+    named = dict(table.parameters or {})
+    for name, module in model.networks.items():
+        named[name] = tables.Parameter.model_construct(mean=module.current_values(), sd=1.0)
+    if whole := model.module:
+        for network in (submodule(whole.template, name) for name in table.networks or ()):
+            defaults.sd.update(
+                {k: torch.ones_like(defaults.mean[k]) for k in within(whole, network).values()}
+            )
+    return build_named.from_tables(inputs, named, model.layout, defaults)
 
 
 def _defaults(inputs: Inputs, model: Model) -> build_named.Defaults:

@@ -8,7 +8,7 @@ from torchrace.datafiles import Labelled
 from torchrace.models.dynamics import InitialState, OdeModel
 from torchrace.problem.arrays import SavedProblem
 from torchrace.problem.problem import Problem
-from torchrace.recipe.build_model import build_model
+from torchrace.recipe.build_model import build_model, named_for
 from torchrace.recipe.inputs import LIVE, Inputs
 from torchrace.storage import Arrays
 from torchrace.tables.base import Table
@@ -70,10 +70,19 @@ def restore_problem(inputs: Inputs, arrays: Arrays) -> Problem:
     model.outputs = len(observations)
     model.expect(saved.forms)
     if recipe.prior.named:
-        model.name_parameters(prior.layout)
+        model.name_parameters(named_for(model, prior.layout))
     if isinstance(model, OdeModel):
         model.initial_state = InitialState(
             saved.tensors["state_mean"], saved.tensors["state_factor"]
         )
     known = saved.tensors.get("truth"), saved.tensors.get("positions"), recipe.race.run_bytes
-    return Problem(model, prior, observations, saved.noise, *known, saved.noise_groups, saved.kept)
+    return Problem(
+        model,
+        prior,
+        observations,
+        saved.noise,
+        *known,
+        saved.noise_groups,
+        saved.kept,
+        int(saved.kept.get("runs", 0)),
+    )

@@ -58,7 +58,8 @@ def show_table(content: TextTable) -> None:
     say(f"\n{content.title}", "bold")
     # A log file has no width to fit.
     wide = Console(markup=False, highlight=False, emoji=False, width=400)
-    (terminal if terminal.is_terminal else wide).print(table)
+    if content.rows:
+        (terminal if terminal.is_terminal else wide).print(table)
     for note in content.notes:
         say(note, "dim")
 

@@ -45,18 +45,20 @@ def parameters(run: Run) -> Figure | None:
     calibration's ensemble. At most the first eight unknowns are shown."""
     if "prior_profiles" in run.diagnostics and run.layout.size > SHOWN_PARAMETERS:
         return None
+    if not (own := run.setup.prior.own[:SHOWN_PARAMETERS]):
+        return None
     if isinstance(run, SavedCalibration) and run.heats and run.posterior:
         return None  # the posterior's own figures say more
     clouds = {label: record.physical.numpy() for label, record in run.finalists.items()}
     if isinstance(run, SavedCalibration):
         clouds = dict.fromkeys(clouds, run.ensemble) if clouds else {}
     palette, truth = style.colours(run.methods), run.diagnostics.get("truth")
-    names = run.layout.labels()[:SHOWN_PARAMETERS]
+    names = [run.layout.labels()[index] for index in own]
     columns = min(4, len(names))
     figure, panels = style.panels(columns, -(-len(names) // columns), 1.3 + 0.35 * len(clouds))
     rows = [(run.diagnostics["prior_draws"][1:], PRIOR["color"])]
     rows += [(cloud[:500], palette[label]) for label, cloud in clouds.items()]
-    for index, (axes, name) in enumerate(zip(panels, names, strict=False)):
+    for index, axes, name in zip(own, panels, names, strict=False):
         for row, (cloud, colour) in enumerate(rows):
             jitter = np.linspace(-0.25, 0.25, len(cloud) + 2)[1:-1]
             axes.plot(cloud[:, index], row + jitter, ".", color=colour, alpha=0.6)

@@ -84,7 +84,7 @@ def _fit_panels(
 def marginals(run: SavedCalibration) -> Figure | None:
     """The prior beside the posterior. Of many unknowns, the 95 % intervals in units of the prior;
     of over a hundred, those that the data narrow most."""
-    if not run.heats or not (posterior := run.posterior):
+    if not run.heats or not (posterior := run.posterior) or not _narrowest(posterior, 1):
         return None
     if len(chosen := _narrowest(posterior, ONE_PANEL_EACH + 1)) > ONE_PANEL_EACH:
         return _intervals(run, posterior)
@@ -145,6 +145,8 @@ def _density(
 def _narrowest(posterior: Posterior, count: int) -> list[int]:
     narrowing = posterior.narrowings
     free = posterior.prior.covariance.sd > 0
+    for network in posterior.prior.networks.values():
+        free[network.entries] = False
     return sorted(
         (narrowing * free).argsort(descending=True)[: min(count, int(free.sum()))].tolist()
     )
@@ -179,7 +181,7 @@ def _intervals(run: SavedCalibration, posterior: Posterior) -> Figure:
 def corner(run: SavedCalibration) -> Figure | None:
     """The posterior of each parameter and of each pair, whose shades hold 68 and 95 % of it. Of
     many unknowns, the six that the data narrow most."""
-    if not run.heats or not (posterior := run.posterior):
+    if not run.heats or not (posterior := run.posterior) or not _narrowest(posterior, 1):
         return None
     chosen, names, colour = _narrowest(posterior, CORNER), run.layout.labels(), _colour(run)
     count = max(200, min(DRAWS, 20_000_000 // len(names)))

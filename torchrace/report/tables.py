@@ -8,6 +8,8 @@ from dataclasses import astuple, fields
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from torchrace import storage
 from torchrace.calibration.analysis import SavedCalibration, spread
 from torchrace.calibration.diagnosis import at_bounds
@@ -42,13 +44,14 @@ def write_tables(run: Run) -> None:
         if isinstance(run, SavedCalibration)
         else run.board
     )
-    contestants, names = board.contestants.values(), run.layout.labels()
+    own, labels = run.setup.prior.own, run.layout.labels()
+    contestants, names = board.contestants.values(), [labels[index] for index in own]
     header = [*TRIAL_KEYS, "target", "status", "iterations", "cost", "total_runs", "rmse"]
     header += ["verified_rmse"] if run.manifest["verify"] else []
     rows = (row[: len(header)] for c in contestants for row in _trials(c, run.targets))
     write_csv(run.path / "trials.csv", header, rows)
     estimates = (
-        [c.label, c.members, trial, rmse, *c.record.physical[trial].tolist()]
+        [c.label, c.members, trial, rmse, *c.record.physical[trial, own].tolist()]
         for c in contestants
         for trial, rmse in enumerate(c.record.rmse.tolist())
     )
@@ -72,9 +75,10 @@ def _trials(contestant: Contestant, targets: Sequence[float]) -> Iterator[list[A
 
 
 def _write_calibration(run: SavedCalibration, names: list[str]) -> None:
-    heat, best, ensemble = run.heat, run.best, run.ensemble
+    heat, best, own = run.heat, run.best, run.setup.prior.own
+    ensemble = run.ensemble[:, own]
     width = "uncertainty" if run.spread_is_uncertainty else "spread"
-    columns = names, heat.record.physical[best].tolist(), spread(ensemble).tolist()
+    columns = names, heat.record.physical[best, own].tolist(), spread(ensemble).tolist()
     write_csv(run.path / "parameters.csv", ["name", "estimate", width], zip(*columns, strict=True))
     write_csv(run.path / "ensemble.csv", names, (member.tolist() for member in ensemble))
     data = run.problem["observations"].tolist(), run.noise_sd.tolist()
@@ -97,21 +101,23 @@ def _write_posterior(run: SavedCalibration, posterior: Posterior, names: list[st
     groups = {
         i: number for number, group in enumerate(posterior.acting_together(), 1) for i in group
     }
-    low, high = posterior.ends(LEVEL).tolist()
+    own = posterior.prior.own
+    low, high = posterior.ends(LEVEL)[:, own].tolist()
     columns = {
         "name": names,
-        "mean": posterior.moments[0].tolist(),
-        "sd": posterior.moments[1].tolist(),
+        "mean": posterior.moments[0][own].tolist(),
+        "sd": posterior.moments[1][own].tolist(),
         "low": low,
         "high": high,
-        "narrowing": posterior.narrowings.tolist(),
-        "at_bound": [("", "upper", "lower")[int(side)] for side in at_bounds(run.fit).tolist()],
-        "together": [groups.get(index, "") for index in range(len(names))],
+        "narrowing": posterior.narrowings[own].tolist(),
+        "at_bound": [
+            ("", "upper", "lower")[int(side)] for side in at_bounds(run.fit)[own].tolist()
+        ],
+        "together": [groups.get(index, "") for index in own],
         "reliable": [posterior.reliable] * len(names),
     }
     write_csv(run.path / "posterior.csv", list(columns), zip(*columns.values(), strict=True))
     if len(names) <= MOST_COMPARED:
-        rows = (
-            [name, *row] for name, row in zip(names, posterior.correlation.tolist(), strict=True)
-        )
+        matrix = posterior.correlations(torch.tensor(own, dtype=torch.int64)).tolist()
+        rows = ([name, *row] for name, row in zip(names, matrix, strict=True))
         write_csv(run.path / "correlation.csv", ["name", *names], rows)

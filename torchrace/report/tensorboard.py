@@ -8,6 +8,7 @@ import time
 from functools import cached_property
 from pathlib import Path
 
+import matplotlib
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
@@ -20,7 +21,8 @@ from torchrace import storage
 from torchrace.engine.driver import Listener
 from torchrace.engine.folder import RunFolder, slug
 from torchrace.engine.heat import Heat, HeatId
-from torchrace.report import style
+from torchrace.report import network_figures, style
+from torchrace.report.opening import Run
 
 IMAGE_SECONDS = 5.0  # between pictures of unfinished heats
 _BAND = ["rmse/median", "rmse/p05", "rmse/p95"]
@@ -43,9 +45,7 @@ class Board(Listener):
         if heat.id.first_trial or not heat.history:
             return
         name = self.folder.manifest.get("tensorboard_run")
-        place = (
-            self.folder.path / "tensorboard" / (name or f"{slug(heat.id.label)}-{heat.id.members}")
-        )
+        place = _runs(self.folder) / (name or f"{slug(heat.id.label)}-{heat.id.members}")
         with storage.writing(place):
             events = [] if heat.id in self.steps else _begin(place)
             steps = self.steps.setdefault(heat.id, [])
@@ -79,11 +79,32 @@ class Board(Listener):
         axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
         axes.relim()
         axes.autoscale_view()
-        canvas = FigureCanvasAgg(self._figure)
-        canvas.draw()
-        return summary.image(
-            "forcing", np.asarray(canvas.buffer_rgba())[..., :3], dataformats="HWC"
-        )
+        return _image("forcing", self._figure)
+
+
+def _runs(folder: RunFolder) -> Path:
+    return folder.path / "tensorboard"
+
+
+def _image(tag: str, figure: Figure) -> Summary:
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    return summary.image(tag, np.asarray(canvas.buffer_rgba())[..., :3], dataformats="HWC")
+
+
+def show_networks(run: Run) -> None:
+    """The report's figure of the learned functions, at the run's last step."""
+    with matplotlib.rc_context(style.SETTINGS):
+        if (figure := network_figures.networks(run)) is None:
+            return
+        image = _image("networks", figure)
+    place = _runs(run.folder) / run.manifest.get("tensorboard_run", "networks")
+    step = max(int(heat.record.runs.max()) for heat in run.heats)
+    event = Event(wall_time=time.time(), step=step, summary=image)
+    with storage.writing(place):
+        place.mkdir(parents=True, exist_ok=True)
+        with (place / f"events.out.tfevents.{time.time_ns()}.torchrace").open("ab") as file:
+            RecordWriter(file).write(event.SerializeToString())
 
 
 def _begin(place: Path) -> list[Event]:

@@ -17,6 +17,7 @@ from torchrace.racing.analysis import SavedRace
 from torchrace.report import (
     fit_figures,
     landscapes,
+    network_figures,
     posterior_figures,
     race_figures,
     style,
@@ -83,7 +84,12 @@ def write_comparison(runs: Sequence[SavedRace], out: Path) -> Path:
 
 def drawn(run: Run) -> Iterator[tuple[str, Figure, str]]:
     """Each figure that applies to the run, between its name and its caption."""
-    for draw in (*(_RACE if isinstance(run, SavedRace) else _CALIBRATION), *_BOTH, *_LANDSCAPES):
+    for draw in (
+        network_figures.networks,
+        *(_RACE if isinstance(run, SavedRace) else _CALIBRATION),
+        *_BOTH,
+        *_LANDSCAPES,
+    ):
         with matplotlib.rc_context(style.SETTINGS), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing from font")
             if (figure := draw(run)) is not None:

@@ -12,18 +12,19 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchrace import tables
+from torchrace import storage, tables
 from torchrace.calibration.analysis import STATE_DICT, SavedCalibration
 from torchrace.calibration.record import FitRecord
 from torchrace.engine import rounds
-from torchrace.engine.folder import REPLAY_START
+from torchrace.engine.folder import REPLAY_START, slug
 from torchrace.engine.heat import Heat
 from torchrace.engine.loop import Loop
 from torchrace.errors import InputError, RunError, about
 from torchrace.kernels.dispatch import choose_device
 from torchrace.migration import open_folder
+from torchrace.problem.prior import PriorMap
 from torchrace.recipe.opening import Keys, MethodLike, ModelLike, Place, drafted
 from torchrace.recipe.saving import live_objects
 from torchrace.report.tables import write_csv
@@ -44,7 +45,8 @@ class Batch:
         values: `[row, n_u]`.
         parameters: The same by name, `[row, ...]`.
         tensors: The same on the campaign's device; those of a module have its precision.
-        file: The same as CSV; None with `out=False`.
+        file: The same as CSV, in which a network is the name of its file. None with `out=False`.
+        networks: By name in `prior.networks`, a module for each row.
     """
 
     number: int
@@ -52,6 +54,7 @@ class Batch:
     parameters: dict[str, NDArray[np.float64]]
     tensors: dict[str, Tensor]
     file: Path | None
+    networks: dict[str, list[nn.Module]]
 
 
 class Campaign:
@@ -83,6 +86,7 @@ class Campaign:
         methods: Sequence[MethodLike] | None = None,
         report: tables.Report | Keys = None,
         description: str | None = None,
+        batch_size: int | None = None,
         out: Out = None,
         device: str | None = None,
         settings: Keys = None,
@@ -93,6 +97,8 @@ class Campaign:
         """
         if recipe is None and model is None:
             model = tables.External()
+        if batch_size is not None:
+            settings = {"calibrate.batch_size": batch_size, **(settings or {})}
         draft = drafted(dict(locals()))
         draft_plan(draft, "campaign")
         with started(draft, "campaign", out, "cpu", lambda *_: None) as study:
@@ -106,16 +112,18 @@ class Campaign:
         with self._opened() as progress:
             if progress.loop.heat.finished:
                 return None
-            problem, file = progress.study.problem, None
-            layout, module = problem.prior.layout, problem.model.module
-            values = problem.prior.to_physical(progress.points)
+            study, file = progress.study, None
+            prior, fitted = study.problem.prior, study.fitted
+            values = prior.to_physical(progress.due)
+            copies = [fitted.networks(row) for row in values] if prior.networks else []
+            networks = {name: [own[name] for own in copies] for name in prior.networks}
             if self.folder:
-                file = progress.study.folder.path / _file(progress.number, "parameters.csv")
-                write_csv(file, layout.labels(), values.tolist())
-            named = module.named(values) if module else layout.split(values)
+                file = study.folder.path / _file(progress.number, "parameters.csv")
+                _write_batch(file, prior, values, networks)
+            named = fitted.tensors(values)
             tensors = {name: part.to(self._device, copy=True) for name, part in named.items()}
             array = values.numpy().copy()
-            return Batch(progress.number, array, layout.split(array), tensors, file)
+            return Batch(progress.number, array, prior.layout.split(array), tensors, file, networks)
 
     def tell(self, batch: Batch | int, outputs: Any, force: bool = False) -> None:
         """Hand back the `outputs` of a `batch`, or of the batch of that number.
@@ -144,7 +152,7 @@ class Campaign:
         with self._opened() as progress:
             progress.save()
             study = progress.study
-            return Calibration._of(SavedCalibration(study.folder), study.problem.model.module)
+            return Calibration._of(SavedCalibration(study.folder), study.problem.model)
 
     @contextmanager
     def _opened(self) -> Iterator["_Progress"]:
@@ -161,6 +169,17 @@ class Campaign:
             progress = _Progress(study)
             progress.catch_up()
             yield progress
+
+
+def _write_batch(
+    file: Path, prior: PriorMap, values: Tensor, networks: dict[str, list[nn.Module]]
+) -> None:
+    rows, labels = values[:, prior.own].tolist(), prior.layout.labels()
+    for name, modules in networks.items():
+        for index, (row, module) in enumerate(zip(rows, modules, strict=True), 1):
+            row.append(f"{slug(name)}-{index:04d}.npz")
+            storage.write_arrays(file.with_name(row[-1]), storage.as_arrays(module.state_dict()))
+    write_csv(file, [*(labels[index] for index in prior.own), *networks], rows)
 
 
 def _file(number: int, name: str = "told.npz") -> str:
@@ -184,16 +203,22 @@ class _Progress:
             self.save()
             if error_bars := stages.error_bars(self.study):
                 self.loop, self.searching = Loop(self.study.problem, *error_bars), False
+        self.told: list[Tensor] = []  # of these points, where they take several batches
         self.points = self.loop.estimates() if self.loop.heat.finished else rounds.ask(self.loop)
 
     @property
     def number(self) -> int:
         heat = self.loop.heat
-        return (heat.record.batches or heat.iteration) + 1
+        return (heat.record.batches or heat.iteration) + len(self.told) + 1
+
+    @property
+    def due(self) -> Tensor:
+        """The `[row, n_u]` points of the next batch."""
+        return self.points[sum(map(len, self.told)) :][: self.loop.policy.batch_size]
 
     def checked(self, outputs: Any, force: bool) -> NDArray[np.float64]:
         problem = self.study.problem
-        table = told_table(outputs, len(self.points), problem.model.forms)
+        table = told_table(outputs, len(self.due), problem.model.forms)
         # A search that takes one step at a time has to hear that a step failed.
         stepping = self.number > 1 and not rounds.checking(self.loop)
         usable = 2 * np.isfinite(table[:, problem.present]).sum(1) >= problem.n_data
@@ -211,12 +236,15 @@ class _Progress:
         """Apply every batch that was told."""
         folder, first = self.study.folder, self.number
         while not self.loop.heat.finished and (told := folder.read(_file(number := self.number))):
-            if len(told["outputs"]) != len(self.points):
+            if len(told["outputs"]) != len(self.due):
                 raise RunError(
                     f"{folder.path / _file(number, '')} does not fit the saved state; "
                     "restore heats/ from a copy"
                 )
-            rounds.tell(self.loop, torch.tensor(told["outputs"]))
+            self.told.append(torch.tensor(told["outputs"]))
+            if len(self.due):
+                continue
+            rounds.tell(self.loop, torch.cat(self.told))
             self.loop.heat.record.batches, self.unsaved = number, True
             self._advance()
         if folder.on_disk and self.number > first:

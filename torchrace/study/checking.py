@@ -25,8 +25,8 @@ def describe(source: LoadedRecipe) -> str:
     outputs = draft.model.outputs
     data = counted(outputs, "observation") if outputs else "generated observations"
     gaps = f", {missing} of them missing" if missing else ""
-    unknowns = draft.prior.covariance.rank if draft.prior else draft.layout.size
-    lines = [f"{source.name} is valid: {counted(unknowns, 'unknown')}, {data}{gaps}"]
+    unknowns = counted(draft.unknowns, "network" if recipe.prior.networks else "unknown")
+    lines = [f"{source.name} is valid: {unknowns}, {data}{gaps}"]
     external = isinstance(draft.model, ExternalModel)
     racing = bool(recipe.methods) and not external and not draft.noise_groups
     if racing:
@@ -48,8 +48,10 @@ def trial_run(source: LoadedRecipe) -> Iterator[str]:
     prior, model = problem.prior, problem.model
     centre = prior.mean if prior.start is None else prior.from_white(prior.start)
     values = prior.to_physical(centre)
-    pairs = list(zip(prior.layout.labels(), values.tolist(), strict=True))[:SHOWN_ROWS]
-    yield f"\nOne run at {', '.join(f'{name} = {value:.6g}' for name, value in pairs)}"
+    pairs = list(zip(prior.layout.labels(), values.tolist(), strict=True))
+    shown = [f"{pairs[i][0]} = {pairs[i][1]:.6g}" for i in prior.own[:SHOWN_ROWS]]
+    shown += [f"the starting {name}" for name in prior.networks]
+    yield f"\nOne run at {', '.join(shown)}"
     if isinstance(model, CommandModel):
         for name, (deck, _) in model.runner.decks(values.numpy(), 0).items():
             lines = encoding.decode(deck, legacy=True).splitlines()

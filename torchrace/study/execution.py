@@ -20,11 +20,13 @@ from torchrace.engine.heat import HeatId
 from torchrace.engine.plan import Plan
 from torchrace.errors import log
 from torchrace.models.custom import CustomDynamics
+from torchrace.report.network_figures import LEARNED
 from torchrace.report.opening import Run, open_run
 from torchrace.report.progress import Watch
-from torchrace.report.tensorboard import Board
+from torchrace.report.tensorboard import Board, show_networks
 from torchrace.report.writing import write_report
 from torchrace.study import stages
+from torchrace.study.learned import learned_functions
 from torchrace.study.study import Study
 
 _ENDINGS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
@@ -60,14 +62,18 @@ def _drive(
 
 
 def conclude(study: Study) -> Run:
-    run, module = open_run(study.folder), study.problem.model.module
+    run = open_run(study.folder)
     if isinstance(run, SavedCalibration) and run.manifest["kind"] != "campaign":
         _halve_the_step(study, run)
+    if study.problem.prior.networks:
+        study.folder.write(LEARNED, learned_functions(study, run))
     if study.folder.on_disk:
-        if module and isinstance(run, SavedCalibration):
-            weights = module.fitted(run.heat.record.physical[run.best]).state_dict()
-            arrays = storage.as_arrays(weights)
-            storage.write_arrays(run.path / STATE_DICT, arrays)
+        if isinstance(run, SavedCalibration) and (
+            weights := study.fitted.state_dict(run.heat.record.physical[run.best])
+        ):
+            storage.write_arrays(run.path / STATE_DICT, storage.as_arrays(weights))
+        if run.manifest["tensorboard"]:
+            show_networks(run)
         write_report(run)
     return run
 

@@ -12,7 +12,8 @@ from torch import Tensor, nn
 
 from torchrace.calibration.analysis import REASONS, STATE_DICT, SavedCalibration, spread
 from torchrace.calibration.posterior.distribution import Posterior
-from torchrace.models.modules import FlatModule
+from torchrace.models.base import Model
+from torchrace.problem.fitted import Fitted
 from torchrace.racing.analysis import SavedRace
 from torchrace.racing.scoring import Score
 from torchrace.report import summaries, writing
@@ -74,6 +75,7 @@ class Calibration(_Result):
         rmse: Of the whitened misfit; about 1 for a good fit.
         iterations: Of the search.
         total_runs: Of all restarts, with the checks and the error bars.
+        rounds: Batches of runs that had to wait for each other, the error bars' too.
         parameters: The estimate: floats, and arrays in each parameter's shape.
         posterior: Its error bars; None if there are none.
         noise_sd: Where it was estimated: one number, or one for each group.
@@ -82,7 +84,8 @@ class Calibration(_Result):
         ensemble: The last one, `[member, ...]`.
         restarts: Every restart's estimate, `[restart, ...]`.
         module: A fitted copy of the model's module, if it has one.
-        state_dict: That copy's state.
+        networks: Fitted copies of those in `prior.networks`, by name.
+        state_dict: The module's state; without one, that of the network, or of all by name.
     """
 
     stopped: str
@@ -91,6 +94,7 @@ class Calibration(_Result):
     rmse: float
     iterations: int
     total_runs: int
+    rounds: int
     parameters: dict[str, Any]
     posterior: Posterior | None
     noise_sd: float | dict[str, float] | None
@@ -99,12 +103,15 @@ class Calibration(_Result):
     ensemble: dict[str, NDArray[np.float64]] = field(repr=False)
     restarts: dict[str, NDArray[np.float64]] = field(repr=False)
     module: nn.Module | None = field(repr=False)
+    networks: dict[str, nn.Module] = field(repr=False)
     state_dict: dict[str, Tensor] | None = field(repr=False)
 
     @classmethod
-    def _of(cls, run: SavedCalibration, module: FlatModule | None) -> Self:
+    def _of(cls, run: SavedCalibration, model: Model | None) -> Self:
         estimates, named, noise = run.heat.record.physical, run.layout.named, run.estimated_noise()
-        fitted = module.fitted(estimates[run.best]) if module else None
+        fitted, best = Fitted(model, run.setup.prior), estimates[run.best]
+        if run.posterior:
+            run.posterior.fitted = fitted
         stored = {k: torch.from_numpy(v) for k, v in (run.folder.read(STATE_DICT) or {}).items()}
         return cls(
             run,
@@ -115,6 +122,7 @@ class Calibration(_Result):
             rmse=float(run.rmse[run.best]),
             iterations=run.iterations,
             total_runs=run.total_runs,
+            rounds=run.rounds,
             parameters=named(estimates[run.best].numpy()),
             posterior=run.posterior,
             noise_sd=noise.get("", noise) if noise else None,
@@ -122,6 +130,7 @@ class Calibration(_Result):
             spread_is_uncertainty=run.spread_is_uncertainty,
             ensemble=named(run.ensemble),
             restarts=named(estimates.numpy()),
-            module=fitted,
-            state_dict=(stored or None) if fitted is None else fitted.state_dict(),
+            module=fitted.module(best),
+            networks=fitted.networks(best),
+            state_dict=fitted.state_dict(best) or stored or None,
         )

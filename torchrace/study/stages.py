@@ -33,6 +33,7 @@ def go_on(study: Study, mended: bool = True) -> None:
         if old and (again or _outdated(old, search, study.plan.policy)):
             again = again or search
             again.record.discarded += old.record.spent
+            again.record.rounds += old.record.rounds
             again.record.batches = old.record.batches
             folder.drop_heat(POSTERIOR_HEAT)
         if again:

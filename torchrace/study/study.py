@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal
@@ -23,6 +23,7 @@ from torchrace.models.command import CommandModel, last_batch_failed
 from torchrace.models.dynamics import LorenzModel
 from torchrace.problem.arrays import problem_arrays
 from torchrace.problem.diagnostics import diagnose
+from torchrace.problem.fitted import Fitted
 from torchrace.problem.problem import Problem
 from torchrace.recipe import loading, saving
 from torchrace.recipe.build import Draft
@@ -30,6 +31,7 @@ from torchrace.recipe.build_methods import Planner
 from torchrace.recipe.build_prior import Progress
 from torchrace.recipe.inputs import Inputs
 from torchrace.study import amending, provenance
+from torchrace.study.advice import prior_advice
 from torchrace.tables import Recipe
 
 Kind = Literal["race", "calibration", "campaign"]  # a campaign is a calibration by ask and tell
@@ -44,8 +46,14 @@ class Study:
     recipe: Recipe
 
     def __post_init__(self) -> None:
+        if size := self.plan.policy.batch_size:  # also for `lm`, which runs the model itself
+            self.problem = replace(self.problem, most_at_once=size)
         if isinstance(self.problem.model, CommandModel) and self.folder.on_disk:
             self.problem.model.workspace = self.folder.path.absolute() / "members"
+
+    @property
+    def fitted(self) -> Fitted:
+        return Fitted(self.problem.model, self.problem.prior)
 
 
 def draft_plan(draft: Draft, kind: Kind) -> Plan:
@@ -53,8 +61,11 @@ def draft_plan(draft: Draft, kind: Kind) -> Plan:
     if isinstance(draft.model, ExternalModel) and kind != "campaign":
         with draft.inputs.about("model.kind"):
             raise InputError('torchrace cannot run an "external" model; use `torchrace ask`')
-    unknowns = draft.prior.covariance.rank if draft.prior else draft.layout.size
-    sizes = unknowns, draft.model.outputs or 1
+    for name, table in (draft.inputs.recipe.prior.networks or {}).items():
+        with draft.inputs.about(f"prior.networks.{name}.inputs"):
+            if kind == "campaign" and table.inputs is None:
+                raise InputError("a campaign never runs the model, so this is required")
+    sizes = draft.unknowns, draft.model.outputs or 1
     return _plan(
         Planner(draft.inputs, draft.model, *sizes, draft.positions, draft.noise_groups), kind
     )
@@ -108,6 +119,7 @@ def _fill(study: Study, inputs: Inputs, manifest: dict[str, Any]) -> None:
             folder.write(saving.INLINE_ARRAYS, inline)
         manifest |= provenance.environment() | provenance.keep_inputs(inputs, folder.path)
     if kind != "race":
+        manifest["advice"] = prior_advice(problem, recipe)
         manifest["tensorboard_run"] = f"{safe_name(manifest['name'])}-fit"
     folder.write_manifest(manifest | _looks(recipe) | _describe(study.plan, problem))
 
@@ -156,7 +168,11 @@ def _looks(recipe: Recipe) -> dict[str, Any]:
 
 
 def _limits(plan: Plan) -> dict[str, Any]:
-    limits = {"targets": plan.policy.targets, "max_iterations": plan.policy.max_iterations}
+    limits = {
+        "targets": plan.policy.targets,
+        "max_iterations": plan.policy.max_iterations,
+        "batch_size": plan.policy.batch_size,
+    }
     return limits | {"uncertainty": getattr(plan.policy, "uncertainty", "none")}
 
 
@@ -186,6 +202,8 @@ def _introduce(study: Study, name: str, device: str, diagnostics: storage.Arrays
     sizes = f"{counted(problem.n_free, 'unknown')}, {data}{gaps}"
     writing = f". Writing to {study.folder.path}" * study.folder.on_disk
     log.info("%s: %s, on %s%s", name, sizes, device, writing)
+    if advice := prior_advice(problem, study.recipe):
+        log.warning("%s", advice)
     floor = diagnostics.get("floor", np.empty(0))
     if not (floor := floor[np.isfinite(floor)]).size:
         return

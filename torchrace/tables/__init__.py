@@ -17,11 +17,11 @@ from torchrace.tables.model import (
     Parameterization,
     Torch,
 )
-from torchrace.tables.prior import Parameter, Prior
+from torchrace.tables.prior import Network, Parameter, Prior
 from torchrace.tables.recipe import Calibrate, Race, Recipe, Report
 
 __all__ = [
     "Calibrate", "Command", "Data", "Dynamics", "External", "Function", "Group", "InitialState",
-    "Lorenz63", "Lorenz96", "Method", "OutputFile", "Parameter", "Parameterization", "Positions",
-    "Prior", "Race", "Recipe", "Report", "Sine", "Torch",
+    "Lorenz63", "Lorenz96", "Method", "Network", "OutputFile", "Parameter", "Parameterization",
+    "Positions", "Prior", "Race", "Recipe", "Report", "Sine", "Torch",
 ]  # fmt: skip

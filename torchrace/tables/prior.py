@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from torchrace import limits
-from torchrace.tables.base import Name, Positive, Seed, Share, Size, Table, Values
+from torchrace.tables.base import Code, Name, Positive, Seed, Share, Size, Table, Values
 
 
 class Parameter(Table):
@@ -56,6 +56,23 @@ class Parameter(Table):
         return self
 
 
+class Network(Table):
+    """A prior on a network's outputs, in place of one on its weights."""
+
+    output_sd: Values
+    """How far its outputs may be from today's: a number, or `[output]`."""
+    length: Positive | None = None
+    """The distance over which that error varies, in standard deviations of the inputs."""
+    inputs: Values = None
+    """`[count, ...]` typical inputs; by default they are recorded from one run of the model."""
+    module: Code = None
+    """The network itself, where the model is no module. It is handed over under this name."""
+    weights: Values = None
+    """Its `state_dict`, or a `.pt` or `.npz` file of that."""
+    directions: Annotated[int, Field(ge=1, le=1000)] | None = None
+    """How many changes of the outputs are searched; by default 20 or so, more for many outputs."""
+
+
 _PRIOR_KEYS = {
     "gaussian": {"mean", "sd", "covariance", "correlation_length", "samples", "shrinkage"}
     | {"parameters", "names", "ekp_file", "only"},
@@ -78,6 +95,8 @@ class Prior(Table):
     """The last two are the paper's, fitted to a neural forcing."""
     parameters: Annotated[dict[Name, Parameter], Field(min_length=1)] | None = None
     """A prior for each name."""
+    networks: Annotated[dict[Name, Network], Field(min_length=1, max_length=100)] | None = None
+    """By a submodule's dotted name, or "parameterization" for a Lorenz forcing."""
     only: Annotated[list[str], Field(min_length=1)] | None = None
     """Patterns such as `"network.2.*"`: the module's other parameters stay as they are."""
     ekp_file: str | None = None
@@ -110,11 +129,11 @@ class Prior(Table):
     @property
     def named(self) -> bool:
         """Whether the model gets its parameters by name."""
-        return bool(self.given("parameters", "names", "ekp_file"))
+        return bool(self.given("parameters", "names", "ekp_file", "networks"))
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        unused = self.model_fields_set - _PRIOR_KEYS[self.kind] - {"kind"}
+        unused = self.model_fields_set - _PRIOR_KEYS[self.kind] - {"kind", "networks"}
         self.refuse(f"to kind {self.kind!r}", *sorted(unused))
         if self.kind != "gaussian":
             return self
@@ -122,8 +141,12 @@ class Prior(Table):
         self.at_most_one(*spreads[1:])
         if self.parameters:
             self.refuse("beside parameters", *spreads[2:], "correlation_length")
-        if not self.given(*spreads):
-            raise ValueError(f"expected one of {', '.join(spreads)}")
+        if not self.given(*spreads, *["networks"] * (not self.only)):
+            raise ValueError(
+                f"expected one of {', '.join(spreads)}{', networks' * (not self.only)}"
+            )
+        if self.networks:
+            self.refuse("beside networks", "names", "ekp_file", "correlation_length", *spreads[2:])
         if (self.parameters and self.sd is None) or self.ekp_file:
             self.refuse("beside named parameters", "mean", "names")
         if self.sd is None:

@@ -47,6 +47,8 @@ class Calibrate(Table):
     """Stop at the first RMSE below this; by default, once the estimate has settled."""
     budget: Count | None = None
     """Forward runs in all, those for the error bars too."""
+    batch_size: Annotated[Count, Field(le=limits.MEMBERS)] | None = None
+    """The runs that you can make at once. No round is larger, and `auto` fills them."""
     max_iterations: Iterations | None = None
     """100, or 2,000 for `auto`."""
     patience: Count | None = None

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -18,6 +19,8 @@ from torchrace.calibration.posterior.sampling import Sampler, effective_size
 from torchrace.calibration.posterior.valley import Valley
 from torchrace.calibration.posterior.widening import Widening
 from torchrace.errors import InputError
+from torchrace.models.seeding import seeded
+from torchrace.problem.fitted import Fitted
 from torchrace.problem.prior import PriorMap
 
 CHAINS, DRAWS = 4, 1000  # for ArviZ
@@ -42,6 +45,7 @@ class Posterior(ABC):
 
     def __init__(self, prior: PriorMap, linear: Linearisation) -> None:
         self.prior, self.linear = prior, linear
+        self.fitted = Fitted(None, prior)  # a result gives it the model
 
     @property
     def mean(self) -> dict[str, Any]:
@@ -71,7 +75,8 @@ class Posterior(ABC):
 
     @property
     def _compared(self) -> Tensor:
-        return self.narrowings.argsort(descending=True)[:MOST_COMPARED].sort().values
+        own = torch.tensor(self.prior.own, dtype=torch.int64)
+        return own[self.narrowings[own].argsort(descending=True)[:MOST_COMPARED]].sort().values
 
     def strongest_correlations(self, count: int) -> list[tuple[int, int, float]]:
         """Up to `count` pairs of unknowns with their correlation, the strongest first."""
@@ -128,8 +133,33 @@ class Posterior(ABC):
         if not isinstance(count, int | np.integer) or count < 1:
             raise InputError(f"expected a positive whole number of draws, got {count!r}")
         limits.require_memory(32 * count * len(self.prior.mean), f"{count:,} draws")
-        white = self._white_draws(int(count), seeds.generator("posterior", int(seed)))
-        return self.prior.to_physical(self.prior.from_white(white))
+        generator = seeds.generator("posterior", int(seed))
+        u = self.prior.from_white(self._white_draws(int(count), generator))
+        return self.prior.to_physical(self.prior.with_tails(u, generator))
+
+    def predict(self, function: Callable[[Any], Any], count: int = 200, seed: int = 0) -> Any:
+        """`[count, ...]`: the values of `function` at so many draws, the same for the same `seed`.
+
+        It gets what the model gets, or a copy of the model's module. The result is a tensor if it
+        returns tensors, a dict if it returns dicts, and otherwise an array. A network's draws
+        include the prior's spread in the directions that were not searched.
+        """
+        draws = self.draws(count, seed)
+        with torch.no_grad(), seeded(seeds.derive("predict", seed)):
+            if self.fitted.takes_batches:
+                return function(self.fitted.argument(draws))
+            return _stacked([function(self.fitted.argument(values)) for values in draws])
+
+    @property
+    def determined(self) -> dict[str, tuple[int, int]]:
+        """By network: along how many directions the data at least halve the prior's variance, and
+        how many were searched."""
+        found = {}
+        for name, network in self.prior.networks.items():
+            axes, gain = self.linear.axes[:, network.coordinates], 1 - self.linear.widths() ** 2
+            gains = torch.linalg.eigvalsh(axes.T @ (gain[:, None] * axes))
+            found[name] = int((gains >= 1 / 2).sum()), len(gains)
+        return found
 
     def to_arviz(self) -> Any:
         """Draws as four chains; no more of them than the effective sample size."""
@@ -169,6 +199,12 @@ class Posterior(ABC):
 
     @abstractmethod
     def _white_draws(self, count: int, generator: torch.Generator) -> Tensor: ...
+
+
+def _stacked(values: list[Any]) -> Any:
+    if isinstance(values[0], Mapping):
+        return {name: _stacked([value[name] for value in values]) for name in values[0]}
+    return torch.stack(values).detach() if isinstance(values[0], Tensor) else np.array(values)
 
 
 class LinearPosterior(Posterior):

@@ -76,6 +76,7 @@ class PosteriorMethod(AskTellMethod[trialwise.Flat]):
     start: PosteriorState = field(metadata=INTERNAL)  # from the search
     groups: NoiseGroups | None = field(metadata=INTERNAL)
     loadings: Tensor = field(metadata=INTERNAL)  # see `Check.findings`
+    width: int = field(default=0, metadata=INTERNAL)  # see `Auto`
 
     def init(self, task: Task, generator: torch.Generator) -> trialwise.Flat:
         state = trialwise.moved(self.start, task.device)
@@ -156,7 +157,7 @@ class PosteriorMethod(AskTellMethod[trialwise.Flat]):
         if state.stage == Stage.STENCIL:
             return replace(state, stencil=Stencil.first(centre[None]))
         noise = state.noise * algebra.rms(self._weights(state))[None]
-        pooled = Pooled.start(self._model(state), noise, generator)
+        pooled = Pooled.start(self._model(state), noise, generator, self.width)
         return replace(state, stage=Stage.CLOUDS, pooled=pooled)
 
     def _stencil(

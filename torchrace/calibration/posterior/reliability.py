@@ -158,7 +158,7 @@ class Reliability:
             return
         remedy = 'Use uncertainty = "sampled", or narrow the prior.'
         if found.shift.max() > LARGEST_SHIFT:
-            everything, sd = self.setup.prior.layout.labels(), self.setup.prior.covariance.sd
+            everything, sd = self.setup.prior.labels(), self.setup.prior.covariance.sd
             labels = [label for label, free in zip(everything, sd > 0, strict=True) if free]
             bent = [labels[i] for i in (found.shift > LARGEST_SHIFT).nonzero()[:, 0]]
             cause = (

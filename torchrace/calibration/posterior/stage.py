@@ -61,15 +61,18 @@ def posterior_plan(problem: Problem, plan: Plan, search: Heat[FitRecord]) -> Pla
     method = PosteriorMethod(
         start=replace(start, sampled=policy.uncertainty == "sampled"),
         groups=problem.noise_groups,
+        width=getattr(plan.entries[0].method, "width", 0),
         loadings=torch.zeros(0) if root is None else root,
     )
-    policy = _PosteriorPolicy(targets=(0.0,), max_iterations=0)
+    policy = _PosteriorPolicy(targets=(0.0,), max_iterations=0, batch_size=policy.batch_size)
     return Plan([Entry(POSTERIOR_HEAT.label, method, (0,))], policy, 1, plan.seed)
 
 
 def first_heat(problem: Problem, plan: Plan, search: Heat[FitRecord]) -> Heat[FitRecord]:
     """It inherits what is known of gaps in the outputs, and may have no runs to make."""
     loop: Loop[FitRecord] = Loop(problem, replace(plan, seed=plan.seed + 1), POSTERIOR_HEAT)
+    loop.heat.record.runs.zero_()  # the search has paid for the set-up
+    loop.heat.record.rounds = 0
     if health := search.record.health:
         best = search.record.best
         loop.heat.record.health = trialwise.moved(trialwise.select(health, [best]), problem.device)

@@ -16,6 +16,7 @@ from torchrace.methods.local import TWIN, LocalModel
 # The batch. `benchmarks/auto.py` measures what each ingredient gives.
 MEMBERS_PER_UNKNOWN, LARGEST_RANK = 0.42, 300  # five batches span all directions twice; its limit
 RUNS_PER_CENTRE = 12  # a run of the centre waits until it is cheap beside what has been spent
+WIDEST = 8  # runs for each unknown; more in one round would only average the noise
 SPREAD, SMALLEST_SPREAD = 0.5, 1e-4  # in prior sds; the prior's own reaches too far to be linear
 SPREAD_CHANGE = (0.5, 1.3)  # its limits in one iteration, since one batch may mislead
 BEND_BY_CHANCE, BEND_OF_MISFIT = 1.15, 0.1  # the bend that is tolerated, as a multiple of each
@@ -34,14 +35,22 @@ POOR_LOSS, PROGRESS = 4.0, 0.8  # per observation; and the factor by which a los
 RESTING, PATIENCE = 3, 14  # iterations without progress at a fair loss, and at a poor one
 
 
-def sizes(unknowns: int, iteration: int) -> tuple[int, int]:
+def sizes(unknowns: int, iteration: int, width: int = 0) -> tuple[int, int]:
     """How often an iteration's batch runs the centre, besides the check; and its cloud's size.
 
     One run of the centre shows how the model bends, and a second how noisy it is.
     """
     members = 2 + round(MEMBERS_PER_UNKNOWN * min(unknowns, LARGEST_RANK))
     centres = min(2, members * iteration // RUNS_PER_CENTRE)
+    if width:  # the check and one more run of the centre, and then whole rounds
+        return 1 + (iteration == 1), filled(members + 2, unknowns, width) - 2
     return max(0, centres - (iteration > 1)), members
+
+
+def filled(runs: int, unknowns: int, width: int) -> int:
+    """So many runs, and as many more as their last round has room and use for."""
+    useful = max(runs, WIDEST * (unknowns + 2))
+    return min(useful, -(-runs // width) * width) if width else runs
 
 
 @dataclass
@@ -59,14 +68,15 @@ class Cloud:
     milestone: Tensor  # the loss at the last progress
     waited: Tensor  # iterations since then
     measured: Tensor  # the noise in the last batch, if that showed it
+    width: int = 0  # see `Auto`
 
     @classmethod
-    def start(cls, centre: Tensor, data: int, generator: torch.Generator) -> Self:
+    def start(cls, centre: Tensor, data: int, generator: torch.Generator, width: int = 0) -> Self:
         (trials, unknowns), ones = centre.shape, torch.ones_like(centre[:, 0])
         runs = centre.new_zeros(trials, 0, data + unknowns)
         spread, noise, unknown = SPREAD * ones, LIKELY_NOISE * ones, math.nan * ones
         watch = math.inf * ones, 0 * ones, unknown
-        cloud = cls(centre, centre, runs, runs[..., 0], 0, 0, spread, noise, unknown, *watch)
+        cloud = cls(centre, centre, runs, runs[..., 0], 0, 0, spread, noise, unknown, *watch, width)
         return cloud._drawn(None, generator)
 
     def scaled(self, factor: Tensor) -> Self:
@@ -84,7 +94,11 @@ class Cloud:
     @property
     def arrived(self) -> Tensor:
         """Whether it no longer gains."""
-        return self.waited >= torch.where(self.milestone < POOR_LOSS, RESTING, PATIENCE)
+        fair = self.milestone < POOR_LOSS
+        if self.batch.shape[1] > self.centre.shape[1] + 2 and self.width:
+            # Each such batch has shown all slopes, and rounds are too dear to wait.
+            return fair | (self.waited >= RESTING)
+        return self.waited >= torch.where(fair, RESTING, PATIENCE)
 
     @property
     def model(self) -> LocalModel:
@@ -165,7 +179,7 @@ class Cloud:
     def _drawn(self, anomalies: Tensor | None, generator: torch.Generator) -> Self:
         """With the next batch, which is flat along the directions that move the outputs most."""
         trials, unknowns = self.centre.shape
-        centres, members = sizes(unknowns, self.iteration + 1)
+        centres, members = sizes(unknowns, self.iteration + 1, self.width)
         offsets = algebra.exact_normal((trials, members, unknowns), generator, self.centre.device)
         if anomalies is not None and unknowns >= FLATTENS_FROM:
             data = anomalies.shape[-1] - unknowns

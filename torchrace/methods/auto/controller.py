@@ -12,6 +12,7 @@ from torchrace import trialwise
 from torchrace.methods import algebra
 from torchrace.methods.auto import cloud
 from torchrace.methods.auto.cloud import Cloud
+from torchrace.methods.auto.lookahead import Lookahead
 from torchrace.methods.auto.multistart import Multistart
 from torchrace.methods.auto.phases import AutoState, Phase, next_phase
 from torchrace.methods.auto.pooled import Pooled
@@ -34,22 +35,23 @@ class Auto(AskTellMethod[AutoState]):
     scattered: bool = field(default=False, metadata=INTERNAL)  # later trials start at prior draws
     settles: bool = field(default=True, metadata=INTERNAL)  # a race needs a crossing, no more
     groups: NoiseGroups | None = field(default=None, metadata=INTERNAL)
+    width: int = field(default=0, metadata=INTERNAL)  # one trial's runs in a round, to be filled
 
     def members(self, unknowns: int, data: int) -> int:
         if self.cloud_first or not affordable(unknowns, data):
-            return sum(cloud.sizes(unknowns, 1))
+            return sum(cloud.sizes(unknowns, 1, self.width))
         return unknowns + 2
 
     def trial_bytes(self, task: Task) -> int:
-        runs = cloud.MEMORY * (2 + cloud.sizes(task.unknowns, 1)[1])
+        runs = cloud.MEMORY * (2 + cloud.sizes(task.unknowns, 1, self.width)[1])
         return super().trial_bytes(replace(task, members=2 * runs))
 
     def init(self, task: Task, generator: torch.Generator) -> AutoState:
         start = task.origin().expand(task.trials, -1).clone()
         if self.cloud_first or not affordable(task.unknowns, task.data):
             state = AutoState.blank(start, task.data, Phase.CLOUD)
-            state.cloud = Cloud.start(start, task.data, generator)
-            return _asking(state)
+            state.cloud = Cloud.start(start, task.data, generator, self.width)
+            return _asking(state, self.width)
         if self.scattered:
             start[1:] = algebra.normal_like(start[1:], generator)
         return self.start_at(start, task.data)
@@ -58,7 +60,7 @@ class Auto(AskTellMethod[AutoState]):
         state = AutoState.blank(start, data, Phase.SECANT)
         state.secant = Secant.start(start, data)
         state.multistart = Multistart.none(state.secant.model)
-        return _asking(state)
+        return _asking(state, self.width)
 
     def ensemble(self, state: AutoState) -> Tensor:
         return state.batch
@@ -108,15 +110,22 @@ class Auto(AskTellMethod[AutoState]):
         if (phases == Phase.POOLED).any():
             self._tell_pooled(state, misfits, generator)
         self._hand_over(state, generator)
-        return _asking(replace(state, check=math.nan * state.check))
+        return _asking(replace(state, check=math.nan * state.check), self.width)
 
     def _tell_secant(self, state: AutoState, misfits: Tensor, generator: torch.Generator) -> None:
         assert state.secant and state.multistart
         here = state.among(Phase.SECANT)
-        misfits = _padded(misfits, state.secant.wanted().shape[1], math.nan)
-        state.secant = _changed(
-            state.secant, here, lambda part, rows: part.learned(misfits[rows], generator)
-        )
+        runs, other = state.secant.wanted().shape[1], here & ~here
+        if self.width > 1:
+            ahead = Lookahead.of(state.secant, self.width)
+            misfits = _padded(misfits, runs + ahead.wanted().shape[1], math.nan)
+            learned, other = ahead.learned(state.secant, misfits, generator)
+            state.secant = trialwise.where(here, learned, state.secant)
+        else:
+            misfits = _padded(misfits, runs, math.nan)
+            state.secant = _changed(
+                state.secant, here, lambda part, rows: part.learned(misfits[rows], generator)
+            )
         self._reweigh(state, here & ~state.secant.opening, state.secant.model.misfit)
         secant, multistart = (
             _changed(state.secant, here, lambda part, _: part.planned()),
@@ -125,7 +134,10 @@ class Auto(AskTellMethod[AutoState]):
         excess = multistart.excess(secant, self.groups)
         leading = here & secant.moved & (excess < 0)
         state.estimate = secant.model.centre.where(leading[:, None], state.estimate)
-        state.source = torch.where(leading, FIRST, UNCHANGED).where(here, state.source)
+        source = trialwise.first_match(
+            (leading & other, CHECK), (leading, FIRST), otherwise=UNCHANGED
+        )
+        state.source = source.where(here, state.source)
         ended = here & (secant.ended | multistart.futile(secant, excess))
         ended &= ~(_ended_by_noise(secant) & (excess < 0))
         overtaken = ~ended & (excess < -OVERTAKEN)
@@ -186,10 +198,10 @@ class Auto(AskTellMethod[AutoState]):
         if (chosen := moving & (phase == Phase.POOLED)).any():
             model = trialwise.mapped(self._weighted_model(state), Tensor.nan_to_num)
             assert model
-            pooled = Pooled.start(model, _own_noise(state), generator)
+            pooled = Pooled.start(model, _own_noise(state), generator, self.width)
             state.pooled = trialwise.where(chosen, pooled, state.pooled or pooled)
         if (moving & (phase == Phase.CLOUD)).any():
-            state.cloud = Cloud.start(state.estimate, data, generator)
+            state.cloud = Cloud.start(state.estimate, data, generator, self.width)
         if (chosen := moving & (phase == Phase.SECANT)).any():
             new = self.start_at(state.estimate, data)
             state.secant = trialwise.where(chosen, new.secant, state.secant or new.secant)
@@ -229,11 +241,16 @@ def _padded(values: Tensor, width: int, fill: float) -> Tensor:
     return torch.cat([values, spare], 1)
 
 
-def _asking(state: AutoState) -> AutoState:
+def _asking(state: AutoState, room: int) -> AutoState:
     """Gather the next batch from the searches."""
     offers: list[tuple[Tensor, Tensor]] = []
     if state.secant and (here := state.among(Phase.SECANT)).any():
-        offers.append((state.secant.points(), state.secant.wanted() & here[:, None]))
+        points, asked = state.secant.points(), state.secant.wanted()
+        if room > 1:
+            ahead = Lookahead.of(state.secant, room)
+            points = torch.cat([points, ahead.points(state.secant)], 1)
+            asked = torch.cat([asked, ahead.wanted()], 1)
+        offers.append((points, asked & here[:, None]))
     if state.cloud and (here := state.among(Phase.CLOUD)).any():
         offers.append((state.cloud.batch, here[:, None].expand(state.cloud.batch.shape[:2])))
     if state.pooled and (here := state.among(Phase.POOLED)).any():

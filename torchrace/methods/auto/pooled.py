@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchrace import trialwise
 from torchrace.methods import algebra
+from torchrace.methods.auto.cloud import filled
 from torchrace.methods.local import TWIN, LocalModel, loss
 
 # The cloud
@@ -79,10 +80,14 @@ class Pooled:
     settled: Tensor
 
     @classmethod
-    def start(cls, model: LocalModel, noise: Tensor, generator: torch.Generator) -> Self:
+    def start(
+        cls, model: LocalModel, noise: Tensor, generator: torch.Generator, width: int = 0
+    ) -> Self:
         """`model`'s slopes only shape the first cloud."""
         (trials, unknowns), zeros = model.centre.shape, torch.zeros_like(noise)
         empty = Average(torch.zeros_like(model.misfit), zeros)
+        fewest = unknowns * math.ceil(FEWEST_PAIRS / unknowns)
+        pairs = filled(2 * fewest + 2, unknowns, width) // 2 - 1  # beside the check and its twin
         state = cls(
             model,
             model,
@@ -91,7 +96,7 @@ class Pooled:
             noise.new_zeros(trials, unknowns, unknowns),
             empty,
             empty,
-            noise.new_zeros(trials, unknowns * math.ceil(FEWEST_PAIRS / unknowns), unknowns),
+            noise.new_zeros(trials, pairs, unknowns),
             noise,
             gain=zeros,
             batches=zeros,

@@ -139,6 +139,11 @@ class Secant:
             crashed, lambda: self._moved_off(measured, generator), lambda: learned
         )
 
+    def remeasured(self, stencil: Stencil, misfits: Tensor) -> Self:
+        """With a stencil that was run together with the step that has just been taken."""
+        measured = replace(self, stencil=stencil)._measured(self.model.misfit, misfits)
+        return replace(measured, moved=self.moved)
+
     def _moved_off(self, misfits: Tensor, generator: torch.Generator) -> Self:
         """Begin again beside a start that failed: far off, if its neighbours failed too."""
         distance = torch.where(algebra.finite_rows(misfits).any(1), BESIDE, FAR_OFF)[:, None]

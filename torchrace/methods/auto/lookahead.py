@@ -1,0 +1,74 @@
+"""What else a round can hold beside a secant search's one step: the slopes there, and other steps.
+
+With the slopes, a step that succeeds is a whole Gauss-Newton iteration in one round. The other
+steps have other lengths, so that a round is seldom lost to a wrong radius.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchrace import trialwise
+from torchrace.methods import algebra
+from torchrace.methods.auto.secant import POOR, Secant
+from torchrace.methods.auto.stencil import Stencil
+from torchrace.methods.local import loss
+
+FAN = (1 / 2, 2, 1 / 5, 4, 1 / 15, 1 / 50)  # the other steps' lengths, over the first one's
+
+
+@dataclass
+class Lookahead:
+    """It follows from the search's state, so it is never saved."""
+
+    stencil: Stencil  # about the end of the step
+    sloped: Tensor  # [trial], whether that is run
+    fan: Tensor  # [trial, step, unknown]
+    fanned: Tensor  # [trial, step], whether each is run
+
+    @classmethod
+    def of(cls, secant: Secant, width: int) -> Self:
+        model, solver, stepping = secant.model, secant.model.gauss_newton(), secant.stepping
+        stencil = secant.stencil.renewed(
+            model, solver.decrement, secant.radius, stepping & ~stepping
+        )
+        runs = 1 + stencil.wanted().sum(1)
+        sloped = stepping & (runs <= width)
+        length = secant.step.norm(dim=-1)
+        fan = torch.stack([solver.step(solver.damping(share * length)) for share in FAN], 1)
+        # Where the first step is the whole way already, there is no longer one.
+        new = (fan.norm(dim=-1) / length[:, None]).log().abs() > 0.2
+        room = width - runs.where(sloped, 1) - 1  # one more may be the check of the last winner
+        return cls(stencil, sloped, fan, stepping[:, None] & new & (new.cumsum(1) <= room[:, None]))
+
+    def points(self, secant: Secant) -> Tensor:
+        offsets = torch.cat([secant.step[:, None] + self.stencil.points(), self.fan], 1)
+        return secant.model.centre[:, None] + offsets
+
+    def wanted(self) -> Tensor:
+        return torch.cat([self.stencil.wanted() & self.sloped[:, None], self.fanned], 1)
+
+    def learned(
+        self, secant: Secant, misfits: Tensor, generator: torch.Generator
+    ) -> tuple[Secant, Tensor]:
+        """From the misfits of the search's points and then of these; and `[trial]`, whether
+        another step has taken the place of the first."""
+        own, ahead, others = misfits.tensor_split([secant.wanted().shape[1], -len(FAN)], 1)
+        centre, before = secant.model.centre, secant.model.loss
+        gains = (before[:, None] - loss(centre[:, None] + self.fan, others)).nan_to_num(-torch.inf)
+        first = (before - loss(centre + secant.step, own[:, 0])).nan_to_num(-torch.inf)
+        best, index = gains.max(1)
+        keeps_slopes = self.sloped & (first > POOR * secant.gain) & (2 * first > best)
+        other = (best > first.clamp_min(0)) & ~keeps_slopes
+        step, misfit = (
+            part.take_along_dim(index[:, None, None], 1)[:, 0] for part in (self.fan, others)
+        )
+        swapped = replace(secant, step=step, gain=secant.model.gain(step), radius=step.norm(dim=-1))
+        own = torch.cat([misfit.where(other[:, None], own[:, 0])[:, None], own[:, 1:]], 1)
+        learned = trialwise.where(other, swapped, secant).learned(own, generator)
+        sloped = self.sloped & learned.moved & ~other & algebra.finite_rows(ahead).any(1)
+        return trialwise.either(
+            sloped, lambda: learned.remeasured(self.stencil, ahead), lambda: learned
+        ), other

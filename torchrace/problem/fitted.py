@@ -1,0 +1,72 @@
+"""Values of the unknowns, in the forms that the user's own code knows."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+from torch import Tensor, nn
+
+from torchrace.models.base import Model
+from torchrace.models.batched import BatchedFunction
+from torchrace.models.modules import WHOLE, submodule
+from torchrace.problem.prior import PriorMap
+
+UNNAMED = "u"
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """All values are physical. Without its `model`, a run folder has no modules to give."""
+
+    model: Model | None
+    prior: PriorMap
+
+    def module(self, values: Tensor) -> nn.Module | None:
+        """A copy of the model's, with the `[n_u]` values."""
+        return self.model.module.fitted(values) if self.model and self.model.module else None
+
+    def networks(self, values: Tensor, names: Iterable[str] = ()) -> dict[str, nn.Module]:
+        """Copies of the prior's, by name."""
+        if (module := self.module(values)) is not None:
+            return {name: submodule(module, name) for name in names or self.prior.networks}
+        named, handed = self.prior.layout.split(values), self.model.networks if self.model else {}
+        return {name: network.fitted(named[name]) for name, network in handed.items()}
+
+    def state_dict(self, values: Tensor) -> dict[str, Tensor] | None:
+        """The module's; else the one network's; else that of several, under their names."""
+        if (module := self.module(values)) is not None:
+            return module.state_dict()
+        networks = self.networks(values)
+        if len(networks) == 1:
+            return networks.popitem()[1].state_dict()
+        return nn.ModuleDict(networks).state_dict() or None
+
+    def tensors(self, values: Tensor) -> dict[str, Tensor]:
+        """`[row, n_u]` -> `[row, ...]` by name, with all weights of the networks."""
+        module = self.model and self.model.module
+        named = module.named(values) if module else self.prior.layout.split(values)
+        for name in self.prior.networks if self.model else ():
+            if module:
+                own, prefix = submodule(module.template, name), f"{name}." * (name != WHOLE)
+            else:
+                assert self.model
+                own, prefix = self.model.networks[name].template, f"{name}."
+                heads = self.model.networks[name].named(named.pop(name))
+                named |= {prefix + key: part for key, part in heads.items()}
+            for key, part in own.named_parameters():
+                named.setdefault(prefix + key, part.detach().expand(len(values), *part.shape))
+        return named
+
+    @property
+    def takes_batches(self) -> bool:
+        return isinstance(self.model, BatchedFunction)
+
+    def argument(self, values: Tensor) -> Any:
+        """What the model gets for `[n_u]` values, or if it `takes_batches`, for `[count, n_u]`."""
+        if (module := self.module(values)) is not None:
+            return module
+        layout, given = self.prior.layout, values if self.takes_batches else values.numpy()
+        if list(layout.shapes) == [UNNAMED] and layout.shapes[UNNAMED]:
+            return given
+        handed = self.model.networks.items() if self.model else ()
+        return replace(layout, networks={name: own.handed for name, own in handed}).given(given)

@@ -1,0 +1,103 @@
+"""Which changes of a head's weights are searched, and which only widen the band."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchrace import seeds
+from torchrace.problem.networks.process import Modes, Process, regressed
+
+COVERED = 0.99  # of the prior's variance; what is left is a tenth of its sd
+MOST_MODES, FOR_EACH_CHANNEL = 20, 1  # directions: a few hundred runs settle no more
+MANY = 8  # channels, from which they are taken for a profile whose neighbours err alike
+ALIKE = 0.5  # the share of their variance that neighbours have in common
+OWN_SHARE = 0.15  # of the variance, for an error of each one's gain; and for one on its own input
+TAIL_MODES, MOST_INFLATION = 64, 9.0  # that are kept; and of their variance, for what no mode has
+
+
+@dataclass(frozen=True)
+class Tail:
+    """The prior's spread in the directions that are not searched. Channels are independent."""
+
+    modes: Tensor  # [mode, feature]
+    scales: Tensor  # [channel]
+    places: Tensor  # [channel, feature], among the unknowns
+
+    def added(self, values: Tensor, generator: torch.Generator) -> Tensor:
+        """To each of the `[count, n_u]` values, a draw."""
+        normal = seeds.normal(
+            (len(values), len(self.scales), len(self.modes)), generator, values.device
+        )
+        changes = normal @ self.modes * self.scales[:, None]
+        return values.index_add(1, self.places.flatten(), changes.flatten(1))
+
+
+class Directions(NamedTuple):
+    searched: Tensor  # [direction, channel, feature], each of the size of its standard deviation
+    left: Tensor  # [mode, feature], see `Tail`
+    share: float  # of the prior's variance, which the searched ones hold
+
+
+def default_count(channels: int) -> int:
+    return MOST_MODES + FOR_EACH_CHANNEL * (channels - 1)
+
+
+def chosen(process: Process, weights: Tensor, count: int | None) -> Directions:
+    """For a head with `[channel, feature]` weights: the products of a function of the inputs and
+    a pattern over the channels that have the most variance."""
+    features, channels = process.features(), len(weights)
+    modes, (patterns, shares) = process.modes(features), _patterns(channels)
+    own = _own_functions(process, features, weights) if channels >= MANY else []
+    rest = 1 - OWN_SHARE * len(own)
+    functions = [math.sqrt(rest) * mode.expand(channels, -1) for mode in modes.weights]
+    functions += [math.sqrt(OWN_SHARE) * function for function in own]
+    variances = torch.cat(
+        [rest * modes.variances, modes.variances.new_full((len(own),), OWN_SHARE)]
+    )
+    ranked, order = (variances[:, None] * shares).flatten().sort(descending=True, stable=True)
+    useful = int((ranked > 1e-8 * ranked[0]).sum())
+    enough = int((ranked.cumsum(0) < COVERED * ranked.sum()).sum()) + 1
+    order = order[: min(useful, count or min(enough, default_count(channels)))]
+    pairs = [divmod(index, channels) for index in order.tolist()]
+    searched = torch.stack([functions[f] * patterns[p, :, None] for f, p in pairs])
+    used = (
+        torch.zeros(len(variances) * channels).index_fill(0, order, 1).view(-1, channels).double()
+        @ shares
+    )
+    share = float(variances @ used)
+    return Directions(searched, _left(modes, used[: len(modes.variances)], 1 - share), share)
+
+
+def _patterns(channels: int) -> tuple[Tensor, Tensor]:
+    """`[pattern, channel]` modes of a correlation, and each one's `[pattern]` share of it."""
+    places = torch.arange(channels).double()
+    values, vectors = torch.ones_like(places), torch.eye(channels).double()
+    if channels >= MANY:
+        near = (-2 * (places - places[:, None]).abs() / channels).exp()
+        values, vectors = torch.linalg.eigh(ALIKE * near + (1 - ALIKE) * vectors)
+    return (vectors * values.sqrt()).T, values / channels
+
+
+def _own_functions(process: Process, features: Tensor, weights: Tensor) -> list[Tensor]:
+    """`[channel, feature]` weights that give each channel its own output, or input, standardised.
+
+    With tens of inputs the process spreads over thousands of modes, and these are the likely ones.
+    """
+    roots, found = process.roots[:, None], []
+    inputs = [roots * process.points] * (process.points.shape[1] == len(weights))
+    for functions in (features @ weights.T, *inputs):
+        centred = functions - roots * (roots * functions).sum(0)
+        found.append(regressed(features, (centred / centred.norm(dim=0)).nan_to_num()).T)
+    return found
+
+
+def _left(modes: Modes, used: Tensor, wanted: float) -> Tensor:
+    """What the modes have left, enlarged to the variance `wanted`."""
+    unused = (1 - used).clamp_min(0)
+    kept = (unused * modes.variances).argsort(descending=True)[:TAIL_MODES]
+    variance = float((unused * modes.variances)[kept].sum())
+    inflation = min(MOST_INFLATION, max(0, wanted) / (variance or 1))
+    return modes.weights[kept] * (inflation * unused[kept]).sqrt()[:, None]

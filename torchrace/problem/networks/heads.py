@@ -1,0 +1,225 @@
+"""Weights that a network's outputs are linear in, or nearly: outputs = features × weights."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor, nn
+from torch.utils._pytree import tree_map_only
+
+from torchrace.errors import InputError
+from torchrace.models.modules import real
+from torchrace.problem.networks.typical import Typical, over_calls, thinned
+
+LAYERS = (nn.Linear, nn.Conv1d, nn.Conv2d, nn.Conv3d)
+SHIFT = 1e-2  # of a layer's outputs, to see what that does to the network's
+FEW_CALLS = 8  # are enough for that
+NEW_SHARE = 0.01  # of the outputs; fewer are those that rounding or a threshold hid before
+MOST_WEIGHTS = 2000  # whose Jacobian is taken, where no plain layer comes last
+LINEAR = 1e-3  # a second difference over the first one, below which a weight acts linearly
+
+
+class Head(Protocol):
+    names: list[str]  # of the network's parameters
+
+    def places(self) -> Tensor:
+        """`[channel, feature]`: each weight's place among those parameters, end to end."""
+
+    def features(self, typical: Typical) -> tuple[Tensor, Tensor]:
+        """`[row, feature]`, and the `[row, d]` inputs that the rows stand for."""
+
+    def scales(self, typical: Typical, sd: Tensor) -> Tensor:
+        """`[channel]`: the change of each that moves its outputs by their `[output]` sd."""
+
+
+def patches(layer: Any, inputs: Tensor) -> Tensor:
+    """`[row, k]`: what a layer multiplies by each row of its weight."""
+    if isinstance(layer, nn.Linear):
+        return inputs.reshape(-1, layer.in_features)
+    count = layer.weight[0].numel()
+    picking = torch.eye(count, dtype=inputs.dtype).view(count, *layer.weight.shape[1:])
+    found: Tensor = layer._conv_forward(inputs, picking, None)
+    return found.movedim(-1 - len(layer.kernel_size), -1).reshape(-1, count)
+
+
+def _plain(module: nn.Module) -> bool:
+    own = isinstance(module, LAYERS) and type(module).forward in (k.forward for k in LAYERS)
+    return own and "weight" in module._parameters and getattr(module, "groups", 1) == 1
+
+
+@dataclass
+class Layer:
+    """A last linear layer or convolution. Whatever follows it counts as a gain."""
+
+    name: str
+    layer: Any
+    first: Any  # the first plain layer that is called
+
+    def __post_init__(self) -> None:
+        own = ["weight", *["bias"] * (self.layer.bias is not None)]
+        self.names = [f"{self.name}.{name}".lstrip(".") for name in own]
+
+    def places(self) -> Tensor:
+        weight = torch.arange(self.layer.weight.numel()).view(len(self.layer.weight), -1)
+        bias = weight.numel() + torch.arange(len(weight))[:, None]
+        return torch.cat([weight, bias][: len(self.names)], 1)
+
+    def features(self, typical: Typical) -> tuple[Tensor, Tensor]:
+        def call(*arguments: Tensor) -> tuple[Tensor, Tensor]:
+            seen: dict[nn.Module, Tensor] = {}
+
+            def note(layer: nn.Module, given: Any) -> None:
+                seen.setdefault(layer, given[0])
+
+            with (
+                self.layer.register_forward_pre_hook(note),
+                self.first.register_forward_pre_hook(note),
+            ):
+                typical.called(*arguments)
+            return patches(self.layer, seen[self.layer]), patches(self.first, seen[self.first])
+
+        features, early = (part.flatten(0, 1) for part in over_calls(call, typical.calls))
+        points = own_points(typical, len(features)) if isinstance(self.first, nn.Linear) else None
+        if points is None:
+            points = early if len(early) == len(features) else features
+        ones = features.new_ones(len(features), len(self.names) - 1)
+        return torch.cat([features, ones], 1), points.detach()
+
+    def changes(self, typical: Typical, count: int) -> Iterator[Tensor]:
+        """For each channel, the `[output]` RMS change for a unit change of its own."""
+        few = Typical(typical.network, thinned(typical.calls, FEW_CALLS))
+        before, after = few.outputs(count), len(getattr(self.layer, "kernel_size", ()))
+
+        def change(channel: int, wave: float) -> Tensor:
+            def shifted(_: Any, given: Any, result: Tensor) -> Tensor:
+                shift = torch.arange(result.numel()).mul(wave).cos().view(result.shape).sign()
+                picked = torch.arange(len(self.layer.weight)).view(-1, *[1] * after) == channel
+                return result + SHIFT * picked * shift
+
+            with self.layer.register_forward_hook(shifted):
+                return ((few.outputs(count) - before) / SHIFT).nan_to_num().square().mean(0).sqrt()
+
+        # A mean over the rows would hide a rough change, and a difference a uniform one.
+        return (change(c, 0).maximum(change(c, 2.4)) for c in range(len(self.layer.weight)))
+
+    def scales(self, typical: Typical, sd: Tensor) -> Tensor:
+        gains = torch.stack([(change / sd).norm() for change in self.changes(typical, len(sd))])
+        return (1 / gains).where(gains > 0, 0)
+
+
+@dataclass
+class Slopes:
+    """Any other network, by its Jacobian. It has one channel, whose rows are all the outputs."""
+
+    names: list[str]
+    size: int
+    sd: Tensor  # [output]
+
+    def places(self) -> Tensor:
+        return torch.arange(self.size)[None]
+
+    def scales(self, typical: Typical, sd: Tensor) -> Tensor:
+        return torch.ones(1, dtype=torch.float64)
+
+    def features(self, typical: Typical) -> tuple[Tensor, Tensor]:
+        columns, before = [], typical.outputs(len(self.sd))
+        for own in (_parameter(typical, name).view(-1) for name in self.names):
+            for index in range(len(own)):
+                step = torch.zeros_like(own).index_fill(
+                    0, torch.tensor(index), torch.finfo(own.dtype).eps ** 0.5
+                )
+                columns.append(
+                    (
+                        (_moved(typical, own, step, len(self.sd)) - before) / step[index] / self.sd
+                    ).flatten()
+                )
+        features, (rows, outputs) = torch.stack(columns, 1), before.shape
+        points = own_points(typical, rows)
+        points = features.view(rows, -1) if points is None else points
+        places = torch.arange(outputs).repeat(rows)[:, None]  # so that outputs can err differently
+        return features, torch.cat([points.repeat_interleave(outputs, 0), places], 1)
+
+
+def own_points(typical: Typical, rows: int) -> Tensor | None:
+    """The network's inputs as `[row, d]`, if it takes them row by row."""
+    fitting = [a for a in typical.calls if a.ndim > 1 and math.prod(a.shape[:-1]) == rows]
+    return torch.cat([a.reshape(rows, -1).double() for a in fitting], 1) if fitting else None
+
+
+def _parameter(typical: Typical, name: str) -> Tensor:
+    return real(dict(typical.network.named_parameters())[name].detach())
+
+
+def _moved(typical: Typical, own: Tensor, step: Tensor, count: int) -> Tensor:
+    kept = own.clone()
+    own += step
+    outputs = typical.outputs(count)
+    own.copy_(kept)
+    return outputs
+
+
+def called_layers(typical: Typical) -> list[tuple[str, nn.Module]]:
+    """The modules that have parameters of their own, in the order in which their calls end."""
+    order: list[tuple[str, nn.Module]] = []
+    with ExitStack() as hooks:
+        for pair in typical.network.named_modules():
+            if isinstance(pair[1], torch.jit.ScriptModule):
+                return []  # it takes no hooks
+            if isinstance(pair[1], LAYERS) or (pair[1]._parameters and not pair[1]._modules):
+                note: Callable[..., None] = lambda *_, pair=pair: order.append(pair)  # noqa: E731
+                hooks.enter_context(pair[1].register_forward_hook(note))
+        typical.called(*(argument[0] for argument in typical.calls))
+    return order
+
+
+def last_layers(typical: Typical) -> list[Layer]:
+    """From the end, until every output is moved by one. Nothing if another kind comes first."""
+    order, found = called_layers(typical), []
+    calls, first = (
+        Counter(name for name, _ in order),
+        next((m for _, m in order if _plain(m)), None),
+    )
+    few = Typical(typical.network, thinned(typical.calls, 1))
+    before = few.outputs(1)
+    reached = torch.zeros_like(before, dtype=torch.bool)
+    for name, module in reversed(order):
+        with module.register_forward_hook(_shaken):
+            moved = few.outputs(1) != before
+        if (moved & ~reached).double().mean() > NEW_SHARE:
+            if not _plain(module) or calls[name] > 1:
+                return []
+            found.append(Layer(name, module, first))
+            reached |= moved
+    return found
+
+
+def _shaken(_: Any, given: Any, result: Any) -> Any:
+    def shaken(part: Tensor) -> Tensor:
+        return part + 1 + torch.arange(part.numel()).view(part.shape).cos()
+
+    return tree_map_only(Tensor, shaken, result)
+
+
+def by_jacobian(typical: Typical, sd: Tensor) -> Slopes:
+    """The last parameters that act linearly; or if there are none, the last ones."""
+    few = Typical(typical.network, thinned(typical.calls, FEW_CALLS))
+    before, bends = few.outputs(1), {}
+    for name, _ in reversed(list(typical.network.named_parameters())):
+        own = _parameter(typical, name)
+        step = 1 + torch.arange(own.numel()).view(own.shape).cos()
+        ahead, behind = (_moved(few, own, sign * step, 1) - before for sign in (1, -1))
+        if ahead.any() or behind.any():
+            bends[name] = float((ahead + behind).norm() / (ahead - behind).norm())
+    names, size = list[str](), 0
+    for name in [name for name, bend in bends.items() if bend < LINEAR] or bends:
+        if size + (count := _parameter(typical, name).numel()) <= MOST_WEIGHTS:
+            names, size = [name, *names], size + count
+    if not names:
+        raise InputError(
+            "found no weights that its outputs follow; end it with an nn.Linear or a convolution"
+        )
+    return Slopes(names, size, sd)

@@ -1,0 +1,97 @@
+"""The Gaussian process that is the prior of an output's error, and its image on a head's weights.
+
+With features Φ and the process's covariance K at the typical inputs, the weights Φ⁺ f of its draws
+f have the covariance Φ⁺ K Φ⁺ᵀ. Its modes are ranked by the variance that they give the output.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from torchrace.problem.networks.heads import Head
+from torchrace.problem.networks.typical import Typical, evenly, thinned
+
+ROWS = 1200  # of the typical inputs: enough for a hundred modes, and K is factored in a moment
+FEWEST_CALLS = 8  # a single field is no sample of a climate
+OUTSIDE_ROWS, OUTSIDE_WEIGHT = 400, 0.03  # of the dilated inputs, which keep the modes tame there
+RIDGE = 1e-3  # of the features' largest singular value; larger weights would cancel in float32
+LENGTH = 1.2  # times the root of the inputs' number, which is how far apart they lie
+
+
+class Modes(NamedTuple):
+    weights: Tensor  # [mode, feature], each of the size of its standard deviation
+    variances: Tensor  # [mode], descending, as shares of the process's
+
+
+@dataclass
+class Process:
+    head: Head
+    inside: Typical
+    rows: tuple[Tensor, Tensor]  # those that are used of the typical and of the dilated inputs
+    points: Tensor  # [row, d], standardised, over the length
+    roots: Tensor  # [row], of their weights in a mean square
+
+    @classmethod
+    def over(cls, head: Head, typical: Typical, length: float | None) -> Self:
+        each = len(head.features(Typical(typical.network, thinned(typical.calls, 1)))[0])
+        typical = Typical(
+            typical.network, thinned(typical.calls, max(FEWEST_CALLS, 2 * ROWS // each))
+        )
+        (_, inside), (features, outside) = head.features(typical), head.features(typical.dilated())
+        usable = features.isfinite().all(1).nonzero()[:, 0]
+        rows = evenly(len(inside), ROWS), usable[evenly(len(usable), OUTSIDE_ROWS)]
+        sd = inside.double().std(0, correction=0)
+        varying = sd > 1e-6 * inside.abs().amax(0)
+        length = length or LENGTH * math.sqrt(max(1, int(varying.sum())))
+        points = torch.cat([inside[rows[0]], outside[rows[1]]]).double()
+        shares = [
+            torch.full((len(r),), w / max(1, len(r)))
+            for r, w in zip(rows, (1, OUTSIDE_WEIGHT), strict=True)
+        ]
+        points = ((points - points.mean(0)) / sd / length)[:, varying]
+        return cls(
+            head, typical, rows, points, (torch.cat(shares).double() / (1 + OUTSIDE_WEIGHT)).sqrt()
+        )
+
+    def features(self) -> Tensor:
+        """Φ, `[row, feature]`, weighted by `roots` like every function here."""
+        both = zip((self.inside, self.inside.dilated()), self.rows, strict=True)
+        return self.roots[:, None] * torch.cat([self.head.features(t)[0][rows] for t, rows in both])
+
+    @cached_property
+    def covariance(self) -> Tensor:
+        """K = (1 + √3 r) exp(-√3 r): Matérn's with ν = 3/2, whose draws may have corners."""
+        r = math.sqrt(3) * torch.cdist(self.points, self.points)
+        return (1 + r) * (-r).exp() * self.roots * self.roots[:, None]
+
+    def leading(self, count: int) -> Tensor:
+        """The `[row, count]` first eigenfunctions, by subspace iteration."""
+        basis = self.covariance[:, evenly(len(self.roots), 2 * count + 8)]
+        for _ in range(3):
+            basis = torch.linalg.qr(self.covariance @ basis).Q
+        found: Tensor = (
+            basis @ torch.linalg.eigh(basis.T @ self.covariance @ basis)[1].flip(1)[:, :count]
+        )
+        return found
+
+    def modes(self, features: Tensor) -> Modes:
+        U, S, Vh = torch.linalg.svd(features, full_matrices=False)
+        damped = S / (S.square() + (RIDGE * S[0]) ** 2)
+        variances, Q = torch.linalg.eigh((U * S * damped).T @ self.covariance @ (U * S * damped))
+        # Where S is all but zero, so are these parts of Q.
+        variances, Q = variances.flip(0).clamp_min(0), Q.flip(1)
+        weights = (Q * variances.sqrt()).T / S.clamp_min(RIDGE**2 * S[0]) @ Vh
+        largest = weights.gather(1, weights.abs().argmax(1, keepdim=True))
+        return Modes(weights * largest.sign(), variances)
+
+
+def regressed(features: Tensor, functions: Tensor, ridge: float = RIDGE) -> Tensor:
+    """Φ⁺ f: the `[feature, k]` weights that give `[row, k]` functions most nearly."""
+    gram = features.T @ features
+    damping = ridge**2 * torch.linalg.matrix_norm(gram.detach(), 2) * torch.eye(len(gram))
+    weights: Tensor = torch.linalg.solve(gram + damping, features.T @ functions)
+    return weights

@@ -1,0 +1,93 @@
+"""A network on the inputs that it typically meets."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+from torch.utils._pytree import tree_leaves, tree_map
+
+from torchrace.models.copies import Copier
+from torchrace.models.modules import Placement
+
+Calls = tuple[Tensor, ...]  # each of the network's arguments, as [call, ...]
+_DROPOUTS = nn.modules.dropout._DropoutNd
+DILATION = 1.5  # a calibrated model visits other states than the starting one did
+
+
+def over_calls(function: Callable[..., Any], calls: Calls) -> Any:
+    """Its tensors get the call as their first dimension."""
+    if len(calls[0]) > 1:
+        try:
+            return torch.vmap(function)(*calls)
+        except RuntimeError:
+            pass
+    return tree_map(lambda *parts: torch.stack(parts), *map(function, *calls))
+
+
+def thinned(calls: Calls, count: int) -> Calls:
+    """At most so many, evenly spread."""
+    chosen = evenly(len(calls[0]), count)
+    return tuple(argument[chosen] for argument in calls)
+
+
+def evenly(total: int, count: int) -> Tensor:
+    """Up to `count` of `total` places, at steps of the golden ratio so that no period aliases."""
+    if total <= count:
+        return torch.arange(total)
+    return (torch.arange(count).double() * (5**0.5 - 1) / 2).frac().mul(total).long().unique()
+
+
+@dataclass
+class Typical:
+    network: nn.Module  # a copy on the CPU, without dropout
+    calls: Calls
+
+    @classmethod
+    def of(cls, network: nn.Module, calls: Calls) -> Self:
+        """In float64, unless the network cannot."""
+
+        def placed(dtype: torch.dtype) -> Any:
+            placement = Placement(torch.device("cpu"), dtype)
+            found = cls(Copier(network)(placement), tuple(map(placement, calls)))
+            for module in found.network.modules():
+                module.training &= not isinstance(module, _DROPOUTS)
+            with torch.no_grad():
+                found.called(*(argument[0] for argument in found.calls))
+            return found
+
+        try:
+            found: Self = placed(torch.float64)
+        except RuntimeError:
+            found = placed(torch.float32)
+        return found
+
+    def called(self, *arguments: Tensor) -> Tensor:
+        parts = [part for part in tree_leaves(self.network(*arguments)) if isinstance(part, Tensor)]
+        if len(parts) == 1:
+            return parts[0]
+        shared = parts[0].shape[:1] if parts[0].ndim > 1 else ()
+        return torch.cat([part.reshape(*shared, -1) for part in parts], -1)
+
+    def outputs(self, count: int) -> Tensor:
+        """`[row, output]`. The outputs lie along a dimension of this size, if there is one."""
+        found: Tensor = over_calls(self.called, self.calls)
+        dimensions = [found.ndim - 1, *range(1, found.ndim - 1)]
+        fitting = [dimension for dimension in dimensions if found.shape[dimension] == count]
+        return found.movedim(fitting[0], -1).reshape(-1, count) if fitting else found.reshape(-1, 1)
+
+    def dilated(self) -> Self:
+        """With the inputs farther from their mean."""
+
+        def wider(values: Tensor) -> Tensor:
+            if not values.is_floating_point():
+                return values
+            mean = (
+                values.reshape(-1, values.shape[-1]).mean(0) if values.ndim > 2 else values.mean(0)
+            )
+            return mean + DILATION * (
+                values - (mean if len(values) > 1 or values.ndim > 2 else values.mean())
+            )
+
+        return type(self)(self.network, tuple(map(wider, self.calls)))

@@ -1,0 +1,50 @@
+"""The functions that a run's networks have learned, as arrays, so that no report needs a module."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrace import trialwise
+from torchrace.calibration.analysis import SavedCalibration
+from torchrace.problem.networks.typical import Typical, evenly, thinned
+from torchrace.report.opening import Run
+from torchrace.storage import Arrays
+from torchrace.study.study import Study
+
+DRAWS, POINTS, OUTPUTS = 200, 400, 4  # what a figure shows
+BAND = (0.025, 0.975)
+
+
+@torch.no_grad()
+def learned_functions(study: Study, run: Run) -> Arrays:
+    """Under each network's number: `input` `[point]` if it has one, `outputs`, the `start`
+    `[point, output]`, and for each method's number the estimate and its band, `[3, point, output]`.
+    """
+    prior, found = study.problem.prior, Arrays()
+    clouds = {label: record.physical[:DRAWS] for label, record in run.finalists.items()}
+    posterior = run.posterior if isinstance(run, SavedCalibration) and run.heats else None
+    for index, (name, network) in enumerate(prior.networks.items()):
+        kept, count = trialwise.under(study.problem.kept, f"{index}."), len(network.sd)
+        calls = tuple(trialwise.under(kept, "inputs.").values())
+        calls = thinned(calls, max(2, 4 * POINTS * len(calls[0]) // calls[0].numel()))
+        shown = torch.linspace(0, count - 1, min(count, OUTPUTS)).long()
+
+        def outputs(values: Tensor) -> Tensor:
+            module = study.fitted.networks(values)[name]  # noqa: B023
+            return Typical.of(module, calls).outputs(count)[:, shown].double()  # noqa: B023
+
+        start = outputs(prior.to_physical(prior.mean))
+        rows = evenly(len(start), POINTS)
+        own = {"outputs": shown, "start": start[rows]}
+        if kept["dimension"] == 1 and calls[0].numel() == len(start):
+            own["input"] = calls[0].flatten()[rows]
+        for label, cloud in clouds.items():
+            estimates = draws = torch.stack([outputs(values)[rows] for values in cloud])
+            if posterior:
+                draws = torch.stack([outputs(values)[rows] for values in posterior.draws(DRAWS)])
+            band = draws.nanquantile(draws.new_tensor(BAND), 0)
+            own[str(list(run.methods).index(label))] = torch.cat(
+                [estimates.nanmedian(0).values[None], band]
+            )
+        found |= {f"{index}.{key}": np.asarray(value) for key, value in own.items()}
+    return found
