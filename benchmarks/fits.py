@@ -1,6 +1,7 @@
 """`calibrate` beside SciPy and DFO-LS: `python benchmarks/fits.py [SUITE...] [FORM...]`.
 
-The suites are nist, more_wild, large and runoff, and the forms exact, printed and noisy.
+The suites are nist, more_wild, large and runoff, and the forms exact, printed and noisy. With
+`rounds`, `batch_size` is one more than the unknowns.
 """
 
 import sys
@@ -20,7 +21,8 @@ LARGE_PEER_BUDGET = 30  # from 25 unknowns on; at the full 200 (n + 1), DFO-LS t
 
 def _by_torchrace(uncertainty: str, fit: Any, simulate: Any, budget: int) -> tuple[np.ndarray, int]:
     run = public.shared_module("fits").calibration
-    result, rounds = run(fit, simulate, budget, uncertainty=uncertainty)
+    width = {"batch_size": len(fit.mean) + 1} if "rounds" in sys.argv else {}
+    result, rounds = run(fit, simulate, budget, uncertainty=uncertainty, **width)
     return np.asarray(result.parameters["u"]), rounds
 
 

@@ -69,10 +69,11 @@ def convolutions() -> nn.Module:
 CASES = closures.CASES | {
     "column": Own(
         (), closures.local,
-        by_site(lambda s, at: 0.5 + 0.4 * (2 * at).sin() + 0.2 * (5 * at).cos() - 0.5 * s.tanh(), 24),
+        by_site(lambda s, a: 0.5 + 0.4 * (2 * a).sin() + 0.2 * (5 * a).cos() - 0.5 * s.tanh(), 24),
         by_site(lambda s, at: 0.2 + 0.2 * at.sin() - 0.2 * s, 24),
         {"size": 24, "window": 50, "sample_every": 4},
-        make=lambda: Across(closures.perceptron(24, 64, 24, activation=nn.ReLU), 24), name="network.inner",
+        make=lambda: Across(closures.perceptron(24, 64, 24, activation=nn.ReLU), 24),
+        name="network.inner",
     ),
     "convolutions": Own(
         (), closures.local,

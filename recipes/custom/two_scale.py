@@ -25,7 +25,7 @@ class TwoScale(nn.Module):
 
 
 class OneScale(nn.Module):
-    """The closure's weights are the unknowns."""
+    """The closure is what is unknown."""
 
     def __init__(self, hidden: int) -> None:
         super().__init__()

@@ -73,7 +73,8 @@ def notes(posterior: Posterior, labels: Sequence[str]) -> Iterator[str]:
     narrowing = " Narrowing is the prior's width over the posterior's." * bool(posterior.prior.own)
     yield f"{kind} {trust}.{narrowing}"
     for name, (determined, searched) in posterior.determined.items():
-        yield f"{name}: the data determined {determined} of the {searched} directions searched."
+        more = " They could determine more: raise `directions`." * (determined == searched)
+        yield f"{name}: the data determined {determined} of {searched} directions.{more}"
     if pairs := posterior.strongest_correlations(SHOWN_GROUPS):
         named = (f"{labels[a]} and {labels[b]} {value:+.2f}" for a, b, value in pairs)
         yield f"Strongest correlations: {'; '.join(named)}."

@@ -23,6 +23,7 @@ from torchrace.racing.policy import RacePolicy
 from torchrace.recipe.inputs import Inputs
 
 PATIENCE, ITERATIONS, AUTO_ITERATIONS = 10, 100, 2000
+CHECK_RUNS = 18  # that the error bars of a noisy model need
 FEWEST_ROUNDS = 8  # that a budget has to last, however many runs could go at once
 
 
@@ -75,6 +76,15 @@ class Planner:
         if isinstance(method, Auto):
             method.scattered, method.settles, method.groups = True, True, self.groups
             method.cloud_first |= budget is not None and budget < 2 * (self.unknowns + 2)
+            if (
+                self.model.random
+                and table.uncertainty != "none"
+                and budget
+                and budget >= 10 * CHECK_RUNS
+            ):
+                budget -= math.ceil(
+                    CHECK_RUNS / table.restarts
+                )  # such a search can use up any budget
             if table.batch_size:
                 method.width = max(
                     1,

@@ -58,10 +58,12 @@ def with_networks(inputs: Inputs, whole: Problem, progress: Progress) -> Problem
                 if given is None
                 else _given(starting[name], given)
             )
-            designs[name] = design = designed(typical, sd, table.length, table.directions)
+            designs[name] = design = designed(
+                typical, sd, table.length, table.directions, whole.model.random
+            )
         inputs.kept |= {f"{index}.{k}": value for k, value in _kept(typical, design).items()}
         log.info(
-            "%s: %s hold %.0f %% of the prior's variance%s",
+            "%s: %s hold %.3g %% of the prior's variance%s",
             *(name, counted(len(design.root), "direction"), 100 * design.share),
             "; its hidden layers were retrained to span them" * design.retrained,
         )

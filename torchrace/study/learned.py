@@ -39,10 +39,13 @@ def learned_functions(study: Study, run: Run) -> Arrays:
         if kept["dimension"] == 1 and calls[0].numel() == len(start):
             own["input"] = calls[0].flatten()[rows]
         for label, cloud in clouds.items():
-            estimates = draws = torch.stack([outputs(values)[rows] for values in cloud])
-            if posterior:
+            estimates = torch.stack([outputs(values)[rows] for values in cloud])
+            band = estimates.nanquantile(estimates.new_tensor(BAND), 0)
+            if posterior:  # from its moments, since the quantiles of few draws are ragged
                 draws = torch.stack([outputs(values)[rows] for values in posterior.draws(DRAWS)])
-            band = draws.nanquantile(draws.new_tensor(BAND), 0)
+                band = draws.mean(0) + torch.special.ndtri(torch.tensor(BAND))[
+                    :, None, None
+                ] * draws.std(0)
             own[str(list(run.methods).index(label))] = torch.cat(
                 [estimates.nanmedian(0).values[None], band]
             )

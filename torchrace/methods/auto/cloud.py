@@ -31,6 +31,7 @@ SCALE_OVER_NOISE = 1.5  # a misfit this close to the model's own noise is not wo
 SCALE_KEPT, SMALLEST_SCALE = 0.3, 1e-4  # at least, from one iteration to the next
 LIKELY_NOISE = 0.7  # until it is measured, the model's own is half of the variance
 # The end
+FAIR_WHEN_WIDE = 16.0  # a loss per observation from which `pooled` gets there in fewer rounds
 POOR_LOSS, PROGRESS = 4.0, 0.8  # per observation; and the factor by which a loss has to fall
 RESTING, PATIENCE = 3, 14  # iterations without progress at a fair loss, and at a poor one
 
@@ -94,11 +95,11 @@ class Cloud:
     @property
     def arrived(self) -> Tensor:
         """Whether it no longer gains."""
-        fair = self.milestone < POOR_LOSS
         if self.batch.shape[1] > self.centre.shape[1] + 2 and self.width:
             # Each such batch has shown all slopes, and rounds are too dear to wait.
+            fair = (self.milestone < FAIR_WHEN_WIDE) & (self.iteration > 1)
             return fair | (self.waited >= RESTING)
-        return self.waited >= torch.where(fair, RESTING, PATIENCE)
+        return self.waited >= torch.where(self.milestone < POOR_LOSS, RESTING, PATIENCE)
 
     @property
     def model(self) -> LocalModel:

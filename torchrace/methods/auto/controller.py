@@ -198,7 +198,7 @@ class Auto(AskTellMethod[AutoState]):
         if (chosen := moving & (phase == Phase.POOLED)).any():
             model = trialwise.mapped(self._weighted_model(state), Tensor.nan_to_num)
             assert model
-            pooled = Pooled.start(model, _own_noise(state), generator, self.width)
+            pooled = Pooled.start(model, _own_noise(state), generator, self.width, _reach(state))
             state.pooled = trialwise.where(chosen, pooled, state.pooled or pooled)
         if (moving & (phase == Phase.CLOUD)).any():
             state.cloud = Cloud.start(state.estimate, data, generator, self.width)
@@ -218,6 +218,11 @@ def _own_noise(state: AutoState) -> Tensor:
     if state.secant:
         noise = state.secant.stencil.noise.where(state.among(Phase.SECANT), noise)
     return noise
+
+
+def _reach(state: AutoState) -> Tensor | float:
+    """The `[trial]` spread across which a cloud has found the model nearly linear."""
+    return state.cloud.spread * state.among(Phase.CLOUD) if state.cloud else 0.0
 
 
 def _ended_by_noise(secant: Secant) -> Tensor:

@@ -81,9 +81,14 @@ class Pooled:
 
     @classmethod
     def start(
-        cls, model: LocalModel, noise: Tensor, generator: torch.Generator, width: int = 0
+        cls,
+        model: LocalModel,
+        noise: Tensor,
+        generator: torch.Generator,
+        width: int = 0,
+        reach: Tensor | float = 0.0,
     ) -> Self:
-        """`model`'s slopes only shape the first cloud."""
+        """`model`'s slopes only shape the first cloud, whose `reach` may be known to be safe."""
         (trials, unknowns), zeros = model.centre.shape, torch.zeros_like(noise)
         empty = Average(torch.zeros_like(model.misfit), zeros)
         fewest = unknowns * math.ceil(FEWEST_PAIRS / unknowns)
@@ -100,7 +105,7 @@ class Pooled:
             noise,
             gain=zeros,
             batches=zeros,
-            reach=zeros + FIRST_REACH,
+            reach=(zeros + reach).clamp_min(FIRST_REACH),
             radius=zeros + math.sqrt(unknowns) * FIRST_RADIUS,
             milestone=zeros + math.inf,
             waited=zeros,

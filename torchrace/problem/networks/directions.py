@@ -10,7 +10,8 @@ from torch import Tensor
 from torchrace import seeds
 from torchrace.problem.networks.process import Modes, Process, regressed
 
-COVERED = 0.99  # of the prior's variance; what is left is a tenth of its sd
+# Of the prior's variance. A direction costs a noisy model some twenty runs, and an exact one a few.
+COVERED_IF_NOISY, COVERED = 0.99, 0.9999
 MOST_MODES, FOR_EACH_CHANNEL = 20, 1  # directions: a few hundred runs settle no more
 MANY = 8  # channels, from which they are taken for a profile whose neighbours err alike
 ALIKE = 0.5  # the share of their variance that neighbours have in common
@@ -45,7 +46,7 @@ def default_count(channels: int) -> int:
     return MOST_MODES + FOR_EACH_CHANNEL * (channels - 1)
 
 
-def chosen(process: Process, weights: Tensor, count: int | None) -> Directions:
+def chosen(process: Process, weights: Tensor, count: int | None, noisy: bool) -> Directions:
     """For a head with `[channel, feature]` weights: the products of a function of the inputs and
     a pattern over the channels that have the most variance."""
     features, channels = process.features(), len(weights)
@@ -59,7 +60,9 @@ def chosen(process: Process, weights: Tensor, count: int | None) -> Directions:
     )
     ranked, order = (variances[:, None] * shares).flatten().sort(descending=True, stable=True)
     useful = int((ranked > 1e-8 * ranked[0]).sum())
-    enough = int((ranked.cumsum(0) < COVERED * ranked.sum()).sum()) + 1
+    enough = (
+        int((ranked.cumsum(0) < (COVERED_IF_NOISY if noisy else COVERED) * ranked.sum()).sum()) + 1
+    )
     order = order[: min(useful, count or min(enough, default_count(channels)))]
     pairs = [divmod(index, channels) for index in order.tolist()]
     searched = torch.stack([functions[f] * patterns[p, :, None] for f, p in pairs])

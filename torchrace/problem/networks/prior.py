@@ -38,7 +38,9 @@ class Designed(NamedTuple):
 
 
 @torch.no_grad()
-def designed(typical: Typical, sd: Tensor, length: float | None, count: int | None) -> Designed:
+def designed(
+    typical: Typical, sd: Tensor, length: float | None, count: int | None, noisy: bool
+) -> Designed:
     """`sd` has one value, or one for each output. The network of `typical` may be retrained."""
     layers = heads.last_layers(typical)
     outputs = (
@@ -68,7 +70,7 @@ def designed(typical: Typical, sd: Tensor, length: float | None, count: int | No
             )
         parameters = dict(typical.network.named_parameters())
         weights = torch.cat([real(parameters[name]).flatten() for name in head.names]).double()
-        searched, left, share = directions.chosen(process, weights[places], own)
+        searched, left, share = directions.chosen(process, weights[places], own, noisy)
         root = weights.new_zeros(len(searched), len(weights))
         root[:, places] = searched * scales[:, None]
         tails.append(Tail(left, scales, places + sum(part.shape[1] for part in roots)))

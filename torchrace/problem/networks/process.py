@@ -16,10 +16,17 @@ from torchrace.problem.networks.heads import Head
 from torchrace.problem.networks.typical import Typical, evenly, thinned
 
 ROWS = 1200  # of the typical inputs: enough for a hundred modes, and K is factored in a moment
+FEWEST_ROWS = 200  # between fewer points, a mode could do anything
 FEWEST_CALLS = 8  # a single field is no sample of a climate
 OUTSIDE_ROWS, OUTSIDE_WEIGHT = 400, 0.03  # of the dilated inputs, which keep the modes tame there
 RIDGE = 1e-3  # of the features' largest singular value; larger weights would cancel in float32
-LENGTH = 1.2  # times the root of the inputs' number, which is how far apart they lie
+SHORT, LONG = 0.65, 1.8  # see `default_length`
+
+
+def default_length(inputs: int) -> float:
+    """Along one input the data can show a few wiggles. With more they show less of each, until
+    the length is a fixed multiple of the points' distance, which is the root of their number."""
+    return min(SHORT * inputs, LONG * math.sqrt(inputs))
 
 
 class Modes(NamedTuple):
@@ -41,12 +48,14 @@ class Process:
         typical = Typical(
             typical.network, thinned(typical.calls, max(FEWEST_CALLS, 2 * ROWS // each))
         )
+        if (total := each * len(typical.calls[0])) < FEWEST_ROWS:
+            typical = typical.filled_in(-(-FEWEST_ROWS // total), total)
         (_, inside), (features, outside) = head.features(typical), head.features(typical.dilated())
         usable = features.isfinite().all(1).nonzero()[:, 0]
         rows = evenly(len(inside), ROWS), usable[evenly(len(usable), OUTSIDE_ROWS)]
         sd = inside.double().std(0, correction=0)
         varying = sd > 1e-6 * inside.abs().amax(0)
-        length = length or LENGTH * math.sqrt(max(1, int(varying.sum())))
+        length = length or default_length(max(1, int(varying.sum())))
         points = torch.cat([inside[rows[0]], outside[rows[1]]]).double()
         shares = [
             torch.full((len(r),), w / max(1, len(r)))

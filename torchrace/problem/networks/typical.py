@@ -8,11 +8,13 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves, tree_map
 
+from torchrace import seeds
 from torchrace.models.copies import Copier
 from torchrace.models.modules import Placement
 
 Calls = tuple[Tensor, ...]  # each of the network's arguments, as [call, ...]
 _DROPOUTS = nn.modules.dropout._DropoutNd
+MOST_MOVED = 0.3  # of their sd
 DILATION = 1.5  # a calibrated model visits other states than the starting one did
 
 
@@ -81,13 +83,38 @@ class Typical:
         """With the inputs farther from their mean."""
 
         def wider(values: Tensor) -> Tensor:
+            mean = _by_row(values).mean(0)
+            return mean + DILATION * (values - mean)
+
+        return self._changed(wider)
+
+    def filled_in(self, times: int, rows: int) -> Self:
+        """With copies of the calls, whose inputs are moved by about the distance of the `rows`."""
+        generator = seeds.generator("filled in")
+
+        def moved(values: Tensor) -> Tensor:
+            sd = _by_row(values).std(0, correction=0)
+            noise = seeds.normal(values.shape, generator, values.device).to(values)
+            return values + noise * sd * min(MOST_MOVED, 2 * rows ** (-1 / sd.numel()))
+
+        copies = [self.calls, *(self._changed(moved).calls for _ in range(times - 1))]
+        return type(self)(self.network, tuple(map(torch.cat, zip(*copies, strict=True))))
+
+    def _changed(self, change: Callable[[Tensor], Tensor]) -> Self:
+        """Inputs that are positive throughout stay so, since a logarithm may follow."""
+
+        def changed(values: Tensor) -> Tensor:
             if not values.is_floating_point():
                 return values
-            mean = (
-                values.reshape(-1, values.shape[-1]).mean(0) if values.ndim > 2 else values.mean(0)
-            )
-            return mean + DILATION * (
-                values - (mean if len(values) > 1 or values.ndim > 2 else values.mean())
+            return (
+                change(values).clamp_min(values.min() / 2) if values.min() > 0 else change(values)
             )
 
-        return type(self)(self.network, tuple(map(wider, self.calls)))
+        return type(self)(self.network, tuple(map(changed, self.calls)))
+
+
+def _by_row(values: Tensor) -> Tensor:
+    """`[call, ...]` -> `[row, input]`. A lone vector is a column."""
+    if values.ndim > 2 or (values.ndim == 2 and len(values) > 1):
+        return values.reshape(-1, values.shape[-1])
+    return values.reshape(-1)
