@@ -34,6 +34,7 @@ class Lookahead:
         stencil = secant.stencil.renewed(
             model, solver.decrement, secant.radius, stepping & ~stepping
         )
+        stencil = trialwise.where(1 + stencil.wanted().sum(1) > width, stencil.lean(), stencil)
         runs = 1 + stencil.wanted().sum(1)
         sloped = stepping & (runs <= width)
         length = secant.step.norm(dim=-1)

@@ -72,6 +72,12 @@ class Stencil:
         due, tries = torch.ones_like(self.due), torch.zeros_like(self.tries)
         return replace(self, offsets=offsets, due=due, probe=probe, tries=tries, complete=due[:, 0])
 
+    def lean(self) -> Self:
+        """With one run for each direction, unless the model is noisy: one side, and no probe."""
+        quiet = (self.noise <= NOISY)[:, None]
+        share = (0.99 * LONGEST_ONE_SIDED / self.offsets.norm(dim=-1)).clamp(max=1).where(quiet, 1)
+        return replace(self, offsets=self.offsets * share[..., None], probe=self.probe * ~quiet)
+
     def _probe(self, model: LocalModel) -> Tensor:
         """Just far enough for rounding to show. Any farther, and curvature would pass for noise."""
         direction = _first_probe(model.centre)
