@@ -11,6 +11,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import equations
 import peak
 import public
 import torch
@@ -164,6 +165,74 @@ def measure(name: str, limit: float) -> str:
     return f"| `{name}` | {' | '.join(cells)} |"
 
 
+def jax_run(case: equations.Case, batch: int) -> Callable[[], Any]:
+    """A jitted `vmap` of a `scan` that keeps the path, or the two sums."""
+    import jax
+    import jax.numpy as jnp
+
+    def run(p: Any, key: Any) -> Any:
+        def step(x: Any, index: Any) -> Any:
+            if not case.discrete:
+                return equations.rk4(
+                    lambda t, x: case.rule(jnp, p, t, x, None), index * case.dt, x, case.dt
+                )
+            noise = None if case.every else jax.random.normal(jax.random.fold_in(key, index), (40,))
+            return case.rule(jnp, p, None, x, noise)
+
+        def leg(x: Any, indices: Any) -> Any:
+            return (jax.lax.scan(lambda x, index: (step(x, index), None), x, indices)[0],) * 2
+
+        def summed(carry: Any, index: Any) -> Any:
+            return (x := step(carry[0], index), carry[1] + x, carry[2] + x * x), None
+
+        start, indices = jnp.asarray(case.start), jnp.arange(case.steps)
+        if case.every:
+            return jax.lax.scan(leg, start, indices.reshape(-1, case.every))[1]
+        return jax.lax.scan(summed, (start, start, start**2), indices)[0]
+
+    weights = [p.detach().expand(batch, *p.shape).numpy() for p in case.module().parameters()]
+    jitted, inputs = (
+        jax.jit(jax.vmap(run)),
+        jax.device_put((weights, jax.random.split(jax.random.key(0), batch))),
+    )
+    return lambda: jax.block_until_ready(jitted(*inputs))
+
+
+def eager_step(case: equations.Case, batch: int) -> Callable[[], Any]:
+    module, states = (
+        case.module(),
+        torch.tensor(case.start).float().expand(batch, *case.start.shape),
+    )
+    values = {k: p.detach().expand(batch, *p.shape).clone() for k, p in module.named_parameters()}
+
+    def rule(own: Any, t: Tensor, x: Tensor) -> Tensor:
+        return torch.func.functional_call(
+            module, own, (t, x) if case.make is equations.Epidemic else (x,)
+        )
+
+    slope, now = (
+        partial(torch.vmap(rule, (0, None, 0), randomness="different"), values),
+        torch.zeros(()),
+    )
+    return (
+        partial(slope, now, states)
+        if case.discrete
+        else partial(equations.rk4, slope, now, states, case.dt)
+    )
+
+
+def measure_equation(name: str) -> str:
+    case, cells = equations.CASES[name], []
+    problem = case.problem()
+    for batch in (case.many, 32):
+        runs = partial(problem.forward, problem.prior.mean.repeat(batch, 1)), jax_run(case, batch)
+        ours, by_jax, eager = (
+            shortest_time(run, SECONDS) for run in (*runs, eager_step(case, batch))
+        )
+        cells += [f"{eager * case.steps / ours:,.0f}", f"{by_jax / ours:.1f}"]
+    return f"| `{name}` | {' | '.join(cells)} | {case.error():.0e} |"
+
+
 def scaling() -> None:
     """A user's Lorenz '96, beside the hand-written kernel."""
     schedule, like = Schedule(0.01, 0, STEPS), torch.zeros(0)
@@ -186,7 +255,12 @@ def scaling() -> None:
 if __name__ == "__main__":
     flops = peak.flops_per_second(machine.thread_count())
     print(f"FMA peak {flops / 1e9:.0f} GFLOP/s. Ours (JAX) at 1,024 and 32 members; cold, warm")
-    for name in sys.argv[1:] or [*public.shared_module("tendencies").CASES, *OWN]:
-        print(measure(name, flops), flush=True)
+    for name in [*public.shared_module("tendencies").CASES, *OWN]:
+        if name in sys.argv or not sys.argv[1:]:
+            print(measure(name, flops), flush=True)
+    print("Ours over eager torch and over JAX, at many members and at 32; the error")
+    for name in equations.CASES:
+        if name in sys.argv or not sys.argv[1:]:
+            print(measure_equation(name), flush=True)
     if not sys.argv[1:]:
         scaling()

@@ -60,8 +60,11 @@ class Draws(TorchFunctionMode):
         """By Box and Muller."""
         if dtype.is_complex:
             return torch.complex(*(self._normal(shape, dtype.to_real()) for _ in "ri")) / 2**0.5
-        radius = (-2 * ((self._words(shape, dtype) + 1) / WORDS).log()).abs().sqrt()
-        return (radius * (2 * math.pi / WORDS * self._words(shape, dtype)).cos()).to(dtype)
+        pairs = [(math.prod(shape) + 1) // 2]
+        radius = (-2 * ((self._words(pairs, dtype) + 1) / WORDS).log()).abs().sqrt()
+        angle = 2 * math.pi / WORDS * self._words(pairs, dtype)
+        both = torch.cat([radius * angle.cos(), radius * angle.sin()])
+        return both[: math.prod(shape)].reshape(tuple(shape)).to(dtype)
 
     def rand(self, *sizes: Any, size: Any = None, dtype: torch.dtype | None = None) -> Tensor:
         return self._uniform(_shape(sizes, size), dtype or torch.get_default_dtype())

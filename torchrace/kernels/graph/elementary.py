@@ -119,7 +119,10 @@ def tanh(x: V, double: bool) -> V:
 
 
 def sigmoid(x: V, double: bool) -> V:
-    return 1 / (1 + (-x).apply("exp"))
+    limit = 700 if double else 87  # within it, one power of two will do
+    count, rest = _exp_parts((-x).clamped(-limit, limit), double)
+    scale = count.apply("power_of_two")
+    return (x < -limit).pick(0, 1 / (scale * rest + (scale + 1)))
 
 
 def _atan_over_root(square: Any) -> Any:
