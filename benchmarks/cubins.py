@@ -13,7 +13,7 @@ from triton.backends.compiler import GPUTarget
 
 from torchrace.kernels.cuda.generated import Kernel
 from torchrace.kernels.schedule import Schedule
-from torchrace.kernels.system import built_in
+from torchrace.kernels.system import System, built_in
 
 
 class AbsentGpu:
@@ -39,11 +39,15 @@ class Resources(NamedTuple):
     seconds: float  # to compile
 
 
-def resources(architecture: int, size: int, dtype: torch.dtype, tangent: bool) -> Resources:
-    """A size of 3 is Lorenz '63."""
+def resources(
+    architecture: int, system: System | int, dtype: torch.dtype, tangent: bool
+) -> Resources:
+    """A number stands for Lorenz '96 of that size, or if it is 3 for Lorenz '63."""
     began = time.perf_counter()
     triton.runtime.driver.set_active(AbsentGpu(architecture))
-    program = built_in("lorenz63" if size == 3 else "lorenz96", size).traced(dtype)
+    if isinstance(system, int):
+        system = built_in("lorenz63" if system == 3 else "lorenz96", system)
+    program = system.traced(dtype)
     kernel = Kernel(program.with_tangents() if tangent else program, dtype)
     arguments = kernel.arguments(torch.zeros(1, 1, dtype=dtype), Schedule(0.01, 800, 5000))
     compiled = kernel.function.warmup(*arguments, grid=(1,), num_warps=1)
@@ -63,7 +67,7 @@ if __name__ == "__main__":
         for dtype, tangent in (
             (torch.float32, False),
             (torch.float64, False),
-            (torch.float64, True),
+            *[(torch.float64, True)] * (size < 400),  # that one steps aside
         ):
             both = [
                 "{}/{}/{} in {:.0f} s".format(*resources(sm, size, dtype, tangent))

@@ -141,9 +141,10 @@ class Case:
         timing: dict[str, Any] = {"spinup": 0, "window": self.steps * self.dt}
         if self.every:
             timing = {"times": self.dt * np.arange(self.every, self.steps + 1, self.every)}
+        timing |= keys
         rows = len(timing["times"]) if self.every else 2
         return torchrace.load_problem(
-            model=model | timing | keys,
+            model=model | timing,
             initial_state={"mean": self.start, "sd": 0},
             prior={"sd": 1},
             data={"observations": np.zeros(rows * self.start.size), "noise_sd": 1},

@@ -1,11 +1,12 @@
 """Each kind of error bars against a known posterior: `python benchmarks/error_bars.py [PART...]`.
 
-The parts are coverage, series, nist, ways and chaos. An error is that of the means in the
+The parts are coverage, series, nist, ways, paths and chaos. An error is that of the means in the
 reference's standard deviations, and that of the widths as a share.
 """
 
 import logging
 import sys
+import time
 from collections.abc import Iterator
 from typing import Any
 
@@ -85,7 +86,7 @@ def compare(
     name: str, tables: dict[str, Any], reference: np.ndarray, ways: Any, seeds: int
 ) -> None:
     for way in ways:
-        rows = []
+        rows, began = [], time.perf_counter()
         for seed in range(seeds):
             result = cases.calibrate(seed=seed, **WAYS[way], **tables)
             if "method" not in WAYS[way]:
@@ -99,7 +100,8 @@ def compare(
         print(
             f"{name:10} {way:8} {runs:7,.0f} runs (at most {worst[2]:,.0f}); means {mean:.2f} "
             f"({worst[0]:.2f}) sd; widths {width:.0%} ({worst[1]:.0%}); "
-            f"trusted {np.sum(rows, 0)[3]:.0f} of {seeds}",
+            f"trusted {np.sum(rows, 0)[3]:.0f} of {seeds}; "
+            f"{(time.perf_counter() - began) / seeds:.2g} s each",
             flush=True,
         )
 
@@ -130,7 +132,7 @@ def chaos(name: str) -> tuple[dict[str, Any], np.ndarray]:
 
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
-    parts = sys.argv[1:] or ["coverage", "series", "nist", "ways", "chaos"]
+    parts = sys.argv[1:] or ["coverage", "series", "nist", "ways", "paths", "chaos"]
     for noise in (0.05, "estimate") * ("coverage" in parts):
         print("noise_sd = {}: {:.1%} covered, {:.0%} reliable".format(noise, *coverage(noise, 400)))
     for kind in SERIES if "series" in parts else ():
@@ -149,5 +151,8 @@ if __name__ == "__main__":
         known = {"sblrc": public.sblrc, "lynx, hare": public.lynx_hare, "banana": cases.banana}
         for name, make in known.items():
             compare(name, *make(), WAYS, 20)
+    for name, make in {"function": public.lynx_hare, "tendency": public.lynx_hare_path}.items():
+        if "paths" in parts:
+            compare(name, *make(), ["linear", "sampled"], 10)
     for name in CHAOS if "chaos" in parts else ():
         compare(name, *chaos(name), ["linear", "esmda", "aldi"], 20)

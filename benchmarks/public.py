@@ -80,3 +80,21 @@ def lynx_hare() -> tuple[dict[str, Any], np.ndarray]:
         "prior": {"parameters": {"theta": theta, "start": start | {"distribution": "lognormal"}}},
         "data": {"observations": pelts, "noise_sd": "estimate"},
     }, stan
+
+
+class _Pelts(torch.nn.Module):
+    def __init__(self) -> None:
+        super().__init__()
+        self.theta, self.start = (torch.nn.Parameter(torch.ones(size)) for size in (4, 2))
+
+    def forward(self, t: Tensor, animals: Tensor) -> Tensor:
+        (birth, predation, death, growth), (hares, lynxes) = self.theta, animals
+        return animals * torch.stack([birth - predation * lynxes, growth * hares - death])
+
+
+def lynx_hare_path() -> tuple[dict[str, Any], np.ndarray]:
+    """The same as a tendency with `times`."""
+    tables, stan = lynx_hare()
+    model = {"kind": "dynamics", "tendency": _Pelts(), "observables": torch.log, "size": 2}
+    model |= {"dt": 0.125, "times": list(range(21))}
+    return tables | {"model": model, "initial_state": {"from_module": "start"}}, stan

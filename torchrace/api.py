@@ -7,7 +7,7 @@ from typing import Any, Literal, cast
 from torchrace import tables
 from torchrace.calibration.posterior.distribution import Posterior
 from torchrace.engine import cluster
-from torchrace.errors import InputError
+from torchrace.errors import InputError, log
 from torchrace.racing.analysis import SavedRace
 from torchrace.recipe.opening import Keys, MethodLike, ModelLike, Place, drafted
 from torchrace.report import console, progress
@@ -95,17 +95,31 @@ def race(
 
 
 def resume(
-    folder: Place, *, settings: Keys = None, client: Any = None, verbose: bool = False
+    folder: Place,
+    *,
+    settings: Keys = None,
+    client: Any = None,
+    verbose: bool = False,
+    device: str | None = None,
 ) -> Race | Calibration:
     """Go on with the run in `folder`, and give its result.
 
     `settings` lift limits, and hand back objects that came from Python, such as
-    `{"calibrate.budget": 500, "model.function": f}`. `client` and `verbose` are as in `calibrate`.
+    `{"calibrate.budget": 500, "model.function": f}`. The rest are as in `calibrate`, but the
+    `device` is by default the one that the run began on, or the CPU if that is gone.
     """
     with console.notices(verbose), reopened(Path(folder), settings) as study:
         if study.folder.manifest["kind"] == "campaign":
             raise InputError(f"{folder} goes on by `torchrace ask` and `torchrace tell`")
-        cluster.choose_device(client, study.problem.model, study.folder.manifest["device"])
+        begun = study.folder.manifest["device"]
+        chosen = cluster.choose_device(
+            client, study.problem.model, device or ("auto" if begun == "cuda" else begun)
+        )
+        if chosen != begun:
+            log.warning(
+                "this run began on %s and goes on on %s, with other random draws", begun, chosen
+            )
+            study.folder.write_manifest(study.folder.manifest | {"device": chosen})
         return _finish(study, client, verbose)
 
 

@@ -107,15 +107,25 @@ def calibrate(
 
 @app.command()
 def resume(
-    folder: Folder, settings: Settings = None, workers: Workers = None, scheduler: Scheduler = None
+    folder: Folder,
+    settings: Settings = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    device: Annotated[Device | None, _option("By default the one that it began on.")] = None,
 ) -> None:
     """Go on with an interrupted run, or with a calibration whose limits --set lifts."""
     from torchrace import api
     from torchrace.engine.cluster import connected
     from torchrace.engine.folder import RunFolder
 
-    with connected(workers, scheduler, RunFolder(folder).manifest["device"]) as client:
-        api.resume(folder, settings=_settings(settings), client=client, verbose=True)
+    with connected(workers, scheduler, device or RunFolder(folder).manifest["device"]) as client:
+        api.resume(
+            folder,
+            settings=_settings(settings),
+            client=client,
+            verbose=True,
+            device=device and device.value,
+        )
 
 
 @app.command()

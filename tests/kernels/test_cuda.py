@@ -3,6 +3,7 @@
 import sys
 from dataclasses import replace
 
+import equations
 import pytest
 import torch
 from helpers import QUIET, ROOT, SMALL_RACE, Linear, python, randn, seeded, write
@@ -11,6 +12,8 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 import torchrace
 from torchrace import trialwise
 from torchrace.kernels import dispatch, reference
+from torchrace.kernels.cuda import generator
+from torchrace.kernels.graph.nodes import Unsupported
 from torchrace.kernels.schedule import Schedule
 from torchrace.kernels.system import System, built_in
 from torchrace.methods import algebra, catalogue
@@ -22,6 +25,7 @@ from torchrace.methods.iekf import Iekf
 from torchrace.methods.lm import damped_step
 from torchrace.methods.teki import Teki
 from torchrace.methods.uki import Uki
+from torchrace.study.speed import on_cuda, workload
 
 KERNEL_CHECK = """
 import sys, torch
@@ -56,6 +60,67 @@ def test_the_interpreted_kernel_matches_torch_in_values_and_tangents():
     assert "matched" in python(
         KERNEL_CHECK, "cpu", TRITON_INTERPRET="1", PYTHONPATH=str(ROOT / "tests")
     )
+
+
+USERS = """
+import sys, torch
+import dynamics, equations
+from cubins import resources
+from torch import nn
+from torchrace.kernels import dispatch
+from torchrace.kernels.schedule import Schedule
+from torchrace.study.speed import workload
+class Kicked(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.rate, self.table = nn.Parameter(torch.ones(2)), torch.arange(9.0).sin()
+    def forward(self, t, x):
+        return x * self.table[(100 * t).long()] + self.rate * torch.randn_like(x)
+def model_of(make, size, discrete=False):
+    return equations.Case(make, torch.ones(size).numpy(), 0.01, 3, 0, None, discrete).problem().model
+models = [equations.CASES["epidemic"].problem(times=[0.7, 1]).model, model_of(Kicked, 2, True)]
+models += [model_of(dynamics.Kuramoto, 16), model_of(dynamics.ConvolvedClosure, 40)]
+for model in models:
+    if sys.argv[1] == "compile":
+        assert all(resources(sm, model.system, torch.float32, False).registers for sm in (80, 90))
+        continue
+    (p, z), schedule = workload(model, 2, torch.zeros(0)), model.schedule
+    kernel = dispatch.make_kernel(model.system, "triton", z.dtype)[0]
+    found = [part.cpu() for part in kernel([p.to(sys.argv[1])], [z.to(sys.argv[1])], schedule)]
+    torch.testing.assert_close(found, [*model.system.integrate(p, z, schedule)], atol=1e-4, rtol=1e-3)
+print("matched")
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.triton
+@pytest.mark.parametrize("way", ["cpu", "compile", pytest.param("cuda", marks=pytest.mark.cuda)])
+def test_users_dynamics_with_time_tables_draws_and_networks(way):
+    interpreted = {"TRITON_INTERPRET": str(int(way == "cpu"))}
+    assert "matched" in python(USERS, way, PYTHONPATH=str(ROOT / "benchmarks"), **interpreted)
+
+
+def test_a_tangent_kernel_that_would_not_fit_the_registers_steps_aside():
+    program = built_in("lorenz96", 400).traced(torch.float64)
+    assert generator.source(program, True).text
+    with pytest.raises(Unsupported):
+        generator.source(program.with_tangents(), True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["stochastic_l96", "sivashinsky", "reaction_64x64"])
+def test_what_triton_cannot_take_is_captured_whole_for_compiled_blocks(name, monkeypatch, caplog):
+    compile_, model = torch.compile, equations.CASES[name].problem().model
+    monkeypatch.setattr(
+        torch,
+        "compile",
+        lambda f, backend="eager", **_: compile_(f, backend=backend, fullgraph=True),
+    )
+    arguments = *workload(model, 3, torch.zeros(0)), Schedule(model.schedule.dt, 1, 4)
+    found = dispatch.simulate(model.system, *arguments, "compiled")
+    torch.testing.assert_close(found, model.system.integrate(*arguments))
+    assert on_cuda(model).startswith("compiled blocks")
+    assert "torch.compile failed" not in caplog.text
 
 
 @pytest.mark.slow

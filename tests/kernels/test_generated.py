@@ -69,6 +69,12 @@ def masked(p, z):
     return slope + (z < 0).to(z.dtype) - ((z > 0) & ~(p > 1)) * z
 
 
+def into_other_types(p, z):
+    flags, counts = torch.zeros(SIZE, dtype=torch.bool), torch.zeros(SIZE, dtype=torch.long)
+    flags[:], counts[:] = z.relu(), 3 * z
+    return flags * p + counts - z
+
+
 ACTIVATIONS = """relu elu selu celu gelu silu mish softplus softsign leaky_relu hardtanh relu6
 logsigmoid tanhshrink hardswish"""
 TENDENCIES = {
@@ -119,6 +125,11 @@ TENDENCIES = {
     "pieces": lambda p, z: torch.cat(
         [z[:5] * p[0], torch.ones(3).to(z), p[:2].exp(), -z.chunk(6)[5]]
     ),
+    "whole numbers": into_other_types,
+    "quotients": lambda p, z: (3 * z) // 0.7 + (z.abs() * 5).long() % 3 + (z // p.exp()),
+    "threshold": lambda p, z: p * z.relu() ** 1.5 + (z - 0.3).clamp_min(0).sqrt().where(z > 0.4, 0),
+    "table": lambda p, z: MATRIX.to(z)[0][(z.abs() * 3).long().clamp(max=11)] + p[(z > 0).long()],
+    "spectra": lambda p, z: torch.fft.irfft(torch.fft.rfft(z * p) * (1j * torch.arange(7.0)).exp()),
     "no state": lambda p, z: torch.ones_like(z),
     **{mode: convolved(mode) for mode in ("circular", "reflect", "replicate", "constant")},
     **{name: lambda p, z, name=name: getattr(F, name)(p * z) for name in ACTIVATIONS.split()},
@@ -153,6 +164,38 @@ STEPS = [
     lambda a, b, k: a[k] * b.cumsum(0) / len(b),
     lambda a, b, k: torch.outer(a.sigmoid(), b.cos()) @ a / len(a),
 ]
+
+
+@settings(max_examples=12)
+@given(
+    st.lists(st.sampled_from(sorted(TENDENCIES)), min_size=2, max_size=3), st.sampled_from(STEPS)
+)
+def test_random_compositions_of_the_covered_operations_agree(names, step):
+    def tendency(p, z):
+        value = z
+        for name in names:
+            value = step(TENDENCIES[name](p, value).tanh(), z, 1)
+        return value
+
+    assert_agrees(system_of(tendency, SIZE, torch.ones(SIZE)))
+
+
+def test_a_cast_to_double_keeps_its_range():
+    system = system_of(
+        lambda p, z: (200 * z.double()).exp().log1p().float() / 200 - p, 1, torch.ones(1)
+    )
+    arguments = torch.ones(3, 1), torch.tensor([[-1.0], [1.0], [3.0]]), SHORT
+    torch.testing.assert_close(
+        dispatch.by_kernel(system, *arguments, "auto"), system.integrate(*arguments)
+    )
+
+
+def test_a_kernel_that_is_wrong_only_far_from_its_start_is_caught(monkeypatch):
+    system = system_of(lambda p, z: p - z - (z - 5).relu(), 1, torch.ones(1))
+    wrong = kernel_of(system_of(lambda p, z: p - z, 1, torch.ones(1)))
+    monkeypatch.setattr(dispatch, "make_kernel", lambda *_: (wrong, ""))
+    arguments = torch.full((4, 1), 8.0).double(), randn(4, 1), Schedule(0.1, 50, 50)
+    assert dispatch.by_kernel(system, *arguments, "auto") is None
 
 
 @pytest.mark.slow

@@ -2,6 +2,7 @@
 
 import math
 
+import equations
 import numpy as np
 import pytest
 import torch
@@ -290,3 +291,13 @@ def test_lm_passes_a_threshold():
 def test_bad_tables_are_refused(keys, words):
     with pytest.raises(InputError, match=words):
         problem_of(2, tendency=Timed(seasons), **keys)
+
+
+@pytest.mark.parametrize("name", equations.CASES)
+def test_the_benchmarks_equations_agree_with_independent_solvers(name):
+    assert equations.CASES[name].error() < 5e-3
+
+
+def test_the_shipped_outbreak_is_fitted():
+    result = torchrace.calibrate("custom/influenza", uncertainty="linear", out=False)
+    assert (result.converged, result.noise_sd < 20) == (True, True)

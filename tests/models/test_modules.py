@@ -356,3 +356,23 @@ class Relax(torch.nn.Module):
             model=model, prior={"sd": 1}, data={"truth": [1], "noise_sd": 1e-3}
         )
         assert problem.observations == pytest.approx(1 + offset, abs=0.01)
+
+
+@pytest.mark.parametrize("name", ["torch", "numpy"])
+def test_a_random_module_resumes_as_if_it_had_never_stopped(name):
+    def run(iterations):
+        limits = {
+            "max_iterations": iterations,
+            "method": "etki",
+            "uncertainty": "none",
+            "patience": 9,
+        }
+        return torchrace.calibrate(
+            model=module, prior={"sd": 1}, data=DATA, calibrate=limits, report=QUIET
+        )
+
+    module = Own(lambda m: line(m) + NOISES[name](m) / 30)
+    resumed = torchrace.resume(
+        run(1).folder, settings={"model.function": module, "calibrate.max_iterations": 3}
+    )
+    assert resumed.parameters == run(3).parameters

@@ -36,8 +36,10 @@ class Loop(ActiveTrials[R]):
         if isinstance(heat, Heat):
             self.heat = heat.copy_to(problem.device)
             self.state = self.method.restore(self.heat.state)
-            if len(heat.random_state):
+            if len(heat.random_state) == len(self.generator.get_state()):
                 self.generator.set_state(heat.random_state)
+            elif heat.iteration:  # it began on a device whose generator has another form
+                self.generator.manual_seed(seeds.derive(plan.seed, *identity, heat.iteration))
         else:
             self._start(identity)
 

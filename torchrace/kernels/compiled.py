@@ -2,7 +2,6 @@
 
 import threading
 import types
-from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -16,7 +15,9 @@ from torchrace.kernels.reference import Block, Stepper, plain_block
 TILE_VALUES = {"cpu": 2**14, "cuda": 2**20}
 
 _lock = threading.Lock()
-_blocks: WeakKeyDictionary[Stepper, Block] = WeakKeyDictionary()
+_blocks: WeakKeyDictionary[Stepper, dict[tuple[torch.device, torch.dtype], Block]] = (
+    WeakKeyDictionary()
+)
 
 
 def compiled_block(
@@ -26,27 +27,40 @@ def compiled_block(
     if len(state) == 1:  # torch would compile a second time for a batch of one
         doubled = compiled_block(step, parameters.repeat(2, 1), state.repeat(2, 1), clocks)
         return [pair[:1] for pair in doubled]
+    blocks, place = _blocks.setdefault(step, {}), (state.device, state.dtype)
     try:
         with _lock, torch.no_grad():  # each mode of autograd would be compiled anew
-            if step not in _blocks:
-                _blocks[step] = _compile(step, parameters, state, clocks)
-            return _blocks[step](step, parameters, state, clocks.clone())
+            if place not in blocks:
+                blocks[place] = _compile(step, parameters, state, clocks)
+            return blocks[place](step, parameters, state, clocks.clone())
     except torch.OutOfMemoryError:
         raise
     except Exception as error:
         states = plain_block(step, parameters, state, clocks)  # raises the tendency's own errors
-        _blocks[step] = plain_block
+        blocks[place] = plain_block
         log.warning("torch.compile failed (%s); integrating with eager torch", first_line(error))
         return states
 
 
 def _compile(step: Stepper, parameters: Tensor, state: Tensor, clocks: Tensor) -> Block:
+    from torch.fx.experimental.proxy_tensor import make_fx  # which takes seconds
+
     log.info("Compiling the dynamics, which may take a minute")
     # On small tensors, threads wait for each other longer than they work.
     options: dict[str, Any] = {"cpp.min_chunk_size": TILE_VALUES["cpu"]}
     block = torch.compile(_copy(plain_block), fullgraph=True, options=options)
-    any_batch = _takes_any_batch(step, parameters, state, clocks[0, 0, :3].clone())
-    return partial(_whole if any_batch else _tiled, block)
+    clock = clocks[0, 0, :3].clone()
+    if step.member:
+        # torch.compile refuses much of Python, and none of a graph of torch's own operations.
+        # With fake values, one that leaves torch is an error, and cannot be frozen into it.
+        rule = step.member
+        tracer = make_fx(
+            lambda p, z, c: rule(p, z, c), tracing_mode="fake", _allow_non_fake_inputs=True
+        )
+        graph = tracer(parameters[0].clone(), state[0].clone(), clock)
+        step = Stepper(torch.vmap(graph, (0, 0, None)), step.discrete)
+    run = _whole if _takes_any_batch(step, parameters, state, clock) else _tiled
+    return lambda _, *inputs: run(block, step, *inputs)
 
 
 def _copy(function: Any) -> Any:

@@ -1,9 +1,11 @@
 """Choose the integrator for a batch: the one entry point of this package."""
 
 import importlib.util
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -46,6 +48,20 @@ def choose_device(name: str) -> torch.device:
         cause = "sees no GPU" if torch.version.cuda else "was built without CUDA"
         raise InputError(f"device 'cuda' was asked for, but torch {torch.__version__} {cause}")
     return torch.device("cuda" if name != "cpu" and torch.cuda.is_available() else "cpu")
+
+
+@contextmanager
+def full_float32() -> Iterator[None]:
+    """By default cuDNN rounds a convolution's factors to ten bits, which would be noise here."""
+    newer = hasattr(torch.backends.cudnn, "conv")  # torch refuses a mix of its two settings
+    owner: Any = torch.backends.cudnn.conv if newer else torch.backends.cudnn  # type: ignore[attr-defined]
+    name, exact = ("fp32_precision", "ieee") if newer else ("allow_tf32", False)
+    before = getattr(owner, name)
+    setattr(owner, name, exact)
+    try:
+        yield
+    finally:
+        setattr(owner, name, before)
 
 
 def simulate(

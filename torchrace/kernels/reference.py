@@ -39,6 +39,7 @@ class Stepper:
 
     rule: Rule
     discrete: bool = False
+    member: Rule | None = None  # the same for one member, where `rule` is that under `vmap`
 
     def __call__(self, parameters: Tensor, state: Tensor, clocks: Tensor) -> Tensor:
         """`clocks` are one step's of `Schedule.clocks`."""

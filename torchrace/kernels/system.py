@@ -33,7 +33,7 @@ class System:
 
     def __post_init__(self) -> None:
         rule = self.tendency if self.name else self._batched(self.tendency)
-        self.stepper = reference.Stepper(rule, self.discrete)
+        self.stepper = reference.Stepper(rule, self.discrete, None if self.name else self.tendency)
         self.lock = threading.RLock()
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -32,7 +32,9 @@ class Anomalies(NamedTuple):
         count = weights.sum(1, keepdim=True)
         scale = (count - 1).clamp_min(1).sqrt()
         # In place on one copy, since it may hold a million observations.
-        joint = torch.cat([misfits, points], -1).nan_to_num_(0.0, 0.0, 0.0)
+        joint = torch.cat([misfits, points], -1)
+        if joint.is_cuda or not finite.all():
+            joint.nan_to_num_(0.0, 0.0, 0.0)
         mean = weights.mT @ joint / count
         return cls(points, joint.sub_(mean).mul_(weights / scale), mean, scale, misfits.shape[-1])
 

@@ -34,7 +34,7 @@ class Teki(EnsembleMethod):
             step = -(g_mean + batch.scale * G + algebra.normal_like(G, generator)) @ gain
         else:
             step = algebra.perturbed_step(batch.X, G, g_mean, batch.scale, generator)
-        return batch.points + self.step_size * step
+        return torch.add(batch.points, step, alpha=self.step_size, out=step)
 
 
 class Eki(Teki):

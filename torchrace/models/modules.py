@@ -113,6 +113,13 @@ class FlatModule:
             raise InputError(f"{pattern!r} is frozen; set its requires_grad to fit it")
         return [name for name, own in self.template.named_parameters() if id(own) in found]
 
+    def within(self, network: nn.Module) -> dict[str, str]:
+        """A submodule's names for its parameters -> the module's own."""
+        outer = {id(own): name for name, own in self.template.named_parameters()}
+        return {
+            name: outer[id(own)] for name, own in network.named_parameters(remove_duplicate=False)
+        }
+
     @property
     def precision(self) -> torch.dtype:
         """That of its most precise parameter."""
@@ -163,9 +170,13 @@ class FlatModule:
         named = {f"module.{k}": v for k, v in self.named(values, holder.module).items()}
         return torch.func.functional_call(holder, named, (action, *inputs))
 
+    @cached_property
+    def _for_users(self) -> Copier[nn.Module]:
+        return Copier(self.template)
+
     def fitted(self, values: Any) -> nn.Module:
         """A copy for the user, with `[n_u]` values as its unknowns."""
-        _load(module := Copier(self.template)(), self.layout.split(torch.as_tensor(values)))
+        _load(module := self._for_users(), self.layout.split(torch.as_tensor(values)))
         return module
 
     def handed(self, values: Any) -> nn.Module:

@@ -45,17 +45,25 @@ class Fitted:
         """`[row, n_u]` -> `[row, ...]` by name, with all weights of the networks."""
         module = self.model and self.model.module
         named = module.named(values) if module else self.prior.layout.split(values)
-        for name in self.prior.networks if self.model else ():
-            if module:
-                own, prefix = submodule(module.template, name), f"{name}." * (name != WHOLE)
-            else:
-                assert self.model
-                own, prefix = self.model.networks[name].template, f"{name}."
-                heads = self.model.networks[name].named(named.pop(name))
-                named |= {prefix + key: part for key, part in heads.items()}
-            for key, part in own.named_parameters():
-                named.setdefault(prefix + key, part.detach().expand(len(values), *part.shape))
+        for name in self.prior.networks:
+            named.pop(name, None)
+            prefix = "" if module and name == WHOLE else f"{name}."
+            named |= {prefix + key: part for key, part in self.weights(name, values).items()}
         return named
+
+    def weights(self, name: str, values: Tensor) -> dict[str, Tensor]:
+        """`[row, n_u]` -> all of one network's, as `[row, ...]` under its own names for them."""
+        assert self.model
+        if module := self.model.module:
+            network = submodule(module.template, name)
+        else:
+            module, values = self.model.networks[name], self.prior.layout.split(values)[name]
+            network = module.template
+        fitted, outer = module.named(values), module.within(network)
+        return {
+            key: fitted.get(outer[key], own.detach().expand(len(values), *own.shape))
+            for key, own in network.named_parameters()
+        }
 
     @property
     def takes_batches(self) -> bool:

@@ -1,6 +1,7 @@
 """An inverse problem: a model, a prior, and noisy observations."""
 
 import sys
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Self
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from torchrace import trialwise
 from torchrace.errors import InputError, log
+from torchrace.kernels.dispatch import full_float32
 from torchrace.methods.noise import NoiseGroups
 from torchrace.models.base import Model
 from torchrace.problem.covariance import Covariance
@@ -100,7 +102,8 @@ class Problem:
         while start < len(u):
             chunk = slice(start, start + self.chunk)
             try:
-                pieces.append(self.model.run(parameters[chunk], draws[chunk]))
+                with full_float32() if u.is_cuda else nullcontext():
+                    pieces.append(self.model.run(parameters[chunk], draws[chunk]))
             except torch.OutOfMemoryError:
                 if min(self.chunk, len(u)) == 1:
                     raise

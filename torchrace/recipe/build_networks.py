@@ -23,7 +23,7 @@ from torchrace.problem.prior import PriorMap
 from torchrace.problem.problem import Problem
 from torchrace.recipe.build_model import build_model, named_for
 from torchrace.recipe.build_prior import Progress
-from torchrace.recipe.build_unknowns import given_inputs, within
+from torchrace.recipe.build_unknowns import given_inputs
 from torchrace.recipe.inputs import Inputs
 
 KEPT_VALUES = 2**20  # of a network's typical inputs, at most, go into the run folder
@@ -170,5 +170,5 @@ def _entries(model: Model, name: str, design: Designed, places: dict[str, Tensor
     module = model.module or model.networks[name]
     if model.module is None:
         places = module.layout.split(places[name])
-    names = within(module, submodule(module.template, name) if model.module else module.template)
+    names = module.within(submodule(module.template, name) if model.module else module.template)
     return torch.cat([places[names[own]].flatten() for own in design.names])

@@ -20,7 +20,6 @@ from torchrace.problem.covariance import Covariance
 from torchrace.problem.fitted import UNNAMED
 from torchrace.problem.prior import PriorMap
 from torchrace.recipe import build_named
-from torchrace.recipe.build_unknowns import within
 from torchrace.recipe.inputs import Inputs
 
 Progress = Callable[[str, float], None]  # a step of the set-up, and the share of it that is done
@@ -83,7 +82,7 @@ def _beside_networks(inputs: Inputs, model: Model) -> PriorMap:
     if whole := model.module:
         for network in (submodule(whole.template, name) for name in table.networks or ()):
             defaults.sd.update(
-                {k: torch.ones_like(defaults.mean[k]) for k in within(whole, network).values()}
+                {k: torch.ones_like(defaults.mean[k]) for k in whole.within(network).values()}
             )
     return build_named.from_tables(inputs, named, model.layout, defaults)
 

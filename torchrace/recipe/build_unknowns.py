@@ -50,24 +50,18 @@ def choose_unknowns(inputs: Inputs, key: str, module: FlatModule) -> FlatModule:
                 raise InputError("the model is a module, so name a part of it, and give no module")
             network = submodule(module.template, name)
             own, fitted = (
-                set(within(module, network).values()),
+                set(module.within(network).values()),
                 _loaded(inputs, index, table, network),
             )
             for twice in own & (taken | set(prior.parameters or ())):
                 raise InputError(f"its {twice} has another prior too")
         taken |= own
-        names = [n for n in names if n not in own] + [within(module, network)[n] for n in fitted]
+        names = [n for n in names if n not in own] + [module.within(network)[n] for n in fitted]
     module.fit(names)
     with inputs.about(key):
         if not module.layout.size:
             raise InputError("the module has no trainable parameters, so nothing is unknown")
     return module
-
-
-def within(module: FlatModule, network: nn.Module) -> dict[str, str]:
-    """A network's names for its parameters -> those of the module that it is part of."""
-    outer = {id(own): name for name, own in module.template.named_parameters()}
-    return {name: outer[id(own)] for name, own in network.named_parameters(remove_duplicate=False)}
 
 
 def handed_networks(inputs: Inputs) -> dict[str, FlatModule]:

@@ -1,11 +1,14 @@
 """The functions that a run's networks have learned, as arrays, so that no report needs a module."""
 
+from functools import partial
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchrace import trialwise
 from torchrace.calibration.analysis import SavedCalibration
+from torchrace.problem.fitted import Fitted
 from torchrace.problem.networks.typical import Typical, evenly, thinned
 from torchrace.report.opening import Run
 from torchrace.storage import Arrays
@@ -21,6 +24,7 @@ def learned_functions(study: Study, run: Run) -> Arrays:
     `[point, output]`, and for each method's number the estimate and its band, `[3, point, output]`.
     """
     prior, found = study.problem.prior, Arrays()
+    centre = prior.to_physical(prior.mean)
     clouds = {label: record.physical[:DRAWS] for label, record in run.finalists.items()}
     posterior = run.posterior if isinstance(run, SavedCalibration) and run.heats else None
     for index, (name, network) in enumerate(prior.networks.items()):
@@ -29,20 +33,18 @@ def learned_functions(study: Study, run: Run) -> Arrays:
         calls = thinned(calls, max(2, 4 * POINTS * len(calls[0]) // calls[0].numel()))
         shown = torch.linspace(0, count - 1, min(count, OUTPUTS)).long()
 
-        def outputs(values: Tensor) -> Tensor:
-            module = study.fitted.networks(values)[name]  # noqa: B023
-            return Typical.of(module, calls).outputs(count)[:, shown].double()  # noqa: B023
-
-        start = outputs(prior.to_physical(prior.mean))
+        typical = Typical.of(study.fitted.networks(centre)[name], calls)
+        outputs = partial(_outputs, study.fitted, name, typical, shown)
+        (start,) = outputs(centre[None])
         rows = evenly(len(start), POINTS)
         own = {"outputs": shown, "start": start[rows]}
         if kept["dimension"] == 1 and calls[0].numel() == len(start):
             own["input"] = calls[0].flatten()[rows]
         for label, cloud in clouds.items():
-            estimates = torch.stack([outputs(values)[rows] for values in cloud])
+            estimates = outputs(cloud)[:, rows]
             band = estimates.nanquantile(estimates.new_tensor(BAND), 0)
             if posterior:  # from its moments, since the quantiles of few draws are ragged
-                draws = torch.stack([outputs(values)[rows] for values in posterior.draws(DRAWS)])
+                draws = outputs(posterior.draws(DRAWS))[:, rows]
                 band = draws.mean(0) + torch.special.ndtri(torch.tensor(BAND))[
                     :, None, None
                 ] * draws.std(0)
@@ -51,3 +53,13 @@ def learned_functions(study: Study, run: Run) -> Arrays:
             )
         found |= {f"{index}.{key}": np.asarray(value) for key, value in own.items()}
     return found
+
+
+def _outputs(fitted: Fitted, name: str, typical: Typical, shown: Tensor, values: Tensor) -> Tensor:
+    """`[draw, n_u]` -> `[draw, row, shown output]`."""
+    weights, found = fitted.weights(name, values), []
+    for draw in range(len(values)):
+        for key, own in typical.network.named_parameters():
+            own.copy_(weights[key][draw])
+        found.append(typical.outputs(len(fitted.prior.networks[name].sd))[:, shown].double())
+    return torch.stack(found)

@@ -13,6 +13,8 @@ from torchrace import seeds
 from torchrace.errors import InputError, log, suggest
 from torchrace.kernels import dispatch
 from torchrace.kernels.checking import after
+from torchrace.kernels.cuda.generator import source as triton_source
+from torchrace.kernels.graph.nodes import Unsupported
 from torchrace.kernels.schedule import Schedule
 from torchrace.models.custom import CustomDynamics
 from torchrace.models.dynamics import OdeModel
@@ -114,6 +116,8 @@ def survey(
         return iter(())
     like = torch.zeros(0, dtype=model.dtype, device=device)
     own = _explained(model, like)
+    if device.type == "cpu":
+        log.info("On CUDA it would get %s", on_cuda(model))
     chosen = backends or dict.fromkeys([own, "eager"])
     return (_speed(loading.load(recipe).name, model, backend, like, seconds) for backend in chosen)
 
@@ -131,6 +135,18 @@ def _explained(model: OdeModel, like: Tensor) -> str:
         )
     log.info("Its back end is %s: %s", backend, reason)
     return backend
+
+
+def on_cuda(model: OdeModel) -> str:
+    """Its back end there. No GPU is needed to tell."""
+    if not model.system.vmaps or model.backend == "eager":
+        return "plain torch, with a launch for every operation"
+    try:
+        program = model.system.traced(model.dtype)
+        triton_source(program, torch.float64 in program.graph.precisions)
+    except (Unsupported, RuntimeError) as cause:
+        return f"compiled blocks, since {cause}"
+    return "a Triton kernel, with one launch for a batch"
 
 
 def _both_precisions(

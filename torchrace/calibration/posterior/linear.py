@@ -43,6 +43,7 @@ class Linearisation:
     def of(cls, slopes: Slopes, groups: NoiseGroups | None) -> Self:
         if groups is None:
             return cls.weighted(slopes, torch.ones_like(slopes.misfit), math.inf)
+        groups = NoiseGroups(groups.members.to(slopes.misfit.device))
         found = cls.weighted(slopes, groups.weights(slopes.misfit), math.inf)
         # The noise, and the degrees of freedom that the fit uses up, in turn.
         for _ in range(NOISE_ITERATIONS):

@@ -1,0 +1,223 @@
+"""Whole runs on another device: on a strict stand-in, and with `-m cuda` on a real GPU."""
+
+from contextlib import nullcontext
+
+import equations
+import numpy as np
+import pytest
+import torch
+from helpers import QUIET, SMALL_RACE, X, Y, assert_finds_the_line, board_scalars, fit, line, write
+from stand_in import StandIn, stand_in
+from torch import nn
+
+import torchrace
+from torchrace import seeds
+from torchrace.engine.loop import Loop
+from torchrace.methods.catalogue import METHODS
+from torchrace.recipe.opening import drafted
+from torchrace.study.study import draft_plan
+
+DATA = {"observations": Y, "noise_sd": 0.05}
+
+
+@pytest.fixture(params=["stand-in", pytest.param("gpu", marks=pytest.mark.cuda)])
+def device(request, caplog):
+    with stand_in() if request.param == "stand-in" else nullcontext():
+        yield "cuda"
+    said = " ".join(record.getMessage() for record in caplog.get_records("call"))
+    assert not [words for words in ("fails on cuda", "same device", "to numpy") if words in said], (
+        said
+    )
+
+
+@pytest.mark.parametrize(
+    ("fault", "words"),
+    [
+        (lambda x: x + torch.ones(3), "same device"),
+        (lambda x: torch.cat([x[:1] * 2, torch.ones(3)]), "same device"),
+        (lambda x: torch.ones(3)[x > 0], "same device"),
+        (lambda x: torch.vmap(lambda a, b: a @ b)(x[None], torch.ones(1, 3)), "same device"),
+        (lambda x: x.exp().numpy(), "to numpy"),
+        (lambda x: np.asarray(x[1:]), "to numpy"),
+        (lambda x: torch.randn(3, generator=torch.Generator(), device=x.device), "generator"),
+        (lambda x: torch.randn(3, generator=torch.Generator(x.device)), "generator"),
+        (lambda x: torch.Generator().set_state(torch.Generator(x.device).get_state()), "RNG state"),
+    ],
+)
+def test_the_stand_in_catches_what_is_planted(fault, words):
+    with stand_in(), pytest.raises((RuntimeError, TypeError), match=words):
+        fault(torch.ones(3, device="cuda"))
+
+
+def test_the_stand_in_counts_transfers():
+    with stand_in():
+        x, before = torch.ones(3).to("cuda") * torch.tensor(2.0), StandIn.transfers
+        found = float(x.sum()), x.cpu().numpy().sum(), sum(x.tolist()), bool(x.any()), len(x[x > 0])
+        assert (found, StandIn.transfers - before) == ((6, 6, 6, True, 3), 5)
+
+
+def test_a_race_of_every_method_with_its_report_and_tensorboard(device, caplog):
+    race = torchrace.race(
+        write("r.toml", SMALL_RACE),
+        methods=[*METHODS, {"name": "lm", "label": "differences", "jacobian": "finite-difference"}],
+        race={"trials": 2, "max_iterations": 6, "verify": 1, "prune": True},
+        report={"figures": True, "tensorboard": True, "landscapes": False},
+        device=device,
+    )
+    reached = {score.method for score in race.scores if score.target == 1.6 and score.reached}
+    assert "finite differences" not in caplog.text
+    assert reached >= {"teki", "etki", "uki", "iekf"}
+    assert "forcing" in board_scalars(next((race.folder / "tensorboard").glob("etki*")))[1]
+    assert (race.folder / "figures" / "costs.png").exists()
+
+
+def batched(u):
+    return u[:, :1] + u[:, 1:] * u.new_tensor(X)
+
+
+def noisy(u, generator):
+    return batched(u) + 0.02 * seeds.normal((len(u), 20), generator, u.device)
+
+
+def failing(u):
+    return batched(u).where(u[:, :1] > -1, torch.nan)
+
+
+BOUNDED = {"parameters": {"a": {"lower": 0, "upper": 3}, "b": {"mean": 1, "sd": 2, "lower": 0}}}
+FITS = {
+    "exact": {"model": batched, "restarts": 2},
+    "noisy": {"model": noisy, "data": DATA | {"noise_sd": "estimate"}},
+    "rounds": {"model": batched, "batch_size": 8},
+    "noisy rounds": {"model": noisy, "batch_size": 20},
+    "sampled": {"model": batched, "uncertainty": "sampled"},
+    "failures": {"model": failing, "method": "etki"},
+    "lm": {"model": batched, "method": "lm"},
+    "members": {"model": line, "prior": BOUNDED, "kind": "function"},
+}
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_a_calibration_with_error_bars(name, device):
+    options = dict(FITS[name])
+    model = {"kind": options.pop("kind", "torch"), "function": options.pop("model")}
+    result = fit(model, device=device, out=False, **options)
+    assert_finds_the_line(result)
+    assert result.posterior.sample(3)
+
+
+class Curve(nn.Module):
+    def __init__(self, ending=lambda y: y):
+        super().__init__()
+        torch.manual_seed(0)
+        self.network = nn.Sequential(nn.Linear(1, 12), nn.Tanh(), nn.Linear(12, 1))
+        self.grid, self.ending = torch.tensor(X).float()[:, None], ending
+
+    def forward(self):
+        assert self.grid.device == self.network[0].weight.device
+        return self.ending(self.network(self.grid)[:, 0])
+
+
+@pytest.mark.parametrize(
+    "ending",
+    [lambda y: y, lambda y: y if y.sum() > -1e9 else -y, lambda y: y + 0.01 * torch.randn_like(y)],
+    ids=["at once", "member by member", "random"],
+)
+def test_a_network_prior(ending, device):
+    prior = {"networks": {"network": {"output_sd": 2, "length": 4, "directions": 4}}}
+    result = torchrace.calibrate(
+        model=Curve(ending), prior=prior, data=DATA, device=device, out=False
+    )
+    assert result.posterior.predict(lambda m: m(), 20).mean(0) == pytest.approx(1 + 2 * X, abs=0.1)
+
+
+def test_a_module_that_lives_on_the_device_stays_there(device):
+    module = Curve().to(device)
+    module.grid = module.grid.to(device)
+    prior = {"networks": {"network": {"output_sd": 2, "length": 4, "directions": 4}}}
+    result = torchrace.calibrate(model=module, prior=prior, data=DATA, device=device, report=QUIET)
+    assert result.module().is_cuda
+    assert result.module().detach().cpu() == pytest.approx(1 + 2 * X, abs=0.1)
+
+
+@pytest.mark.parametrize("name", equations.CASES)
+def test_each_kind_of_dynamics_gives_what_the_cpu_does(name, device):
+    case = equations.CASES[name]
+    problem = case.problem(
+        **({"times": [case.dt, 2.5 * case.dt]} if case.every else {"window": 4 * case.dt})
+    )
+    u, draws = (
+        problem.prior.mean.repeat(3, 1),
+        problem.model.draw(3, torch.Generator(), problem.device),
+    )
+    found = problem.to(device).run(u.to(device), draws.to(device))
+    assert found.is_cuda
+    torch.testing.assert_close(found.cpu(), problem.run(u, draws), atol=1e-3, rtol=1e-3)
+
+
+class Remembering(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.rest, self.first, self.calls = (
+            nn.Parameter(torch.ones(1)),
+            nn.Parameter(torch.ones(1)),
+            0,
+        )
+
+    def forward(self, x):
+        self.calls += 1
+        return self.rest - x
+
+
+@pytest.mark.parametrize("method", ["auto", "lm"])
+def test_a_path_of_a_module_with_a_state(method, device):
+    result = torchrace.calibrate(
+        model={
+            "kind": "dynamics",
+            "tendency": Remembering(),
+            "size": 1,
+            "dt": 0.25,
+            "times": [0, 1],
+        },
+        initial_state={"from_module": "first"},
+        prior={"sd": 2},
+        data={"observations": [0, 2 * (1 - np.exp(-1))], "noise_sd": 0.01},
+        method=method,
+        device=device,
+        out=False,
+    )
+    assert np.hstack(list(result.parameters.values())) == pytest.approx([2, 0], abs=0.01)
+
+
+def test_a_run_begun_on_the_device_goes_on_on_the_cpu(device):
+    first = fit(
+        {"kind": "torch", "function": noisy}, device=device, calibrate={"max_iterations": 2}
+    )
+    more = {"model.function": noisy, "calibrate.max_iterations": 99}
+    assert_finds_the_line(torchrace.resume(first.folder, settings=more, device="cpu"))
+
+
+@pytest.mark.parametrize(
+    ("method", "most"), [("teki", 12), ("etki", 12), ("uki", 12), ("iekf", 12), ("auto", 18)]
+)
+def test_an_iterations_transfers_are_few_and_do_not_grow(method, most):
+    def transfers(trials, members):
+        entry = {"name": method} | ({} if method in ("uki", "auto") else {"ensemble_size": members})
+        rules = {"trials": trials, "targets": [1e-6]}
+        draft = drafted(
+            {
+                "recipe": write("r.toml", SMALL_RACE),
+                "settings": None,
+                "methods": [entry],
+                "race": rules,
+            }
+        )
+        problem, plan = draft.finish().to("cuda"), draft_plan(draft, "race")
+        loop, counts = Loop(problem, plan, plan.policy.heats(plan, problem)[0]), []
+        for _ in range(3):
+            counts.append(StandIn.transfers)
+            loop.iterate()
+        return StandIn.transfers - counts[-1]
+
+    with stand_in():
+        few, many = transfers(2, 10), transfers(9, 40)
+    assert 0 < few == many <= most
