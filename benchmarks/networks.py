@@ -19,7 +19,7 @@ import torchrace
 
 closures = public.shared_module("closures")
 OUTPUT_SD, BUDGET = 0.5, 500
-ON_WEIGHTS = {"prior": {"sd": 0.02}, "uncertainty": "none"}  # the best of 0.01, 0.02, 0.05 and 0.1
+ON_WEIGHTS = {"prior": {"sd": 0.02}, "uncertainty": "none"}
 WAYS: dict[str, dict[str, Any]] = {
     "auto": {},
     "rounds": {"batch_size": 50},

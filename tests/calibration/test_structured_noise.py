@@ -65,3 +65,8 @@ def test_a_wave_that_the_model_lacks_does_not_pass_for_noise():
 def test_the_intervals_cover(correlation, growth):
     held = [error_bars.series(seed, 300, correlation, growth)[0] for seed in range(300)]
     assert 0.9 < np.mean(held) < 0.98
+
+
+def test_a_series_too_short_to_allow_for_it_draws_a_warning():
+    short = np.arange(600) >= 36
+    assert warned(fitted(0.9 ** np.abs(np.subtract.outer(T, T) * 599), 0, short), "too short")

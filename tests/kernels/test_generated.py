@@ -70,11 +70,12 @@ def masked(p, z):
 
 
 def into_other_types(p, z):
-    flags, counts = torch.zeros(SIZE, dtype=torch.bool), torch.zeros(SIZE, dtype=torch.long)
+    flags, counts = z.new_zeros(SIZE, dtype=torch.bool), z.new_zeros(SIZE, dtype=torch.long)
     flags[:], counts[:] = z.relu(), 3 * z
     return flags * p + counts - z
 
 
+STEPWISE = {"whole numbers", "quotients"}  # torch has no tangents to compare with
 ACTIVATIONS = """relu elu selu celu gelu silu mish softplus softsign leaky_relu hardtanh relu6
 logsigmoid tanhshrink hardswish"""
 TENDENCIES = {
@@ -138,7 +139,9 @@ TENDENCIES = {
 
 @pytest.mark.parametrize("name", TENDENCIES)
 def test_what_people_write_agrees_in_values_and_tangents(name):
-    assert_agrees(system_of(TENDENCIES[name], SIZE, torch.ones(SIZE)))
+    assert_agrees(
+        system_of(TENDENCIES[name], SIZE, torch.ones(SIZE)), tangents=name not in STEPWISE
+    )
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -177,7 +180,7 @@ def test_random_compositions_of_the_covered_operations_agree(names, step):
             value = step(TENDENCIES[name](p, value).tanh(), z, 1)
         return value
 
-    assert_agrees(system_of(tendency, SIZE, torch.ones(SIZE)))
+    assert_agrees(system_of(tendency, SIZE, torch.ones(SIZE)), tangents=not STEPWISE & set(names))
 
 
 def test_a_cast_to_double_keeps_its_range():

@@ -18,7 +18,7 @@ from torchrace.calibration.posterior.distribution import (
 from torchrace.calibration.posterior.linear import Linearisation
 from torchrace.calibration.posterior.method import PosteriorState, own_noise
 from torchrace.calibration.posterior.sampling import DRIFTING, FEW_SAMPLES
-from torchrace.calibration.posterior.widening import Widening
+from torchrace.calibration.posterior.widening import Found, Widening, described, structures
 from torchrace.methods.auto.multistart import UNEXPLAINED_SHARE
 from torchrace.methods.local import NOISY
 from torchrace.problem.arrays import SavedProblem
@@ -42,8 +42,13 @@ class Reliability:
         return Linearisation.of(self.state.slopes, self.setup.noise_groups)
 
     @cached_property
+    def _structures(self) -> Found:
+        return structures(self.linear, self.setup)
+
+    @cached_property
     def widening(self) -> Widening | None:
-        return Widening.found(self.linear, self.setup)
+        measured = {name: pair for name, pair in self._structures.items() if pair[1].measured}
+        return Widening(self.linear, measured) if measured else None
 
     @property
     def widened(self) -> Linearisation:
@@ -109,6 +114,11 @@ class Reliability:
         return pattern * bool(large)
 
     def remarks(self) -> Iterator[str]:
+        if short := {name: pair for name, pair in self._structures.items() if not pair[1].measured}:
+            yield (
+                f"The error bars may be too narrow: {described(short)}, but the series is too "
+                "short to allow for that. If you know their covariance, give `noise_covariance`."
+            )
         if self.state.sampled and not isinstance(self.posterior, SampledPosterior):
             yield (
                 "The error bars are linear, not sampled: sampling needs a model without much noise "

@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 
 FEWEST_SPARE = 20  # observations beyond the unknowns; fewer cannot show either part
+FEWEST_TO_WIDEN = 40  # with fewer, a correlation is known to ±0.3, and the width to a factor of two
 INTERLEAVED = 3  # series that may alternate in a flat list of observations
 # Twice the log of the likelihood ratio. Independent errors pass each about once in twenty.
 PERSISTS, PERSISTS_AT_A_LAG, GROWS = 2.7, 6.0, 4.0
@@ -95,6 +96,11 @@ class Structure:
     @property
     def spare(self) -> int:
         return int(len(self.series.fitted) - self.series.fitted.shape[1])
+
+    @property
+    def measured(self) -> bool:
+        """Whether the series is long enough to say how much wider the error bars should be."""
+        return self.spare >= FEWEST_TO_WIDEN or not self.correlation
 
     @property
     def variance(self) -> float:

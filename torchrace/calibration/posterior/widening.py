@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
 
 import torch
 from scipy import special
@@ -17,31 +16,36 @@ TAKEN_OUT = 0.5  # the share of a direction that the fit absorbs, from which it 
 QUANTILE = 0.975  # at which a sample's tails are matched to the noise's fewer degrees of freedom
 
 
+Found = dict[str, tuple[Tensor, Structure]]  # by group: its rows of the misfit, and what it has
+
+
+def structures(plain: Linearisation, setup: SavedProblem) -> Found:
+    """Of the groups whose noise is estimated."""
+    if setup.noise_groups is None or not plain.whole:
+        return {}
+    groups, scaled = {}, plain.responses / (1 + plain.responses.square().sum(0)).sqrt()
+    outputs = setup.observations[setup.present] + setup.noise.sd * plain.misfit / plain.weights
+    for name, members in zip(setup.estimated_groups(), setup.noise_groups.members, strict=True):
+        rows, shape = members.nonzero()[:, 0], setup.forms.groups[name].shape
+        directions, shares, _ = torch.linalg.svd(scaled[rows], full_matrices=False)
+        places = setup.present[rows] - setup.forms.slices()[name].start
+        fitted = directions[:, shares**2 > TAKEN_OUT]
+        parts = plain.misfit[rows], fitted, outputs[rows].abs(), places
+        strides = [math.prod(shape[axis:]) for axis in range(1, len(shape))]
+        if structure := Structure.found(Series(*(part.numpy() for part in parts)), strides):
+            groups[name] = rows, structure
+    return groups
+
+
+def described(groups: Found) -> str:
+    found = (f"the errors{f' of {name}' * bool(name)} {s}" for name, (_, s) in groups.items())
+    return "; ".join(found)
+
+
 @dataclass(frozen=True)
 class Widening:
     plain: Linearisation  # as if the errors were independent and of one size
-    groups: dict[str, tuple[Tensor, Structure]]  # by name: its rows of the misfit, and what it has
-
-    @classmethod
-    def found(cls, plain: Linearisation, setup: SavedProblem) -> Self | None:
-        if setup.noise_groups is None or not plain.whole:
-            return None
-        groups, scaled = {}, plain.responses / (1 + plain.responses.square().sum(0)).sqrt()
-        outputs = setup.observations[setup.present] + setup.noise.sd * plain.misfit / plain.weights
-        for name, members in zip(setup.estimated_groups(), setup.noise_groups.members, strict=True):
-            rows, shape = members.nonzero()[:, 0], setup.forms.groups[name].shape
-            directions, shares, _ = torch.linalg.svd(scaled[rows], full_matrices=False)
-            places = setup.present[rows] - setup.forms.slices()[name].start
-            parts = (
-                plain.misfit[rows],
-                directions[:, shares**2 > TAKEN_OUT],
-                outputs[rows].abs(),
-                places,
-            )
-            strides = [math.prod(shape[axis:]) for axis in range(1, len(shape))]
-            if structure := Structure.found(Series(*(part.numpy() for part in parts)), strides):
-                groups[name] = rows, structure
-        return cls(plain, groups) if groups else None
+    groups: Found
 
     @cached_property
     def _root(self) -> Tensor:
@@ -95,7 +99,4 @@ class Widening:
         return left
 
     def __str__(self) -> str:
-        found = (
-            f"the errors{f' of {name}' * bool(name)} {s}" for name, (_, s) in self.groups.items()
-        )
-        return f"The error bars allow for what the residuals show: {'; '.join(found)}."
+        return f"The error bars allow for what the residuals show: {described(self.groups)}."

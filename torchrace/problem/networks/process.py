@@ -17,7 +17,7 @@ from torchrace.problem.networks.typical import Typical, evenly, thinned
 
 ROWS = 1200  # of the typical inputs: enough for a hundred modes, and K is factored in a moment
 FEWEST_ROWS = 200  # between fewer points, a mode could do anything
-FEWEST_CALLS = 8  # a single field is no sample of a climate
+FEWEST_CALLS = 3  # a single field is no sample of a climate
 OUTSIDE_ROWS, OUTSIDE_WEIGHT = 400, 0.03  # of the dilated inputs, which keep the modes tame there
 RIDGE = 1e-3  # of the features' largest singular value; larger weights would cancel in float32
 SHORT, LONG = 0.65, 1.8  # see `default_length`
