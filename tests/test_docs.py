@@ -1,6 +1,7 @@
 """The docs' examples run, their links lead somewhere, and every recipe key is explained."""
 
 import re
+from pathlib import Path
 
 import pytest
 from helpers import ROOT, examples, run_examples
@@ -16,8 +17,10 @@ def test_the_examples_run(page, cli):
     run_examples(TEXTS[page], cli)
 
 
+@pytest.mark.slow
 def test_the_readmes_fit_runs(cli):
     run_examples(TEXTS["README.md"].partition("```sh")[0], cli)
+    assert Path("forcing.png").stat().st_size
 
 
 @pytest.mark.parametrize("page", PAGES)

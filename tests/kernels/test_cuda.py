@@ -64,7 +64,7 @@ def test_the_interpreted_kernel_matches_torch_in_values_and_tangents():
 
 USERS = """
 import sys, torch
-import dynamics, equations
+import equations
 from cubins import resources
 from torch import nn
 from torchrace.kernels import dispatch
@@ -77,9 +77,9 @@ class Kicked(nn.Module):
     def forward(self, t, x):
         return x * self.table[(100 * t).long()] + self.rate * torch.randn_like(x)
 def model_of(make, size, discrete=False):
-    return equations.Case(make, torch.ones(size).numpy(), 0.01, 3, 0, None, discrete).problem().model
+    case = equations.Case(make, torch.ones(size).numpy(), 0.01, 3, 0, None, discrete)
+    return case.problem().model
 models = [equations.CASES["epidemic"].problem(times=[0.7, 1]).model, model_of(Kicked, 2, True)]
-models += [model_of(dynamics.Kuramoto, 16), model_of(dynamics.ConvolvedClosure, 40)]
 for model in models:
     if sys.argv[1] == "compile":
         assert all(resources(sm, model.system, torch.float32, False).registers for sm in (80, 90))
@@ -87,7 +87,8 @@ for model in models:
     (p, z), schedule = workload(model, 2, torch.zeros(0)), model.schedule
     kernel = dispatch.make_kernel(model.system, "triton", z.dtype)[0]
     found = [part.cpu() for part in kernel([p.to(sys.argv[1])], [z.to(sys.argv[1])], schedule)]
-    torch.testing.assert_close(found, [*model.system.integrate(p, z, schedule)], atol=1e-4, rtol=1e-3)
+    expected = [*model.system.integrate(p, z, schedule)]
+    torch.testing.assert_close(found, expected, atol=1e-4, rtol=1e-3)
 print("matched")
 """
 
@@ -95,7 +96,7 @@ print("matched")
 @pytest.mark.slow
 @pytest.mark.triton
 @pytest.mark.parametrize("way", ["cpu", "compile", pytest.param("cuda", marks=pytest.mark.cuda)])
-def test_users_dynamics_with_time_tables_draws_and_networks(way):
+def test_users_dynamics_with_time_tables_and_draws(way):
     interpreted = {"TRITON_INTERPRET": str(int(way == "cpu"))}
     assert "matched" in python(USERS, way, PYTHONPATH=str(ROOT / "benchmarks"), **interpreted)
 

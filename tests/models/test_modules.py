@@ -376,3 +376,17 @@ def test_a_random_module_resumes_as_if_it_had_never_stopped(name):
         run(1).folder, settings={"model.function": module, "calibrate.max_iterations": 3}
     )
     assert resumed.parameters == run(3).parameters
+
+
+@pytest.mark.parametrize(
+    "jacobian",
+    [
+        torch.func.jacfwd,
+        torch.func.jacrev,
+        lambda f: lambda u: torch.autograd.functional.jacobian(f, u),
+    ],
+)
+def test_a_problem_is_differentiable_from_its_first_call(jacobian):
+    problem, draws = problem_of(Own(line)), torch.zeros(1, 1).long()
+    found = jacobian(lambda u: problem.run(u[None], draws)[0])(problem.prior.mean)
+    np.testing.assert_allclose(found, np.stack([X**0, X], 1), atol=1e-6)

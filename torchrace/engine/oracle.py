@@ -25,8 +25,7 @@ class WhitenedProblem:
         return problem.misfit(problem.run(problem.prior.from_white(points), draws, torch.float64))
 
     def linearise(self, points: Tensor, draws: Tensor) -> tuple[Tensor, Tensor]:
-        prior, model = self._problem.prior, self._problem.model
-        model.rehearse(prior.to_physical(prior.from_white(points[:1])), draws[:1])
+        model = self._problem.model
         try:
             return self._by_autograd(points, draws)
         except (torch.OutOfMemoryError, InputError):

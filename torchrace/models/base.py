@@ -44,9 +44,6 @@ class Model(ABC):
     def run(self, parameters: Tensor, draws: Tensor) -> Tensor:
         """`[count, n_u]` physical parameters -> `[count, n_d]`; a failed run is not finite."""
 
-    def rehearse(self, parameters: Tensor, draws: Tensor) -> None:  # noqa: B027
-        """Do with such plain values whatever cannot be done inside a transform of torch."""
-
     def profile(self, parameters: Tensor) -> Tensor | None:
         """The forcing `[count, n_z]` that `[count, n_u]` parameters stand for, if there is one."""
         return None

@@ -10,6 +10,7 @@ from typing import Any, cast
 
 import torch
 from torch import Tensor
+from torch._C import _functorch
 from torch.overrides import TorchFunctionMode
 
 from torchrace.errors import InputError, described, first_line, log, place_of
@@ -120,6 +121,8 @@ class Batcher:
     def __call__(self, rows: Row) -> Tensor:
         """`[count, m]`, placed like the values. A member that raises an error gets NaN."""
         like, followed = rows.values, transformed(*rows) or rows.values.requires_grad
+        if (like.device, like.dtype) not in self.ways and followed:
+            outside_transforms(lambda: self(Row(*map(_plain, rows)).at(slice(1))))
         with lock:
             if (like.device, like.dtype) not in self.ways and not followed:
                 return self._first(rows).to(like.device)
@@ -249,6 +252,15 @@ class Batcher:
         return "under `torch.vmap` it gives other outputs; read its parameters from their modules"
 
 
+def _plain(values: Tensor) -> Tensor:
+    """Without what torch's transforms have wrapped around them."""
+    while _functorch.is_functorch_wrapped_tensor(values):
+        mapped = _functorch.is_batchedtensor(values)
+        inner = _functorch.get_unwrapped(values)
+        values = inner.select(_functorch.maybe_get_bdim(values), 0) if mapped else inner
+    return values.detach()
+
+
 def _obstacle(error: Exception) -> str:
     remedies = (remedy for words, remedy in _REMEDIES.items() if words in str(error))
     remedy = next(remedies, "rewrite that line so that `torch.vmap` takes it")
@@ -307,7 +319,3 @@ class RunsModule(Model):
     def plain_run(self, values: Tensor, draws: Tensor) -> tuple[PlainCall, Row, float]:
         """A call in which the module meets its typical inputs, after this share of a spin-up."""
         return self.batcher.plain, Row(values[0], values[0, :0], values.new_ones(KEY_WORDS)), 0.0
-
-    def rehearse(self, parameters: Tensor, draws: Tensor) -> None:
-        if (parameters.device, parameters.dtype) not in self.batcher.ways:
-            self.run(parameters, draws)

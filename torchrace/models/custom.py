@@ -138,12 +138,6 @@ class CustomDynamics(RunsModule, OdeModel):
             raise InputError("covariances belong to no group; let the observables return a tensor")
         self.order = arrangement(self.rows, self.groups, forms, bool(self.times))
 
-    def rehearse(self, parameters: Tensor, draws: Tensor) -> None:
-        if (self.start or self.impurity) and (parameters.device, parameters.dtype) not in (
-            self.start or self.batcher
-        ).ways:
-            self.run(parameters, draws)
-
     def initial_states(self, parameters: Tensor, draws: Tensor) -> Tensor:
         if self.start is None:
             return draws

@@ -51,7 +51,6 @@ def fit(
     """`[count, n_u]` weights whose outputs match `[count, n_z]` targets, all in one batch."""
     initial, targets = forcing.module.initial_values(len(targets), seed).float(), targets.float()
 
-    forcing.network(initial[:1])  # its first batch has to be plain values
     with torch.enable_grad():
         followed = forcing.network(initial[:1].requires_grad_()).requires_grad
     if not followed:

@@ -101,16 +101,20 @@ def convergence(run: SavedRace) -> Figure | None:
         return None
     palette, target = style.colours(run.methods), run.targets[0]
     figure, (rmse, solved) = style.panels(2)
+    tops = []
     last = max(champion.curves["runs"].max() for champion in champions)
     for champion in champions:
         colour, runs = palette[champion.label], champion.curves["runs"].max(1)
         middle, low, high = style.quantiles(champion.curves["rmse"], (0.5, 0.05, 0.95), 1)
         rmse.plot(runs, middle, ".-", color=colour, markevery=[0])
         rmse.fill_between(runs, low, high, color=colour, alpha=0.15, linewidth=0)
+        tops += [np.nanmax(high)] * (run.methods[champion.label] != "lm")
         reached = champion.record.status.numpy()[:, 0] == Status.REACHED
         spent = np.sort(champion.record.cost.numpy()[reached, 0])
         shares = 100 * np.arange(len(spent) + 1) / len(reached)
         solved.step([runs[0], *spent, last], [*shares, shares[-1]], where="post", color=colour)
+    if tops and target < max(tops) < np.inf:  # a failure of lm must not set the scale
+        rmse.set_ylim(min(0.8 * target, rmse.dataLim.ymin), 1.1 * max(tops))
     _finish_rmse(rmse, target)
     solved.set(
         title=f"Trials below RMSE {target:g}", xlabel="forward runs", ylabel="%", ylim=(-2, 102)
