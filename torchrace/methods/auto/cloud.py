@@ -31,7 +31,6 @@ SCALE_OVER_NOISE = 1.5  # a misfit this close to the model's own noise is not wo
 SCALE_KEPT, SMALLEST_SCALE = 0.3, 1e-4  # at least, from one iteration to the next
 LIKELY_NOISE = 0.7  # until it is measured, the model's own is half of the variance
 # The end
-FAIR_WHEN_WIDE = 16.0  # a loss per observation from which `pooled` gets there in fewer rounds
 POOR_LOSS, PROGRESS = 4.0, 0.8  # per observation; and the factor by which a loss has to fall
 RESTING, PATIENCE = 3, 14  # iterations without progress at a fair loss, and at a poor one
 
@@ -96,9 +95,9 @@ class Cloud:
     def arrived(self) -> Tensor:
         """Whether it no longer gains."""
         if self.batch.shape[1] > self.centre.shape[1] + 2 and self.width:
-            # Each such batch has shown all slopes, and rounds are too dear to wait.
-            fair = (self.milestone < FAIR_WHEN_WIDE) & (self.iteration > 1)
-            return fair | (self.waited >= RESTING)
+            # Such a batch shows all slopes. Once a step on them has worked, pairs do as well.
+            worked = (self.waited == 0) | (self.milestone < POOR_LOSS)
+            return (worked & (self.iteration > 1)) | (self.waited >= RESTING)
         return self.waited >= torch.where(self.milestone < POOR_LOSS, RESTING, PATIENCE)
 
     @property
