@@ -89,6 +89,12 @@ def listed():
     return module
 
 
+def viewing():
+    module = Own(lambda m: m.a + m.slope * GRID)
+    module.slope = module.b[None]
+    return module
+
+
 def spectral(m):
     return torch.fft.irfft(m.modes * m.turn, 20) + line(m)
 
@@ -124,6 +130,7 @@ IN_TURN = {
     "recurrent": lambda: Own(lambda m: m.net(GRID[:, None])[0][:, 0] + line(m), net=nn.LSTM(1, 2)),
     "autograd": lambda: Own(force),
     "list": listed,
+    "view": viewing,
     "spectral norm": lambda: through(nn.utils.parametrizations.spectral_norm(nn.Linear(1, 3))),
 }
 

@@ -4,7 +4,7 @@ import copy
 import io
 import logging
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from types import CellType, FunctionType, MethodType, ModuleType
 from typing import Any, Generic, TypeVar
@@ -30,6 +30,8 @@ class Copier(Generic[T]):
             id(value): value for value in own if isinstance(value, shared)
         }
         self.tensors = [value for value in own if isinstance(value, Tensor)]
+        self.views = list(_views_of_parameters(self.tensors))
+        self.viewed = {id(base) for _, base in self.views}
         self.own = {id(value) for value in own}
         self.functions = [value for value in own if isinstance(value, FunctionType)]
 
@@ -42,11 +44,14 @@ class Copier(Generic[T]):
         for tensor in (t for t in self.tensors if not nn.parameter.is_lazy(t)):
             plain = tensor.detach()
             changed = convert(plain) if convert else plain
-            if changed is not plain or not tensor.is_leaf:
+            if changed is not plain or not tensor.is_leaf or id(tensor) in self.viewed:
                 changed = changed.clone()
                 if isinstance(tensor, nn.Parameter):
                     changed = nn.Parameter(changed, tensor.requires_grad)
                 memo[id(tensor)] = changed
+        for view, base in self.views:
+            place = view.shape, view.stride(), view.storage_offset() - base.storage_offset()
+            memo[id(view)] = memo[id(base)].detach().as_strided(*place)
 
         def followed(value: Any) -> Any:
             if isinstance(value, FunctionType) and id(value) not in memo:
@@ -104,6 +109,17 @@ class Copier(Generic[T]):
         blank = FunctionType(function.__code__, names, function.__name__, None, cells)
         blank.__kwdefaults__ = function.__kwdefaults__
         return blank
+
+
+def _views_of_parameters(tensors: list[Tensor]) -> Iterator[tuple[Tensor, Tensor]]:
+    """Such as `self.a = self.rates[0]`, which follows the parameter when that is loaded."""
+    dense = [t for t in tensors if not nn.parameter.is_lazy(t) and t.layout == torch.strided]
+    whole = (t for t in dense if t.is_contiguous() and t.nbytes == t.untyped_storage().nbytes() > 0)
+    bases = {t.untyped_storage().data_ptr(): t for t in whole if isinstance(t, nn.Parameter)}
+    for view in (t for t in dense if not isinstance(t, nn.Parameter)):
+        base = bases.get(view.untyped_storage().data_ptr())
+        if base is not None and base.dtype == view.dtype:
+            yield view, base
 
 
 def _mend(scripted: nn.Module, convert: Callable[[Tensor], Tensor] | None) -> None:
