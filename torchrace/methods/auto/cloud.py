@@ -32,6 +32,7 @@ SCALE_KEPT, SMALLEST_SCALE = 0.3, 1e-4  # at least, from one iteration to the ne
 LIKELY_NOISE = 0.7  # until it is measured, the model's own is half of the variance
 # The end
 POOR_LOSS, PROGRESS = 4.0, 0.8  # per observation; and the factor by which a loss has to fall
+NEAR_WHEN_WIDE = 64.0  # likewise: one step from there is mostly linear, and `pooled` can take it
 RESTING, PATIENCE = 3, 14  # iterations without progress at a fair loss, and at a poor one
 
 
@@ -95,9 +96,9 @@ class Cloud:
     def arrived(self) -> Tensor:
         """Whether it no longer gains."""
         if self.batch.shape[1] > self.centre.shape[1] + 2 and self.width:
-            # Such a batch shows all slopes. Once a step on them has worked, pairs do as well.
-            worked = (self.waited == 0) | (self.milestone < POOR_LOSS)
-            return (worked & (self.iteration > 1)) | (self.waited >= RESTING)
+            # Such a batch has shown all slopes, and rounds are too dear to wait.
+            near = (self.milestone < NEAR_WHEN_WIDE) & (self.iteration > 1)
+            return near | (self.waited >= RESTING)
         return self.waited >= torch.where(self.milestone < POOR_LOSS, RESTING, PATIENCE)
 
     @property
