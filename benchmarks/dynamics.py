@@ -24,7 +24,7 @@ from torchrace.kernels.schedule import Schedule
 from torchrace.kernels.system import System, built_in
 from torchrace.study.speed import shortest_time
 
-STEPS, SECONDS = 1000, 1.5
+STEPS, SECONDS = 1000, 0.5
 
 
 class Kuramoto(nn.Module):

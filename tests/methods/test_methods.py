@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import torchrace
 from torchrace import trialwise
-from torchrace.methods import algebra
+from torchrace.methods import algebra, catalogue
 from torchrace.methods.aldi import Aldi
 from torchrace.methods.base import AskTellMethod, Task
 from torchrace.methods.catalogue import METHODS
@@ -170,3 +170,11 @@ def test_diagonal_noise_equals_dense_noise(name, size, seed):
     torch.testing.assert_close(
         one_update(name, A, y, noise_sd=sd), one_update(name, A, y, noise_covariance=dense)
     )
+
+
+@pytest.mark.parametrize("kind", ["etki", "teki"])
+def test_the_algebra_for_large_ensembles_gives_the_same(kind, monkeypatch):
+    linear, method = Linear(30, 20), catalogue.METHODS[kind]()
+    expected = linear.run(method, 2, members=8, trials=2).ensemble
+    monkeypatch.setattr(algebra, "LARGE", 1)
+    torch.testing.assert_close(linear.run(method, 2, members=8, trials=2).ensemble, expected)

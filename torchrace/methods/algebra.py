@@ -6,12 +6,14 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchrace import seeds
 
 EPSILON = torch.finfo(torch.float64).eps
+LARGE = 2**20  # values in one trial's matrix
 
 
 def identity_like(matrix: Tensor) -> Tensor:
@@ -30,6 +32,20 @@ def finite_rows(values: Tensor) -> Tensor:
 def rms(values: Tensor) -> Tensor:
     """The root mean square: `[..., n]` -> `[...]`."""
     return values.square().mean(-1).sqrt()
+
+
+def empty(like: Tensor, *shape: int) -> Tensor:
+    """Of float64. NumPy asks for large pages, which take far less time to touch first."""
+    large = not like.is_cuda and math.prod(shape[1:]) >= LARGE
+    return torch.from_numpy(np.empty(shape)) if large else like.new_empty(shape)
+
+
+def product(left: Tensor, right: Tensor) -> Tensor:
+    """`left @ right`. For large ones NumPy is faster; it sees that a Gram matrix is symmetric."""
+    if left.is_cuda or left.requires_grad or max(left[0].numel(), right[0].numel()) < LARGE:
+        return left @ right
+    with np.errstate(all="ignore"):
+        return torch.from_numpy(left.numpy() @ right.numpy())
 
 
 def cholesky(matrix: Tensor, shift: Tensor | float = 0.0) -> Tensor:
@@ -84,16 +100,16 @@ def perturbed_step(
     if not in_ensemble_space(G):
         return -kalman_step(X, G, mean + scale * G + normal_like(G, generator))
     # Only the noise's projection on G matters. That is N(0, gram), and cheap to draw directly.
-    gram = G @ G.mT
+    gram = product(G, G.mT)
     projected = G @ mean.mT + scale * gram + cholesky(gram) @ normal_like(gram, generator)
-    return -solve(gram, projected).mT @ X
+    return product(-solve(gram, projected).mT, X)
 
 
 def transform(X: Tensor, G: Tensor, mean: Tensor) -> tuple[Tensor, Tensor]:
     """The mean's step toward zero `[trial, 1, unknown]`, and `(I + G Gᵀ)^(-1/2) @ X`."""
     if in_ensemble_space(G):
-        root = inverse_root(G @ G.mT)
-        anomalies = root @ X
+        root = inverse_root(product(G, G.mT))
+        anomalies = product(root, X)
         return -(mean @ G.mT @ root) @ anomalies, anomalies
     root = inverse_root(G.mT @ G)
     gain = root @ (root @ (G.mT @ X))

@@ -31,12 +31,18 @@ class Anomalies(NamedTuple):
         weights = finite[..., None].double()
         count = weights.sum(1, keepdim=True)
         scale = (count - 1).clamp_min(1).sqrt()
-        # In place on one copy, since it may hold a million observations.
-        joint = torch.cat([misfits, points], -1)
-        if joint.is_cuda or not finite.all():
-            joint.nan_to_num_(0.0, 0.0, 0.0)
-        mean = weights.mT @ joint / count
-        return cls(points, joint.sub_(mean).mul_(weights / scale), mean, scale, misfits.shape[-1])
+        data = misfits.shape[-1]
+        if misfits.is_cuda or not finite.all():
+            misfits, points = (part.nan_to_num(0.0, 0.0, 0.0) for part in (misfits, points))
+        # Into one copy, since either may hold a million values for each member.
+        joint = algebra.empty(points, *points.shape[:2], data + points.shape[-1])
+        mean, factor = (
+            torch.cat([weights.mT @ misfits, weights.mT @ points], -1) / count,
+            weights / scale,
+        )
+        for part, place in ((misfits, slice(data)), (points, slice(data, None))):
+            torch.sub(part, mean[..., place], out=joint[..., place])
+        return cls(points, joint.mul_(factor), mean, scale, data)
 
 
 @dataclass

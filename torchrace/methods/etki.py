@@ -26,4 +26,4 @@ class Etki(EnsembleMethod):
             weight = (self.step_size * (1.0 if time_step is None else time_step)) ** 0.5
             G, g_mean = weight * G, weight * g_mean
         step, X = algebra.transform(batch.X, G, g_mean)
-        return X.mul_(batch.scale).add_(batch.mean[..., batch.data :] + step)
+        return torch.addcmul(batch.mean[..., batch.data :] + step, batch.scale, X, out=X)

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves, tree_map
 
 from torchrace.datafiles import Labelled
 from torchrace.errors import InputError, described
@@ -96,8 +95,11 @@ def called(forms: Forms, holder: Holder, inputs: Tensor | None = None) -> Tensor
     grouped = isinstance(outputs, Mapping) and "" not in forms.groups
     if not all(isinstance(part, Tensor) for part in (outputs.values() if grouped else [outputs])):
         return torch.from_numpy(forms.flat(outputs))
-    outputs = tree_map(lambda part: part[None], dict(outputs) if grouped else outputs)
-    flat = _flat(outputs, tree_leaves(outputs)[0], forms)[0]
+    if grouped:
+        batch = {name: part[None] for name, part in outputs.items()}
+        flat = _flat(batch, next(iter(batch.values())), forms)[0]
+    else:
+        flat = _flat(outputs[None], outputs[None], forms)[0]
     return flat if flat.is_floating_point() else flat.double()
 
 

@@ -51,6 +51,7 @@ class Holder(nn.Module):
     """A module and its observables. They are copied together, since one may refer to the other."""
 
     like: Placement  # where its inputs belong
+    slots: dict[str, list[tuple[Any, str, Tensor]]]  # each unknown's places: several if it is tied
 
     def __init__(self, module: nn.Module, observables: Any) -> None:
         super().__init__()
@@ -158,17 +159,31 @@ class FlatModule:
         for parameter in () if placement.grad else holder.parameters():
             parameter.requires_grad_(False)
         _load(holder.module, self.layout.split(values))
+        holder.slots = {name: [] for name in self.layout.shapes}
+        names = {id(own): name for name, own in holder.module.named_parameters()}
+        for table in (module._parameters for module in holder.module.modules()):
+            for key, own in table.items():
+                if own is not None and names[id(own)] in holder.slots:
+                    holder.slots[names[id(own)]].append((table, key, own))
         return holder
 
-    def named(self, values: Tensor, module: nn.Module | None = None) -> dict[str, Tensor]:
-        """`[..., n_u]` -> by name, each placed like the template's own, or like this copy's."""
-        own = dict((self.template if module is None else module).named_parameters())
+    def named(self, values: Tensor) -> dict[str, Tensor]:
+        """`[..., n_u]` -> by name, each placed like the template's own."""
+        own = dict(self.template.named_parameters())
         return {name: _like(part, own[name]) for name, part in self.layout.split(values).items()}
 
     def call(self, holder: Holder, values: Tensor, action: Action, *inputs: Any) -> Any:
         """`action` on a copy that has the `[n_u]` values meanwhile. Transforms can follow that."""
-        named = {f"module.{k}": v for k, v in self.named(values, holder.module).items()}
-        return torch.func.functional_call(holder, named, (action, *inputs))
+        parts, slots = self.layout.split(values), holder.slots
+        try:
+            for name, places in slots.items():
+                value = _like(parts[name], places[0][2])
+                for table, key, _ in places:
+                    table[key] = value
+            return holder.forward(action, *inputs)
+        finally:
+            for table, key, own in (place for places in slots.values() for place in places):
+                table[key] = own
 
     @cached_property
     def _for_users(self) -> Copier[nn.Module]:
