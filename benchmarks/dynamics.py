@@ -154,7 +154,7 @@ def measure(name: str, limit: float) -> str:
         )
         ours = shortest_time(partial(problem.forward, members), SECONDS) / steps
         by_jax = jax_seconds(name, module, states, dt, steps // 10)
-        cells.append(f"{eager / ours:,.0f} ({eager / by_jax:.1f})")
+        cells.append(f"{eager / ours:,.0f} ({by_jax / ours:.1f})")
         if name == "deep_closure" and batch == 1024:
             flops = (
                 2 * 4 * size * batch * sum(p.numel() for p in module.parameters() if p.ndim == 2)
@@ -229,7 +229,7 @@ def measure_equation(name: str) -> str:
         ours, by_jax, eager = (
             shortest_time(run, SECONDS) for run in (*runs, eager_step(case, batch))
         )
-        cells += [f"{eager * case.steps / ours:,.0f}", f"{by_jax / ours:.1f}"]
+        cells.append(f"{eager * case.steps / ours:,.0f} ({by_jax / ours:.1f})")
     return f"| `{name}` | {' | '.join(cells)} | {case.error():.0e} |"
 
 
@@ -254,7 +254,7 @@ def scaling() -> None:
 
 if __name__ == "__main__":
     flops = peak.flops_per_second(machine.thread_count())
-    print(f"FMA peak {flops / 1e9:.0f} GFLOP/s. Ours (JAX) at 1,024 and 32 members; cold, warm")
+    print(f"FMA peak {flops / 1e9:.0f} GFLOP/s. Over eager (JAX) at 1,024 and 32; cold, warm")
     for name in [*public.shared_module("tendencies").CASES, *OWN]:
         if name in sys.argv or not sys.argv[1:]:
             print(measure(name, flops), flush=True)

@@ -38,7 +38,8 @@ def describe(source: LoadedRecipe) -> str:
         ]
     if recipe.given("calibrate") or not racing:
         ((label, _, sizes),) = draft_plan(draft, "campaign" if external else "calibration").entries
-        lines.append(f"{'ask' if external else 'calibrate'}: {label}, size {sizes[0]}")
+        size = f", size {sizes[0]}" * (not recipe.prior.networks)  # which the set-up decides
+        lines.append(f"{'ask' if external else 'calibrate'}: {label}{size}")
     return "\n".join(lines)
 
 
