@@ -3,6 +3,10 @@ import os
 import signal
 import sys
 
+# Idle threads that spin would starve the tests that run beside them. Libraries read this on import.
+os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import pytest
 import torch
 from hypothesis import settings

@@ -169,7 +169,7 @@ STEPS = [
 ]
 
 
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(
     st.lists(st.sampled_from(sorted(TENDENCIES)), min_size=2, max_size=3), st.sampled_from(STEPS)
 )

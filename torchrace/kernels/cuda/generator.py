@@ -20,7 +20,7 @@ from torchrace.kernels.schedule import STAGES, WORD_BITS
 
 WARP = 32
 LONGEST_RUN, SHORTEST_RUN = 48, 4  # of one thread's state
-MOST_LINES = 2500  # of the source; twice as many take minutes to compile
+MOST_LINES = 2500  # of the source, and again for tangents; twice as many take minutes to compile
 MOST_HELD = 200  # values that a thread keeps throughout
 SINE_LINES = 20  # what `tl.sin` and `tl.cos` count as, with their reduction of large arguments
 SAMPLES_PER_FLUSH = 32  # sums of so few are accurate enough in the working precision
@@ -144,7 +144,7 @@ class _Writer:
         known = self._current if varies else self._fixed
         if expression not in known:
             self.count += SINE_LINES if expression.startswith(("tl.sin", "tl.cos")) else 1
-            if self.count > MOST_LINES or len(self.places) > MOST_HELD:
+            if self.count > MOST_LINES * len(self.program.state) or len(self.places) > MOST_HELD:
                 raise Unsupported("it has too many operations or weights for one GPU thread")
             known[expression] = _Value(self, f"v{self.count}", varies)
             if varies:
