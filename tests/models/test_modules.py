@@ -15,6 +15,7 @@ from torch import nn
 
 import torchrace
 from torchrace.errors import InputError, RunError
+from torchrace.models.reach import reachable
 
 GRID = torch.tensor(X, dtype=torch.float32)
 DATA = {"observations": Y, "noise_sd": 0.05}
@@ -397,3 +398,7 @@ def test_a_problem_is_differentiable_from_its_first_call(jacobian):
     problem, draws = problem_of(Own(line)), torch.zeros(1, 1).long()
     found = jacobian(lambda u: problem.run(u[None], draws)[0])(problem.prior.mean)
     np.testing.assert_allclose(found, np.stack([X**0, X], 1), atol=1e-6)
+
+
+def test_the_search_for_a_modules_state_stays_out_of_installed_packages():
+    assert len(reachable(Own(lambda m: pytest.approx(line(m))))) < 200

@@ -7,7 +7,7 @@ import sys
 import zlib
 from collections import deque
 from collections.abc import Iterator
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 from itertools import count, islice
 from types import CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any, NamedTuple
@@ -15,6 +15,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor, nn
+
+from torchrace.errors import is_library
 
 SCALARS = (bool, int, float, complex, str, bytes, type(None), np.generic)
 GENERATORS = (torch.Generator, np.random.Generator, np.random.RandomState, random.Random)
@@ -40,14 +42,14 @@ def reachable(root: object) -> list[Part]:
             continue
         seen.add(id(value))
         found.append(part)
-        for name, inner in _parts(value):
+        for name, inner in _parts(value, own):
             held = own and not isinstance(value, CODE)
             place = name if isinstance(value, FunctionType) else f"{path}{name}".lstrip(".")
             queues[not held].append(Part(place, inner, held))
     return found
 
 
-def _parts(value: Any) -> Iterator[tuple[str, Any]]:
+def _parts(value: Any, own: bool) -> Iterator[tuple[str, Any]]:
     if isinstance(value, (*SCALARS, Tensor, ModuleType)):
         return
     if isinstance(value, dict):
@@ -66,7 +68,7 @@ def _parts(value: Any) -> Iterator[tuple[str, Any]]:
         for kind in (kind for kind in value.__mro__ if not _foreign(kind)):
             named = vars(kind).items()
             yield from ((f".{k}", v) for k, v in named if k == "__call__" or k[:2] != "__")
-    elif isinstance(value, nn.Module | SimpleNamespace) or not _foreign(type(value)):
+    elif isinstance(value, nn.Module | SimpleNamespace) or not _foreign(type(value), own):
         named = getattr(value, "__dict__", {}).items()
         for table in (getattr(value, name, {}) for name in _TABLES if isinstance(value, nn.Module)):
             yield from ((f".{name}", item) for name, item in table.items())
@@ -74,8 +76,16 @@ def _parts(value: Any) -> Iterator[tuple[str, Any]]:
         yield "", type(value)
 
 
-def _foreign(code: Any) -> bool:
-    return (getattr(code, "__module__", None) or "").partition(".")[0] in _FOREIGN
+def _foreign(code: Any, own: bool = False) -> bool:
+    """Whether it is a library's. What the root holds of any but the usual ones may be its state."""
+    name = getattr(code, "__module__", None) or ""
+    return name.partition(".")[0] in _FOREIGN if own else _installed(name)
+
+
+@cache
+def _installed(module: str) -> bool:
+    file = getattr(sys.modules.get(module), "__file__", None)
+    return module.partition(".")[0] in _FOREIGN or (module != "__main__" and is_library(file or ""))
 
 
 def _free_values(function: FunctionType) -> Iterator[tuple[str, Any]]:
@@ -88,7 +98,7 @@ def _free_values(function: FunctionType) -> Iterator[tuple[str, Any]]:
     yield f"the defaults of {function.__name__}", function.__defaults__
     for name in global_names(code):
         yield name, (value := function.__globals__.get(name))
-        if isinstance(value, ModuleType) and value.__name__.partition(".")[0] not in _FOREIGN:
+        if isinstance(value, ModuleType) and not _installed(value.__name__):
             yield from ((f"{name}.{key}", vars(value).get(key)) for key in code.co_names)
 
 
