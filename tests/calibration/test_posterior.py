@@ -165,6 +165,7 @@ def test_a_sampler_that_is_far_off_does_not_call_its_spread_uncertainty():
     assert warned(result, "sampler's spread")
 
 
+@pytest.mark.slow
 def test_very_many_unknowns_stay_low_rank_and_are_not_trusted():
     result = fit(
         lambda u: line(u[:2]),

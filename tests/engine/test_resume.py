@@ -108,6 +108,7 @@ def test_a_killed_calibration_ends_like_an_uninterrupted_one(kills, monkeypatch)
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.slow
 def test_a_signal_stops_the_children_and_names_the_way_on(number, monkeypatch, cli):
     recipe = calibration()
     monkeypatch.setenv("PAUSE", "600")
@@ -141,6 +142,7 @@ def test_a_changed_input_is_named_and_refused(name, cli):
     assert f"{name} changed since the run began" in cli("resume", "run", status=2)
 
 
+@pytest.mark.slow
 def test_a_truncated_heat_makes_the_report_partial_and_is_recomputed(cli):
     recipe = write("small.toml", SMALL_RACE.replace("tensorboard = false", ""))
     torchrace.race(recipe, out="whole")

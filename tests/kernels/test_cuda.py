@@ -56,6 +56,7 @@ print("matched")
 
 
 @pytest.mark.triton
+@pytest.mark.slow
 def test_the_interpreted_kernel_matches_torch_in_values_and_tangents():
     assert "matched" in python(
         KERNEL_CHECK, "cpu", TRITON_INTERPRET="1", PYTHONPATH=str(ROOT / "tests")

@@ -92,6 +92,7 @@ child.wait()
     wait_until(lambda: not psutil.pid_exists(pid) or psutil.Process(pid).status() == "zombie", 10)
 
 
+@pytest.mark.slow
 def test_the_program_example_recovers_its_parameters_though_members_fail():
     result = torchrace.calibrate(CUSTOM / "program.toml", report=QUIET)
     members = list(result.folder.glob("members/*/*"))

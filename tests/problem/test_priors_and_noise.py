@@ -77,6 +77,7 @@ def test_few_samples_are_shrunk_to_a_better_covariance():
     assert (factor.T @ factor - truth).norm() < (samples.T.cov() - truth).norm() / 2
 
 
+@pytest.mark.slow
 def test_diagonal_priors_and_noise_stay_diagonal():
     size = 300_000  # a dense matrix would take 720 GB
     found = torchrace.calibrate(

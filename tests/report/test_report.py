@@ -39,6 +39,7 @@ def test_tensorboard_has_a_run_for_each_method_and_size_against_forward_runs():
     assert scalars[min([*scalars, *images])] == scalars["rmse/median"]  # the panel that opens
 
 
+@pytest.mark.slow
 def test_report_rebuilds_the_tables_and_compares_races(cli):
     first, second = race(methods=["uki"]).folder, race(methods=["uki", "iekf"], seed=1).folder
     before = (first / "trials.csv").read_bytes()
@@ -50,6 +51,7 @@ def test_report_rebuilds_the_tables_and_compares_races(cli):
     assert "not a run folder" in cli("report", "both", status=2)
 
 
+@pytest.mark.slow
 def test_output_in_ascii_is_no_obstacle():
     write("small.toml", SMALL_RACE)
     code = "from torchrace.cli import main; main()"
