@@ -234,7 +234,7 @@ def test_nist_has_the_widths_of_the_exact_linearisation():
 @pytest.mark.parametrize(("name", "runs"), [("l63", 150), ("l96_grid", 750)])
 def test_chaos_agrees_with_a_reference_from_many_runs(name, runs):
     tables, reference = error_bars.chaos(name)
-    results = [cases.calibrate(seed=seed, **tables) for seed in range(9)]
+    results = [cases.calibrate(seed=seed, **tables) for seed in range(40)]
     errors = [
         np.sqrt((error_bars.errors(cases.moments(r), reference) ** 2).mean(1)) for r in results
     ]

@@ -5,7 +5,6 @@ import socket
 import subprocess
 import sys
 import threading
-import traceback
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -117,12 +116,11 @@ def test_members_are_the_tasks_of_an_expensive_model(kind, running):
 
 
 @pytest.mark.slow
-def test_an_error_in_user_code_comes_back_with_its_traceback(running):
+def test_an_error_in_user_code_comes_back_with_its_file_and_line(running):
     write("sim.py", "def careless(u):\n    return {}['no such key']")
     model = {"kind": "torch", "function": "sim.py:careless"}
-    with pytest.raises(KeyError, match="no such key") as caught:
+    with pytest.raises(torchrace.RunError, match=r"no such key' \(.*sim.py, line 2\)"):
         torchrace.calibrate(model=model, client=running.client, **IDENTITY)
-    assert 'sim.py", line 2, in careless' in "".join(traceback.format_exception(caught.value))
 
 
 @pytest.mark.slow
