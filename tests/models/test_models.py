@@ -43,7 +43,7 @@ def test_custom_dynamics_match_the_built_in_system():
 @pytest.mark.slow
 def test_the_two_scale_example_learns_a_drag_that_grows_with_the_state():
     result = torchrace.calibrate(CUSTOM / "two_scale.toml", target=1.5, report=QUIET)
-    model = runpy.run_path(str(CUSTOM / "two_scale.py"))["OneScale"](hidden=3)
+    model = runpy.run_path(str(CUSTOM / "two_scale.py"))["OneScale"](hidden=32)
     model.load_state_dict(result.state_dict)
     assert result.stopped == "target"
     assert (model.drag(torch.tensor([-3.0, 3.0, 9.0])).diff() > 0).all()
