@@ -130,7 +130,7 @@ def at_bounds(fit: Fit) -> Tensor:
             dim=0
         )
         nearness = torch.where(sd > OPEN_GAP, AT_OPEN_BOUND, 0.0)
-    centre = prior.to_physical(prior.mean if prior.start is None else prior.from_white(prior.start))
+    centre = prior.to_physical(prior.origin)
     estimate, centre, *ends = map(
         prior.bounds.scaled, (estimate, centre, prior.bounds.lower, prior.bounds.upper)
     )

@@ -62,7 +62,7 @@ class AtOnce:
 
     plain: PlainCall
     keyed: bool  # it draws random numbers
-    written: set[str] | None  # the module's own tensors that it changes; None if it has no state
+    written: set[str]  # the module's own parts that it changes
     in_place: bool  # it writes into new tensors
 
     def __getstate__(self) -> dict[str, Any]:
@@ -78,7 +78,7 @@ class AtOnce:
         return self._fresh()
 
     def __call__(self, rows: Row) -> Tensor:
-        holder = self._holder if self.written is None else outside_transforms(self._fresh)
+        holder = outside_transforms(self._fresh) if self.written else self._holder
 
         def member(values: Tensor, inputs: Tensor, key: Tensor) -> Tensor:
             with ExitStack() as modes:
@@ -104,7 +104,7 @@ class AtOnce:
         for prefix, module in holder.named_modules() if self.written else ():
             for table in (module._buffers, vars(module)):
                 for name, value in list(table.items()):
-                    if isinstance(value, Tensor) and f"{prefix}.{name}" in (self.written or ()):
+                    if isinstance(value, Tensor) and f"{prefix}.{name}" in self.written:
                         table[name] = mode.own(value)
 
 
@@ -206,10 +206,10 @@ class Batcher:
             expected, used = plain.run(first, keyed=True)
         if used:
             return "it draws random numbers; to batch, draw with `torch.randn` or `torch.rand`"
-        own = [part.path for part in trial.changes if part.own]
+        own = {part.path for part in trial.changes if part.own}
         reason = ""
         for in_place in (False, True)[bool(own) :]:
-            at_once = AtOnce(plain, keyed, set(own) if own else None, in_place)
+            at_once = AtOnce(plain, keyed, own, in_place)
             try:
                 outputs = bisected(
                     partial(at_once.part, rows), len(rows.values), self._failed, True

@@ -64,9 +64,12 @@ class CustomDynamics(RunsModule, OdeModel):
         self.keyed = self.rules.draws or not self.in_blocks
         typical = torch.cat([module.current_values(), torch.zeros(KEY_WORDS * self.rules.draws)])
         observables = self.rules.observables if self.rules.calls.observer else None
-        system = System(self.rules.tendency, len(state), typical, observables, pairs)
-        system = replace(
-            system,
+        system = System(
+            self.rules.tendency,
+            len(state),
+            typical,
+            observables,
+            pairs,
             discrete=calls.discrete,
             path=bool(self.times),
             example=example,

@@ -69,9 +69,9 @@ class PlainCall:
                 outputs = holder(self.action, holder.like(row.inputs).clone())
         return outputs.detach(), used
 
-    def tried(self, row: Row, keyed: bool = False) -> Trial:
+    def tried(self, row: Row) -> Trial:
         before = Snapshot(holder := self.module.copy(self.placement, row.values))
-        outputs, used = self.run(row, holder, keyed)
+        outputs, used = self.run(row, holder)
         return Trial(outputs, holder, before.changes(), used)
 
     def placed(self, row: Row) -> tuple[Self, Trial]:

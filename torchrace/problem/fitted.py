@@ -27,8 +27,10 @@ class Fitted:
 
     def networks(self, values: Tensor, names: Iterable[str] = ()) -> dict[str, nn.Module]:
         """Copies of the prior's, by name."""
+        if not (names := names or self.prior.networks):
+            return {}
         if (module := self.module(values)) is not None:
-            return {name: submodule(module, name) for name in names or self.prior.networks}
+            return {name: submodule(module, name) for name in names}
         named, handed = self.prior.layout.split(values), self.model.networks if self.model else {}
         return {name: network.fitted(named[name]) for name, network in handed.items()}
 

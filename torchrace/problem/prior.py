@@ -30,6 +30,11 @@ class PriorMap:
         }
         return [index for index in range(len(self.mean)) if index not in weights]
 
+    @property
+    def origin(self) -> Tensor:
+        """`[n_u]` in Gaussian coordinates: where a search begins."""
+        return self.mean if self.start is None else self.from_white(self.start)
+
     def labels(self) -> list[str]:
         """One for each unknown; a weight goes by its network's name."""
         labels = self.layout.labels()

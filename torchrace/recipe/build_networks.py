@@ -39,7 +39,7 @@ def check_networks(inputs: Inputs) -> None:
 
 def with_networks(inputs: Inputs, whole: Problem, progress: Progress) -> Problem:
     prior, named = whole.prior, inputs.recipe.prior.networks or {}
-    centre = prior.to_physical(prior.mean if prior.start is None else prior.from_white(prior.start))
+    centre = prior.to_physical(prior.origin)
     starting, designs = Fitted(whole.model, prior).networks(centre, named), {}
     progress("Recording the networks' inputs", 0)
     calls = _recorded(

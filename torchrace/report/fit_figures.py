@@ -53,7 +53,8 @@ def parameters(run: Run) -> Figure | None:
     if isinstance(run, SavedCalibration):
         clouds = dict.fromkeys(clouds, run.ensemble) if clouds else {}
     palette, truth = style.colours(run.methods), run.diagnostics.get("truth")
-    names = [run.layout.labels()[index] for index in own]
+    labels = run.layout.labels()
+    names = [labels[index] for index in own]
     columns = min(4, len(names))
     figure, panels = style.panels(columns, -(-len(names) // columns), 1.3 + 0.35 * len(clouds))
     rows = [(run.diagnostics["prior_draws"][1:], PRIOR["color"])]

@@ -47,7 +47,7 @@ def trial_run(source: LoadedRecipe) -> Iterator[str]:
     """One real run at the prior's centre: its decks, and its outputs beside the observations."""
     problem = Draft(source).finish()
     prior, model = problem.prior, problem.model
-    centre = prior.mean if prior.start is None else prior.from_white(prior.start)
+    centre = prior.origin
     values = prior.to_physical(centre)
     pairs = list(zip(prior.layout.labels(), values.tolist(), strict=True))
     shown = [f"{pairs[i][0]} = {pairs[i][1]:.6g}" for i in prior.own[:SHOWN_ROWS]]

@@ -109,7 +109,8 @@ def _fill(study: Study, inputs: Inputs, manifest: dict[str, Any]) -> None:
         cheap = isinstance(problem.model, LorenzModel) and problem.model.fused
         landscapes = cheap and recipe.report.figures and kind == "race"
     diagnostics = diagnose(problem, landscapes, floor=kind != "campaign")
-    _introduce(study, manifest["name"], manifest["device"], diagnostics)
+    advice = prior_advice(problem, recipe)
+    _introduce(study, manifest["name"], manifest["device"], diagnostics, advice)
     folder.write("problem.npz", problem_arrays(problem))
     folder.write("diagnostics.npz", diagnostics)
     if folder.on_disk:
@@ -119,7 +120,7 @@ def _fill(study: Study, inputs: Inputs, manifest: dict[str, Any]) -> None:
             folder.write(saving.INLINE_ARRAYS, inline)
         manifest |= provenance.environment() | provenance.keep_inputs(inputs, folder.path)
     if kind != "race":
-        manifest["advice"] = prior_advice(problem, recipe)
+        manifest["advice"] = advice
         manifest["tensorboard_run"] = f"{safe_name(manifest['name'])}-fit"
     folder.write_manifest(manifest | _looks(recipe) | _describe(study.plan, problem))
 
@@ -194,7 +195,9 @@ def _describe(plan: Plan, problem: Problem) -> dict[str, Any]:
     }
 
 
-def _introduce(study: Study, name: str, device: str, diagnostics: storage.Arrays) -> None:
+def _introduce(
+    study: Study, name: str, device: str, diagnostics: storage.Arrays, advice: str
+) -> None:
     problem = study.problem
     missing = len(problem.observations) - problem.n_data
     gaps = f" ({missing} more are missing)" if missing else ""
@@ -202,7 +205,7 @@ def _introduce(study: Study, name: str, device: str, diagnostics: storage.Arrays
     sizes = f"{counted(problem.n_free, 'unknown')}, {data}{gaps}"
     writing = f". Writing to {study.folder.path}" * study.folder.on_disk
     log.info("%s: %s, on %s%s", name, sizes, device, writing)
-    if advice := prior_advice(problem, study.recipe):
+    if advice:
         log.warning("%s", advice)
     floor = diagnostics.get("floor", np.empty(0))
     if not (floor := floor[np.isfinite(floor)]).size:
