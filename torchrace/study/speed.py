@@ -165,6 +165,6 @@ def _speed(problem: str, model: OdeModel, backend: str, like: Tensor, seconds: f
     found, expected = (
         dispatch.simulate(model.system, *inputs, schedule, b).mean for b in (backend, "eager")
     )
-    difference = float(((found - expected).abs() / (1 + expected.abs())).nan_to_num().max())
+    difference = float(((found - expected).abs() / (1 + expected.abs())).max())
     rate = runs_per_second(model, backend, like, seconds)
     return Speed(problem, backend, str(like.dtype).removeprefix("torch."), rate, difference)
