@@ -30,7 +30,7 @@ from torchrace.kernels.cpu.simd import (
     rows,
     zero,
 )
-from torchrace.kernels.cpu.two_sweeps import HALFWAY_FIELDS
+from torchrace.kernels.cpu.two_sweeps import FULL_STEP, HALFWAY_FIELDS
 
 # Numba keys its cache by the processor, so this choice is never stale.
 _step = one_sweep.step if register_count() >= 32 else two_sweeps.step
@@ -69,7 +69,9 @@ def integrate(
         io = rows(data, block, layout)
         for index in range(size):
             ring[index * FIELDS + FORCING] = (h / 2) * io[index]
+            halfway[index * HALFWAY_FIELDS + FULL_STEP] = h * io[index]
             ring[index * FIELDS + STATE] = io[size + index]
+        wrap(offset(halfway, FULL_STEP), size, HALFWAY_FIELDS, 2)
         wrap(offset(ring, FORCING), size, FIELDS, 4)
         wrap(ring, size, FIELDS, 4)
 

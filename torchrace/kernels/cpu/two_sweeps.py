@@ -8,9 +8,10 @@ from typing import Any
 from torchrace.kernels.cpu.ring import FIELDS, FORCING, STATE, Pipeline, finish, push, slope, wrap
 from torchrace.kernels.cpu.simd import Rows, inline, offset, zero
 
-# What the first sweep leaves at each site: y3, and t1 + 2 t2.
-STAGE, SUM = range(2)
-HALFWAY_FIELDS = 2
+# What the first sweep leaves at each site: y3, and t1 + 2 t2. FULL_STEP holds hF throughout.
+# It and `t2 + t2` turn two multiply-adds into sums, whose units would otherwise be idle.
+STAGE, SUM, FULL_STEP = range(3)
+HALFWAY_FIELDS = 3
 LAG = 3  # sites between the one being read and the one being finished
 
 
@@ -23,7 +24,7 @@ def _first(
     if keep:
         t2 = slope(y2)
         halfway[STAGE] = y2[2] + (h / 2) * (t2 - earlier_t1[0])
-        halfway[SUM] = earlier_t1[0] + 2.0 * t2
+        halfway[SUM] = earlier_t1[0] + (t2 + t2)
     z = push(z, site[STATE + LAG * FIELDS])
     t1 = slope(z)
     y2 = push(y2, (z[2] + site[FORCING + 2 * FIELDS]) + (h / 2) * t1)
@@ -39,9 +40,9 @@ def _second(
     if keep:
         finish(site, y4[2] + (h / 6) * (sums[0] + slope(y4)), sample)
     y3 = push(y3, halfway[STAGE + LAG * HALFWAY_FIELDS])
-    t3, ahead = slope(y3), offset(site, 2 * FIELDS)
-    y4 = push(y4, (ahead[STATE] + 2.0 * ahead[FORCING]) + h * t3)
-    return y3, y4, (sums[1], halfway[SUM + 2 * HALFWAY_FIELDS] - 4.0 * t3)
+    t3, ahead = slope(y3), offset(halfway, 2 * HALFWAY_FIELDS)
+    y4 = push(y4, (site[STATE + 2 * FIELDS] + ahead[FULL_STEP]) + h * t3)
+    return y3, y4, (sums[1], ahead[SUM] - 4.0 * t3)
 
 
 @inline
