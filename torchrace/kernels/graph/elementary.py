@@ -119,10 +119,16 @@ def tanh(x: V, double: bool) -> V:
 
 
 def sigmoid(x: V, double: bool) -> V:
-    limit = 700 if double else 87  # within it, one power of two will do
-    count, rest = _exp_parts((-x).clamped(-limit, limit), double)
-    scale = count.apply("power_of_two")
-    return (x < -limit).pick(0, 1 / (scale * rest + (scale + 1)))
+    """With exp(x) = 2⁻ⁿ (even + odd) / (even - odd), after Padé, one division does for both."""
+    limit = 709.7 if double else 88.7  # there 2ⁿ is infinite, and the result zero
+    x = x.clamped(-limit, limit / 2)
+    count = (x * (-1 / math.log(2))).apply("round")
+    rest = _reduced(x, -count, math.log(2), double)
+    degree = 6 if double else 3
+    pade = [math.comb(degree, k) / math.perm(2 * degree, k) for k in range(degree + 1)]
+    even, odd_over_rest = (_polynomial(rest * rest, pade[first::2]) for first in (0, 1))
+    above, below = (side.apply("fma", odd_over_rest, even) for side in (rest, -rest))
+    return above / (count.apply("power_of_two") * below + above)
 
 
 def _atan_over_root(square: Any) -> Any:
