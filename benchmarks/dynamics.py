@@ -12,14 +12,12 @@ from functools import partial
 from typing import Any
 
 import equations
-import peak
 import public
 import torch
 from measure import in_new_process
 from torch import Tensor, nn
 
 from torchrace.kernels import dispatch
-from torchrace.kernels.cpu import machine
 from torchrace.kernels.schedule import Schedule
 from torchrace.kernels.system import System, built_in
 from torchrace.study.speed import shortest_time
@@ -140,7 +138,7 @@ def first_result(name: str, cache: str) -> float:
     return time.perf_counter() - began
 
 
-def measure(name: str, limit: float) -> str:
+def measure(name: str) -> str:
     shared = public.shared_module("tendencies")
     make, size, dt = (shared.CASES | OWN)[name]
     torch.manual_seed(0)
@@ -155,11 +153,6 @@ def measure(name: str, limit: float) -> str:
         ours = shortest_time(partial(problem.forward, members), SECONDS) / steps
         by_jax = jax_seconds(name, module, states, dt, steps // 10)
         cells.append(f"{eager / ours:,.0f} ({by_jax / ours:.1f})")
-        if name == "deep_closure" and batch == 1024:
-            flops = (
-                2 * 4 * size * batch * sum(p.numel() for p in module.parameters() if p.ndim == 2)
-            )
-            cells[-1] += f", {flops / ours / limit:.0%} of the peak"
     with tempfile.TemporaryDirectory() as cache:
         cells += [f"{in_new_process(first_result, name, cache)[0]:.1f} s" for _ in range(2)]
     return f"| `{name}` | {' | '.join(cells)} |"
@@ -253,11 +246,10 @@ def scaling() -> None:
 
 
 if __name__ == "__main__":
-    flops = peak.flops_per_second(machine.thread_count())
-    print(f"FMA peak {flops / 1e9:.0f} GFLOP/s. Over eager (JAX) at 1,024 and 32; cold, warm")
+    print("Over eager (JAX) at 1,024 and 32; cold, warm")
     for name in [*public.shared_module("tendencies").CASES, *OWN]:
         if name in sys.argv or not sys.argv[1:]:
-            print(measure(name, flops), flush=True)
+            print(measure(name), flush=True)
     print("Ours over eager torch and over JAX, at many members and at 32; the error")
     for name in equations.CASES:
         if name in sys.argv or not sys.argv[1:]:

@@ -16,8 +16,8 @@ from torch import nn
 import torchrace
 from torchrace import storage
 from torchrace.kernels import dispatch, reference
-from torchrace.kernels.cpu import machine
-from torchrace.kernels.cpu.generator import Generator
+from torchrace.kernels.cpu import generator, machine
+from torchrace.kernels.cpu.stretches import stretches
 from torchrace.kernels.schedule import Schedule
 
 SHORT = Schedule(0.02, 1, 4, 2)
@@ -137,6 +137,13 @@ TENDENCIES = {
 }
 
 
+@pytest.fixture(params=["side by side", pytest.param("alone", marks=pytest.mark.slow)])
+def layout(request, monkeypatch, tmp_path):
+    monkeypatch.setenv("TORCHRACE_CACHE", str(tmp_path))
+    monkeypatch.setattr(generator, "FILLED_LANES", 0 if request.param == "alone" else math.inf)
+
+
+@pytest.mark.usefixtures("layout")
 @pytest.mark.parametrize("name", TENDENCIES)
 def test_what_people_write_agrees_in_values_and_tangents(name):
     assert_agrees(
@@ -144,6 +151,31 @@ def test_what_people_write_agrees_in_values_and_tangents(name):
     )
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_wide_network_runs_one_member_at_a_time_whatever_the_batch(dtype):
+    def tendency(p, z):
+        hidden = F.linear(torch.stack([z, z.roll(1)], 1), p[:64].view(32, 2), p[64:96]).tanh()
+        return F.silu(F.linear(hidden, p[96:-32].view(32, 32) / 9)) @ p[-32:] / 9 - z
+
+    system = system_of(tendency, SIZE, torch.ones(1152))
+    assert generator.source(system.traced(dtype), dtype.itemsize == 8, machine.host()).members == 1
+    assert_agrees(system, dtype)
+    (p, z), kernel = members(system, 19, dtype, 0), kernel_of(system, dtype)
+    assert torch.equal(kernel([p], [z], SHORT).mean[5:8], kernel([p[5:8]], [z[5:8]], SHORT).mean)
+
+
+@given(st.lists(st.tuples(*[st.integers(-1, 2)] * 2), min_size=1, max_size=40), st.integers(1, 8))
+def test_stretches_cover_each_element_once_and_move_as_they_say(steps, longest):
+    addresses = np.repeat(steps, 3, 0).cumsum(0)[1:]
+    found = stretches(addresses, longest)
+    assert sorted(np.concatenate([s.elements.ravel() for s in found])) == [*range(len(addresses))]
+    for kind in found:
+        assert kind.length <= longest
+        assert set(kind.steps) <= {0, 1}
+        assert (np.diff(addresses[kind.elements], axis=1) == kind.steps).all()
+
+
+@pytest.mark.usefixtures("layout")
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("covariances", [False, True])
 def test_observables_and_their_covariances(dtype, covariances):
@@ -269,7 +301,7 @@ def test_a_bounded_function_stays_within_its_bounds():
 def test_long_states_and_wide_layers_become_loops():
     def length(tendency, size, parameters):
         program = system_of(tendency, size, torch.ones(parameters)).traced(torch.float32)
-        return len(Generator(program, False, machine.host()).source().text)
+        return len(generator.source(program, False, machine.host()).text)
 
     def layer(p, z):
         return F.linear(z.view(4, -1), p.view(len(z) // 4, -1)).flatten()

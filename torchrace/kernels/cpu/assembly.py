@@ -1,5 +1,9 @@
-"""LLVM's assembly language, as text. Every value is a vector with a member in each lane."""
+"""LLVM's assembly language, as text. Every value is a vector.
 
+Its lanes are the members of a block or, where a block is one member, neighbouring rows of that.
+"""
+
+import math
 import struct
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -8,6 +12,7 @@ from typing import Self
 
 import numpy as np
 
+from torchrace.kernels.cpu.machine import Machine
 from torchrace.kernels.graph.arithmetic import Arithmetic
 from torchrace.kernels.graph.elementary import FUNCTIONS
 from torchrace.kernels.graph.hashing import hashed
@@ -35,20 +40,35 @@ class Places:
 
 
 class Function:
-    """Memory is in rows of one vector each. An index is a constant plus multiples of counters."""
+    """A row of memory has a value of each member. An index is a constant plus counters' strides."""
 
-    def __init__(self, double: bool, lanes: int, places: Places) -> None:
-        self.places = places
-        self.double, self.lanes, self.scalar = double, lanes, "double" if double else "float"
-        self.vector, self.bits = (
-            f"<{lanes} x {self.scalar}>",
-            f"<{lanes} x i{64 if double else 32}>",
-        )
+    def __init__(self, double: bool, members: int, machine: Machine, places: Places) -> None:
+        self.double, self.scalar, self.places = double, "double" if double else "float", places
+        self.members = self.lanes = members
+        self.register = machine.lanes(double)
+        self.registers = machine.registers // math.ceil(members / self.register)
+        self.work = 0  # operations on a register in one call, where the loops' counts are known
+        self._rounds = 1
         self.lines: list[str] = []
         self.variables: list[str] = []
         self.declarations: set[str] = set()
         self._known: dict[str, str] = {}  # pure results in the current block
         self._truths: dict[str, str] = {}  # the mask behind each comparison's ones and zeros
+
+    @property
+    def vector(self) -> str:
+        return f"<{self.lanes} x {self.scalar}>"
+
+    @property
+    def bits(self) -> str:
+        return f"<{self.lanes} x i{64 if self.double else 32}>"
+
+    @contextmanager
+    def across(self, rows: int) -> Iterator[None]:
+        """Meanwhile a value spans so many rows."""
+        self.lanes = self.members * rows
+        yield
+        self.lanes = self.members
 
     def new(self, text: str) -> str:
         if len(self.lines) > LONGEST_CODE:
@@ -78,7 +98,7 @@ class Function:
 
     def row(self, pointer: str, index: int, *moving: tuple[str, int], kind: str = "") -> str:
         """The address of a row: `index` plus each counter times its stride."""
-        kind = kind or self.vector
+        kind = kind or f"<{self.members} x {self.scalar}>"
         for counter, stride in moving:
             if stride:
                 offset = self.pure(f"mul nsw i64 {counter}, {stride}")
@@ -87,8 +107,8 @@ class Function:
 
     def address(self, shared: bool, *moving: tuple[str, Ids]) -> str:
         """At the sum of each counter's entry of its indices: in `%memory`, or in `%constants`."""
-        pointer, kind = ("%constants", self.scalar) if shared else ("%memory", self.vector)
-        width = (8 if self.double else 4) * (1 if shared else self.lanes)
+        pointer, kind = ("%constants", self.scalar) if shared else ("%memory", "")
+        width = (8 if self.double else 4) * (1 if shared else self.members)
         for counter, indices in moving:
             steps = np.diff(indices)
             if (steps == steps[:1]).all():
@@ -101,12 +121,17 @@ class Function:
             pointer = self.pure(f"getelementptr i8, ptr {pointer}, i32 {offset}")
         return self.row(pointer, int(sum(indices[0] for _, indices in moving)), kind=kind)
 
-    def read(self, address: str, shared: bool) -> str:
-        """A constant that all members share is one number, which goes to every lane."""
-        return (
-            self.spread(self.pure(f"load {self.scalar}, ptr {address}"))
-            if shared
-            else self.load(address)
+    def read(self, address: str, uniform: bool) -> str:
+        """If it is `uniform`, one number goes to every lane."""
+        return self.spread(self.load(address, self.scalar)) if uniform else self.load(address)
+
+    def total(self, value: str) -> str:
+        """The scalar sum of the lanes."""
+        name = f"@llvm.vector.reduce.fadd.v{self.lanes}f{64 if self.double else 32}"
+        self.declarations.add(f"declare {self.scalar} {name}({self.scalar}, {self.vector})")
+        self.work += self._rounds * self.lanes
+        return self.pure(
+            f"call reassoc {self.scalar} {name}({self.scalar} -0.0, {self.vector} {value})"
         )
 
     def spread(self, scalar: str) -> str:
@@ -119,14 +144,14 @@ class Function:
             scalar if self.double else self.pure(f"fptrunc double {scalar} to float")
         )
 
-    def looked_up(self, address: str, shared: bool, offsets: str) -> str:
+    def looked_up(self, address: str, shared: bool, uniform: bool, offsets: str) -> str:
         """Each lane's own entry, so many rows after `address`."""
         whole, found = f"<{self.lanes} x i32>", "poison"
         offsets = self.pure(f"fptosi {self.vector} {offsets} to {whole}")
         for lane in range(self.lanes):
             moving = self.pure(f"extractelement {whole} {offsets}, i64 {lane}")
             moving = self.pure(f"sext i32 {moving} to i64")
-            place = (0, (moving, 1)) if shared else (lane, (moving, self.lanes))
+            place = 0 if uniform else lane, (moving, 1 if shared else self.members)
             value = self.pure(
                 f"load {self.scalar}, ptr {self.row(address, *place, kind=self.scalar)}"
             )
@@ -149,10 +174,10 @@ class Function:
         )
 
     def load(self, address: str, kind: str = "") -> str:
-        return self.pure(f"load {kind or self.vector}, ptr {address}, align 16")
+        return self.pure(f"load {kind or self.vector}, ptr {address}, align 4")
 
     def store(self, value: str, address: str, kind: str = "") -> None:
-        self.lines.append(f"store {kind or self.vector} {value}, ptr {address}, align 16")
+        self.lines.append(f"store {kind or self.vector} {value}, ptr {address}, align 4")
 
     def variable(self, kind: str = "") -> str:
         """LLVM keeps it in a register."""
@@ -168,7 +193,10 @@ class Function:
         going = self.new(f"icmp slt i64 {counter}, {count}")
         self.lines += [f"br i1 {going}, label %{name}.body, label %{name}.end", f"{name}.body:"]
         self.forget()
+        outer = self._rounds
+        self._rounds *= count if isinstance(count, int) else 1
         yield counter
+        self._rounds = outer
         following = self.new(f"add nsw i64 {counter}, 1")
         self.lines += [f"store i64 {following}, ptr {cell}", f"br label %{name}", f"{name}.end:"]
         self.forget()
@@ -182,6 +210,7 @@ class Function:
         vector, first = self.vector, values[0]
         if op == "copy":
             return first
+        self.work += self._rounds * math.ceil(self.lanes / self.register)
         if op == "hash":
             return self._hashed(*values)
         if op in _BINARY:

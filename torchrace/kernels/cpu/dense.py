@@ -6,7 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from torchrace.kernels.cpu.assembly import Function
-from torchrace.kernels.graph.nodes import Ids
+from torchrace.kernels.cpu.memory import Memory
+from torchrace.kernels.cpu.stretches import stretches
+from torchrace.kernels.graph.nodes import Ids, Level, Node
 
 IN_FLIGHT = 8  # multiply-adds that keep two pipes of four cycles busy
 LONGEST_SIDE = 12  # of a tile; its addresses have to fit the integer registers
@@ -19,11 +21,12 @@ class Matrix(NamedTuple):
     row: Ids
     k: Ids
     shared: bool  # among the constants
+    uniform: bool  # one number goes to every lane
 
     @classmethod
-    def of(cls, rows: Ids, shared: bool) -> "Matrix":
+    def of(cls, rows: Ids, shared: bool = False) -> "Matrix":
         first = rows[0, 0, 0]
-        return cls(rows[:, 0, 0], rows[0, :, 0] - first, rows[0, 0, :] - first, shared)
+        return cls(rows[:, 0, 0], rows[0, :, 0] - first, rows[0, 0, :] - first, shared, shared)
 
 
 class Cut(NamedTuple):
@@ -59,28 +62,65 @@ def _tile(rows: int, columns: int, registers: int) -> tuple[int, int]:
     return min(((h, w) for h, w in tiles if h * w + min(h, w) < registers), key=time)
 
 
-def multiply(code: Function, a: Matrix, b: Matrix, result: int, registers: int) -> None:
-    """`result` is the first row in memory of the `[batch, a's row, b's row]` sums over k."""
+def multiply(code: Function, memory: Memory, node: Node) -> None:
+    """A "product" node: `[batch, row, k]` and `[batch, column, k]` -> `[batch, row, column]`."""
+    left, right = node.operands
+    result = memory.rows[node.ids].reshape(*left.shape[:2], -1)
+    if code.members == 1 and right.shape[1] == 1:  # then the results' neighbours are rows
+        left, right, result = right, left, result.swapaxes(1, 2)
+    a, b = (Matrix.of(memory.rows[ids], memory.is_shared(ids)) for ids in (left, right))
+    if code.members > 1:
+        _in_tiles(code, a, b, Matrix.of(result))
+    elif node.level >= Level.CLOCK and memory.is_fixed(right):
+        transposed = memory.copy(right.swapaxes(1, 2)).swapaxes(1, 2)
+        _across_columns(code, a, Matrix.of(transposed), Matrix.of(result))
+    elif all((np.diff(matrix.k) == 1).all() for matrix in (a, b)):
+        _across_terms(code, a, b, Matrix.of(result))
+    else:
+        _across_columns(code, a, b, Matrix.of(result))
+
+
+def _across_columns(code: Function, a: Matrix, b: Matrix, out: Matrix) -> None:
+    """For one member, with neighbouring columns in the lanes."""
+    for starts, length, steps in stretches(np.column_stack([b.row, out.k]), code.register):
+        columns = b._replace(row=b.row[starts], uniform=not steps[0])
+        with code.across(length):
+            _in_tiles(code, a._replace(uniform=True), columns, out._replace(k=out.k[starts]))
+
+
+def _across_terms(code: Function, a: Matrix, b: Matrix, out: Matrix) -> None:
+    """For one member, with neighbouring terms in the lanes, which are added up in the end."""
+    length = max(n for n in range(1, code.register + 1) if len(a.k) % n == 0)
+    a, b = (matrix._replace(k=matrix.k[::length], uniform=False) for matrix in (a, b))
+    with code.across(length):
+        _in_tiles(code, a, b, out._replace(uniform=True))
+
+
+def _in_tiles(code: Function, a: Matrix, b: Matrix, out: Matrix) -> None:
+    """`out` has the columns as its last axis; if it is uniform, it gets the sum of the lanes."""
     rows, columns = len(a.row), len(b.row)
-    out = result + rows * columns * np.arange(len(a.batch))
-    out_rows, out_columns = columns * np.arange(rows), np.arange(columns)
-    height, width = _tile(rows, columns, registers)
+    height, width = _tile(rows, columns, code.registers)
     for down, across in itertools.product(_cuts(rows, height), _cuts(columns, width)):
         places = list(itertools.product(range(down.size), range(across.size)))
         if across.size > down.size:  # the shorter side is the one that waits in registers
             places.sort(key=lambda place: place[1])
-        with code.loop(len(out)) as batch, code.loop(down.tiles) as i, code.loop(across.tiles) as j:
+        with code.loop(len(a.batch)) as n, code.loop(down.tiles) as i, code.loop(across.tiles) as j:
             sums = {place: code.variable() for place in places}
             for cell in sums.values():
                 code.store("zeroinitializer", cell)
             with code.loop(len(a.k)) as k:
                 for x, y in places:
                     left, right = (
-                        code.read(code.address(m.shared, (batch, m.batch), row, (k, m.k)), m.shared)
+                        code.read(code.address(m.shared, (n, m.batch), row, (k, m.k)), m.uniform)
                         for m, row in ((a, (i, down.nth(a.row, x))), (b, (j, across.nth(b.row, y))))
                     )
                     term = code.operation("mul", left, right)
                     code.store(code.operation("add", term, code.load(sums[x, y])), sums[x, y])
             for (x, y), cell in sums.items():
-                moving = (batch, out), (i, down.nth(out_rows, x)), (j, across.nth(out_columns, y))
-                code.store(code.load(cell), code.address(False, *moving))
+                moving = (n, out.batch), (i, down.nth(out.row, x)), (j, across.nth(out.k, y))
+                if out.uniform:
+                    code.store(
+                        code.total(code.load(cell)), code.address(False, *moving), code.scalar
+                    )
+                else:
+                    code.store(code.load(cell), code.address(False, *moving))

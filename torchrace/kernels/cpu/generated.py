@@ -10,13 +10,12 @@ from llvmlite import binding
 from torch import Tensor
 
 from torchrace.kernels import store
-from torchrace.kernels.cpu import machine
-from torchrace.kernels.cpu.generator import Generator
+from torchrace.kernels.cpu import generator, machine
 from torchrace.kernels.graph.program import Program
 from torchrace.kernels.schedule import Schedule
 from torchrace.storage import Arrays
 
-_TASK_WORK = 15_000_000  # operations on one lane: some 20 ms, to hide Python yet balance threads
+_TASK_WORK = 120_000_000  # operations on one member: some 20 ms, to hide Python yet balance threads
 _ARGUMENTS = [ctypes.c_void_p] * 6 + [ctypes.c_int64] * 3
 
 
@@ -26,11 +25,11 @@ class Kernel:
         host = machine.host()
 
         def build() -> Arrays:
-            source = Generator(program, dtype == torch.float64, host).source()
+            source = generator.source(program, dtype == torch.float64, host)
             code = np.frombuffer(host.compile(source.text), np.uint8)
             return {
                 "code": code,
-                "shape": np.array([source.rows, source.lanes]),
+                "shape": np.array([source.rows, source.members]),
                 "constants": source.constants,
                 "places": source.places,
             }
@@ -38,31 +37,31 @@ class Kernel:
         built = store.built(
             "cpu", [program.digest, dtype, astuple(host), binding.llvm_version_info], build
         )
-        (self.rows, self.lanes), self.places = built["shape"].tolist(), built["places"]
+        (self.rows, self.members), self.places = built["shape"].tolist(), built["places"]
         with np.errstate(over="ignore"):
             self.constants = built["constants"].astype(self.scalar)
         self.function = host.load(built["code"].tobytes(), "kernel", *_ARGUMENTS)
 
     def __call__(self, inputs: Tensor, schedule: Schedule) -> tuple[Tensor, Tensor]:
         """`[batch, parameters + state]` -> `[batch, state + origin]`, and the float64 sums."""
-        program, lanes, given = self.program, self.lanes, inputs.numpy()
+        program, block, given = self.program, self.members, inputs.numpy()
         returned = np.empty((len(given), program.state.size + program.origin.size), self.scalar)
         sums = np.empty((len(given), program.totals(schedule.intervals + 1)))
 
         def run(members: slice) -> None:
             count, width = given[members].shape
-            blocks = math.ceil(count / lanes)
-            io = machine.aligned_zeros((blocks, width + program.origin.size, lanes), self.scalar)
-            totals = machine.aligned_zeros((blocks, sums.shape[1], lanes), sums.dtype)
-            memory = machine.aligned_zeros((self.rows, lanes), self.scalar)
+            blocks = math.ceil(count / block)
+            io = machine.aligned_zeros((blocks, width + program.origin.size, block), self.scalar)
+            totals = machine.aligned_zeros((blocks, sums.shape[1], block), sums.dtype)
+            memory = machine.aligned_zeros((self.rows, block), self.scalar)
             # Spare lanes repeat real members, which cannot be slower than they are.
-            io[:, :width] = np.resize(given[members], (blocks, lanes, width)).swapaxes(1, 2)
+            io[:, :width] = np.resize(given[members], (blocks, block, width)).swapaxes(1, 2)
             buffers = io, totals, memory, self.constants, self.places, schedule.legs
             counts = blocks, schedule.intervals, len(schedule.legs) - 1
             self.function(*(buffer.ctypes.data for buffer in buffers), *counts)
             for result, rows in ((returned, io[:, program.parameters.size :]), (sums, totals)):
-                result[members] = rows.swapaxes(1, 2).reshape(blocks * lanes, -1)[:count]
+                result[members] = rows.swapaxes(1, 2).reshape(blocks * block, -1)[:count]
 
-        work = program.graph.size * (schedule.steps + 1)
-        machine.in_tasks(run, len(given), lanes, _TASK_WORK // work)
+        work = block * program.graph.size * (schedule.steps + 1)
+        machine.in_tasks(run, len(given), block, _TASK_WORK // work)
         return torch.from_numpy(returned), torch.from_numpy(sums)

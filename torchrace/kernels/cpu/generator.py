@@ -7,7 +7,9 @@ or every sample of a path. `legs` are those of the `Schedule`.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,9 +19,10 @@ from torchrace.kernels.cpu import fusion, passes
 from torchrace.kernels.cpu.assembly import Bundle, Function, Places
 from torchrace.kernels.cpu.fusion import Pass
 from torchrace.kernels.cpu.machine import Machine
+from torchrace.kernels.cpu.memory import Memory
 from torchrace.kernels.cpu.passes import Addresses, Sink
 from torchrace.kernels.graph.elementary import FUNCTIONS
-from torchrace.kernels.graph.nodes import Ids
+from torchrace.kernels.graph.nodes import Unsupported
 from torchrace.kernels.graph.program import Program
 from torchrace.kernels.schedule import STAGES, WORD_BITS
 
@@ -27,7 +30,8 @@ MEMORY = "%memory"
 SAMPLES_PER_FLUSH = 32  # sums of so few are accurate enough in the working precision
 LIGHT_SLOPE = 1500  # instructions; four copies of such a slope fit the processor's caches
 FEW_OPERATIONS = 150  # one chain of so few leaves the processor waiting, unless a block has several
-SPELLED_ROWS = 32  # so few are not looped over, so that they can live in registers
+FILLED_LANES = 0.9  # the share of them that one member has to fill, to run alone
+SPELLED_VECTORS = 32  # so few are not looped over, so that they can live in registers
 _BUFFERS = "ptr noalias %memory, ptr noalias readonly %constants, ptr noalias readonly %places"
 _SIGNATURE = (
     f"void @kernel(ptr noalias %io, ptr noalias %totals, {_BUFFERS}, ptr noalias readonly %legs, "
@@ -38,7 +42,7 @@ _SIGNATURE = (
 @dataclass(frozen=True)
 class Assembly:
     text: str
-    lanes: int
+    members: int  # of a block
     rows: int  # of memory
     constants: NDArray[np.float64]
     places: NDArray[np.int32]
@@ -53,64 +57,65 @@ class _Leg(NamedTuple):
     earlier: str  # those of the whole run so far
 
 
+def source(program: Program, double: bool, machine: Machine) -> Assembly:
+    """With a member in each lane, or one member at a time if its own elements fill the lanes.
+
+    That wastes no lanes on a small batch, and keeps a network's weights in the cache. The choice
+    does not depend on the batch, since no member's rounding may.
+    """
+    nodes, states = program.graph.nodes, len(program.state)
+    small = program.graph.size < FEW_OPERATIONS * states
+    small &= not any(node.op in FUNCTIONS for node in nodes)
+    chosen = Generator(program, double, machine, (1 + small) * machine.lanes(double))
+    with suppress(Unsupported):
+        alone = Generator(program, double, machine, 1)
+        if FILLED_LANES * alone.work < chosen.work:
+            chosen = alone
+    return chosen.source()
+
+
 class Generator:
-    def __init__(self, program: Program, double: bool, machine: Machine) -> None:
-        self.program, self.graph, self.double = program, program.graph, double
+    def __init__(self, program: Program, double: bool, machine: Machine, members: int) -> None:
+        self.program, self.memory = program, Memory(program.graph)
         first_sample = program.observed[: len(program.origin)]
         self.slope, self.observed, self.terms = (
-            fusion.passes(self.graph, outputs.ravel()) if outputs.size else []
+            fusion.passes(program.graph, outputs.ravel()) if outputs.size else []
             for outputs in (program.slope, first_sample, program.terms)
         )
         self.passes = [*self.slope, *self.observed, *self.terms]
-        small = (
-            self.graph.size < FEW_OPERATIONS * len(program.state) and not self._calls_functions()
-        )
-        self.lanes = (1 + small) * machine.register_bytes // (8 if double else 4)
-        self.registers = machine.registers // (1 + small)
         self._lay_out()
-
-    def _calls_functions(self) -> bool:
-        return any(node.op in FUNCTIONS for node in self.graph.nodes)
+        self._function = partial(Function, double, members, machine, Places())
+        self.slope_alone = self.code = self._function()
+        self._evaluate(self.slope, self.argument, lambda k, _: (k, self.slopes))
+        self.light = len(self.code.lines) < LIGHT_SLOPE
+        self.work = self.code.work / members  # of a slope, for each member
 
     def _lay_out(self) -> None:
-        self.rows, self.size = np.full(self.graph.size, -1), 0
-        tables = [node for node in self.graph.nodes if node.values is not None]
-        self.constants = np.concatenate(
-            [[0.0], *(n.values for n in tables if n.values is not None)]
-        )
-        for node, first in zip(tables, np.cumsum([1, *(n.size for n in tables)]), strict=False):
-            self.rows[node.ids] = first + np.arange(node.size)
-        program, states = self.program, self.program.state.size
+        program, memory, states = self.program, self.memory, self.program.state.size
         self.inputs, self.state, self.origin, self.clock = (
-            self._place(ids.ravel())
+            memory.place(ids.ravel())
             for ids in (program.parameters, program.state, program.origin, program.clock)
         )
-        self.stages = [self._reserve(states) for _ in range(0 if program.discrete else 3)]
-        self.argument, self.slopes = self._reserve(states), self._reserve(states)
-        self.sums = self._reserve(program.terms.size)
+        self.stages = [memory.reserve(states) for _ in range(0 if program.discrete else 3)]
+        self.argument, self.slopes = memory.reserve(states), memory.reserve(states)
+        self.sums = memory.reserve(program.terms.size)
         for node in sorted({work.node for work in self.passes if work.node}, key=lambda n: n.first):
-            self._place(node.ids)
-
-    def _reserve(self, count: int) -> int:
-        self.size += count
-        return self.size - count
-
-    def _place(self, ids: Ids) -> int:
-        first = self._reserve(len(ids))
-        self.rows[ids] = first + np.arange(len(ids))
-        return first
+            memory.place(node.ids)
 
     def source(self) -> Assembly:
-        places = Places()
-        alone = self.code = Function(self.double, self.lanes, places)
-        self._evaluate(self.slope, self.argument, lambda k, _: (k, self.slopes))
-        self.light = len(alone.lines) < LIGHT_SLOPE
-        code = self.code = Function(self.double, self.lanes, places)
+        code = self.code = self._function()
         self._blocks()
-        parts = [*sorted(code.declarations | alone.declarations), code.text(_SIGNATURE)]
-        if not self.light:
-            parts.append(alone.text(f"internal void @slope({_BUFFERS}) noinline nounwind"))
-        return Assembly("\n".join(parts), self.lanes, self.size, self.constants, places.values)
+        self.memory.make_copies(copies := self._function())
+        helpers = {"copies": copies} | ({} if self.light else {"slope": self.slope_alone})
+        parts = sorted(code.declarations | self.slope_alone.declarations) + [code.text(_SIGNATURE)]
+        for name, helper in helpers.items():
+            parts.append(helper.text(f"internal void @{name}({_BUFFERS}) noinline nounwind"))
+        memory, places = self.memory, code.places.values
+        return Assembly("\n".join(parts), code.members, memory.size, memory.constants, places)
+
+    def _call(self, helper: str) -> None:
+        self.code.lines.append(f"call void @{helper}(ptr %memory, ptr %constants, ptr %places)")
+        self.code.forget()
 
     def _blocks(self) -> None:
         code, program = self.code, self.program
@@ -125,6 +130,7 @@ class Generator:
             )
             for work in filter(fusion.is_preparation, self.passes):
                 self._emit(work, self.state, lambda value, _: (value, 0))
+            self._call("copies")
             self._samples(block)
             self._copy(MEMORY, self.state, io, program.parameters.size, returned)
 
@@ -184,30 +190,37 @@ class Generator:
         self.code.forget()
 
     def _flush(self, place: str) -> None:
-        code, wide, count = self.code, f"<{self.lanes} x double>", self.program.terms.size
-        totals = code.row("%totals", 0, (place, count), kind=wide)
+        code, wide_row, count = (
+            self.code,
+            f"<{self.code.members} x double>",
+            self.program.terms.size,
+        )
+        totals = code.row("%totals", 0, (place, count), kind=wide_row)
 
         def one(row: Callable[..., str]) -> None:
-            own, total = row(MEMORY, self.sums), row(totals, 0, wide)
-            value = code.load(own)
-            value = value if self.double else code.new(f"fpext {code.vector} {value} to {wide}")
+            own, total = row(MEMORY, self.sums), row(totals, 0, wide_row)
+            value, wide = code.load(own), f"<{code.lanes} x double>"
+            value = value if code.double else code.new(f"fpext {code.vector} {value} to {wide}")
             code.store(code.new(f"fadd {wide} {code.load(total, wide)}, {value}"), total, wide)
             code.store("zeroinitializer", own)
 
         self._each(count, one)
 
     def _each(self, count: int, body: Callable[[Callable[..., str]], None]) -> None:
-        """For each of `count` rows."""
+        """For each vector of `count` rows; `body` gets the vector's address in any buffer."""
         code = self.code
-        if count > SPELLED_ROWS:
-            with code.loop(count) as i:
-                body(lambda pointer, first, kind="": code.row(pointer, first, (i, 1), kind=kind))
-        for index in range(count * (count <= SPELLED_ROWS)):
-            body(
-                lambda pointer, first, kind="", index=index: code.row(
-                    pointer, first + index, kind=kind
-                )
-            )
+        span = code.register if code.members == 1 else 1
+        looped = count // span if count // span > SPELLED_VECTORS else 0
+
+        def vector(start: int, *moving: tuple[str, int]) -> None:
+            with code.across(min(span, count - start)):
+                body(lambda buffer, row, kind="": code.row(buffer, row + start, *moving, kind=kind))
+
+        if looped:
+            with code.loop(looped) as i:
+                vector(0, (i, span))
+        for start in range(looped * span, count, span):
+            vector(start)
         code.forget()
 
     def _copy(self, source: str, start: int, target: str, place: int, count: int) -> None:
@@ -227,8 +240,7 @@ class Generator:
                 self._evaluate(self.slope, source, lambda z, _: (z, self.slopes))
             else:
                 self._copy(MEMORY, source, MEMORY, self.argument, size)
-                self.code.lines.append("call void @slope(ptr %memory, ptr %constants, ptr %places)")
-                self.code.forget()
+                self._call("slope")
 
             def update(row: Callable[..., str], sink: Sink = sink) -> None:
                 slope = self._read([row(MEMORY, self.slopes)])
@@ -237,10 +249,8 @@ class Generator:
             self._each(size, update)
 
     def _stage(self, stage: int, length: str) -> Sink:
-        everywhere = self.code.from_double(length)
-
         def sink(slope: Bundle, at: Addresses) -> tuple[Bundle, int]:
-            dt = Bundle(self.code, [everywhere] * len(slope.values))
+            dt = Bundle(self.code, [self.code.from_double(length)] * len(slope.values))
             state = self._read(at(self.state))
             if stage < 3:
                 return state + (dt if stage == 2 else dt * 0.5) * slope, self.stages[stage]
@@ -261,5 +271,5 @@ class Generator:
         self.code.forget()
 
     def _emit(self, work: Pass, state: int, sink: Sink) -> None:
-        self.rows[self.program.state.ravel()] = state + np.arange(self.program.state.size)
-        passes.emit(self.code, self.graph, work, self.rows, sink, self.registers)
+        self.memory.rows[self.program.state.ravel()] = state + np.arange(self.program.state.size)
+        passes.emit(self.code, self.memory, work, sink)

@@ -33,6 +33,9 @@ class Machine:
     def registers(self) -> int:
         return 16 if self.triple.startswith("x86") and self.register_bytes < 64 else 32
 
+    def lanes(self, double: bool) -> int:
+        return self.register_bytes // (8 if double else 4)
+
     def _target(self) -> Any:
         binding.initialize_native_target()
         binding.initialize_native_asmprinter()
