@@ -4,6 +4,7 @@ import math
 import shutil
 
 import pytest
+import torch
 from helpers import optimal, race, rows
 
 import torchrace
@@ -16,10 +17,10 @@ from torchrace.racing.forecast import Forecast
 SIZES, TRIALS = [4, 8, 12, 20, 40, 80, 160], 20
 
 
-def swept(prune=True, targets=None, **options):
+def swept(prune=True, targets=None, trials=TRIALS, **options):
     methods = [{"name": "etki", "ensemble_sizes": SIZES}]
     return race(
-        methods=methods, trials=TRIALS, race={"prune": prune, "targets": targets}, **options
+        methods=methods, trials=trials, race={"prune": prune, "targets": targets}, **options
     )
 
 
@@ -54,11 +55,31 @@ def test_no_size_costs_much_more_than_the_best():
     assert runs(result) < runs(swept(False, [1.2])) / 2
 
 
-def test_slices_and_shelved_states_change_no_row(monkeypatch):
-    expected = table(swept())
+@pytest.mark.parametrize("prune", [True, "halving"])
+def test_slices_and_shelved_states_change_no_row(prune, monkeypatch):
+    expected = table(swept(prune))
     monkeypatch.setattr(executors, "SLICE_SECONDS", 0)
     monkeypatch.setattr(driver, "WAITING_BYTES", 0)
-    assert table(swept()) == expected
+    assert table(swept(prune)) == expected
+
+
+@pytest.mark.parametrize("block", [500, 7])
+def test_halving_keeps_the_sizes_that_lead_after_each_stage(block, monkeypatch):
+    monkeypatch.setattr(sweep, "LARGEST_BLOCK", block)
+    halved = swept("halving", trials=40)
+    monkeypatch.setattr(sweep, "bound", lambda *_: None)
+    whole = swept("halving", trials=40)  # the same draws, with every size run to its end
+    blocks = sorted(heats(whole.folder), key=lambda heat: heat.id)
+    cost = {n: torch.cat([b.record.cost for b in blocks if b.id.members == n]) for n in SIZES}
+    going = SIZES
+    for trials, kept in [(10, 2), (20, 1), (40, 1)]:
+        sums = torch.stack([cost[size][:trials].sum(0) for size in going])
+        leading = (sums <= sums.sort(0).values[kept - 1]).any(1)
+        going = [size for size, leads in zip(going, leading, strict=True) if leads]
+    best = [score for score in halved.scores if score.optimal]
+    assert {score.ensemble_size for score in best} == set(going)
+    assert all(s.cost_mean in {own.cost_mean for own in whole.scores} for s in best)
+    assert runs(halved) < runs(whole) / 2
 
 
 def test_a_sweep_begun_in_another_order_goes_on():

@@ -79,10 +79,10 @@ class Driver:
 
     def _pick(self, waiting: list[HeatId]) -> HeatId | None:
         running = list(self.running.values())
-        return self.plan.policy.pick(waiting, running, self.heats, self.executor.eager)
+        return self.plan.policy.pick(self.plan, waiting, running, self.heats, self.executor.eager)
 
     def _submit(self, identity: HeatId) -> None:
-        allowance = self.plan.policy.allowance(identity, self.heats, self.plan.trials)
+        allowance = self.plan.policy.allowance(self.plan, identity, self.heats)
         heat = self.heats.get(identity)
         if identity in self.shelved:
             heat = self.folder.load_heat(identity, self.plan.policy.record_type)

@@ -84,6 +84,7 @@ class Policy(ABC, Generic[R]):
 
     def pick(
         self,
+        plan: "Plan",
         waiting: list[HeatId],
         running: list[HeatId],
         heats: Mapping[HeatId, Heat[R]],
@@ -92,7 +93,7 @@ class Policy(ABC, Generic[R]):
         """The heat for a free slot. An `eager` executor should leave none idle."""
         return next(iter(waiting), None)
 
-    def allowance(self, heat: HeatId, heats: Mapping[HeatId, Heat[R]], trials: int) -> Allowance:
+    def allowance(self, plan: "Plan", heat: HeatId, heats: Mapping[HeatId, Heat[R]]) -> Allowance:
         return UNLIMITED
 
 

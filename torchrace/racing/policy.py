@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import Literal
 
 from torch import Tensor
 
@@ -19,7 +20,7 @@ from torchrace.racing import sweep
 @dataclass(frozen=True, kw_only=True)
 class RacePolicy(Policy[Record]):
     verify: int = 0
-    prune: bool = False
+    prune: bool | Literal["halving"] = False
     heat_bytes: float = math.inf
 
     @property
@@ -27,7 +28,7 @@ class RacePolicy(Policy[Record]):
         return Record
 
     def heats(self, plan: Plan, problem: Problem) -> list[HeatId]:
-        return sweep.heats(plan, problem, self.heat_bytes)
+        return sweep.heats(plan, problem, self.heat_bytes, self.prune == "halving")
 
     def endings(
         self, trials: ActiveTrials[Record], checks_owed: Tensor | int = 0
@@ -65,6 +66,7 @@ class RacePolicy(Policy[Record]):
 
     def pick(
         self,
+        plan: Plan,
         waiting: list[HeatId],
         running: list[HeatId],
         heats: Mapping[HeatId, Heat[Record]],
@@ -72,7 +74,11 @@ class RacePolicy(Policy[Record]):
     ) -> HeatId | None:
         """With pruning, a method's heats take turns, so that each bound is the same every time."""
         if not (self.prune and waiting):
-            return super().pick(waiting, running, heats, eager)
+            return super().pick(plan, waiting, running, heats, eager)
+        ends = {label: self._due(plan, label, waiting + running) for label, *_ in plan.entries}
+        waiting = [identity for identity in waiting if identity.first_trial < ends[identity.label]]
+        if not waiting:
+            return None
         busy = Counter(identity.label for identity in running)
         # All methods advance together, so that the forecast soon knows each.
         spent: Counter[str] = Counter()
@@ -84,9 +90,18 @@ class RacePolicy(Policy[Record]):
         return sweep.cheapest([identity for identity in waiting if identity.label == label], heats)
 
     def allowance(
-        self, heat: HeatId, heats: Mapping[HeatId, Heat[Record]], trials: int
+        self, plan: Plan, heat: HeatId, heats: Mapping[HeatId, Heat[Record]]
     ) -> Allowance:
         if not self.prune:
             return UNLIMITED
-        most = sweep.bound(heat, heats, trials, len(self.targets))
+        most = sweep.bound(heat, heats, self._stages(plan, heat.label), len(self.targets))
         return Allowance(most, sweep.pause(heat, heats))
+
+    def _stages(self, plan: Plan, label: str) -> list[sweep.Stage]:
+        sizes = next(entry.sizes for entry in plan.entries if entry.label == label)
+        return sweep.stages(plan.trials, len(sizes), self.prune == "halving")
+
+    def _due(self, plan: Plan, label: str, unfinished: list[HeatId]) -> int:
+        """The trials of the stage that all sizes have to finish before any goes on."""
+        first = min((i.first_trial for i in unfinished if i.label == label), default=0)
+        return next(stage.trials for stage in self._stages(plan, label) if stage.trials > first)

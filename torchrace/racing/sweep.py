@@ -1,14 +1,18 @@
 """A sweep over ensemble sizes: its heats, their order, and when a size cannot be the best.
 
 The size that has cost least so far always goes next. So the best finishes first, and no other
-spends much more than it takes to prove that it is dearer.
+spends much more than it takes to prove that it is dearer. With successive halving (Karnin, Koren
+and Somekh 2013), sizes are also compared, and dropped, after a part of their trials.
 """
 
 import math
-from collections.abc import Mapping
-from itertools import pairwise
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from itertools import pairwise, product
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from torchrace.engine.heat import Heat, HeatId
 from torchrace.engine.plan import Plan
@@ -18,18 +22,34 @@ from torchrace.problem.problem import Problem
 
 LARGEST_BLOCK = 500
 RUNG = 1.125  # sizes change turns when the cost has grown by this factor
+HALVING = {8: 4, 4: 2, 2: 1}  # after one in 8 trials the best 4 sizes go on, and so on
+FEWEST_TRIALS = 10  # fewer say too little about a size's failures
 
 Heats = Mapping[HeatId, Heat[Record]]
 
 
-def heats(plan: Plan, problem: Problem, heat_bytes: float) -> list[HeatId]:
+class Stage(NamedTuple):
+    """So many sizes are kept at each target, by their first trials."""
+
+    trials: int
+    kept: int
+
+
+def stages(trials: int, sizes: int, halving: bool) -> list[Stage]:
+    """The last has all trials, and keeps the best size."""
+    early = [Stage(trials // part, kept) for part, kept in HALVING.items() if halving]
+    return [s for s in early if s.trials >= FEWEST_TRIALS and s.kept < sizes] + [Stage(trials, 1)]
+
+
+def heats(plan: Plan, problem: Problem, heat_bytes: float, halving: bool) -> list[HeatId]:
     found = []
     for label, method, sizes in plan.entries:
-        for members in sizes:
+        ends = [stage.trials for stage in stages(plan.trials, len(sizes), halving)]
+        for members, (first, end) in product(sizes, pairwise([0, *ends])):
             task = Task(1, members, problem.n_free, problem.n_data, problem.device)
             fitting = min(LARGEST_BLOCK, max(1, heat_bytes // method.trial_bytes(task)))
-            blocks = math.ceil(plan.trials / fitting)
-            edges = [plan.trials * block // blocks for block in range(blocks + 1)]
+            blocks = math.ceil((end - first) / fitting)
+            edges = [first + (end - first) * block // blocks for block in range(blocks + 1)]
             found += [HeatId(label, members, a, b - a) for a, b in pairwise(edges)]
     return found
 
@@ -62,25 +82,44 @@ def _earlier_blocks(identity: HeatId, heats: Heats) -> tuple[float, int]:
     return sum(heat.standing for heat in earlier), sum(heat.id.trials for heat in earlier)
 
 
-def bound(identity: HeatId, heats: Heats, trials: int, targets: int) -> list[float] | None:
-    """What this block may cost at each target before its size cannot be the method's best."""
-    blocks: dict[int, list[Record]] = {}
-    for other, heat in heats.items():
-        if other.label == identity.label and heat.finished:
-            blocks.setdefault(other.members, []).append(heat.record)
+def bound(identity: HeatId, heats: Heats, own: list[Stage], targets: int) -> list[float] | None:
+    """What this block may cost at each target before its size is not kept."""
+    over = [stage for stage in own if stage.trials <= identity.first_trial]
+    stage = own[len(over)]
+    mine = [h for i, h in heats.items() if i[:2] == identity[:2] and h.finished]
+    beaten = any(
+        (_cost(_within(mine, past)) > _dearest_kept(identity.label, heats, past, targets)).all()
+        for past in over
+    )
+    if beaten or any((heat.record.status == Status.PRUNED).any() for heat in mine):
+        return [-1.0] * targets
     # The size's other unfinished blocks will cost at least one iteration.
-    own = sum(len(record.status) for record in blocks.get(identity.members, []))
-    best, spent = np.full(targets, np.inf), identity.members * (trials - own - identity.trials)
-    for members, records in blocks.items():
-        status = np.concatenate([record.status.numpy() for record in records])
-        cost = sum(record.cost.numpy().sum(0) for record in records)
-        if members == identity.members:
-            spent += cost
-            if (status == Status.PRUNED).any():
-                return [-1.0] * targets
-        elif len(status) == trials:
+    others = stage.trials - identity.trials - sum(heat.id.trials for heat in mine)
+    spent = _cost(mine) + identity.members * others
+    most = _dearest_kept(identity.label, heats, stage, targets)
+    return (most - spent).tolist() if np.isfinite(most).all() else None
+
+
+def _within(blocks: Iterable[Heat[Record]], stage: Stage) -> list[Heat[Record]]:
+    return [heat for heat in blocks if heat.finished and heat.id.first_trial < stage.trials]
+
+
+def _cost(blocks: list[Heat[Record]]) -> NDArray[np.float64]:
+    """`[target]`, summed over trials."""
+    return np.sum([heat.record.cost.numpy().sum(0) for heat in blocks], 0)
+
+
+def _dearest_kept(label: str, heats: Heats, stage: Stage, targets: int) -> NDArray[np.float64]:
+    """The `[target]` cost of the last size to be kept, of those that have finished the stage."""
+    sizes = defaultdict(list)
+    for heat in _within((heat for heat in heats.values() if heat.id.label == label), stage):
+        sizes[heat.id.members].append(heat)
+    costs = [np.full(targets, np.inf)] * stage.kept
+    for blocks in sizes.values():
+        status = np.concatenate([heat.record.status.numpy() for heat in blocks])
+        if len(status) == stage.trials:
             # Only a size that mostly succeeds is sure to rank above any dearer one.
             sound = 2 * (status == Status.REACHED).sum(0) >= len(status)
             sound &= ~(status == Status.PRUNED).any(0)
-            best = np.where(sound, np.minimum(best, cost), best)
-    return (best - spent).tolist() if np.isfinite(best).all() else None
+            costs.append(np.where(sound, _cost(blocks), np.inf))
+    return np.asarray(np.sort(costs, 0)[stage.kept - 1])

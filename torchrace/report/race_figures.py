@@ -58,7 +58,7 @@ def costs(run: SavedRace) -> Figure | None:
 
 def sizes(run: SavedRace) -> Figure | None:
     """Mean cost and iterations to the tightest target against the ensemble size. Bands are 95 %
-    intervals of the mean. A pruned size has no mean; it is known to cost more than the optimum."""
+    intervals of the mean. A pruned size has no mean; its trials cost more than a rival's."""
     scores = [score for score in run.board.scores if score.target == run.targets[0]]
     if len(scores) <= len(run.methods):
         return None

@@ -23,8 +23,8 @@ class Race(Table):
     """A trial that fails is charged so many."""
     on_failure: Literal["stop", "resample"] = "resample"
     """What a member that is not finite does to its trial."""
-    prune: bool = False
-    """Abandon a size once it cannot be its method's best."""
+    prune: Literal[False, True, "halving"] = False
+    """Abandon a size once it cannot be its method's best; "halving" judges by fewer trials too."""
     verify: Annotated[int, Field(ge=0, le=limits.MEMBERS)] = 0
     """Uncharged runs at each estimate."""
     seed: Seed = 0
