@@ -33,6 +33,7 @@ def test_every_shipped_recipe_is_listed_and_valid(name, cli):
     [
         ("[race]\ntrails = 3", "race: unknown key 'trails'; did you mean 'trials'"),
         ("[raec]", "unknown key 'raec'; did you mean 'race'"),
+        ('[race]\nprune = "half"', "race.prune: expected false, true or 'halving', got 'half'"),
         ("[race]\ntrials = 0", "race.trials: expected greater than or equal to 1, got 0"),
         ("[race]\ntrials = 2.5", "race.trials: expected a valid integer"),
         ("[race]\ntargets = [nan]", r"race.targets\[0\]: expected a finite number"),

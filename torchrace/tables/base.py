@@ -120,6 +120,9 @@ def _cause(error: Any) -> str:
         case "union_tag_invalid":
             tag, kinds = error["ctx"]["tag"], re.findall(r"\w+", error["ctx"]["expected_tags"])
             return f"unknown kind {tag!r}; {suggest(tag, kinds)}"
+        case "literal_error":  # in TOML's spelling
+            choices = error["ctx"]["expected"].replace("False", "false").replace("True", "true")
+            return f"expected {choices}, got {error['input']!r:.60}"
         case "model_type" | "model_attributes_type":
             return f"expected a table, got {error['input']!r:.60}"
     return f"{error['msg'].replace('Input should be', 'expected')}, got {error['input']!r:.60}"
