@@ -10,7 +10,7 @@ from helpers import optimal, race, rows
 import torchrace
 from torchrace.engine import driver, executors
 from torchrace.engine.folder import RunFolder
-from torchrace.engine.record import Record
+from torchrace.engine.record import Record, Status
 from torchrace.racing import sweep
 from torchrace.racing.forecast import Forecast
 
@@ -70,14 +70,22 @@ def test_halving_keeps_the_sizes_that_lead_after_each_stage(block, monkeypatch):
     monkeypatch.setattr(sweep, "bound", lambda *_: None)
     whole = swept("halving", trials=40)  # the same draws, with every size run to its end
     blocks = sorted(heats(whole.folder), key=lambda heat: heat.id)
-    cost = {n: torch.cat([b.record.cost for b in blocks if b.id.members == n]) for n in SIZES}
+
+    def total(column, sizes, trials):  # [size, target]
+        own = [[column(b.record) for b in blocks if b.id.members == size] for size in sizes]
+        return torch.stack([torch.cat(parts)[:trials].sum(0) for parts in own])
+
     going = SIZES
     for trials, kept in [(10, 2), (20, 1), (40, 1)]:
-        sums = torch.stack([cost[size][:trials].sum(0) for size in going])
-        leading = (sums <= sums.sort(0).values[kept - 1]).any(1)
-        going = [size for size, leads in zip(going, leading, strict=True) if leads]
-    best = [score for score in halved.scores if score.optimal]
-    assert {score.ensemble_size for score in best} == set(going)
+        cost = total(lambda record: record.cost, going, trials).double()
+        reached = total(lambda record: record.status == Status.REACHED, going, trials)
+        # A small size can be cheap by failing, and then it does not lead.
+        ranked = cost.where(2 * reached >= trials, math.inf)
+        leaders = [going[index] for index in ranked.argmin(0)]
+        stays = (cost <= ranked.sort(0).values[kept - 1]).any(1)
+        going = [size for size, stay in zip(going, stays, strict=True) if stay]
+    best = sorted((score for score in halved.scores if score.optimal), key=lambda s: s.target)
+    assert [score.ensemble_size for score in best] == leaders
     assert all(s.cost_mean in {own.cost_mean for own in whole.scores} for s in best)
     assert runs(halved) < runs(whole) / 2
 
