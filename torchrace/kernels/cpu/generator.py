@@ -190,11 +190,8 @@ class Generator:
         self.code.forget()
 
     def _flush(self, place: str) -> None:
-        code, wide_row, count = (
-            self.code,
-            f"<{self.code.members} x double>",
-            self.program.terms.size,
-        )
+        code, count = self.code, self.program.terms.size
+        wide_row = f"<{code.members} x double>"
         totals = code.row("%totals", 0, (place, count), kind=wide_row)
 
         def one(row: Callable[..., str]) -> None:
