@@ -179,13 +179,19 @@ def test_a_soft_lock_that_was_left_behind_is_named(monkeypatch, cli):
     assert torchrace.resume(folder, settings={"model.function": line}).converged
 
 
-def test_a_forked_child_does_not_inherit_our_handler():
+def test_a_forked_child_ends_on_a_signal_however_early_it_comes():
     def forking(u):
         if not (child := os.fork()):
-            os._exit(signal.getsignal(signal.SIGTERM) != signal.SIG_DFL)
+            try:
+                time.sleep(1)
+            finally:
+                os._exit(0)
+        os.kill(child, signal.SIGTERM)
         statuses.add(os.waitpid(child, 0)[1])
+        blocked.update(signal.pthread_sigmask(signal.SIG_BLOCK, []))
         return line(u)
 
-    statuses = set()
+    statuses, blocked = set(), set()
     fit(forking)
-    assert statuses == {0}
+    assert statuses == {signal.SIGTERM}
+    assert not blocked

@@ -2,8 +2,6 @@
 
 import os
 import shlex
-import signal
-import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any
@@ -27,9 +25,8 @@ from torchrace.report.tensorboard import Board, show_networks
 from torchrace.report.writing import write_report
 from torchrace.study import stages
 from torchrace.study.learned import learned_functions
+from torchrace.study.signals import endings_interrupt
 from torchrace.study.study import Study
-
-_ENDINGS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
 
 
 def execute(study: Study, client: Any, watch: Watch | None) -> Run:
@@ -93,36 +90,13 @@ def _halve_the_step(study: Study, run: SavedCalibration) -> None:
     study.folder.write(HALF_STEP, {"change": change, "dt": np.array(model.schedule.dt)})
 
 
-def _interrupt(number: int, frame: object) -> None:
-    raise KeyboardInterrupt
-
-
-def _forget_interrupts() -> None:
-    """A model's forked children must end on these signals, as their pools expect."""
-    for number in _ENDINGS:
-        if signal.getsignal(number) is _interrupt:
-            signal.signal(number, signal.SIG_DFL)
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_forget_interrupts)
-
-
 @contextmanager
 def _resumable(folder: RunFolder) -> Iterator[None]:
-    """Treat SIGTERM and SIGHUP like Ctrl-C, and after any failure say how to go on."""
-    previous = {
-        number: signal.signal(number, _interrupt)
-        for number in _ENDINGS
-        if threading.current_thread() is threading.main_thread()
-        and signal.getsignal(number) != signal.SIG_IGN  # as under nohup
-    }
+    """After a signal or any failure, say how to go on."""
     try:
-        yield
+        with endings_interrupt():
+            yield
     except BaseException:
         command = shlex.join(["torchrace", "resume", os.fspath(folder.path)])
         log.warning("stopped early; finished work is saved. To go on: %s", command)
         raise
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler or signal.SIG_DFL)
