@@ -1,4 +1,5 @@
 import importlib.util
+import logging
 import os
 import signal
 import sys
@@ -40,6 +41,13 @@ def _own_cache(tmp_path_factory):
 @pytest.fixture(autouse=True)
 def _in_own_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(autouse=True)
+def _logging_back_on():
+    """The public problems' scripts turn warnings off for the whole process."""
+    yield
+    logging.disable(logging.NOTSET)
 
 
 @pytest.fixture
