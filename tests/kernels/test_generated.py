@@ -140,7 +140,8 @@ TENDENCIES = {
 @pytest.fixture(params=["side by side", pytest.param("alone", marks=pytest.mark.slow)])
 def layout(request, monkeypatch, tmp_path):
     monkeypatch.setenv("TORCHRACE_CACHE", str(tmp_path))
-    monkeypatch.setattr(generator, "FILLED_LANES", 0 if request.param == "alone" else math.inf)
+    share = 0 if request.param == "alone" else math.inf
+    monkeypatch.setattr(generator, "filled_share", lambda _: share)
 
 
 @pytest.mark.usefixtures("layout")
@@ -164,11 +165,22 @@ def test_a_wide_network_runs_one_member_at_a_time_whatever_the_batch(dtype):
     assert torch.equal(kernel([p], [z], SHORT).mean[5:8], kernel([p[5:8]], [z[5:8]], SHORT).mean)
 
 
+@pytest.mark.usefixtures("layout")
+def test_layers_and_states_that_fill_no_whole_vectors():
+    def tendency(p, z):
+        hidden = (z[:, None] * p[:21] + p[21:42]).tanh()
+        return F.silu(hidden @ p[42:-19].view(21, 19) / 9) @ p[-19:] / 9 - z
+
+    assert_agrees(system_of(tendency, 23, torch.ones(460)))
+
+
+@pytest.mark.parametrize("overlap", [False, True])
 @given(st.lists(st.tuples(*[st.integers(-1, 2)] * 2), min_size=1, max_size=40), st.integers(1, 8))
-def test_stretches_cover_each_element_once_and_move_as_they_say(steps, longest):
+def test_stretches_cover_each_element_and_move_as_they_say(overlap, steps, longest):
     addresses = np.repeat(steps, 3, 0).cumsum(0)[1:]
-    found = stretches(addresses, longest)
-    assert sorted(np.concatenate([s.elements.ravel() for s in found])) == [*range(len(addresses))]
+    found = stretches(addresses, longest, overlap)
+    covered = np.concatenate([s.elements.ravel() for s in found])
+    assert sorted(set(covered) if overlap else covered) == [*range(len(addresses))]
     for kind in found:
         assert kind.length <= longest
         assert set(kind.steps) <= {0, 1}

@@ -82,7 +82,8 @@ def multiply(code: Function, memory: Memory, node: Node) -> None:
 
 def _across_columns(code: Function, a: Matrix, b: Matrix, out: Matrix) -> None:
     """For one member, with neighbouring columns in the lanes."""
-    for starts, length, steps in stretches(np.column_stack([b.row, out.k]), code.register):
+    addresses = np.column_stack([b.row, out.k])
+    for starts, length, steps in stretches(addresses, code.register, overlap=True):
         columns = b._replace(row=b.row[starts], uniform=not steps[0])
         with code.across(length):
             _in_tiles(code, a._replace(uniform=True), columns, out._replace(k=out.k[starts]))

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from torchrace.kernels.cpu import fusion, passes
 from torchrace.kernels.cpu.assembly import Bundle, Function, Places
 from torchrace.kernels.cpu.fusion import Pass
-from torchrace.kernels.cpu.machine import Machine
+from torchrace.kernels.cpu.machine import ALIGNMENT, Machine
 from torchrace.kernels.cpu.memory import Memory
 from torchrace.kernels.cpu.passes import Addresses, Sink
 from torchrace.kernels.graph.elementary import FUNCTIONS
@@ -30,12 +30,13 @@ MEMORY = "%memory"
 SAMPLES_PER_FLUSH = 32  # sums of so few are accurate enough in the working precision
 LIGHT_SLOPE = 1500  # instructions; four copies of such a slope fit the processor's caches
 FEW_OPERATIONS = 150  # one chain of so few leaves the processor waiting, unless a block has several
-FILLED_LANES = 0.9  # the share of them that one member has to fill, to run alone
+USUAL_BATCH = 64  # members; a calibration's are fewer, and a race's more
 SPELLED_VECTORS = 32  # so few are not looped over, so that they can live in registers
 _BUFFERS = "ptr noalias %memory, ptr noalias readonly %constants, ptr noalias readonly %places"
+_ATTRIBUTES = f"nounwind alignstack({ALIGNMENT})"  # or a spilled vector may span two cache lines
 _SIGNATURE = (
     f"void @kernel(ptr noalias %io, ptr noalias %totals, {_BUFFERS}, ptr noalias readonly %legs, "
-    "i64 %blocks, i64 %intervals, i64 %last_leg) nounwind"
+    f"i64 %blocks, i64 %intervals, i64 %last_leg) {_ATTRIBUTES}"
 )
 
 
@@ -57,6 +58,11 @@ class _Leg(NamedTuple):
     earlier: str  # those of the whole run so far
 
 
+def filled_share(lanes: int) -> float:
+    """With a member in each lane, two threads leave a block's worth of them empty on average."""
+    return USUAL_BATCH / (USUAL_BATCH + lanes)
+
+
 def source(program: Program, double: bool, machine: Machine) -> Assembly:
     """With a member in each lane, or one member at a time if its own elements fill the lanes.
 
@@ -69,7 +75,7 @@ def source(program: Program, double: bool, machine: Machine) -> Assembly:
     chosen = Generator(program, double, machine, (1 + small) * machine.lanes(double))
     with suppress(Unsupported):
         alone = Generator(program, double, machine, 1)
-        if FILLED_LANES * alone.work < chosen.work:
+        if filled_share(machine.lanes(double)) * alone.work < chosen.work:
             chosen = alone
     return chosen.source()
 
@@ -109,7 +115,7 @@ class Generator:
         helpers = {"copies": copies} | ({} if self.light else {"slope": self.slope_alone})
         parts = sorted(code.declarations | self.slope_alone.declarations) + [code.text(_SIGNATURE)]
         for name, helper in helpers.items():
-            parts.append(helper.text(f"internal void @{name}({_BUFFERS}) noinline nounwind"))
+            parts.append(helper.text(f"internal void @{name}({_BUFFERS}) noinline {_ATTRIBUTES}"))
         memory, places = self.memory, code.places.values
         return Assembly("\n".join(parts), code.members, memory.size, memory.constants, places)
 

@@ -45,7 +45,8 @@ def emit(code: Function, memory: Memory, work: Pass, sink: Sink) -> None:
         body.emit(body.columns)
         return
     moving = [column.addresses for column in body.columns if column.fixed is None]
-    for kind in stretches(np.stack(moving, 1), code.register):
+    # A node's scalar may be written twice, but an output's sink may add to what is there.
+    for kind in stretches(np.stack(moving, 1), code.register, overlap=bool(work.node)):
         with code.across(kind.length):
             body.emit([_along(kind, column, memory) for column in body.columns])
 

@@ -20,8 +20,11 @@ class Stretches(NamedTuple):
         return self.starts[:, None] + np.arange(self.length)
 
 
-def stretches(addresses: Ids, longest: int) -> list[Stretches]:
-    """Cover the elements of `[element, column]` addresses."""
+def stretches(addresses: Ids, longest: int, overlap: bool) -> list[Stretches]:
+    """Cover the elements of `[element, column]` addresses.
+
+    With `overlap`, a short stretch that goes on from a whole one begins earlier, to be whole too.
+    """
     steps = np.diff(addresses, axis=0)
     joined = ((steps == 0) | (steps == 1)).all(1)  # to the next element
     # Where the steps change, the element between them stays with the longer series of like steps.
@@ -32,6 +35,9 @@ def stretches(addresses: Ids, longest: int) -> list[Stretches]:
     begins, places = np.append(True, ~joined), np.arange(len(addresses))
     starts = np.flatnonzero((places - np.maximum.accumulate(places * begins)) % longest == 0)
     lengths = np.diff(starts, append=len(addresses))
+    if overlap:
+        rest = ~begins[starts]
+        starts, lengths = starts - rest * (longest - lengths), np.where(rest, longest, lengths)
     moves = addresses[starts + (lengths > 1)] - addresses[starts]
     kinds, kind = np.unique(np.column_stack([lengths, moves]), axis=0, return_inverse=True)
     return [
