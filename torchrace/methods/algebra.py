@@ -41,11 +41,10 @@ def empty(like: Tensor, *shape: int) -> Tensor:
 
 
 def product(left: Tensor, right: Tensor) -> Tensor:
-    """`left @ right`. For large ones NumPy is faster; it sees that a Gram matrix is symmetric."""
-    if left.is_cuda or left.requires_grad or max(left[0].numel(), right[0].numel()) < LARGE:
+    """`left @ right`, into large pages. NumPy's own product leaves threads that slow torch's."""
+    if left.requires_grad or right.requires_grad:
         return left @ right
-    with np.errstate(all="ignore"):
-        return torch.from_numpy(left.numpy() @ right.numpy())
+    return torch.matmul(left, right, out=empty(left, *left.shape[:-1], right.shape[-1]))
 
 
 def cholesky(matrix: Tensor, shift: Tensor | float = 0.0) -> Tensor:
@@ -100,7 +99,7 @@ def perturbed_step(
     if not in_ensemble_space(G):
         return -kalman_step(X, G, mean + scale * G + normal_like(G, generator))
     # Only the noise's projection on G matters. That is N(0, gram), and cheap to draw directly.
-    gram = product(G, G.mT)
+    gram = G @ G.mT
     projected = G @ mean.mT + scale * gram + cholesky(gram) @ normal_like(gram, generator)
     return product(-solve(gram, projected).mT, X)
 
@@ -108,7 +107,7 @@ def perturbed_step(
 def transform(X: Tensor, G: Tensor, mean: Tensor) -> tuple[Tensor, Tensor]:
     """The mean's step toward zero `[trial, 1, unknown]`, and `(I + G Gᵀ)^(-1/2) @ X`."""
     if in_ensemble_space(G):
-        root = inverse_root(product(G, G.mT))
+        root = inverse_root(G @ G.mT)
         anomalies = product(root, X)
         return -(mean @ G.mT @ root) @ anomalies, anomalies
     root = inverse_root(G.mT @ G)
