@@ -42,8 +42,6 @@ def empty(like: Tensor, *shape: int) -> Tensor:
 
 def product(left: Tensor, right: Tensor) -> Tensor:
     """`left @ right`, into large pages. NumPy's own product leaves threads that slow torch's."""
-    if left.requires_grad or right.requires_grad:
-        return left @ right
     return torch.matmul(left, right, out=empty(left, *left.shape[:-1], right.shape[-1]))
 
 
