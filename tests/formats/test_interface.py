@@ -3,6 +3,7 @@
 import inspect
 import subprocess
 import tomllib
+from itertools import product
 from operator import attrgetter
 from pathlib import Path
 
@@ -15,31 +16,38 @@ import torchrace
 from torchrace.cli import app
 from torchrace.recipe import builtin
 
-RELEASES = {"1": "a8f65c9", "2": "6c6005b"}
-FIRST, OFFERED = (
+RELEASES = {"1": "a8f65c9", "2": "6c6005b", "3": "a2bd494"}
+*EARLIER, OFFERED = (
     tomllib.loads((Path(__file__).parent / number / "interface.toml").read_text())
     for number in RELEASES
 )
 PAGES = ["ask-tell", "calibrate", "data", "models", "own-method", "priors", "python", "recipes"]
+NEWER_PAGES = ["error-bars", "networks"]
 
 
-def test_the_latest_list_holds_all_of_the_first():
-    for part, offered in FIRST.items():
+@pytest.mark.parametrize("earlier", EARLIER)
+def test_the_latest_list_holds_all_of_an_earlier_one(earlier):
+    for part, offered in earlier.items():
         for name in offered:
             assert name in OFFERED[part]
-            assert isinstance(offered, list) or set(offered[name]) <= set(OFFERED[part][name])
+            if isinstance(offered, dict):
+                assert spelled_out(offered[name]) <= set(OFFERED[part][name])
+
+
+def spelled_out(names):
+    """Until format 3 the recipe's tables were `**tables`; now each is an argument of its own."""
+    return {*names, *OFFERED["keys"]["recipe"]} - {"tables"} if "tables" in names else set(names)
 
 
 def test_names_and_recipes():
     assert all(getattr(torchrace, name) for name in OFFERED["names"])
+    assert all(getattr(torchrace.tables, name) for name in OFFERED["tables"])
     assert set(OFFERED["recipes"]) <= builtin.paths().keys()
 
 
 @pytest.mark.parametrize(("name", "arguments"), OFFERED["arguments"].items())
 def test_arguments_keep_their_names_and_places(name, arguments):
     found = inspect.signature(attrgetter(name)(torchrace)).parameters
-    if "tables" in arguments:  # each is now an argument of its own
-        arguments = [name for name in arguments if name != "tables"] + OFFERED["keys"]["recipe"]
     assert set(arguments) <= found.keys()
     for place, parameter in enumerate(found.values()):
         if parameter.name not in arguments:
@@ -57,6 +65,7 @@ def test_flags(command, flags):
 @pytest.mark.parametrize(("table", "keys"), OFFERED["keys"].items())
 def test_recipe_keys(table, keys):
     special = {"data.truth": "sine", "prior.parameters": "parameter", "data.groups": "group"}
+    special["prior.networks"] = "network"
     name = special.get(table) or table.rpartition(".")[2].replace("_", "")
     classes = {key.lower(): value for key, value in vars(torchrace.tables).items() if key[0] < "a"}
     assert set(keys) <= classes[name].model_fields.keys()
@@ -112,8 +121,10 @@ def test_results_tables_and_a_users_method_with_a_dict_state():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", [*PAGES, "run-folder"])
-@pytest.mark.parametrize("release", RELEASES.values())
+@pytest.mark.parametrize(
+    ("page", "release"),
+    [*product([*PAGES, "run-folder"], RELEASES.values()), *product(NEWER_PAGES, ["a2bd494"])],
+)
 def test_the_released_manuals_examples_run(page, release, cli):
     command = ["git", "-C", ROOT, "show", f"{release}:docs/{page}.md"]
     shown = subprocess.run(command, capture_output=True, encoding="utf-8")
