@@ -17,9 +17,6 @@ import torch
 from measure import in_new_process
 from torch import Tensor, nn
 
-from torchrace.kernels import dispatch
-from torchrace.kernels.schedule import Schedule
-from torchrace.kernels.system import System, built_in
 from torchrace.study.speed import shortest_time
 
 STEPS, SECONDS = 1000, 0.5
@@ -226,25 +223,6 @@ def measure_equation(name: str) -> str:
     return f"| `{name}` | {' | '.join(cells)} | {case.error():.0e} |"
 
 
-def scaling() -> None:
-    """A user's Lorenz '96, beside the hand-written kernel."""
-    schedule, like = Schedule(0.01, 0, STEPS), torch.zeros(0)
-    for size in (40, 400, 4000):
-        own = built_in("lorenz96", size)
-        users, began = System(own.tendency, size, own.typical), time.perf_counter()
-        dispatch.choose(users, "numba", like)
-        making, inputs = (
-            time.perf_counter() - began,
-            (own.typical.repeat(256, 1), torch.randn(256, size)),
-        )
-        ours, by_hand = (
-            shortest_time(partial(dispatch.simulate, system, *inputs, schedule), SECONDS)
-            for system in (users, own)
-        )
-        ratio = f"{ours / by_hand:.2f} of the hand-written"
-        print(f"{size} sites: {ours:.3g} s, {ratio}; made in {making:.1f} s")
-
-
 if __name__ == "__main__":
     print("Over eager (JAX) at 1,024 and 32; cold, warm")
     for name in [*public.shared_module("tendencies").CASES, *OWN]:
@@ -254,5 +232,3 @@ if __name__ == "__main__":
     for name in equations.CASES:
         if name in sys.argv or not sys.argv[1:]:
             print(measure_equation(name), flush=True)
-    if not sys.argv[1:]:
-        scaling()

@@ -1,7 +1,5 @@
 """The CPU kernel against the one-member baseline, torch, JAX and the processor's FMA peak."""
 
-import copy
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,7 +9,7 @@ import jax.numpy as jnp
 import peak
 import torch
 
-from torchrace.kernels.cpu import machine, simd
+from torchrace.kernels.cpu import machine
 from torchrace.models.dynamics import OdeModel
 from torchrace.study.speed import ode_model, runs_per_second, shortest_time, workload
 
@@ -57,13 +55,6 @@ def jax_rate(model: OdeModel) -> float:
     return batch / shortest_time(lambda: jax.block_until_ready(jitted(*inputs)), SECONDS)
 
 
-def generated_rate(model: OdeModel) -> float:
-    """The same tendency without its name, so that it gets no hand-written kernel."""
-    twin = copy.copy(model)
-    twin.system = replace(model.system, name=None)
-    return runs_per_second(twin, "numba", SINGLE, SECONDS)
-
-
 def flops(model: OdeModel) -> int:
     """Of one run, counted in the kernels' source; a fused multiply-add is two."""
     step, sample = (74, 18) if model.size == 3 else (28 * model.size, 4 * model.size)
@@ -72,7 +63,7 @@ def flops(model: OdeModel) -> int:
 
 if __name__ == "__main__":
     limit = peak.flops_per_second(machine.thread_count())
-    bits = 8 * simd.register_bytes()
+    bits = 8 * machine.host().register_bytes
     print(
         f"{machine.thread_count()} threads, {bits}-bit vectors, FMA peak {limit / 1e9:.0f} GFLOP/s"
     )
@@ -82,7 +73,6 @@ if __name__ == "__main__":
         rates = {
             "float32": runs_per_second(model, "numba", SINGLE, SECONDS),
             "float64": runs_per_second(model, "numba", DOUBLE, SECONDS),
-            "generated": generated_rate(model),
             "jax": jax_rate(model),
             "compiled": runs_per_second(model, "compiled", SINGLE, SECONDS),
             "eager": runs_per_second(model, "eager", SINGLE, SECONDS),

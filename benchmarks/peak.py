@@ -1,35 +1,32 @@
 """The machine's float32 FMA peak, from a loop of nothing but independent multiply-adds."""
 
+import ctypes
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
-import numba
 import numpy as np
 
-from torchrace.kernels.cpu import machine, simd
+from torchrace.kernels.cpu import machine
+from torchrace.kernels.cpu.assembly import Bundle, Function, Places
 from torchrace.study.speed import shortest_time
 
 CHAINS = 12  # enough to hide the latency, few enough for AVX2's 16 registers
 ROUNDS = 20_000_000
 
 
-@numba.njit(nogil=True)
-def _spin(data: Any, layout: simd.Layout, rounds: int) -> None:
-    chains = simd.rows(data, 0, layout)
-    for _ in range(rounds):
-        for chain in range(CHAINS):
-            chains[chain] = chains[chain] * 0.5 + 0.5
-
-
 def flops_per_second(threads: int) -> float:
-    scalar, width = np.dtype(np.float32), simd.register_bytes() // 4
+    host = machine.host()
+    width = host.lanes(double=False)
+    code = Function(False, width, host, Places())
+    with code.loop(ROUNDS):
+        for chain in range(CHAINS):
+            row = code.row("%chains", chain)
+            code.store((Bundle(code, [code.load(row)]) * 0.5 + 0.5).values[0], row)
+    compiled = host.compile(code.text("void @spin(ptr noalias %chains)"))
+    function = host.load(compiled, "spin", ctypes.c_void_p)
 
     def spin(_: int) -> None:
-        _spin(
-            machine.aligned_zeros((1, CHAINS, 1, width), scalar),
-            simd.layout(scalar, 1, width),
-            ROUNDS,
-        )
+        chains = machine.aligned_zeros((CHAINS, width), np.dtype(np.float32))
+        function(chains.ctypes.data)
 
     with ThreadPoolExecutor(threads) as pool:
         seconds = shortest_time(lambda: list(pool.map(spin, range(threads))), 2.0)

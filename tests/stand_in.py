@@ -164,7 +164,7 @@ def stand_in():
     def make_kernel(system, backend, dtype):
         if backend != "triton":
             return make(system, backend, dtype)
-        return dispatch.GeneratedKernel(system.traced(dtype), Kernel), "a stand-in for Triton"
+        return dispatch.GeneratedKernel(system.traced(dtype), Kernel)
 
     with pytest.MonkeyPatch.context() as patch, StandIn():
         patch.setattr(torch.cuda, "is_available", lambda: True)

@@ -48,7 +48,7 @@ for system, batch in zip(systems, (35, 1, 2, 9, 2)):
         )
         run = lambda p, z: tuple(system.integrate(p, z, schedule))
         expected = torch.func.jvp(run, (p, z), (dp, dz))
-        kernel, _ = dispatch.make_kernel(system, "triton", dtype)
+        kernel = dispatch.make_kernel(system, "triton", dtype)
         found = [tuple(kernel([p, dp][:parts], [z, dz][:parts], schedule)) for parts in (1, 2)]
         torch.testing.assert_close(tuple(found), expected, rtol=tolerance, atol=tolerance)
 print("matched")
@@ -86,7 +86,7 @@ for model in models:
         assert all(resources(sm, model.system, torch.float32, False).registers for sm in (80, 90))
         continue
     (p, z), schedule = workload(model, 2, torch.zeros(0)), model.schedule
-    kernel = dispatch.make_kernel(model.system, "triton", z.dtype)[0]
+    kernel = dispatch.make_kernel(model.system, "triton", z.dtype)
     found = [part.cpu() for part in kernel([p.to(sys.argv[1])], [z.to(sys.argv[1])], schedule)]
     expected = [*model.system.integrate(p, z, schedule)]
     torch.testing.assert_close(found, expected, atol=1e-4, rtol=1e-3)

@@ -27,7 +27,7 @@ MATRIX, ORDER = randn(SIZE, SIZE), torch.randperm(SIZE, generator=seeded())
 
 def kernel_of(system, dtype=torch.float64):
     """The kernel itself: the dispatcher would hide a faulty one behind its fall-back."""
-    return dispatch.make_kernel(system, "numba", dtype)[0]
+    return dispatch.make_kernel(system, "numba", dtype)
 
 
 def assert_agrees(system, dtype=torch.float64, tangents=True, schedule=SHORT):
@@ -240,7 +240,7 @@ def test_a_cast_to_double_keeps_its_range():
 def test_a_kernel_that_is_wrong_only_far_from_its_start_is_caught(monkeypatch):
     system = system_of(lambda p, z: p - z - (z - 5).relu(), 1, torch.ones(1))
     wrong = kernel_of(system_of(lambda p, z: p - z, 1, torch.ones(1)))
-    monkeypatch.setattr(dispatch, "make_kernel", lambda *_: (wrong, ""))
+    monkeypatch.setattr(dispatch, "make_kernel", lambda *_: wrong)
     arguments = torch.full((4, 1), 8.0).double(), randn(4, 1), Schedule(0.1, 50, 50)
     assert dispatch.by_kernel(system, *arguments, "auto") is None
 

@@ -1,17 +1,19 @@
 import logging
+import re
 import shutil
 from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
-from helpers import ROOT, python, randn, system_of
+from helpers import members, python, randn, system_of
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
 from torchrace.kernels import compiled, dispatch, reference
-from torchrace.kernels.cpu import by_hand
+from torchrace.kernels.cpu import generator, machine, sweep
+from torchrace.kernels.from_graph import GeneratedKernel
 from torchrace.kernels.schedule import Moments, Schedule
 from torchrace.kernels.system import System, built_in
 
@@ -22,7 +24,7 @@ from torchrace.kernels import dispatch, schedule, system as systems
 def difference(name, size, dtype):
     system, steps = systems.built_in(name, size), schedule.Schedule(0.01, 1, 3)
     p, z = system.typical.to(dtype).repeat(19, 1), torch.randn(19, size, dtype=dtype)
-    found = dispatch.make_kernel(system, "numba", dtype)[0]([p], [z], steps)
+    found = dispatch.make_kernel(system, "numba", dtype)([p], [z], steps)
     return float((torch.cat(found, 1) - torch.cat(system.integrate(p, z, steps), 1)).abs().max())
 """
 TOLERANCE = {torch.float32: 2e-3, torch.float64: 1e-10}
@@ -37,12 +39,7 @@ def workload(size, batch, dtype=torch.float64):
 
 def fused(system, parameters, state, schedule):
     """The kernel itself: the dispatcher would hide a faulty one behind its fall-back."""
-    return by_hand.integrate(system.name, [parameters], [state], schedule)
-
-
-def generated(system, parameters, state, schedule):
-    kernel, _ = dispatch.make_kernel(replace(system, name=None), "numba", state.dtype)
-    return kernel([parameters], [state], schedule)
+    return dispatch.make_kernel(system, "numba", state.dtype)([parameters], [state], schedule)
 
 
 @given(
@@ -57,12 +54,11 @@ def test_kernels_match_the_torch_integrator(size, batch, dtype, spinup, interval
     arguments = *workload(size, batch, dtype), Schedule(0.01, spinup, intervals * every, every)
     tolerance = TOLERANCE[dtype]
     expected = System.integrate(*arguments)
-    for integrate in (fused, generated):
-        torch.testing.assert_close(integrate(*arguments), expected, rtol=tolerance, atol=tolerance)
+    torch.testing.assert_close(fused(*arguments), expected, rtol=tolerance, atol=tolerance)
 
 
 @pytest.mark.parametrize("size", [3, 6])
-@pytest.mark.parametrize("integrate", [fused, generated, System.integrate])
+@pytest.mark.parametrize("integrate", [fused, System.integrate])
 def test_moments_match_scipy_and_numpy(size, integrate):
     system, parameters, state = workload(size, 1)
     p = parameters[0].numpy()
@@ -90,7 +86,7 @@ def test_rk4_is_of_fourth_order(size):
     assert order == pytest.approx(4, abs=0.2)
 
 
-@pytest.mark.parametrize("integrate", [fused, generated, System.integrate])
+@pytest.mark.parametrize("integrate", [fused, System.integrate])
 def test_a_tiny_variance_survives_float32(integrate):
     forcing, state = torch.full((2, 8), 0.5).double(), 0.5 + 1e-3 * randn(2, 8)
     schedule = Schedule(0.01, 100, 1000)
@@ -126,10 +122,10 @@ def test_the_tangent_kernel_matches_reverse_mode_autograd(size):
 
 
 def test_a_wrong_kernel_is_reported_and_replaced(monkeypatch, caplog):
-    def wrong(system, parameters, state, schedule):
+    def wrong(kernel, parameters, state, schedule):
         return Moments(*[state[0] + 1] * 3)
 
-    monkeypatch.setattr(by_hand, "integrate", wrong)
+    monkeypatch.setattr(GeneratedKernel, "__call__", wrong)
     monkeypatch.setattr(dispatch, "compiled_block", reference.plain_block)
     arguments = *workload(5, 3), SHORT
     found = dispatch.simulate(*arguments)
@@ -178,55 +174,59 @@ def test_a_tendency_that_fixes_the_batch_size_is_still_compiled_only_once(monkey
     assert len(blocks) == 1
 
 
-@pytest.mark.slow
-@pytest.mark.skipif("AVX" not in torch.backends.cpu.get_cpu_capability(), reason="not x86")
-def test_an_avx2_build_is_correct_and_vectorised(tmp_path):
-    code = """
-import re, torch
-from torchrace.kernels.cpu import lorenz63, lorenz96
-for system, size, module in (("lorenz63", 3, lorenz63), ("lorenz96", 40, lorenz96)):
-    assert difference(system, size, torch.float32) < 1e-4
-    (assembly,) = module.integrate.inspect_asm().values()
+def two_fields(p, z, clock):
+    u, v = z.view(2, -1)
+    return torch.cat([p[0] * (u.roll(1) - u) - v + p[2:], p[1] * u.roll(-1) * v + 0.5])
+
+
+RINGS = {
+    "lorenz96": lambda n: System(reference.lorenz96, n, torch.ones(n)),
+    "looking ahead only": lambda n: System(lambda p, z, _: p * z.roll(-1) - z, n, torch.ones(1)),
+    "no neighbours": lambda n: System(lambda p, z, _: p - z * z, n, torch.ones(n)),
+    "two fields": lambda n: System(two_fields, 2 * n, torch.ones(2 + n)),
+    "observed afar": lambda n: System(
+        reference.lorenz96, n, torch.ones(n), lambda p, z, _: z * z.roll(3)
+    ),
+}
+
+
+@pytest.mark.parametrize("stages", [2, 4])
+@pytest.mark.parametrize(
+    ("name", "sites"), [*((name, 31) for name in RINGS), ("lorenz96", 16), ("lorenz96", 26)]
+)
+def test_a_swept_ring_matches_the_torch_integrator(name, sites, stages, monkeypatch, tmp_path):
+    swept, step = [], sweep.Ring.step
+
+    def sweeping(ring, *arguments):
+        swept.append(ring)
+        step(replace(ring, stages_at_once=stages), *arguments)
+
+    monkeypatch.setenv("TORCHRACE_CACHE", str(tmp_path))
+    monkeypatch.setattr(sweep, "SPARE_REGISTERS", -32)
+    monkeypatch.setattr(sweep.Ring, "step", sweeping)
+    system = RINGS[name](sites)
+    arguments = system, *members(system, 9, torch.float64, 0), Schedule(0.01, 3, 6, 2)
+    torch.testing.assert_close(fused(*arguments), System.integrate(*arguments))
+    assert swept
+
+
+@pytest.mark.parametrize("size", [3, 40])
+def test_an_avx2_build_is_vectorised(size):
+    haswell = machine.Machine("x86_64-unknown-linux-gnu", "haswell", "+avx,+avx2,+fma")
+    if not machine.host().triple.startswith("x86"):
+        pytest.skip("LLVM has no x86 target here")
+    source = generator.source(workload(size, 1)[0].traced(torch.float32), False, haswell)
+    assembly = haswell.target().emit_assembly(haswell.optimised(source.text))
     assert "zmm" not in assembly
-    packed, scalar = (len(re.findall(rf"vfn?m\\w+{kind}", assembly)) for kind in ("ps.*ymm", "ss"))
-    assert packed > 10 * max(scalar, 1), (packed, scalar)
-print("checked")
-"""
-    target = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma"}
-    assert "checked" in python(DIFFERENCE + code, NUMBA_CACHE_DIR=str(tmp_path), **target)
+    packed, scalar = (len(re.findall(rf"vfn?m\w+{kind}", assembly)) for kind in ("ps.*ymm", "ss"))
+    assert packed > 10 * max(scalar, 1)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("registers", [16, 32])
-def test_the_sweeps_for_either_number_of_registers_are_correct(registers, tmp_path):
-    code = f"""
-import torch
-from torchrace.kernels.cpu import simd
-simd.register_count = lambda: {registers}
-print(max(difference("lorenz96", n, torch.float64) for n in range(4, 30)))
-"""
-    assert float(python(DIFFERENCE + code, NUMBA_CACHE_DIR=str(tmp_path))) < 1e-12
-
-
-@pytest.mark.slow
-def test_kernels_are_cached_and_work_where_nothing_can_be_written(tmp_path):
-    code = """
-import torch, torchrace
-from torchrace.kernels.cpu import lorenz63
-assert difference("lorenz63", 3, torch.float32) < 1e-4
-print(torchrace.__file__, sum(lorenz63.integrate.stats.cache_hits.values()))
-"""
-    shutil.copytree(ROOT / "torchrace", "torchrace", ignore=shutil.ignore_patterns("__pycache__"))
-    # A file in a folder's place stops even the superuser.
-    blocked = tmp_path / "torchrace" / "kernels" / "cpu" / "__pycache__"
-    blocked.touch()
-    place, hits = python(DIFFERENCE + code, XDG_CACHE_HOME=str(blocked), HOME=str(blocked)).split()
-    assert place.startswith(str(tmp_path))
-    runs = [
-        python(DIFFERENCE + code, XDG_CACHE_HOME=str(tmp_path), HOME=str(tmp_path))
-        for _ in range(2)
-    ]
-    with open("torchrace/kernels/cpu/moments.py", "a") as helper:
-        helper.write("# edited")
-    runs.append(python(DIFFERENCE + code, XDG_CACHE_HOME=str(tmp_path), HOME=str(tmp_path)))
-    assert [hits, *(run.split()[1] for run in runs)] == ["0", "0", "1", "0"]
+def test_kernels_work_where_nothing_can_be_written_and_never_import_numba(tmp_path):
+    blocked = tmp_path / "cache"
+    blocked.touch()  # A file in a folder's place stops even the superuser.
+    code = (
+        "import sys; print(difference('lorenz63', 3, torch.float32) < 1e-4, 'numba' in sys.modules)"
+    )
+    assert python(DIFFERENCE + code, TORCHRACE_CACHE=str(blocked)).split() == ["True", "False"]

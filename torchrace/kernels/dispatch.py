@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchrace.errors import InputError, first_line, log, suggest
-from torchrace.kernels.checking import CheckedKernel, Kernel, outside_transforms
+from torchrace.kernels.checking import CheckedKernel, outside_transforms
 from torchrace.kernels.compiled import compiled_block
 from torchrace.kernels.cpu import generated as cpu
 from torchrace.kernels.cuda import generated as cuda
@@ -125,11 +125,9 @@ def choose(system: System, backend: str, like: Tensor) -> Choice:
 def _chosen(system: System, backend: str, dtype: torch.dtype) -> Choice:
     choice = Choice(None, "")
     try:
-        kernel, reason = make_kernel(system, backend, dtype)
-        narrowed = (
-            isinstance(kernel, GeneratedKernel) and torch.float32 in kernel.program.graph.precisions
-        )
-        return Choice(CheckedKernel(system, kernel, torch.float32 if narrowed else dtype), reason)
+        kernel = make_kernel(system, backend, dtype)
+        lowest = torch.float32 if torch.float32 in kernel.program.graph.precisions else dtype
+        return Choice(CheckedKernel(system, kernel, lowest), "generated from the traced tendency")
     except torch.OutOfMemoryError:
         raise
     except Unsupported as cause:
@@ -139,16 +137,11 @@ def _chosen(system: System, backend: str, dtype: torch.dtype) -> Choice:
     return choice
 
 
-def make_kernel(system: System, backend: str, dtype: torch.dtype) -> tuple[Kernel, str]:
-    """An unchecked kernel, and where it comes from."""
+def make_kernel(system: System, backend: str, dtype: torch.dtype) -> GeneratedKernel:
+    """An unchecked kernel."""
     build: Callable[..., Sums] = cpu.Kernel
     if backend == "triton":
         if importlib.util.find_spec("triton") is None:
             raise Unsupported("Triton is not installed")
         build = cuda.Kernel
-    elif system.name:
-        from torchrace.kernels.cpu import by_hand  # importing Numba takes a while
-
-        reason = "hand-written, and faster than the generated one"
-        return partial(by_hand.integrate, system.name), reason
-    return GeneratedKernel(system.traced(dtype), build), "generated from the traced tendency"
+    return GeneratedKernel(system.traced(dtype), build)

@@ -20,7 +20,7 @@ RECIPE = "recipe.toml"
 
 
 def environment() -> dict[str, Any]:
-    versions = {name: metadata.version(name) for name in ("torch", "numpy", "scipy", "numba")}
+    versions = {name: metadata.version(name) for name in ("torch", "numpy", "scipy", "llvmlite")}
     hardware = {
         "system": f"{platform.system()} {platform.machine()}",
         "cpu": _processor(),

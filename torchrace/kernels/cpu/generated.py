@@ -15,7 +15,8 @@ from torchrace.kernels.graph.program import Program
 from torchrace.kernels.schedule import Schedule
 from torchrace.storage import Arrays
 
-_TASK_WORK = 120_000_000  # operations on one member: some 20 ms, to hide Python yet balance threads
+_TASK_WORK = 150_000_000
+"""Scalar operations in one task. Some milliseconds of them hide Python yet balance threads."""
 _ARGUMENTS = [ctypes.c_void_p] * 6 + [ctypes.c_int64] * 3
 
 

@@ -20,18 +20,19 @@ from torchrace.kernels.cpu.assembly import Bundle, Function, Places
 from torchrace.kernels.cpu.fusion import Pass
 from torchrace.kernels.cpu.machine import ALIGNMENT, Machine
 from torchrace.kernels.cpu.memory import Memory
-from torchrace.kernels.cpu.passes import Addresses, Sink
+from torchrace.kernels.cpu.passes import Addresses, Body, Sink, in_place
+from torchrace.kernels.cpu.sweep import Ring, Rows
 from torchrace.kernels.graph.elementary import FUNCTIONS
 from torchrace.kernels.graph.nodes import Unsupported
 from torchrace.kernels.graph.program import Program
 from torchrace.kernels.schedule import STAGES, WORD_BITS
 
 MEMORY = "%memory"
-SAMPLES_PER_FLUSH = 32  # sums of so few are accurate enough in the working precision
+SAMPLES_PER_FLUSH = 128  # sums of so few are accurate enough in the working precision
 LIGHT_SLOPE = 1500  # instructions; four copies of such a slope fit the processor's caches
 FEW_OPERATIONS = 150  # one chain of so few leaves the processor waiting, unless a block has several
 USUAL_BATCH = 64  # members; a calibration's are fewer, and a race's more
-SPELLED_VECTORS = 32  # so few are not looped over, so that they can live in registers
+SPELLED_VECTORS = 48  # so few are not looped over, so that they can live in registers
 _BUFFERS = "ptr noalias %memory, ptr noalias readonly %constants, ptr noalias readonly %places"
 _ATTRIBUTES = f"nounwind alignstack({ALIGNMENT})"  # or a spilled vector may span two cache lines
 _SIGNATURE = (
@@ -72,7 +73,11 @@ def source(program: Program, double: bool, machine: Machine) -> Assembly:
     nodes, states = program.graph.nodes, len(program.state)
     small = program.graph.size < FEW_OPERATIONS * states
     small &= not any(node.op in FUNCTIONS for node in nodes)
-    chosen = Generator(program, double, machine, (1 + small) * machine.lanes(double))
+    chosen = Generator(program, double, machine, machine.lanes(double))
+    if chosen.ring():
+        return chosen.source()
+    if small:
+        chosen = Generator(program, double, machine, 2 * machine.lanes(double))
     with suppress(Unsupported):
         alone = Generator(program, double, machine, 1)
         if filled_share(machine.lanes(double)) * alone.work < chosen.work:
@@ -94,6 +99,7 @@ class Generator:
         self.slope_alone = self.code = self._function()
         self._evaluate(self.slope, self.argument, lambda k, _: (k, self.slopes))
         self.light = len(self.code.lines) < LIGHT_SLOPE
+        self.in_registers = self.light and members > 1 and self.memory.size <= SPELLED_VECTORS
         self.work = self.code.work / members  # of a slope, for each member
 
     def _lay_out(self) -> None:
@@ -108,12 +114,31 @@ class Generator:
         for node in sorted({work.node for work in self.passes if work.node}, key=lambda n: n.first):
             memory.place(node.ids)
 
+    def ring(self) -> Ring | None:
+        """The tendency as one rule for all sites, if it is that."""
+        program, code = self.program, self.code
+        body = self._only_pass(self.slope)
+        if body is None or code.members == 1 or program.discrete:
+            return None
+        return Ring.of(body, self.state, program.state.size, code.registers)
+
+    def _only_pass(self, works: list[Pass]) -> Body | None:
+        """Its body, if one pass over the state is all that the time loop has to do for `works`."""
+        repeated = [work for work in works if not fusion.is_preparation(work)]
+        self._take_state_from(self.state)
+        return Body(self.code, self.memory, repeated[0], in_place) if len(repeated) == 1 else None
+
     def source(self) -> Assembly:
         code = self.code = self._function()
         self._blocks()
         self.memory.make_copies(copies := self._function())
         helpers = {"copies": copies} | ({} if self.light else {"slope": self.slope_alone})
-        parts = sorted(code.declarations | self.slope_alone.declarations) + [code.text(_SIGNATURE)]
+        signature = _SIGNATURE
+        if self.in_registers:  # On its own stack, LLVM turns rows into registers.
+            signature = signature.replace(MEMORY, "%unused")
+            rows = f"[{self.memory.size} x {code.vector}]"
+            code.variables.append(f"{MEMORY} = alloca {rows}, align {ALIGNMENT}")
+        parts = sorted(code.declarations | self.slope_alone.declarations) + [code.text(signature)]
         for name, helper in helpers.items():
             parts.append(helper.text(f"internal void @{name}({_BUFFERS}) noinline {_ATTRIBUTES}"))
         memory, places = self.memory, code.places.values
@@ -135,7 +160,7 @@ class Generator:
                 lambda row: code.store("zeroinitializer", row(MEMORY, self.sums)),
             )
             for work in filter(fusion.is_preparation, self.passes):
-                self._emit(work, self.state, lambda value, _: (value, 0))
+                self._emit(work, self.state, in_place)
             self._call("copies")
             self._samples(block)
             self._copy(MEMORY, self.state, io, program.parameters.size, returned)
@@ -145,19 +170,15 @@ class Generator:
         code.lines.append(f"store i64 0, ptr {taken}")
         with code.loop(samples := code.new("add i64 %intervals, 1")) as sample:
             steps, leg = self._leg(sample, code.new(f"load i64, ptr {taken}"))
-            with code.loop(steps) as step:
-                self._step(leg, step)
+            unsampled = self._steps(sample, steps, leg)
             code.lines.append(
                 f"store i64 {code.new(f'add i64 {leg.earlier}, {steps}')}, ptr {taken}"
             )
             self._set_clock(leg, steps, 0)
             with code.only_if(code.new(f"icmp eq i64 {sample}, 0")):
                 self._evaluate(self.observed, self.state, lambda value, _: (value, self.origin))
-            self._evaluate(
-                self.terms,
-                self.state,
-                lambda term, at: (self._read(at(self.sums)) + term, self.sums),
-            )
+            with code.only_if(unsampled):
+                self._evaluate(self.terms, self.state, self._summed)
             if self.program.path:
                 self._flush(
                     code.new(f"add i64 {code.new(f'mul i64 {block}, {samples}')}, {sample}")
@@ -167,6 +188,29 @@ class Generator:
                 due = code.new(f"urem i64 {left}, {SAMPLES_PER_FLUSH}")
                 with code.only_if(code.new(f"icmp eq i64 {due}, 0")):
                     self._flush(block)
+
+    def _steps(self, sample: str, count: str, leg: _Leg) -> str:
+        """Step up to a sample. Returns the condition that its terms have yet to be summed."""
+        code, ring, terms = self.code, self.ring(), self._only_pass(self.terms)
+        rows = Rows(self.state, self.argument, self.slopes, self.sums)
+        if not (ring and terms and ring.can_sample(terms, self.state)):
+            with code.loop(count) as step:
+                if ring:
+                    ring.step(code, rows, leg.dt)
+                else:
+                    self._step(leg, step)
+            return "true"
+        # The last step sums the terms as it goes, except at the first sample, which is the origin.
+        later, stepping = (code.new(f"icmp sgt i64 {number}, 0") for number in (sample, count))
+        sampling = code.new(f"and i1 {later}, {stepping}")
+        with code.loop(code.new(f"sub i64 {count}, {code.new(f'zext i1 {sampling} to i64')}")):
+            ring.step(code, rows, leg.dt)
+        with code.only_if(sampling):
+            ring.step(code, rows, leg.dt, terms)
+        return code.new(f"xor i1 {sampling}, true")
+
+    def _summed(self, term: Bundle, at: Addresses) -> tuple[Bundle, int]:
+        return self._read(at(self.sums)) + term, self.sums
 
     def _leg(self, sample: str, earlier: str) -> tuple[str, _Leg]:
         code = self.code
@@ -255,13 +299,26 @@ class Generator:
         def sink(slope: Bundle, at: Addresses) -> tuple[Bundle, int]:
             dt = Bundle(self.code, [self.code.from_double(length)] * len(slope.values))
             state = self._read(at(self.state))
+            if self.in_registers:
+                return self._summing_stage(stage, dt, state, slope, at)
             if stage < 3:
-                return state + (dt if stage == 2 else dt * 0.5) * slope, self.stages[stage]
-            # The stages' states still hold their slopes, which spares storing those.
+                return state + dt * STAGES[stage + 1] * slope, self.stages[stage]
+            # The stages' states still hold their tendencies, which spares storing those.
             first, second, third = (self._read(at(buffer)) - state for buffer in self.stages)
             return state + (first + third + 2 * second + dt * 0.5 * slope) * (1 / 3), self.state
 
         return sink
+
+    def _summing_stage(
+        self, stage: int, dt: Bundle, state: Bundle, slope: Bundle, at: Addresses
+    ) -> tuple[Bundle, int]:
+        """With a running sum k₁ + 2k₂ + 2k₃, which takes fewer operations but more stores."""
+        if stage == 3:
+            sixth = dt * (1 / 6)
+            return state + sixth * self._read(at(self.slopes)) + sixth * slope, self.state
+        total = self._read(at(self.slopes)) + 2 * slope if stage else slope
+        passes.deliver(lambda values, _: (values, self.slopes), total, at)
+        return state + dt * STAGES[stage + 1] * slope, self.stages[stage]
 
     def _read(self, addresses: list[str]) -> Bundle:
         return Bundle(self.code, [self.code.load(address) for address in addresses])
@@ -274,5 +331,8 @@ class Generator:
         self.code.forget()
 
     def _emit(self, work: Pass, state: int, sink: Sink) -> None:
-        self.memory.rows[self.program.state.ravel()] = state + np.arange(self.program.state.size)
+        self._take_state_from(state)
         passes.emit(self.code, self.memory, work, sink)
+
+    def _take_state_from(self, row: int) -> None:
+        self.memory.rows[self.program.state.ravel()] = row + np.arange(self.program.state.size)

@@ -36,7 +36,7 @@ class Machine:
     def lanes(self, double: bool) -> int:
         return self.register_bytes // (8 if double else 4)
 
-    def _target(self) -> Any:
+    def target(self) -> Any:
         binding.initialize_native_target()
         binding.initialize_native_asmprinter()
         target = binding.Target.from_triple(self.triple)
@@ -44,7 +44,10 @@ class Machine:
 
     def compile(self, text: str) -> bytes:
         """LLVM's assembly language -> an object file."""
-        target = self._target()
+        return bytes(self.target().emit_object(self.optimised(text)))
+
+    def optimised(self, text: str) -> Any:
+        target = self.target()
         module = binding.parse_assembly(text)
         module.triple, module.data_layout = self.triple, str(target.target_data)
         module.verify()
@@ -53,11 +56,11 @@ class Machine:
         options.loop_vectorization = options.slp_vectorization = options.loop_unrolling = False
         builder = binding.create_pass_builder(target, options)
         builder.getModulePassManager().run(module, builder)
-        return bytes(target.emit_object(module))
+        return module
 
     def load(self, code: bytes, name: str, *arguments: Any) -> Callable[..., None]:
         """The function of an object file; a call releases the GIL."""
-        engine = binding.create_mcjit_compiler(binding.parse_assembly(""), self._target())
+        engine = binding.create_mcjit_compiler(binding.parse_assembly(""), self.target())
         engine.add_object_file(binding.ObjectFileRef.from_data(code))
         engine.finalize_object()
         function: Any = ctypes.CFUNCTYPE(None, *arguments)(engine.get_function_address(name))

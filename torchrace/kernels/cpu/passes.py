@@ -1,6 +1,6 @@
 """The code of one pass: the same steps on columns of addresses, for each of its elements."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from typing import NamedTuple
 
@@ -21,13 +21,18 @@ Addresses = Callable[[int], list[str]]  # of some elements, in the buffer that b
 Sink = Callable[[Bundle, Addresses], tuple[Bundle, int]]
 
 
-class _Column(NamedTuple):
+class Column(NamedTuple):
     """One load or store of a pass."""
 
     addresses: Ids  # [element]
     shared: bool = False  # among the constants
     uniform: bool = False  # one number goes to every lane
     fixed: Ids | None = None  # [element], the scalars, if a copy of them may stand in
+
+
+def in_place(values: Bundle, _: Addresses) -> tuple[Bundle, int]:
+    """The sink of a node, whose addresses are rows of memory already."""
+    return values, 0
 
 
 def deliver(sink: Sink, values: Bundle, at: Addresses) -> None:
@@ -40,7 +45,7 @@ def emit(code: Function, memory: Memory, work: Pass, sink: Sink) -> None:
     if work.node and work.node.op == "product":
         dense.multiply(code, memory, work.node)
         return
-    body = _Body(code, memory, work, (lambda value, _: (value, 0)) if work.node else sink)
+    body = Body(code, memory, work, in_place if work.node else sink)
     if code.members > 1:
         body.emit(body.columns)
         return
@@ -51,35 +56,42 @@ def emit(code: Function, memory: Memory, work: Pass, sink: Sink) -> None:
             body.emit([_along(kind, column, memory) for column in body.columns])
 
 
-def _along(kind: Stretches, column: _Column, memory: Memory) -> _Column:
+def _along(kind: Stretches, column: Column, memory: Memory) -> Column:
     """A column with one element for each stretch."""
     addresses = column.addresses[kind.elements]
     for step in (0, 1):
         if (np.diff(addresses) == step).all():
-            return _Column(addresses[:, 0], column.shared, uniform=not step)
+            return Column(addresses[:, 0], column.shared, uniform=not step)
     assert column.fixed is not None
     distinct, which = np.unique(column.fixed[kind.elements], axis=0, return_inverse=True)
-    return _Column(memory.copy(distinct)[which.ravel(), 0])
+    return Column(memory.copy(distinct)[which.ravel(), 0])
 
 
-class _Body:
+class Body:
+    """What a pass does to one element: loads of columns, and operations on earlier steps."""
+
     def __init__(self, code: Function, memory: Memory, work: Pass, sink: Sink) -> None:
         self.code, self.memory, self.work, self.sink = code, memory, work, sink
         self.steps: list[tuple[str, list[int] | float]] = []
-        self.columns: list[_Column] = []
+        self.columns: list[Column] = []
         self._known: dict[bytes, int] = {}
         self.outputs = [
-            (self._step(ids), self._column(_Column(memory.rows[places] if work.node else places)))
+            (self._step(ids), self._column(Column(memory.rows[places] if work.node else places)))
             for ids, places in work.columns
         ]
+        self.loads = [
+            operands[0]
+            for op, operands in self.steps
+            if op == "load" and isinstance(operands, list)
+        ]
+        self.weight = sum(FUNCTION_STEPS if op in FUNCTIONS else 1 for op, _ in self.steps)
         # Neighbours within a body share their loads, so a short one is repeated more often.
-        weight = sum(FUNCTION_STEPS if op in FUNCTIONS else 1 for op, _ in self.steps)
-        self.shortest = SIDE_BY_SIDE * (1 + (weight <= SHORT_BODY))
+        self.shortest = SIDE_BY_SIDE * (1 + (self.weight <= SHORT_BODY))
         self.abreast = SIDE_BY_SIDE
-        if code.members == 1 and weight > SHORT_BODY:  # its weights need registers too
+        if code.members == 1 and self.weight > SHORT_BODY:  # Its weights need registers too.
             self.shortest = self.abreast = SIDE_BY_SIDE - 1
 
-    def _column(self, column: _Column) -> int:
+    def _column(self, column: Column) -> int:
         self.columns.append(column)
         return len(self.columns) - 1
 
@@ -87,7 +99,7 @@ class _Body:
         shared = self.memory.is_shared(ids)
         # Copies are made after the preparations, and a table is more than its first entry.
         fixed = self.memory.is_fixed(ids) and not (table or fusion.is_preparation(self.work))
-        return self._column(_Column(self.memory.rows[ids], shared, shared, ids if fixed else None))
+        return self._column(Column(self.memory.rows[ids], shared, shared, ids if fixed else None))
 
     def _step(self, ids: Ids) -> int:
         key, node = ids.tobytes(), self.memory.graph.owner(ids[0])
@@ -106,7 +118,7 @@ class _Body:
             self._known[key] = len(self.steps) - 1
         return self._known[key]
 
-    def emit(self, columns: list[_Column]) -> None:
+    def emit(self, columns: list[Column]) -> None:
         addresses = np.stack([column.addresses for column in columns], 1)
         for start, period, repeats in fusion.runs(addresses, self.shortest):
             rounds = addresses[start:][: period * repeats].reshape(repeats, period, -1)
@@ -114,25 +126,35 @@ class _Body:
                 for part in np.array_split(rounds, -(-period // self.abreast), 1):
                     self._side_by_side(columns, part.transpose(2, 1, 0), counter)
 
-    def _side_by_side(self, columns: list[_Column], table: Ids, counter: str) -> None:
+    def _side_by_side(self, columns: list[Column], table: Ids, counter: str) -> None:
         """`table` has the `[column, element, repeat]` addresses."""
-        code, values = self.code, list[Bundle]()
+        code = self.code
 
         def at(column: int) -> Addresses:
             shared = columns[column].shared
             return lambda first: [code.address(shared, (counter, first + a)) for a in table[column]]
 
-        for op, operands in self.steps:
-            if isinstance(operands, float):
-                found = [code.constant(operands)] * table.shape[1]
-            elif op == "load":
-                found = [code.read(own, columns[operands[0]].uniform) for own in at(operands[0])(0)]
-            elif op == "lookup":
-                _, shared, uniform, _ = columns[operands[0]]
-                pairs = zip(at(operands[0])(0), values[operands[1]].values, strict=True)
-                found = [code.looked_up(own, shared, uniform, by) for own, by in pairs]
-            else:
-                found = list(values[0].call(op, *(values[index] for index in operands)).values)
-            values.append(Bundle(code, found))
+        def load(index: int, offsets: Sequence[str] = ()) -> list[str]:
+            _, shared, uniform, _ = columns[index]
+            if not offsets:
+                return [code.read(address, uniform) for address in at(index)(0)]
+            pairs = zip(at(index)(0), offsets, strict=True)
+            return [code.looked_up(address, shared, uniform, by) for address, by in pairs]
+
+        values = self.evaluated(load, table.shape[1])
         for step, column in self.outputs:
             deliver(self.sink, values[step], at(column))
+
+    def evaluated(self, load: Callable[..., Sequence[str]], count: int) -> list[Bundle]:
+        """Each step for `count` elements. `load` reads a column, at offsets if it is a table."""
+        values: list[Bundle] = []
+        for op, operands in self.steps:
+            found: Sequence[str]
+            if isinstance(operands, float):
+                found = [self.code.constant(operands)] * count
+            elif op in ("load", "lookup"):
+                found = load(operands[0], *(values[index].values for index in operands[1:]))
+            else:
+                found = values[0].call(op, *(values[index] for index in operands)).values
+            values.append(Bundle(self.code, found))
+        return values
