@@ -10,7 +10,7 @@ import peak
 import torch
 
 from torchrace.kernels.cpu import machine
-from torchrace.models.dynamics import OdeModel
+from torchrace.models.base import OdeModel
 from torchrace.study.speed import ode_model, runs_per_second, shortest_time, workload
 
 SECONDS = 3.0

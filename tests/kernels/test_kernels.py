@@ -227,6 +227,6 @@ def test_kernels_work_where_nothing_can_be_written_and_never_import_numba(tmp_pa
     blocked = tmp_path / "cache"
     blocked.touch()  # A file in a folder's place stops even the superuser.
     code = (
-        "import sys; print(difference('lorenz63', 3, torch.float32) < 1e-4, 'numba' in sys.modules)"
+        "import sys; print(difference('lorenz63', 3, torch.float) < 1e-4, 'numba' in sys.modules)"
     )
     assert python(DIFFERENCE + code, TORCHRACE_CACHE=str(blocked)).split() == ["True", "False"]

@@ -3,7 +3,7 @@
 import logging
 import os
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import contextmanager
 from typing import Any
@@ -18,8 +18,7 @@ from torchrace.errors import InputError, RunError, log
 from torchrace.kernels import dispatch
 from torchrace.kernels.cpu import machine
 from torchrace.models.base import Model
-from torchrace.models.members import Jobs, MemberModel
-from torchrace.models.outcomes import Outcome, Runner
+from torchrace.models.outcomes import Job, Outcome, Runner
 from torchrace.models.parcels import pack
 from torchrace.problem.problem import Problem
 
@@ -93,7 +92,7 @@ def choose_device(client: Any, model: Model, name: str) -> str:
     """The device of whichever process runs the loop."""
     if client is not None and not client.nthreads():
         log.warning("the cluster has no worker yet; waiting for one")
-    if client is None or isinstance(model, MemberModel):
+    if client is None or model.by_member:
         return dispatch.choose_device(name).type
     return str(client.submit(remote.choose_device, name, pure=False).result())
 
@@ -102,8 +101,8 @@ def choose_device(client: Any, model: Model, name: str) -> str:
 def executor(client: Any, problem: Problem, plan: Plan, device: str) -> Iterator[Executor]:
     model, dask = problem.model, _distributed()
     try:
-        if isinstance(model, MemberModel):
-            model.mapper = _MemberMapper(client, model.runner)
+        if model.by_member:
+            model.mapper = _MemberMapper(client)
             with local_executor(problem.to(device), plan) as local:
                 yield local
         else:
@@ -140,14 +139,14 @@ class _ClusterExecutor(Executor):
 
 
 class _MemberMapper:
-    def __init__(self, client: Any, runner: Runner) -> None:
-        self.client, self.runner = client, _ship(client, runner)
+    def __init__(self, client: Any) -> None:
+        self.client, self.runner = client, tuple[Any, ...]()
 
-    def __call__(self, runner: Runner, jobs: Jobs) -> Iterator[tuple[int, Outcome]]:
-        submit = self.client.submit
+    def __call__(self, runner: Runner, jobs: Sequence[Job]) -> Iterator[tuple[int, Outcome]]:
+        self.runner = self.runner or _ship(self.client, runner)
         futures = {
-            submit(remote.run_member, *self.runner, *job, pure=False): i
-            for i, job in enumerate(jobs)
+            self.client.submit(remote.run_member, *self.runner, job, pure=False): index
+            for index, job in enumerate(jobs)
         }
         try:
             for future in _distributed().as_completed(futures, loop=self.client.loop):

@@ -4,9 +4,9 @@ import pickle
 import threading
 from typing import Any
 
-from torchrace.engine.member_process import MemberProcess
+from torchrace.models.outcomes import Job, Outcome
+from torchrace.models.workers import Errand, run_apart
 
-_own = threading.local()
 _lock = threading.Lock()
 _one_at_a_time = threading.Lock()
 _unpacked: dict[str, Any] = {}
@@ -22,17 +22,13 @@ def _unpack(token: str, parcel: bytes) -> Any:
         return _unpacked[token]
 
 
-def run_member(token: str, parcel: bytes, parameters: Any, seed: int) -> Any:
+def run_member(token: str, parcel: bytes, job: Job) -> Outcome:
+    """Dask's own process is no place for a member: one that holds the GIL would get it killed."""
     from distributed import get_worker
 
     worker = get_worker()
     task = worker.state.tasks[worker.get_current_task()]
-    process: MemberProcess | None = getattr(_own, "process", None)
-    if process and process.token != token:
-        process.close()
-    if not (process and process.alive):
-        process = _own.process = MemberProcess(token, parcel)
-    return process.run((parameters, seed), lambda: task.state == "cancelled")
+    return run_apart(Errand(token), parcel, job, lambda: task.state == "cancelled")
 
 
 def choose_device(name: str) -> str:

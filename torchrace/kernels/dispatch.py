@@ -32,13 +32,14 @@ class Choice:
 
     def step_aside(self, reason: str, tangents_only: bool = False) -> None:
         if self.kernel or not self.reason:
-            subject = "this model's tangents" if tangents_only else "this model"
-            log.warning(
-                "no fused kernel for %s (%s); using torch, which is slower", subject, reason
-            )
+            announce_fallback("this model's tangents" if tangents_only else "this model", reason)
         self.has_tangents = False
         if not tangents_only:
             self.kernel, self.reason = None, reason
+
+
+def announce_fallback(subject: str, reason: str) -> None:
+    log.warning("no fused kernel for %s (%s); using torch, which is slower", subject, reason)
 
 
 def choose_device(name: str) -> torch.device:

@@ -1,33 +1,74 @@
-"""What the rest of torchrace needs from a forward model."""
+"""What the rest of torchrace needs from a forward model, and what a model says of itself."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal, Self
 
 import torch
 from torch import Tensor
 
+from torchrace import seeds
+from torchrace.kernels import dispatch
+from torchrace.kernels.draws import KEY_WORDS, new_keys
+from torchrace.kernels.schedule import Moments, Schedule
+from torchrace.kernels.system import System
 from torchrace.models.forms import UNKNOWN, Forms
 from torchrace.models.layout import Layout
 from torchrace.models.modules import FlatModule
+from torchrace.models.outcomes import Job, Outcome, Runner
+from torchrace.models.plain import PlainCall, Row
+
+Mapper = Callable[[Runner, Sequence[Job]], Iterator[tuple[int, Outcome]]]
+"""It runs the jobs somewhere, and yields each one's index and outcome as it ends."""
 
 
 class Model(ABC):
-    """A run is a function of its parameters and its draw, which holds all of its randomness."""
+    """A run is a function of its parameters and its draw, which holds all of its randomness.
+
+    Attributes:
+        layout: The names of the unknowns; None where the prior says what they are.
+        module: The module whose parameters are the unknowns, if there is one.
+        networks: The networks that a model without a module is handed, by name.
+        forcing: The `ModuleForcing` of a Lorenz system that has one.
+        outputs: n_d, once it is known.
+        forms: How the observations are arranged, and so how the outputs have to be.
+        first_error: Why the first failed run of the last batch failed, where that is known.
+        remedy: What to try when runs blow up, besides a narrower prior.
+        runnable: False if only the user can run it, between `ask` and `tell`.
+        built_in: Whether it is one of the Lorenz systems.
+        by_member: Whether it runs one member at a time, so that a cluster can share them out.
+        mapper: A cluster's way to run such members, in place of the local workers.
+        workspace: Where it may keep files between runs; None for a temporary folder.
+        takes_batches: Whether the user's own function gets all members at once.
+        fused: Whether runs cost microseconds, release the GIL and may overlap.
+        random: Whether two runs at the same parameters may differ.
+        differentiable: Whether autograd can be expected to follow a run.
+        differenced: Whether autograd has failed on it after all, and the user has been told.
+        epsilon: The last place of its arithmetic when it is given float64.
+        scratch_bytes: The memory that one run takes, besides its parameters and outputs.
+    """
 
     dtype: torch.dtype = torch.float64
-    layout: Layout | None = None  # None where the prior says what the unknowns are
-    module: FlatModule | None = None  # set where the unknowns are a module's parameters
-    networks: Mapping[str, FlatModule] = {}  # those that it is handed, by name
-    outputs: int | None = None  # n_d, once it is known
-    forms = UNKNOWN  # of the observations
-    first_error = ""  # why the first failed run of the last batch failed, where that is known
-    differentiable = False
-    differenced = False  # autograd has failed on it after all, and the user has been told
-    random = True  # two runs at the same parameters may differ
-    epsilon = torch.finfo(torch.float64).eps  # of its arithmetic, when it is given float64
-    remedy = ""  # for runs that blow up, besides a narrower prior
-    fused = False  # runs cost microseconds, release the GIL and may overlap
-    scratch_bytes = 0  # memory that one run takes, besides its parameters and outputs
+    layout: Layout | None = None
+    module: FlatModule | None = None
+    networks: Mapping[str, FlatModule] = {}
+    forcing: Any = None
+    outputs: int | None = None
+    forms = UNKNOWN
+    mapper: Mapper | None = None
+    workspace: Path | None = None
+    first_error = remedy = ""
+    runnable = random = True
+    built_in = by_member = takes_batches = fused = differentiable = differenced = False
+    epsilon = torch.finfo(torch.float64).eps
+    scratch_bytes = 0
+
+    @property
+    def dynamics(self) -> "OdeModel | None":
+        """Its side that has a state and a time step, if it has one."""
+        return None
 
     def name_parameters(self, names: Layout) -> None:  # noqa: B027
         """Learn the prior's names, for models that hand their parameters over by name."""
@@ -47,3 +88,99 @@ class Model(ABC):
     def profile(self, parameters: Tensor) -> Tensor | None:
         """The forcing `[count, n_z]` that `[count, n_u]` parameters stand for, if there is one."""
         return None
+
+    def decks(self, parameters: Tensor) -> dict[str, bytes]:
+        """By name, the input files that its templates give for `[n_u]` parameters."""
+        return {}
+
+    def plain_run(self, values: Tensor, draws: Tensor) -> tuple[PlainCall, Row, float]:
+        """A call in which its `module` meets typical inputs, and its share of spin-up."""
+        raise NotImplementedError
+
+
+Statistics = Literal["mean", "mean_sd", "mean_covariance"]
+
+
+@dataclass(frozen=True)
+class InitialState:
+    mean: Tensor  # [n_z]
+    factor: Tensor  # [n_z] standard deviations, or [n_z, n_z] times standard normal noise
+
+
+class OdeModel(Model):
+    """It integrates from an initial state, and returns time averages or a path.
+
+    The draw of a run is its initial state. If it is `keyed`, a key for `Draws` follows.
+    """
+
+    differentiable, keyed = True, False
+    remedy = "If runs blow up, a smaller `model.dt` may help."
+    initial_state: InitialState  # This is set once the attractor is known.
+    impurity = ""  # This says why the user's tendency can have no kernel.
+
+    def __init__(
+        self,
+        system: System,
+        schedule: Schedule,
+        statistics: Statistics,
+        dtype: torch.dtype,
+        backend: str,
+    ) -> None:
+        self.system, self.size, self.schedule = system, system.size, schedule
+        self.statistics, self.dtype, self.backend = statistics, dtype, backend
+
+    @property
+    def fused(self) -> bool:  # type: ignore[override]
+        if self.backend != "auto" or self.system.name:
+            return self.backend in ("auto", *dispatch.FUSED.values())
+        like = torch.zeros(0, dtype=self.dtype)
+        return dispatch.choose(self.system, "numba", like).kernel is not None
+
+    @property
+    def dynamics(self) -> Self:
+        return self
+
+    def at_half_step(self) -> "OdeModel | None":
+        """The same path in twice as many steps; None unless that should give the same outputs."""
+        return None
+
+    @property
+    def draws_itself(self) -> bool:
+        """Whether two runs from one state may differ."""
+        return self.keyed
+
+    @abstractmethod
+    def integrate(self, parameters: Tensor, states: Tensor, keys: Tensor) -> Moments:
+        """From `[count, n_u]` parameters and `[count, n_z]` states of the same dtype."""
+
+    def run_from(self, parameters: Tensor, draws: Tensor) -> tuple[Tensor, Tensor]:
+        """Outputs `[count, n_d]` and final states `[count, n_z]`."""
+        states, keys = draws.to(parameters.dtype).tensor_split([self.size], 1)
+        keys = keys if keys.shape[1] else keys.new_zeros(len(keys), KEY_WORDS)
+        mean, second, final_state = self.integrate(parameters, states, keys)
+        if self.statistics == "mean":
+            return mean, final_state
+        if self.statistics == "mean_sd":
+            # A state at rest has no spread; the floor keeps the root's derivative finite there.
+            second = second.clamp_min(torch.finfo(second.dtype).tiny).sqrt()
+        return torch.cat([mean, second], 1), final_state
+
+    def initial_states(self, parameters: Tensor, draws: Tensor) -> Tensor:
+        """The draws, with the module's own initial state added if it has one."""
+        return draws
+
+    def run(self, parameters: Tensor, draws: Tensor) -> Tensor:
+        return self.run_from(parameters, self.initial_states(parameters, draws))[0]
+
+    def draw(self, count: int, generator: torch.Generator, device: torch.device) -> Tensor:
+        mean, factor = self.initial_state.mean.to(device), self.initial_state.factor.to(device)
+        noise = seeds.normal((count, self.size), generator, device)
+        return self.starting(
+            mean + (noise * factor if factor.ndim == 1 else noise @ factor.T), generator
+        )
+
+    def starting(self, states: Tensor, generator: torch.Generator) -> Tensor:
+        """The draws of runs from these `[count, n_z]` states."""
+        if not self.keyed:
+            return states
+        return torch.cat([states.double(), new_keys(len(states), generator, states.device)], 1)

@@ -12,8 +12,9 @@ from torch import Tensor
 from torchrace.datafiles import Labelled
 from torchrace.errors import InputError, described
 from torchrace.kernels.dispatch import transformed
+from torchrace.models.at_once import bisected
 from torchrace.models.base import Model
-from torchrace.models.batching import Batcher, RunsModule, bisected
+from torchrace.models.batching import Batcher, RunsModule
 from torchrace.models.forms import UNKNOWN, Form, Forms
 from torchrace.models.layout import Layout
 from torchrace.models.modules import FlatModule, Holder
@@ -22,6 +23,8 @@ from torchrace.models.plain import PlainCall, Row, keys_of
 
 class BatchedFunction(Model):
     """`function(parameters) -> [count, n_d]`, given `[count, n_u]` or a dict of named tensors."""
+
+    takes_batches = True
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self.function = function
@@ -126,6 +129,8 @@ class ModuleModel(RunsModule):
 
 class ExternalModel(Model):
     """The user runs the model between `ask` and `tell`."""
+
+    runnable = False
 
     def run(self, parameters: Tensor, draws: Tensor) -> Tensor:
         raise InputError('model.kind is "external", so only `ask` and `tell` can calibrate it')

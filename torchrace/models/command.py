@@ -3,32 +3,36 @@
 import hashlib
 import tempfile
 import threading
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor, as_completed
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
+from torch import Tensor
 
 from torchrace import storage
-from torchrace.models.members import Jobs, MemberModel
-from torchrace.models.outcomes import Outcome
+from torchrace.models.members import MemberModel
+from torchrace.models.outcomes import Job, Outcome
 from torchrace.models.program import LOG, Program
+from torchrace.models.workers import side_by_side
 
 RECORD = "outcome.npz"
 
 
 class CommandModel(MemberModel):
     runner: Program
-    workspace: Path | None = None  # the run folder's `members`; else a temporary folder
 
-    def outcomes(self, jobs: Jobs) -> Iterator[tuple[int, Outcome]]:
+    def decks(self, parameters: Tensor) -> dict[str, bytes]:
+        self.runner.try_templates(parameters.numpy())
+        return {name: deck for name, (deck, _) in self.runner.decks(parameters.numpy(), 0).items()}
+
+    def outcomes(self, jobs: Sequence[Job]) -> Iterator[tuple[int, Outcome]]:
         if self.workspace:
             yield from self._outcomes_in(self.workspace, jobs)
             return
         with tempfile.TemporaryDirectory(prefix="torchrace-", ignore_cleanup_errors=True) as place:
             yield from self._outcomes_in(Path(place), jobs)
 
-    def _outcomes_in(self, workspace: Path, jobs: Jobs) -> Iterator[tuple[int, Outcome]]:
+    def _outcomes_in(self, workspace: Path, jobs: Sequence[Job]) -> Iterator[tuple[int, Outcome]]:
         # A resumed run asks for the same numbers again, so they name the batch's folder.
         content = b"".join(values.tobytes() + b"%d" % seed for values, seed in jobs)
         batch = workspace / hashlib.sha256(content).hexdigest()[:16]
@@ -47,20 +51,12 @@ class CommandModel(MemberModel):
                 yield index, _keep(folders[index], outcome)
             return
 
-        stop = threading.Event()
-
-        def run(index: int) -> tuple[int, Outcome]:
+        def run(index: int, stop: threading.Event) -> Outcome:
             outcome = self.runner.run_in(folders[index], *jobs[index], stop)
             interrupted = stop.is_set() and outcome.outputs is None
-            return index, outcome if interrupted else _keep(folders[index], outcome)
+            return outcome if interrupted else _keep(folders[index], outcome)
 
-        pool = ThreadPoolExecutor(self.workers)
-        try:
-            for future in as_completed([pool.submit(run, index) for index in waiting]):
-                yield future.result()
-        finally:
-            stop.set()
-            pool.shutdown(cancel_futures=True)
+        yield from side_by_side(run, waiting, self.workers)
 
 
 def last_batch_failed(workspace: Path) -> bool:

@@ -17,6 +17,11 @@ from torchrace.models.modules import Holder
 _TIME = ("t", "time", "_t")
 
 
+def timed(state: Tensor, time: float) -> Tensor:
+    """The inputs of `Calls.evaluation`."""
+    return torch.cat([state, state.new_tensor([time])])
+
+
 @dataclass(frozen=True)
 class Convention:
     time_at: int | None = None  # the place of the time among the arguments
@@ -90,10 +95,10 @@ class Calls:
             raise InputError("the observables are complex; give their real and imaginary parts")
         return torch.cat([part.flatten().to(state) for part in parts])
 
-    def evaluation(self, time: float, holder: Holder, state: Tensor) -> Tensor:
-        """`[n_z + k]`: the slope, then the observables."""
-        at = state.new_tensor(time)
-        return torch.cat([self.slope(holder, state, at), self.observed(holder, state, at)])
+    def evaluation(self, holder: Holder, inputs: Tensor) -> Tensor:
+        """A state and its time, `[n_z + 1]` -> the tendency and the observables, `[n_z + k]`."""
+        at = holder, inputs[:-1], inputs[-1]
+        return torch.cat([self.slope(*at), self.observed(*at)])
 
     def whole_run(self, schedule: Schedule, pairs: bool, holder: Holder, state: Tensor) -> Tensor:
         """The parts of `Moments`, end to end. The module keeps its state from call to call."""
@@ -119,7 +124,9 @@ class Calls:
         errors = []
         for calls in self.variants(holder):
             try:
-                calls.evaluation(time, holder, holder.like(torch.ones(math.prod(self.shape))))
+                calls.evaluation(
+                    holder, holder.like(timed(torch.ones(math.prod(self.shape)), time))
+                )
                 return
             except Exception as error:
                 errors.append(error)

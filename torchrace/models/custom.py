@@ -9,21 +9,21 @@ from operator import attrgetter
 import torch
 from torch import Tensor
 
-from torchrace.errors import InputError, log
+from torchrace.errors import InputError
 from torchrace.kernels import dispatch
 from torchrace.kernels.checking import after
 from torchrace.kernels.draws import KEY_WORDS
 from torchrace.kernels.schedule import Moments, Schedule
 from torchrace.kernels.system import System
+from torchrace.models.base import OdeModel, Statistics
 from torchrace.models.batching import Batcher, RunsModule
-from torchrace.models.conventions import Calls
-from torchrace.models.dynamics import OdeModel, Statistics
+from torchrace.models.conventions import Calls, timed
 from torchrace.models.forms import Forms
 from torchrace.models.modules import FlatModule, Holder, lock
 from torchrace.models.plain import PlainCall, Row
-from torchrace.models.reach import Snapshot
+from torchrace.models.probe import Probe
 from torchrace.models.readout import Times, arrangement
-from torchrace.models.rules import examined
+from torchrace.models.rules import probed
 
 LONG_RUN, VISITS = 5000, 1000  # steps, which plain torch takes seconds for; states along such a run
 WIDEST = 1024  # hidden values for each variable of the state, in the estimate of a run's memory
@@ -41,8 +41,6 @@ def own_start(name: str, size: int, holder: Holder, _: object = None) -> Tensor:
 class CustomDynamics(RunsModule, OdeModel):
     """The module's parameters are the unknowns."""
 
-    watched = True  # the first run in blocks is searched for side effects
-
     def __init__(
         self,
         module: FlatModule,
@@ -57,10 +55,15 @@ class CustomDynamics(RunsModule, OdeModel):
         self.times = timing if isinstance(timing, Times) else None
         schedule = timing.schedule if isinstance(timing, Times) else timing
         example, pairs = (state, schedule.start), statistics == "mean_covariance"
-        self.rules, plain, trial = examined(module, calls, example, state)
-        self.impurity = self.rules.impurity(plain, trial, state)
-        # Only then is it known that no branch draws random numbers.
-        self.in_blocks = not self.impurity and self.rules.vmaps(state)
+        row = Row.of(module.current_values().to(state), timed(*example))
+        self.rules, probe = probed(module, calls, row)
+        self.impurity = probe.impurity()
+        # The time is among the batched inputs, so a branch on it, which could hide a side effect
+        # or a draw from the probe, leaves the module to whole runs.
+        pair = Row(*(part.expand(2, -1) for part in row))
+        at_once = probe.way(pair, lambda _: 0)[0].at_once
+        self.in_blocks = bool(at_once and not at_once.in_place and not probe.first.changes)
+        self.in_blocks &= not self.impurity
         self.keyed = self.rules.draws or not self.in_blocks
         typical = torch.cat([module.current_values(), torch.zeros(KEY_WORDS * self.rules.draws)])
         observables = self.rules.observables if self.rules.calls.observer else None
@@ -77,35 +80,31 @@ class CustomDynamics(RunsModule, OdeModel):
         )
         backend = "auto" if compiled and not self.impurity else "eager"
         super().__init__(system, schedule, statistics, state.dtype, backend)
-        self.in_blocks &= not trial.changes
-        self.module, self.layout, self.unsaid = (
-            module,
-            module.layout,
-            compiled and bool(self.impurity),
-        )
+        self.module, self.layout = module, module.layout
+        if compiled and self.impurity:
+            dispatch.announce_fallback("this model", self.impurity)
         self.batcher = self._whole_runs(schedule, workers)
         self.start: Batcher | None = None  # of the initial state, where the module makes it
+        self.random_start = False
         self.order: Tensor | None = None
-        self.groups = self._groups(plain)
-        self.observed = k = len(trial.outputs) - self.size
+        self.groups = self._groups(probe)
+        self.observed = k = len(probe.expected) - self.size
         self.rows = len(self.times.shares) if self.times else 1 + (statistics == "mean_sd")
         self.outputs = self.rows * k + pairs * k * (k + 1) // 2
         self.scratch_bytes = (
             self.size * (400 + 4 * min(module.layout.size, WIDEST)) + 24 * self.outputs
         )
 
-    def _groups(self, plain: PlainCall) -> dict[str, tuple[int, ...]]:
+    def _groups(self, probe: Probe) -> dict[str, tuple[int, ...]]:
+        """The shapes of the observables, by name."""
         shapes = {}
 
-        def note(holder: Holder, state: Tensor) -> Tensor:
-            found = self.rules.calls.groups(holder, state, state.new_tensor(self.schedule.start))
+        def note(holder: Holder, inputs: Tensor) -> Tensor:
+            found = self.rules.calls.groups(holder, inputs[:-1], inputs[-1])
             shapes.update({name: tuple(part.shape) for name, part in found.items()})
-            return state
+            return inputs
 
-        state = self.rules.example[0]
-        replace(plain, action=note).run(
-            Row(self.module.current_values(), state, torch.ones(KEY_WORDS))
-        )
+        replace(probe.plain, action=note).run(probe.row)
         return shapes
 
     def _whole_runs(self, schedule: Schedule, workers: int) -> Batcher:
@@ -115,15 +114,14 @@ class CustomDynamics(RunsModule, OdeModel):
     def start_from(self, name: str) -> None:
         """The draws are then what is added to the module's own initial state."""
         plain = PlainCall(self.module, partial(own_start, name, self.size))
-        values = self.module.current_values().to(self.dtype)
-        _, trial = plain.placed(Row(values, values[:0], torch.ones(KEY_WORDS)))
+        _, first = plain.placed(Row.of(self.module.current_values().to(self.dtype)))
         self.start = Batcher(plain, "the initial state")
-        self.keyed |= bool(trial.generators)
-        self.start.random, self.start.width = bool(trial.generators), self.size
+        self.start.width, self.random_start = self.size, bool(first.generators)
+        self.keyed |= self.random_start
 
     @property
     def draws_itself(self) -> bool:
-        return self.rules.draws or self.batcher.random or bool(self.start and self.start.random)
+        return self.rules.draws or self.batcher.random or self.random_start
 
     @property
     def random(self) -> bool:  # type: ignore[override]
@@ -152,18 +150,13 @@ class CustomDynamics(RunsModule, OdeModel):
     def run_from(self, parameters: Tensor, draws: Tensor) -> tuple[Tensor, Tensor]:
         outputs, final_state = super().run_from(parameters, draws)
         outputs = self.times(outputs) if self.times else outputs
-        return outputs if self.order is None else outputs[
-            :, self.order.to(outputs.device)
-        ], final_state
+        if self.order is not None:
+            outputs = outputs[:, self.order.to(outputs.device)]
+        return outputs, final_state
 
     def integrate(self, parameters: Tensor, states: Tensor, keys: Tensor) -> Moments:
         given = torch.cat([parameters, keys], 1) if self.rules.draws else parameters
         found = None
-        if self.unsaid:
-            self.unsaid = False
-            log.warning(
-                "no fused kernel for this model (%s); using torch, which is slower", self.impurity
-            )
         if not self.impurity:
             self.rules.holder(states)
             found = dispatch.by_kernel(self.system, given, states, self.schedule, self.backend)
@@ -178,33 +171,24 @@ class CustomDynamics(RunsModule, OdeModel):
         return found
 
     def _in_blocks(self, parameters: Tensor, states: Tensor) -> Moments | None:
-        """None if a member raises an error, or the module turns out to keep a state after all."""
-        if dispatch.transformed(parameters, states):
-            return dispatch.by_torch(self.system, parameters, states, self.schedule, self.backend)
-        with lock:
-            before = Snapshot(self.rules.holder(states)) if self.watched else None
-            try:
-                found = dispatch.by_torch(
+        """None if a member raises an error; whole runs can tell which one it is."""
+        try:
+            with lock:
+                return dispatch.by_torch(
                     self.system, parameters, states, self.schedule, self.backend
                 )
-            except (InputError, torch.OutOfMemoryError):
-                raise
-            except Exception:
-                return None
-            self.watched = False  # a branch on the time is taken in every run or in none
-            self.in_blocks = not (before and before.changes())
-        return found if self.in_blocks else None
+        except (InputError, torch.OutOfMemoryError):
+            raise
+        except Exception:
+            return None
 
     def plain_run(self, values: Tensor, draws: Tensor) -> tuple[PlainCall, Row, float]:
         """A long run is made by the kernel, and the module is called at states along it."""
-        state, schedule = (
-            self.initial_states(values, draws)[:, : self.size].to(values),
-            self.schedule,
-        )
-        plain, row = self.batcher.plain, Row(values[0], state[0], values.new_ones(KEY_WORDS))
+        state = self.initial_states(values, draws)[:, : self.size].to(values)
+        plain, row, schedule = self.batcher.plain, Row.of(values[0], state[0]), self.schedule
         if schedule.steps <= LONG_RUN or schedule.path or not self.fused:
             return plain, row, schedule.spinup_steps / max(1, schedule.steps)
-        visits: list[tuple[float, Tensor]] = []
+        visits: list[Tensor] = []
         steps = torch.linspace(schedule.spinup_steps, schedule.steps, VISITS).long().tolist()
         for begin, end in pairwise([0, *steps]):
             if end > begin:
@@ -212,17 +196,18 @@ class CustomDynamics(RunsModule, OdeModel):
                 given = torch.cat([values, keys], 1) if self.rules.draws else values
                 leg = after(schedule, begin, end - begin)
                 state = dispatch.simulate(self.system, given, state, leg, self.backend).final_state
-                visits.append((schedule.start + end * schedule.dt, state[0]))
+                visits.append(timed(state[0], schedule.start + end * schedule.dt))
 
         def evaluations(holder: Holder, _: Tensor) -> Tensor:
             return torch.cat(
-                [self.rules.calls.evaluation(t, holder, holder.like(z)) for t, z in visits]
+                [self.rules.calls.evaluation(holder, holder.like(at)) for at in visits]
             )
 
         return replace(plain, action=evaluations), row, 0.0
 
-    def at_half_step(self) -> "CustomDynamics":
-        """The same path in twice as many steps."""
+    def at_half_step(self) -> "CustomDynamics | None":
+        if not self.times or self.system.discrete or self.draws_itself:
+            return None
         finer = copy.copy(self)
         finer.schedule = self.schedule.halved()
         finer.batcher = self._whole_runs(finer.schedule, 1)

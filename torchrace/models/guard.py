@@ -6,22 +6,18 @@ import subprocess
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import cache
-from multiprocessing import Pipe
-from multiprocessing.connection import Connection
 from typing import Any
 
 import psutil
 
 # The second `read` returns when the pipe closes, which the system sees to even after SIGKILL.
 _WATCH = "trap '' HUP INT TERM; read group && { read never; kill -s KILL -- -$group; }"
-_FOLLOW = "trap '' HUP INT TERM; read never; kill -s KILL 0"
 _QUIET: dict[str, Any] = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
 GRACE_SECONDS = 2.0
 
 
 @contextmanager
-def group_guard() -> Iterator[Callable[[int], object]]:
+def _group_guard() -> Iterator[Callable[[int], object]]:
     """Call it with a process group, which is then killed if this process ends inside the block."""
     with subprocess.Popen(
         ["/bin/sh", "-c", _WATCH], 0, stdin=subprocess.PIPE, start_new_session=True, **_QUIET
@@ -49,7 +45,7 @@ def guarded(arguments: list[str], **options: Any) -> Iterator[subprocess.Popen[b
                 process.kill()
         return
     with (
-        group_guard() as guard,
+        _group_guard() as guard,
         subprocess.Popen(arguments, start_new_session=True, **options) as process,
     ):
         try:
@@ -58,25 +54,6 @@ def guarded(arguments: list[str], **options: Any) -> Iterator[subprocess.Popen[b
         finally:
             with suppress(ProcessLookupError, PermissionError):
                 os.killpg(process.pid, signal.SIGKILL)
-
-
-@cache
-def lifeline() -> tuple[Connection, Connection]:
-    """The reading and writing ends of a pipe that stays open as long as this process lives."""
-    return Pipe(duplex=False)
-
-
-def follow(parent: Connection, purpose: str = "") -> None:
-    """Have this process and its children killed when it ends, or the parent's `lifeline` does.
-
-    `purpose` only tells one pool of workers from another.
-    """
-    if sys.platform == "win32":
-        return
-    os.setsid()
-    own, _ = os.pipe()  # never closed, so that a clean exit can finish first
-    for pipe in (parent.fileno(), own):
-        subprocess.run(["/bin/sh", "-c", f"exec 3<&0; ({_FOLLOW}) <&3 &"], stdin=pipe, **_QUIET)
 
 
 def was_told_to_end(status: int) -> bool:

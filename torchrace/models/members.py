@@ -1,32 +1,25 @@
 """Models that run one member at a time: in turn, on a pool, or on a cluster."""
 
 import os
+import threading
 import uuid
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import as_completed
-from typing import Any
+from collections.abc import Iterator, Sequence
 
-import loky
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from torchrace.errors import RunError, log
 from torchrace.models.base import Model
 from torchrace.models.forms import Forms
-from torchrace.models.guard import follow, lifeline
 from torchrace.models.layout import Layout
-from torchrace.models.outcomes import Outcome, Runner, run_packed
+from torchrace.models.outcomes import Job, Outcome, Runner
 from torchrace.models.parcels import pack
-
-Jobs = Sequence[tuple[NDArray[np.float64], int]]
-# Runs the jobs somewhere, and yields each one's index and outcome as it ends.
-Mapper = Callable[[Runner, Jobs], Iterator[tuple[int, Outcome]]]
+from torchrace.models.workers import Errand, run_apart, side_by_side
 
 
 class MemberModel(Model):
-    mapper: Mapper | None = None  # a cluster's, in place of the local workers
+    by_member = True
 
     def __init__(self, runner: Runner, workers: int) -> None:
         self.runner, self.workers, self.random = runner, workers, runner.random
@@ -38,37 +31,22 @@ class MemberModel(Model):
     def expect(self, forms: Forms) -> None:
         self.forms = self.runner.forms = forms
 
-    def outcomes(self, jobs: Jobs) -> Iterator[tuple[int, Outcome]]:
+    def outcomes(self, jobs: Sequence[Job]) -> Iterator[tuple[int, Outcome]]:
         if self.mapper:
             yield from self.mapper(self.runner, jobs)
-        elif self.workers == 1 and not self.runner.timeout:  # forking is safe in a worker only
+        elif self.workers == 1 and not self.runner.time_limit:
             yield from enumerate(self.runner(*job) for job in jobs)
         else:
             yield from self._pooled(jobs)
 
-    def _pooled(self, jobs: Jobs) -> Iterator[tuple[int, Outcome]]:
-        # Other arguments give new workers, which have today's folder, environment and imports.
-        arguments = lifeline()[0], f"{self._token} {os.getcwd()}"
-        threads = {"OMP_NUM_THREADS": str(max(1, loky.cpu_count() // self.workers))}
-        pool: Any = loky.get_reusable_executor(
-            self.workers,
-            initializer=follow,
-            initargs=arguments,
-            env={name: os.environ.get(name, value) for name, value in threads.items()},
-        )
+    def _pooled(self, jobs: Sequence[Job]) -> Iterator[tuple[int, Outcome]]:
+        errand = Errand(self._token, max(1, (os.cpu_count() or 1) // self.workers))
         parcel = pack(self.runner)
-        futures = {pool.submit(run_packed, parcel, *job): index for index, job in enumerate(jobs)}
-        try:
-            for future in as_completed(futures):
-                yield futures[future], future.result()
-        except loky.BrokenProcessPool:
-            raise RunError(
-                "a worker process died while running the model; a model that can crash its "
-                'process is safer as model.kind = "command"'
-            ) from None
-        finally:
-            if not all(future.done() for future in futures):
-                pool.shutdown(wait=False, kill_workers=True)
+
+        def run(index: int, stop: threading.Event) -> Outcome:
+            return run_apart(errand, parcel, jobs[index], stop.is_set)
+
+        return side_by_side(run, range(len(jobs)), self.workers)
 
     def run(self, parameters: Tensor, draws: Tensor) -> Tensor:
         jobs = list(zip(parameters.detach().cpu().numpy(), draws[:, 0].tolist(), strict=True))

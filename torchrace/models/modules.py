@@ -1,5 +1,6 @@
 """An `nn.Module` as a function of one flat vector: the parameters that are fitted."""
 
+import math
 import threading
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -166,6 +167,10 @@ class FlatModule:
                 if own is not None and names[id(own)] in holder.slots:
                     holder.slots[names[id(own)]].append((table, key, own))
         return holder
+
+    def blank(self, placement: Placement) -> Holder:
+        """A copy for `call`. Its own values are NaN, to show up code that bypasses those given."""
+        return self.copy(placement, torch.full((self.layout.size,), math.nan))
 
     def named(self, values: Tensor) -> dict[str, Tensor]:
         """`[..., n_u]` -> by name, each placed like the template's own."""

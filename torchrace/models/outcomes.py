@@ -1,19 +1,19 @@
 """One run of one member, as it happens on a worker. Importing this does not import torch."""
 
 import inspect
-import pickle
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from torchrace.errors import InputError, described
-from torchrace.models.apart import call_apart
 from torchrace.models.forms import UNKNOWN, Forms
 from torchrace.models.layout import Layout
+
+Job = tuple[NDArray[np.float64], int]
+"""One member's `[n_u]` physical parameters, and its seed."""
 
 
 class Outcome(NamedTuple):
@@ -27,7 +27,8 @@ class Runner(Protocol):
     forms: Forms
 
     @property
-    def timeout(self) -> float | None: ...
+    def time_limit(self) -> float | None:
+        """The seconds after which a worker that runs it is killed."""
 
     @property
     def random(self) -> bool:
@@ -37,17 +38,12 @@ class Runner(Protocol):
         """Run `[n_u]` physical parameters."""
 
 
-def run_packed(runner: bytes, parameters: NDArray[np.float64], seed: int) -> Outcome:
-    outcome: Outcome = pickle.loads(runner)(parameters, seed)
-    return outcome
-
-
 @dataclass
 class FunctionRunner:
     """`function(parameters) -> [n_d]`, given an `[n_u]` array or a dict of named values."""
 
     function: Callable[..., Any]
-    timeout: float | None = None
+    time_limit: float | None = None
     names: Layout | None = None
     forms: Forms = UNKNOWN
 
@@ -59,12 +55,6 @@ class FunctionRunner:
             return False
 
     def __call__(self, parameters: NDArray[np.float64], seed: int) -> Outcome:
-        if self.timeout is None:
-            return self._run(parameters, seed)
-        outcome = call_apart(partial(self._run, parameters, seed), self.timeout)
-        return Outcome(None, outcome) if isinstance(outcome, str) else outcome
-
-    def _run(self, parameters: NDArray[np.float64], seed: int) -> Outcome:
         values: Any = parameters.copy()  # the function may change its argument
         if self.names:
             values = self.names.given(values)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchrace.errors import InputError
-from torchrace.kernels.draws import WORDS, Draws
+from torchrace.kernels.draws import KEY_WORDS, WORDS, Draws
 from torchrace.models.forms import UNKNOWN, Forms
 from torchrace.models.layout import Layout
 from torchrace.models.modules import Action, FlatModule, Holder, Placement, lock
@@ -26,6 +26,11 @@ class Row(NamedTuple):
     inputs: Tensor  # [k], such as an initial state
     key: Tensor  # [2], see `Draws`
 
+    @classmethod
+    def of(cls, values: Tensor, inputs: Tensor | None = None) -> Self:
+        """One member with a fixed key, for a call that is no part of a batch."""
+        return cls(values, values[:0] if inputs is None else inputs, values.new_ones(KEY_WORDS))
+
     def at(self, members: int | slice) -> "Row":
         return Row(*(part[members] for part in self))
 
@@ -39,7 +44,7 @@ def seeds_of(keys: Tensor) -> Tensor:
     return keys[..., 0].long() * WORDS + keys[..., 1].long()
 
 
-class Trial(NamedTuple):
+class Watched(NamedTuple):
     """A call, and what else it did."""
 
     outputs: Tensor  # [m]
@@ -57,7 +62,7 @@ class PlainCall:
     placement: Placement = Placement()
     names: Layout | None = None
     forms: Forms = UNKNOWN
-    timeout, random = None, True
+    time_limit, random = None, True
 
     def run(
         self, row: Row, holder: Holder | None = None, keyed: bool = False
@@ -69,12 +74,12 @@ class PlainCall:
                 outputs = holder(self.action, holder.like(row.inputs).clone())
         return outputs.detach(), used
 
-    def tried(self, row: Row) -> Trial:
+    def watched(self, row: Row) -> Watched:
         before = Snapshot(holder := self.module.copy(self.placement, row.values))
         outputs, used = self.run(row, holder)
-        return Trial(outputs, holder, before.changes(), used)
+        return Watched(outputs, holder, before.changes(), used)
 
-    def placed(self, row: Row) -> tuple[Self, Trial]:
+    def placed(self, row: Row) -> tuple[Self, Watched]:
         """In the first placement that works. Otherwise the error is that of the module as it is."""
         errors: dict[Placement, Exception] = {}
         for placement in self.module.placements(row.values):
@@ -82,7 +87,7 @@ class PlainCall:
                 break
             call = replace(self, placement=placement)
             try:
-                return call, call.tried(row)
+                return call, call.watched(row)
             except (InputError, torch.OutOfMemoryError):
                 raise
             except Exception as error:

@@ -49,6 +49,7 @@ class Program:
     retries: int = 0
     names: Layout | None = None
     forms: Forms = UNKNOWN
+    time_limit = None  # It stops the program itself, after `timeout`.
 
     @cached_property
     def random(self) -> bool:

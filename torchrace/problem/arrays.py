@@ -11,7 +11,8 @@ from torch import Tensor
 
 from torchrace import trialwise
 from torchrace.methods.noise import NoiseGroups
-from torchrace.models.forms import Form, Forms
+from torchrace.models.base import InitialState
+from torchrace.models.forms import Forms
 from torchrace.models.layout import Layout
 from torchrace.problem.bounds import Bounds
 from torchrace.problem.covariance import Covariance
@@ -23,7 +24,7 @@ from torchrace.storage import Arrays
 
 
 def problem_arrays(problem: Problem) -> Arrays:
-    prior, model = problem.prior, problem.model
+    prior = problem.prior
     tensors = {"observations": problem.observations, "prior_mean": prior.mean}
     parts: dict[str, Any] = {
         "prior": prior.covariance,
@@ -32,7 +33,7 @@ def problem_arrays(problem: Problem) -> Arrays:
     }
     parts |= {"estimated": problem.noise_groups}
     optional = {"truth": problem.truth, "positions": problem.positions, "prior_start": prior.start}
-    for prefix, part in (parts | {"state": getattr(model, "initial_state", None)}).items():
+    for prefix, part in (parts | {"state": problem.initial_state}).items():
         optional |= (
             {f"{prefix}_{f.name}": getattr(part, f.name) for f in fields(part)} if part else {}
         )
@@ -43,10 +44,9 @@ def problem_arrays(problem: Problem) -> Arrays:
     arrays = {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
     if prior.networks:
         arrays["networks"] = np.array(json.dumps(list(prior.networks)))
-    forms = (
-        model.forms if model.forms.size else Forms({"": Form(tuple(problem.observations.shape))})
+    return (
+        arrays | problem.forms.to_arrays() | {"layout": np.array(json.dumps(prior.layout.shapes))}
     )
-    return arrays | forms.to_arrays() | {"layout": np.array(json.dumps(prior.layout.shapes))}
 
 
 class Place(NamedTuple):
@@ -81,6 +81,8 @@ class SavedProblem:
         self.noise, self.observations = self._covariance("noise"), saved["observations"]
         members = saved.get("estimated_members")
         self.noise_groups = None if members is None else NoiseGroups(members)
+        state = saved.get("state_mean")
+        self.initial_state = None if state is None else InitialState(state, saved["state_factor"])
         self.present = self.observations.isfinite().nonzero()[:, 0]
 
     def misfit(self, outputs: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchrace import seeds
 from torchrace.errors import InputError
-from torchrace.models.dynamics import OdeModel
+from torchrace.models.base import OdeModel
 
 NEARBY = 0.01  # a share of each variable, which keeps its sign
 

@@ -4,8 +4,6 @@ import torch
 from torch import Tensor
 
 from torchrace import seeds
-from torchrace.models.batched import ExternalModel
-from torchrace.models.members import MemberModel
 from torchrace.problem.problem import Problem
 from torchrace.storage import Arrays
 
@@ -26,9 +24,9 @@ def diagnose(problem: Problem, landscapes: bool, floor: bool) -> Arrays:
         found["true_profile"] = problem.true_profile
     if problem.truth is not None:
         found["truth"] = prior.to_physical(problem.truth)
-    if not isinstance(model, ExternalModel):
+    if model.runnable:
         if floor and problem.truth is not None:
-            runs = 10 if isinstance(model, MemberModel) else 500 if model.fused else 100
+            runs = 10 if model.by_member else 500 if model.fused else 100
             found["floor"] = problem.noise_floor(generator, runs)
         if landscapes:
             found |= _landscapes(problem, generator)

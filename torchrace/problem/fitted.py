@@ -7,7 +7,6 @@ from typing import Any
 from torch import Tensor, nn
 
 from torchrace.models.base import Model
-from torchrace.models.batched import BatchedFunction
 from torchrace.models.modules import WHOLE, submodule
 from torchrace.problem.prior import PriorMap
 
@@ -69,7 +68,7 @@ class Fitted:
 
     @property
     def takes_batches(self) -> bool:
-        return isinstance(self.model, BatchedFunction)
+        return bool(self.model and self.model.takes_batches)
 
     def argument(self, values: Tensor) -> Any:
         """What the model gets for `[n_u]` values, or if it `takes_batches`, for `[count, n_u]`."""

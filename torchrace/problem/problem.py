@@ -13,7 +13,8 @@ from torchrace import trialwise
 from torchrace.errors import InputError, log
 from torchrace.kernels.dispatch import full_float32
 from torchrace.methods.noise import NoiseGroups
-from torchrace.models.base import Model
+from torchrace.models.base import InitialState, Model
+from torchrace.models.forms import Form, Forms
 from torchrace.problem.covariance import Covariance
 from torchrace.problem.prior import PriorMap
 
@@ -67,6 +68,20 @@ class Problem:
     def device(self) -> torch.device:
         """That of its tensors."""
         return self.observations.device
+
+    @property
+    def forms(self) -> Forms:
+        """How the observations are arranged. Generated ones are a plain vector."""
+        return (
+            self.model.forms
+            if self.model.forms.size
+            else Forms({"": Form((len(self.observations),))})
+        )
+
+    @property
+    def initial_state(self) -> InitialState | None:
+        """Where runs of dynamics start."""
+        return self.model.dynamics.initial_state if self.model.dynamics else None
 
     @cached_property
     def true_profile(self) -> Tensor | None:

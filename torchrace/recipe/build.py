@@ -9,9 +9,7 @@ from torch import Tensor
 from torchrace import limits
 from torchrace.errors import InputError
 from torchrace.methods.noise import NoiseGroups
-from torchrace.models.command import CommandModel
-from torchrace.models.dynamics import InitialState, LorenzModel, OdeModel
-from torchrace.models.parameterizations import Grid, ModuleForcing
+from torchrace.models.base import InitialState
 from torchrace.problem.problem import Problem
 from torchrace.recipe import build_data, build_prior
 from torchrace.recipe.build_data import DataSet
@@ -51,12 +49,10 @@ class Draft:
                 )
         self.observed = observed(inputs, self.model.outputs)
         self.data = build_data.given_data(inputs, self.model, self.observed)
-        if self.prior and isinstance(self.model, CommandModel):
+        if self.prior:
             with inputs.about("model.templates"):
-                self.model.runner.try_templates(self.prior.to_physical(self.prior.mean).numpy())
-        if isinstance(self.model, OdeModel) and (
-            self.data.noise is None or self.data.state_mean is None
-        ):
+                self.model.decks(self.prior.to_physical(self.prior.mean))
+        if self.model.dynamics and (self.data.noise is None or self.data.state_mean is None):
             with inputs.about("data.windows"):
                 limits.require_memory(recipe.data.windows * self.model.scratch_bytes, "the set-up")
         check_networks(inputs)
@@ -79,8 +75,7 @@ class Draft:
 
     def _on_weights(self, progress: Progress) -> Problem:
         inputs, model, truth, prior = self.inputs, self.model, self.truth, self.prior
-        forcing = model.parameterization if isinstance(model, LorenzModel) else None
-        if isinstance(forcing, ModuleForcing):
+        if forcing := model.forcing:
             if truth is not None and self.truth_is_fitted:
                 target = (truth[None] - forcing.offset) / forcing.scale
                 truth = build_prior.fitted_weights(inputs, forcing, "truth", target, 0, progress)[0]
@@ -121,13 +116,11 @@ class Draft:
                     raise InputError("this makes time averages, not paths; give the observations")
             made = build_data.complete_dynamics(inputs, self.data_model, key, own, given, progress)
             data = replace(data, observations=made.observations, noise=made.noise)
-        if isinstance(model, OdeModel):
-            if not model.schedule.path:
-                data = build_data.complete_dynamics(
-                    inputs, model, "model", reference, data, progress
-                )
+        if ode := model.dynamics:
+            if not ode.schedule.path:
+                data = build_data.complete_dynamics(inputs, ode, "model", reference, data, progress)
             assert data.state_mean is not None and data.state_factor is not None
-            model.initial_state = InitialState(data.state_mean, data.state_factor)
+            ode.initial_state = InitialState(data.state_mean, data.state_factor)
         if data.observations is None or data.noise is None:
             data = build_data.complete_static(inputs, model, reference, data)
         return data
@@ -156,8 +149,12 @@ class Draft:
             shape = (self.layout.size, data.shape[1])
             places = torch.cat([data, inputs.array("positions.unknowns", table.unknowns, shape)])
             period = table.period
-        elif isinstance(model, LorenzModel) and isinstance(model.parameterization, Grid):
-            places, period = torch.arange(model.size).double().repeat(3)[:, None], model.size
+        elif inputs.recipe.parameterization.kind == "grid":
+            # Each site has a mean, a standard deviation and a forcing.
+            places, period = (
+                torch.arange(self.layout.size).double().repeat(3)[:, None],
+                self.layout.size,
+            )
         else:
             return None
         if period is None:

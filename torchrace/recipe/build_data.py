@@ -9,8 +9,7 @@ from torch import Tensor
 
 from torchrace import limits, seeds, tables
 from torchrace.errors import InputError, log, suggest
-from torchrace.models.base import Model
-from torchrace.models.dynamics import InitialState, OdeModel
+from torchrace.models.base import InitialState, Model, OdeModel
 from torchrace.models.forms import Form
 from torchrace.models.layout import Layout
 from torchrace.problem import attractor, cache, fitting
@@ -56,8 +55,8 @@ def given_data(inputs: Inputs, model: Model, given: Observed | None) -> DataSet:
                 )
     if model.outputs and not given:
         data.noise = _noise_of_all(inputs, model.outputs)
-    if isinstance(model, OdeModel):
-        data.state_mean, data.state_factor = _given_state(inputs, model)
+    if model.dynamics:
+        data.state_mean, data.state_factor = _given_state(inputs, model.dynamics)
     return data
 
 
@@ -106,9 +105,11 @@ def given_truth(inputs: Inputs, layout: Layout, model: Model) -> tuple[Tensor | 
         with inputs.about("data.truth"):
             sine = tables.Sine(**truth)
             kind = inputs.recipe.parameterization.kind
-            if not isinstance(model, OdeModel) or kind == "constants":
+            if not model.dynamics or kind == "constants":
                 raise InputError("a sine needs parameterization.kind 'grid' or 'module'")
-        return sine.mean + sine.amplitude * fitting.sine(model.size, sine.waves), kind == "module"
+        return sine.mean + sine.amplitude * fitting.sine(
+            model.dynamics.size, sine.waves
+        ), kind == "module"
     with inputs.about("data.truth"):
         for name in truth.keys() - layout.shapes.keys():
             raise InputError(f"there is no unknown {name!r}; {suggest(name, layout.shapes)}")

@@ -18,7 +18,6 @@ from torchrace.methods.lm import Lm
 from torchrace.methods.noise import NoiseGroups
 from torchrace.methods.user import UserMethod
 from torchrace.models.base import Model
-from torchrace.models.batched import ExternalModel
 from torchrace.racing.policy import RacePolicy
 from torchrace.recipe.inputs import Inputs
 
@@ -146,7 +145,7 @@ class Planner:
         if method := table.built_in():
             if isinstance(method, Auto):
                 method.settles = False
-                method.cloud_first = self.model.random and not isinstance(self.model, ExternalModel)
+                method.cloud_first = self.model.random and self.model.runnable
             return method
         factory = self.inputs.code(f"{key}.name", table.name)
         with self.inputs.about(key), users_fault("building the method"):

@@ -1,7 +1,6 @@
 """`[model]` and `[parameterization]` -> a `Model`."""
 
 import math
-import os
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -12,14 +11,14 @@ from torch import Tensor, nn
 from torchrace import limits, tables
 from torchrace.errors import InputError, log, suggest, users_fault
 from torchrace.kernels.schedule import Schedule
-from torchrace.models.base import Model
+from torchrace.models.base import InitialState, Model
 from torchrace.models.batched import BatchedFunction, ExternalModel, ModuleModel, called
 from torchrace.models.command import CommandModel
 from torchrace.models.conventions import Calls
 from torchrace.models.custom import CustomDynamics
-from torchrace.models.dynamics import LorenzModel, NeuralLorenz
-from torchrace.models.forms import UNKNOWN
+from torchrace.models.forms import UNKNOWN, Forms
 from torchrace.models.layout import Layout
+from torchrace.models.lorenz import LorenzModel, NeuralLorenz
 from torchrace.models.members import MemberModel
 from torchrace.models.outcomes import FunctionRunner
 from torchrace.models.parameterizations import (
@@ -50,6 +49,16 @@ def build_model(inputs: Inputs) -> Model:
                     "a Lorenz system has a network only with parameterization.kind 'module'"
                 )
         model.networks = handed_networks(inputs)
+    return model
+
+
+def rebuilt_model(inputs: Inputs, forms: Forms, state: InitialState | None) -> Model:
+    """The model of a problem whose set-up is done. It has yet to hear the prior's names."""
+    model = build_model(inputs)
+    model.outputs = forms.size
+    model.expect(forms)
+    if model.dynamics and state:
+        model.dynamics.initial_state = state
     return model
 
 
@@ -89,9 +98,6 @@ def _of_kind(inputs: Inputs) -> Model:
             return model
         case tables.Function():
             function = partial(inputs.code("model.function", table.function), **table.arguments)
-            with inputs.about("model.timeout"):
-                if table.timeout and not hasattr(os, "fork"):
-                    raise InputError('this system cannot stop a function; use kind = "command"')
             return MemberModel(FunctionRunner(function, table.timeout), table.workers)
         case tables.Command():
             return CommandModel(build_program(inputs, table), table.workers)

@@ -9,8 +9,6 @@ from torch import Tensor, nn
 from torchrace import seeds, tables
 from torchrace.errors import InputError, counted, log, users_fault
 from torchrace.models.base import Model
-from torchrace.models.batching import RunsModule
-from torchrace.models.dynamics import NeuralLorenz, OdeModel
 from torchrace.models.layout import Layout
 from torchrace.models.modules import submodule
 from torchrace.models.recording import recorded
@@ -21,7 +19,7 @@ from torchrace.problem.networks.prior import Designed, designed, placed
 from torchrace.problem.networks.typical import Calls, Typical, evenly, thinned
 from torchrace.problem.prior import PriorMap
 from torchrace.problem.problem import Problem
-from torchrace.recipe.build_model import build_model, named_for
+from torchrace.recipe.build_model import named_for, rebuilt_model
 from torchrace.recipe.build_prior import Progress
 from torchrace.recipe.build_unknowns import given_inputs
 from torchrace.recipe.inputs import Inputs
@@ -67,15 +65,11 @@ def with_networks(inputs: Inputs, whole: Problem, progress: Progress) -> Problem
             *(name, counted(len(design.root), "direction"), 100 * design.share),
             "; its hidden layers were retrained to span them" * design.retrained,
         )
-    runs = int(bool(calls) and not isinstance(whole.model, NeuralLorenz))
+    runs = int(bool(calls) and not whole.model.forcing)
     inputs.kept["runs"] = torch.tensor(runs)
     if whole.true_profile is not None:
         inputs.kept["true_profile"] = whole.true_profile
-    model = build_model(inputs)
-    model.outputs = len(whole.observations)
-    model.expect(whole.model.forms)
-    if isinstance(model, OdeModel) and isinstance(whole.model, OdeModel):
-        model.initial_state = whole.model.initial_state
+    model = rebuilt_model(inputs, whole.forms, whole.initial_state)
     prior = _joined(prior, model, designs)
     model.name_parameters(named_for(model, prior.layout))
     return replace(whole, model=model, prior=prior, truth=None, positions=None, set_up_runs=runs)
@@ -88,7 +82,7 @@ def _output_sd(inputs: Inputs, key: str, table: tables.Network) -> Tensor:
 
 
 def _recorded(inputs: Inputs, whole: Problem, centre: Tensor, names: list[str]) -> dict[str, Calls]:
-    if not names or not isinstance(model := whole.model, RunsModule):
+    if not names or not (model := whole.model).module:
         return {}
     draws = model.draw(1, seeds.generator("recording"), centre.device)
     with inputs.about("prior.networks"), users_fault("the run that records the inputs"):

@@ -5,10 +5,9 @@ from typing import Any
 import tomli_w
 
 from torchrace.datafiles import Labelled
-from torchrace.models.dynamics import InitialState, OdeModel
 from torchrace.problem.arrays import SavedProblem
 from torchrace.problem.problem import Problem
-from torchrace.recipe.build_model import build_model, named_for
+from torchrace.recipe.build_model import named_for, rebuilt_model
 from torchrace.recipe.inputs import LIVE, Inputs
 from torchrace.storage import Arrays
 from torchrace.tables.base import Table
@@ -66,15 +65,9 @@ def restore_problem(inputs: Inputs, arrays: Arrays) -> Problem:
     saved = SavedProblem(arrays)
     prior, observations = saved.prior, saved.tensors["observations"]
     inputs.kept = saved.kept
-    recipe, model = inputs.recipe, build_model(inputs)
-    model.outputs = len(observations)
-    model.expect(saved.forms)
+    recipe, model = inputs.recipe, rebuilt_model(inputs, saved.forms, saved.initial_state)
     if recipe.prior.named:
         model.name_parameters(named_for(model, prior.layout))
-    if isinstance(model, OdeModel):
-        model.initial_state = InitialState(
-            saved.tensors["state_mean"], saved.tensors["state_factor"]
-        )
     known = saved.tensors.get("truth"), saved.tensors.get("positions"), recipe.race.run_bytes
     return Problem(
         model,

@@ -5,7 +5,6 @@ from torch import Tensor, nn
 
 from torchrace import seeds
 from torchrace.models.copies import Copier
-from torchrace.models.dynamics import NeuralLorenz
 from torchrace.models.modules import WHOLE
 from torchrace.models.seeding import seeded
 from torchrace.problem.networks.heads import LAYERS
@@ -35,7 +34,7 @@ def prior_advice(problem: Problem, recipe: Recipe) -> str:
 
     parts = (
         [(WHOLE, model.module.template)]
-        if isinstance(model, NeuralLorenz)
+        if model.forcing
         else model.module.template.named_children()
     )
     name, network = max(parts, key=lambda pair: weights(pair[1]), default=("", nn.Module()))

@@ -7,9 +7,6 @@ from torchrace import seeds
 from torchrace.calibration.summary import SHOWN_ROWS, TextTable
 from torchrace.datafiles import encoding
 from torchrace.errors import RunError, counted
-from torchrace.models.batched import ExternalModel
-from torchrace.models.command import CommandModel
-from torchrace.models.dynamics import OdeModel
 from torchrace.problem.arrays import SavedProblem, problem_arrays
 from torchrace.recipe.build import Draft
 from torchrace.recipe.loading import LoadedRecipe
@@ -27,7 +24,7 @@ def describe(source: LoadedRecipe) -> str:
     gaps = f", {missing} of them missing" if missing else ""
     unknowns = counted(draft.unknowns, "network" if recipe.prior.networks else "unknown")
     lines = [f"{source.name} is valid: {unknowns}, {data}{gaps}"]
-    external = isinstance(draft.model, ExternalModel)
+    external = not draft.model.runnable
     racing = bool(recipe.methods) and not external and not draft.noise_groups
     if racing:
         plan = draft_plan(draft, "race")
@@ -53,14 +50,13 @@ def trial_run(source: LoadedRecipe) -> Iterator[str]:
     shown = [f"{pairs[i][0]} = {pairs[i][1]:.6g}" for i in prior.own[:SHOWN_ROWS]]
     shown += [f"the starting {name}" for name in prior.networks]
     yield f"\nOne run at {', '.join(shown)}"
-    if isinstance(model, CommandModel):
-        for name, (deck, _) in model.runner.decks(values.numpy(), 0).items():
-            lines = encoding.decode(deck, legacy=True).splitlines()
-            more = [f"... and {len(lines) - DECK_LINES:,} more lines"] * (len(lines) > DECK_LINES)
-            yield "\n".join([f"\n{name}:", *(f"  {line}" for line in lines[:DECK_LINES]), *more])
+    for name, deck in model.decks(values).items():
+        lines = encoding.decode(deck, legacy=True).splitlines()
+        more = [f"... and {len(lines) - DECK_LINES:,} more lines"] * (len(lines) > DECK_LINES)
+        yield "\n".join([f"\n{name}:", *(f"  {line}" for line in lines[:DECK_LINES]), *more])
     draws = model.draw(1, seeds.generator("check"), problem.device)
     began = time.monotonic()
-    outputs = problem.run(centre[None], draws if isinstance(model, OdeModel) else 0 * draws)[0]
+    outputs = problem.run(centre[None], draws if model.dynamics else 0 * draws)[0]
     if not outputs.isfinite().any():
         raise RunError(f"the run failed. {model.first_error or 'Its outputs are not finite.'}")
     title = (

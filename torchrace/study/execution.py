@@ -17,7 +17,6 @@ from torchrace.engine.folder import RunFolder
 from torchrace.engine.heat import HeatId
 from torchrace.engine.plan import Plan
 from torchrace.errors import log
-from torchrace.models.custom import CustomDynamics
 from torchrace.report.network_figures import LEARNED
 from torchrace.report.opening import Run, open_run
 from torchrace.report.progress import Watch
@@ -77,14 +76,12 @@ def conclude(study: Study) -> Run:
 
 def _halve_the_step(study: Study, run: SavedCalibration) -> None:
     """Of a tendency's path, at the estimate. These two runs are not charged."""
-    problem, model = study.problem, study.problem.model
-    if not isinstance(model, CustomDynamics) or not model.times or model.system.discrete:
-        return
-    if model.draws_itself or not run.rmse[run.best].isfinite():
+    problem, model = study.problem, study.problem.model.dynamics
+    if not model or not (finer := model.at_half_step()) or not run.rmse[run.best].isfinite():
         return
     values = run.heat.record.physical[run.best, None].to(model.dtype)
     draws = model.starting(model.initial_state.mean[None], seeds.generator("half step"))
-    coarse, fine = (own.run(values, draws)[0].double() for own in (model, model.at_half_step()))
+    coarse, fine = (own.run(values, draws)[0].double() for own in (model, finer))
     gaps = (fine - coarse).where(coarse.isfinite(), 0)[problem.present]
     change = (run.weights * problem.noise.whiten(gaps)).numpy()
     study.folder.write(HALF_STEP, {"change": change, "dt": np.array(model.schedule.dt)})

@@ -16,8 +16,7 @@ from torchrace.kernels.checking import after
 from torchrace.kernels.cuda.generator import source as triton_source
 from torchrace.kernels.graph.nodes import Unsupported
 from torchrace.kernels.schedule import Schedule
-from torchrace.models.custom import CustomDynamics
-from torchrace.models.dynamics import OdeModel
+from torchrace.models.base import OdeModel
 from torchrace.recipe import loading
 from torchrace.recipe.build_model import build_model
 from torchrace.recipe.inputs import Inputs
@@ -38,13 +37,13 @@ class Speed(NamedTuple):
 def ode_model(recipe: str) -> OdeModel:
     inputs = Inputs(loading.load(recipe))
     model = build_model(inputs)
-    if not isinstance(model, OdeModel):
+    if not model.dynamics:
         with inputs.about("model.kind"):
             raise InputError(
                 f"a {inputs.recipe.model.kind!r} model runs as you wrote it; only dynamics and "
                 "the Lorenz systems have back ends"
             )
-    return model
+    return model.dynamics
 
 
 def workload(model: OdeModel, batch: int, like: Tensor) -> tuple[Tensor, Tensor]:
@@ -111,7 +110,7 @@ def survey(
             for speed in _both_precisions(problem, model, backend, device, seconds)
         )
     model = ode_model(recipe)
-    if isinstance(model, CustomDynamics) and model.impurity:
+    if model.impurity:
         log.info("It runs as plain torch, with no back end to compare: %s", model.impurity)
         return iter(())
     like = torch.zeros(0, dtype=model.dtype, device=device)

@@ -18,9 +18,7 @@ from torchrace.errors import InputError, counted, log
 from torchrace.methods.auto import Auto
 from torchrace.methods.base import Task
 from torchrace.migration import open_folder
-from torchrace.models.batched import ExternalModel
-from torchrace.models.command import CommandModel, last_batch_failed
-from torchrace.models.dynamics import LorenzModel
+from torchrace.models.command import last_batch_failed
 from torchrace.problem.arrays import problem_arrays
 from torchrace.problem.diagnostics import diagnose
 from torchrace.problem.fitted import Fitted
@@ -48,7 +46,7 @@ class Study:
     def __post_init__(self) -> None:
         if size := self.plan.policy.batch_size:  # also for `lm`, which runs the model itself
             self.problem = replace(self.problem, most_at_once=size)
-        if isinstance(self.problem.model, CommandModel) and self.folder.on_disk:
+        if self.folder.on_disk:
             self.problem.model.workspace = self.folder.path.absolute() / "members"
 
     @property
@@ -58,7 +56,7 @@ class Study:
 
 def draft_plan(draft: Draft, kind: Kind) -> Plan:
     """The plan as far as the recipe alone fixes it: enough to refuse a bad one before any work."""
-    if isinstance(draft.model, ExternalModel) and kind != "campaign":
+    if not draft.model.runnable and kind != "campaign":
         with draft.inputs.about("model.kind"):
             raise InputError('torchrace cannot run an "external" model; use `torchrace ask`')
     for name, table in (draft.inputs.recipe.prior.networks or {}).items():
@@ -106,7 +104,7 @@ def _fill(study: Study, inputs: Inputs, manifest: dict[str, Any]) -> None:
         require_unused(folder.path)
     landscapes = recipe.report.landscapes
     if landscapes is None:
-        cheap = isinstance(problem.model, LorenzModel) and problem.model.fused
+        cheap = problem.model.built_in and problem.model.fused
         landscapes = cheap and recipe.report.figures and kind == "race"
     diagnostics = diagnose(problem, landscapes, floor=kind != "campaign")
     advice = prior_advice(problem, recipe)
