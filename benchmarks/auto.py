@@ -8,7 +8,7 @@ from torchrace import load_problem, seeds
 from torchrace.engine.heat import HeatId
 from torchrace.engine.plan import Entry, Plan
 from torchrace.engine.record import Status
-from torchrace.engine.rounds import advance
+from torchrace.engine.slices import advance
 from torchrace.kernels.cpu import machine
 from torchrace.methods import algebra
 from torchrace.methods.auto import Auto, cloud

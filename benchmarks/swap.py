@@ -13,7 +13,7 @@ from torchrace import load_problem
 from torchrace.engine.heat import HeatId
 from torchrace.engine.plan import Entry, Plan
 from torchrace.engine.record import Status
-from torchrace.engine.rounds import advance
+from torchrace.engine.slices import advance
 from torchrace.kernels.cpu import machine
 from torchrace.methods.etki import Etki
 from torchrace.methods.teki import Teki
@@ -23,7 +23,15 @@ from torchrace.racing.policy import RacePolicy
 SEED, TRIALS, MEMBERS = 2026, 100, 200
 RULES = RacePolicy(targets=(1.0, 1.1, 1.2), max_iterations=120, on_failure="stop")
 METHODS = {"teki": Teki, "etki": Etki}
-FIELDS = {"none": [], "prior": ["prior"], "data": ["observations", "truth"], "noise": ["noise"]}
+
+
+def swapped(problem: Problem, other: Problem, part: str) -> Problem:
+    if part == "data":
+        errors = replace(problem.errors, observations=other.observations)
+        return replace(problem, errors=errors, truth=other.truth)
+    if part == "noise":
+        return replace(problem, errors=replace(problem.errors, noise=other.errors.noise))
+    return replace(problem, prior=other.prior) if part == "prior" else problem
 
 
 def describe(problem: Problem, name: str) -> str:
@@ -41,5 +49,7 @@ def describe(problem: Problem, name: str) -> str:
 if __name__ == "__main__":
     ours, other = load_problem("nn_uninformative"), load_problem(sys.argv[1])
     for swap in sys.argv[3:]:
-        taken = {name: getattr(other, name) for part in swap.split("+") for name in FIELDS[part]}
-        print(f"{swap}: {describe(replace(ours, **taken), sys.argv[2])}", flush=True)
+        problem = ours
+        for part in swap.split("+"):
+            problem = swapped(problem, other, part)
+        print(f"{swap}: {describe(problem, sys.argv[2])}", flush=True)

@@ -13,6 +13,7 @@ from torch import nn
 import torchrace
 from torchrace import seeds
 from torchrace.engine.loop import Loop
+from torchrace.engine.slices import iterate
 from torchrace.methods.catalogue import METHODS
 from torchrace.recipe.opening import drafted
 from torchrace.study.study import draft_plan
@@ -215,7 +216,7 @@ def test_an_iterations_transfers_are_few_and_do_not_grow(method, most):
         loop, counts = Loop(problem, plan, plan.policy.heats(plan, problem)[0]), []
         for _ in range(3):
             counts.append(StandIn.transfers)
-            loop.iterate()
+            iterate(loop)
         return StandIn.transfers - counts[-1]
 
     with stand_in():

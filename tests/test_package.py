@@ -2,7 +2,7 @@ import ast
 import graphlib
 
 import pytest
-from helpers import ROOT
+from helpers import ROOT, write
 
 # A layer may import only those before it.
 LAYERS = [
@@ -10,6 +10,7 @@ LAYERS = [
     "kernels",
     "models",
     "methods",
+    "noise",
     "problem",
     "engine",
     "racing",
@@ -22,11 +23,17 @@ LAYERS = [
 ]
 
 
-def imported_layers(layer):
-    for path in (ROOT / "torchrace" / layer).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("torchrace."):
-                yield node.module.split(".")[1]
+def imported_layers(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            names = ((prefix + alias.name).split(".") for alias in node.names)
+            yield from (parts[1] for parts in names if parts[0] == "torchrace" and parts[1:])
+
+
+def test_every_form_of_import_is_seen():
+    code = "from torchrace import tables\nimport torchrace.api\nfrom torchrace.study.x import y"
+    assert list(imported_layers(write("module.py", code))) == ["tables", "api", "study"]
 
 
 @pytest.mark.parametrize("layer", LAYERS)
@@ -37,7 +44,11 @@ def test_imports_run_one_way(layer):
         "report": {"recipe", "tables"},
         "calibration": {"racing"},
     }
-    assert not set(imported_layers(layer)) & (later | unseen.get(layer, set()))
+    package = ROOT / "torchrace"
+    paths = [*package.glob(f"{layer}.py"), *package.glob(f"{layer}/**/*.py")]
+    imported = {name for path in paths for name in imported_layers(path)}
+    assert imported
+    assert not imported & (later | unseen.get(layer, set()))
 
 
 def test_no_modules_import_each_other_in_a_circle_or_the_packages_root():

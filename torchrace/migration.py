@@ -15,19 +15,30 @@ import torch
 from torch import Tensor
 
 from torchrace import trialwise
+from torchrace.calibration.posterior.method import Stage
 from torchrace.calibration.posterior.stage import POSTERIOR_HEAT
 from torchrace.engine.folder import FORMAT, REPLAY_START, RunFolder, heat_file, slug
 from torchrace.engine.heat import HeatId
 from torchrace.methods.auto import Auto
 from torchrace.methods.auto.phases import AutoState, Phase
+from torchrace.methods.auto.pooled import Pooled
+from torchrace.methods.auto.stencil import Stencil
+from torchrace.methods.auto.survey import Survey
+from torchrace.methods.noise import NoiseGroups
 from torchrace.models.forms import Form, Forms
 from torchrace.problem.arrays import SavedProblem
 from torchrace.storage import Arrays
 
-# Parts of the keys of `auto`'s state and the error bars', in format 2 and now
+# Parts of the keys of `auto`'s state and the error bars', in format 2 and in format 3.
 _RENAMED = {"search": "phase", "patchy": "imputed", "fresh": "multistart", "trail": "history"}
 _RENAMED |= {"drift": "slope_error", "travel": "distance", "straight": "linear"}
 _RENAMED |= {"stiffening": "second_order", "blur": "slope_covariance"}
+# The same in format 3, and now.
+_RENAMED_SINCE_3 = {"slopes": "model", "slopes_at": "jacobian_at", "slope_error": "jacobian_error"}
+_RENAMED_SINCE_3 |= {"reach": "largest_width", "radius": "trust_radius"}
+_OLD_CLOUDS = (
+    1  # This was the error bars' stage for a noisy model, which is now part of the survey.
+)
 _AUTO_LIMITS = {"patience": 10, "max_iterations": 100}  # the defaults of format 1
 _AT_CENTRE = 1e-4  # of a cloud's width
 
@@ -38,28 +49,84 @@ def open_folder(path: Path) -> RunFolder:
         return folder
     manifest, files = dict(folder.manifest), {"problem.npz": folder.arrays("problem.npz")}
     heats = {i: folder.read(heat_file(i)) for i in (*folder.heat_ids(), POSTERIOR_HEAT)}
+    search = folder.heat_ids()[0]
+    heats[search] = heats[search] or folder.read(REPLAY_START)
     found = {identity: arrays for identity, arrays in heats.items() if arrays}
-    if version == 1 or "format_1_iterations" in manifest:  # format 2 left such files as they were
-        _from_1(manifest, files["problem.npz"], found, path / "recipe.toml")
-    _from_2(manifest, found)
-    if manifest["kind"] == "campaign" and (search := heats[folder.heat_ids()[0]]):
-        files[REPLAY_START] = search  # today's methods would not ask for its earlier batches
+    problem = files["problem.npz"]
+    for name in {"sd", "root", "inverse_root"} & trialwise.under(problem, "noise_").keys():
+        problem[f"noise.0.covariance.{name}"] = problem.pop(f"noise_{name}")
+    if version == 1 or "format_1_iterations" in manifest:  # Format 2 left such files as they were.
+        _from_1(manifest, problem, found, path / "recipe.toml")
+    if version <= 2:
+        _from_2(manifest, found)
+    _from_3(manifest, found, SavedProblem(problem).errors.groups)
+    if manifest["kind"] == "campaign" and search in found:
+        files[REPLAY_START] = found[
+            search
+        ]  # Today's methods would not ask for its earlier batches.
     folder.stage(manifest, files | {heat_file(i): arrays for i, arrays in found.items()})
     return folder
 
 
-def _from_2(manifest: dict[str, Any], heats: dict[HeatId, Arrays]) -> None:
+def _renamed(
+    manifest: dict[str, Any], heats: dict[HeatId, Arrays], names: dict[str, str]
+) -> list[Arrays]:
+    """The heats of `auto` and of the error bars, with new `names` in the keys of their states."""
     automatic = {m["label"] for m in manifest["methods"] if m["name"] == "auto"}
+    own = [a for i, a in heats.items() if i.label in automatic or i == POSTERIOR_HEAT]
+    for arrays in own:
+        for key in [key for key in arrays if key.startswith(("state.", "parked."))]:
+            arrays[re.sub(r"\w+", lambda word: names.get(word[0], word[0]), key)] = arrays.pop(key)
+    return own
+
+
+def _from_3(
+    manifest: dict[str, Any], heats: dict[HeatId, Arrays], groups: NoiseGroups | None
+) -> None:
+    """It had no table of runs, and its error bars took their own differences and clouds."""
+    _renamed(manifest, heats, _RENAMED_SINCE_3)
+    earlier = 0
+    for arrays in heats.values() if manifest["kind"] != "race" else ():
+        arrays["record.earlier_rounds"] = np.array(earlier)
+        if "record.batches" in arrays:  # A campaign counted only these.
+            arrays["record.rounds"] = np.array(arrays["record.batches"] - earlier)
+        earlier = int(arrays.get("record.rounds", 0))
+    arrays = heats.get(POSTERIOR_HEAT, {})
+    for model in ("state.model.", "parked.model."):
+        if (noise := arrays.pop(f"{model}slope_covariance", None)) is not None:
+            arrays[f"{model}jacobian_noise"] = noise * arrays[f"{model}misfit"].shape[-1]
+    state = {
+        k: torch.from_numpy(v[0, ...])
+        for k, v in trialwise.under(arrays, "state.").items()
+        if len(v)
+    }
+    if state and state["stage"] <= _OLD_CLOUDS and "survey.phase" not in state:
+        survey = trialwise.flatten(_survey(state, groups), "state.survey.")
+        arrays |= {key: value[None].numpy() for key, value in survey.items()}
+        arrays["state.stage"] = np.array([Stage.SURVEY])
+
+
+def _survey(state: trialwise.Flat, groups: NoiseGroups | None) -> AutoState:
+    """One that asks for the runs that the unfinished error bars were waiting for."""
+    method, centre, misfit = Survey(groups=groups), state["model.centre"], state["model.misfit"]
+    survey = method.begin(centre, misfit, False, torch.Generator())
+    assert survey.secant
+    if state["stage"] == _OLD_CLOUDS:
+        survey.pooled = trialwise.rebuild(Pooled, trialwise.under(state, "pooled."))
+        survey.phase, survey.estimate = survey.phase + Phase.POOLED, survey.pooled.model.centre
+        return method.asking(survey)
+    survey.secant.stencil = trialwise.rebuild(Stencil, trialwise.under(state, "stencil."))
+    survey.secant.widened = state["stencils"][None] > 0
+    if state["model.jacobian"].numel():
+        survey.secant.model.jacobian = survey.weighting[..., None] * state["model.jacobian"]
+    return method.asking(survey)
+
+
+def _from_2(manifest: dict[str, Any], heats: dict[HeatId, Arrays]) -> None:
     if manifest["kind"] != "race":
         label, members, *_ = manifest["heats"][0]
         manifest["tensorboard_run"] = f"{slug(label)}-{members}"
-    for identity, arrays in heats.items():
-        if identity.label not in automatic and identity != POSTERIOR_HEAT:
-            continue
-        for key in [key for key in arrays if key.startswith(("state.", "parked."))]:
-            arrays[re.sub(r"\w+", lambda word: _RENAMED.get(word[0], word[0]), key)] = arrays.pop(
-                key
-            )
+    for arrays in _renamed(manifest, heats, _RENAMED):
         for cloud in [key.removesuffix("batch") for key in arrays if key.endswith("cloud.batch")]:
             gaps = np.abs(arrays[f"{cloud}batch"] - arrays[f"{cloud}centre"][:, None])
             gaps = gaps.max((0, 2), initial=0)
@@ -123,7 +190,7 @@ def _last_state(
     )
     unknowns, elapsed = estimate.shape[1], estimate.new_zeros(1)
     if name == "auto":
-        return Auto().start_at(estimate, len(setup.present))
+        return Auto().start_at(estimate, len(setup.errors.present))
     if name == "lm":
         return {"point": estimate}
     state = {"ensemble": points, "elapsed": elapsed}

@@ -5,6 +5,7 @@ other fields are counters that all trials share, further such dataclasses, or No
 """
 
 import dataclasses
+import math
 import typing
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache
@@ -81,6 +82,13 @@ def first_match(*cases: tuple[Tensor, int], otherwise: Tensor | int) -> Tensor:
     for condition, value in reversed(cases):
         otherwise = torch.where(condition, int(value), otherwise)
     return typing.cast(Tensor, otherwise)
+
+
+def scattered(rows: Tensor, chosen: Tensor) -> Tensor:
+    """`[row, n]` values in the places of a mask, with NaN in the others."""
+    if len(rows) == chosen.numel():
+        return rows.unflatten(0, chosen.shape)
+    return rows.new_full((*chosen.shape, rows.shape[1]), math.nan).index_put_((chosen,), rows)
 
 
 def placed(whole: T, rows: Tensor, part: T) -> T:

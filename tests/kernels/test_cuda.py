@@ -22,7 +22,7 @@ from torchrace.methods.base import Task
 from torchrace.methods.enhancements import EnhancedMethod
 from torchrace.methods.etki import Etki
 from torchrace.methods.iekf import Iekf
-from torchrace.methods.lm import damped_step
+from torchrace.methods.local import LocalModel
 from torchrace.methods.teki import Teki
 from torchrace.methods.uki import Uki
 from torchrace.study.speed import on_cuda, workload
@@ -214,8 +214,10 @@ def test_autos_cloud_reads_no_value_on_the_host():
 
 def test_the_damped_step_stays_on_the_device():
     with FakeTensorMode(), FakeIndexing():
-        shapes = (2, 4), (2, 5), (2, 5, 4), (2,)
-        step = damped_step(*(torch.zeros(shape, device="cuda") for shape in shapes))
+        *parts, damping = (
+            torch.zeros(s, device="cuda") for s in ((2, 4), (2, 5), (2, 5, 4), (2, 1))
+        )
+        step = LocalModel(*parts).gauss_newton().step(damping)
     assert step.is_cuda
 
 

@@ -51,7 +51,7 @@ def test_the_trail_learns_curvature_and_the_step_follows_the_valley():
     point = torch.tensor([[0.3, 0.0]]).double()
     history = History.empty(model).extended(point, valley(point), ONE > 0)
     curvature = history.curvature(model, origin, 10 * ONE, 0 * ONE)
-    torch.testing.assert_close(curvature.slope(point)[0, 0, 0].item(), -60.0, rtol=1e-3, atol=0)
+    torch.testing.assert_close(curvature.jacobian(point)[0, 0, 0].item(), -60.0, rtol=1e-3, atol=0)
     ((x, y),) = best_step(model, curvature, 0.3 * ONE).offset.tolist()
     assert y == pytest.approx(x**2, rel=0.01)
 

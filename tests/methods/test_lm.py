@@ -6,7 +6,7 @@ from scipy.optimize import least_squares
 
 import torchrace
 from torchrace.engine.oracle import WhitenedProblem
-from torchrace.methods.lm import damped_step
+from torchrace.methods.local import LocalModel
 
 
 @pytest.mark.parametrize("jacobian", ["autograd", "finite-difference"])
@@ -48,7 +48,7 @@ def test_jacobians_through_a_network_and_the_kernel_match_differences():
 
 def test_the_step_survives_a_jacobian_whose_square_overflows():
     jacobian, misfit = 1e200 * randn(1, 5, 3), randn(1, 5, seed=1)
-    step = damped_step(randn(1, 3), misfit, jacobian, torch.ones(1).double())
+    step = LocalModel(randn(1, 3), misfit, jacobian).gauss_newton().step(torch.ones(1, 1).double())
     expected = -np.linalg.lstsq(jacobian[0] / 1e200, misfit[0])[0]
     np.testing.assert_allclose(1e200 * step[0], expected)
 

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchrace
-from torchrace.problem import covariance
+from torchrace.noise import covariance
 from torchrace.problem.bounds import Bounds
 
 

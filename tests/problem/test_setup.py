@@ -85,7 +85,7 @@ def test_the_cache_is_used_until_an_input_changes_or_it_is_damaged(climates):
     first = torchrace.load_problem(recipe).observations
     torchrace.load_problem(recipe, race={"trials": 2})
     assert len(climates) == 1
-    (entry,) = Path("cache").iterdir()
+    (entry,) = Path("cache").glob("data-*")
     entry.write_bytes(entry.read_bytes()[:-100])
     assert torch.equal(torchrace.load_problem(recipe).observations, first)
     assert not torch.equal(torchrace.load_problem(recipe, model={"window": 10}).observations, first)

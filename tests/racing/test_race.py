@@ -137,7 +137,7 @@ def test_a_method_without_tell_is_refused():
 def test_float32_and_float64_cost_the_same(name):
     problem = torchrace.load_problem(name)
     state = problem.model.initial_state
-    covariance = problem.noise.colour(torch.eye(problem.n_data).double())
+    covariance = problem.errors.noise.colour(torch.eye(problem.n_data).double())
     same = {
         "data": {
             "observations": problem.observations,

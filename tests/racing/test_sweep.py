@@ -5,12 +5,12 @@ import shutil
 
 import pytest
 import torch
-from helpers import optimal, race, rows
+from helpers import QUIET, optimal, race, rows
 
 import torchrace
 from torchrace.engine import driver, executors
 from torchrace.engine.folder import RunFolder
-from torchrace.engine.record import Record, Status
+from torchrace.engine.record import Record
 from torchrace.racing import sweep
 from torchrace.racing.forecast import Forecast
 
@@ -63,31 +63,44 @@ def test_slices_and_shelved_states_change_no_row(prune, monkeypatch):
     assert table(swept(prune)) == expected
 
 
-@pytest.mark.parametrize("block", [500, 7])
-def test_halving_keeps_the_sizes_that_lead_after_each_stage(block, monkeypatch):
-    monkeypatch.setattr(sweep, "LARGEST_BLOCK", block)
-    halved = swept("halving", trials=40)
-    monkeypatch.setattr(sweep, "bound", lambda *_: None)
-    whole = swept("halving", trials=40)  # the same draws, with every size run to its end
-    blocks = sorted(heats(whole.folder), key=lambda heat: heat.id)
+class Scripted:
+    """It jumps to the answer after as many iterations as its size and its block's trials say.
 
-    def total(column, sizes, trials):  # [size, target]
-        own = [[column(b.record) for b in blocks if b.id.members == size] for size in sizes]
-        return torch.stack([torch.cat(parts)[:trials].sum(0) for parts in own])
+    Halving cuts 80 trials into blocks of 10, 10, 20 and 40. A trial costs its size times this.
+    """
 
-    going = SIZES
-    for trials, kept in [(10, 2), (20, 1), (40, 1)]:
-        cost = total(lambda record: record.cost, going, trials).double()
-        reached = total(lambda record: record.status == Status.REACHED, going, trials)
-        # A small size can be cheap by failing, and then it does not lead.
-        ranked = cost.where(2 * reached >= trials, math.inf)
-        leaders = [going[index] for index in ranked.argmin(0)]
-        stays = (cost <= ranked.sort(0).values[kept - 1]).any(1)
-        going = [size for size, stay in zip(going, stays, strict=True) if stay]
-    best = sorted((score for score in halved.scores if score.optimal), key=lambda s: s.target)
-    assert [score.ensemble_size for score in best] == leaders
-    assert all(s.cost_mean in {own.cost_mean for own in whole.scores} for s in best)
-    assert runs(halved) < runs(whole) / 2
+    ITERATIONS = {
+        2: {10: 12, 20: 12, 40: 12},  # At 24 runs a trial, it is fourth after 10 trials.
+        3: {10: 4, 20: 10, 40: 10},  # It leads after 20 trials, but not after 40.
+        4: {10: 4, 20: 4, 40: 4},  # It is second after 20 trials, and leads after 40.
+        5: {10: 4, 20: 1, 40: 1},  # It is third after 20 trials, and would be the best in the end.
+        6: {10: 5, 20: 5, 40: 5},  # It is the last after 10 trials.
+    }
+
+    def init(self, task, generator):
+        left = self.ITERATIONS[task.members][task.trials]
+        return {"left": torch.full((task.trials, task.members, 1), float(left))}
+
+    def ask(self, state):
+        return (state["left"] <= 0).double()
+
+    def tell(self, state, misfits, generator):
+        return {"left": state["left"] - 1}
+
+
+def test_halving_keeps_the_sizes_that_lead_after_each_stage():
+    result = torchrace.race(
+        model={"kind": "torch", "function": lambda u: u},
+        prior={"mean": [0], "sd": 1},
+        data={"observations": [1], "noise_sd": 0.1},
+        methods=[{"name": Scripted, "ensemble_sizes": list(Scripted.ITERATIONS)}],
+        race={"trials": 80, "targets": [1], "prune": "halving"},
+        report=QUIET,
+    )
+    (best,) = (score for score in result.scores if score.optimal)
+    assert (best.ensemble_size, best.cost_mean) == (4, 16)
+    most = {2: 20, 3: 40, 4: 80, 5: 20, 6: 10}  # These trials are all that each may finish.
+    assert all(score.reached <= most[score.ensemble_size] for score in result.scores)
 
 
 def test_a_sweep_begun_in_another_order_goes_on():

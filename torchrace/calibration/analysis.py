@@ -99,8 +99,8 @@ class SavedCalibration(SavedRun[FitRecord]):
     def weights(self) -> Tensor:
         """`[present]`: the nominal noise over the estimated one."""
         if self.reliability:
-            return self.reliability.linear.weights
-        groups, misfit = self.setup.noise_groups, self._misfit[self.best]
+            return self.reliability.weighting.weights
+        groups, misfit = self.setup.errors.groups, self._misfit[self.best]
         return groups.weights(misfit) if groups else torch.ones_like(misfit)
 
     @cached_property
@@ -114,17 +114,19 @@ class SavedCalibration(SavedRun[FitRecord]):
     @cached_property
     def output_sd(self) -> NDArray[np.float64]:
         """`[n_d]`: the linearised uncertainty of the fitted outputs; NaN where it is not known."""
-        sd = np.full(len(self.setup.observations), np.nan)
+        sd = np.full(len(self.setup.errors.observations), np.nan)
         if self.reliability:
             linear = self.reliability.widened
-            loadings = (linear.responses * linear.widths()).T / linear.weights
-            sd[self.setup.present.numpy()] = self.setup.noise.colour(loadings).norm(dim=0).numpy()
+            loadings = (linear.responses * linear.widths()).T / self.weights
+            sd[self.setup.errors.present.numpy()] = (
+                self.setup.errors.noise.colour(loadings).norm(dim=0).numpy()
+            )
         return sd
 
     @cached_property
     def rmse(self) -> Tensor:
         """`[restart]`, against the estimated noise where it was estimated."""
-        if self.setup.noise_groups is None:
+        if self.setup.errors.groups is None:
             return self.heat.record.rmse
         scale = (self.weights * self._misfit).norm(dim=1) / self._misfit.norm(dim=1)
         return self.heat.record.rmse * scale.nan_to_num(1.0)
@@ -207,7 +209,7 @@ class SavedCalibration(SavedRun[FitRecord]):
     @property
     def _spread_holds(self) -> bool:
         if not self.reliability or not self.posterior:
-            return not (self.setup.noise_groups or far_above_noise(self.fit.rmse, self.fit.data))
+            return not (self.setup.errors.groups or far_above_noise(self.fit.rmse, self.fit.data))
         ensemble = self.setup.prior.to_gaussian(torch.from_numpy(self.ensemble))
         return self.posterior.reliable and self.reliability.agrees_with(ensemble)
 
@@ -264,5 +266,5 @@ class SavedCalibration(SavedRun[FitRecord]):
 
     def estimated_noise(self) -> dict[str, float]:
         """By group; observations that are not grouped have no name."""
-        sd = self.setup.noise.sd / self.weights
+        sd = self.setup.errors.noise.sd / self.weights
         return {name: float(sd[first]) for name, first in self.setup.estimated_groups().items()}

@@ -62,7 +62,7 @@ class FitRecord(Record):
         self.stale[rows] = (self.stale[rows] + 1) * ~improved
         point = problem.prior.to_white(self.estimate[rows])
         loss = problem.n_data * rmse**2 + point.square().sum(-1)
-        if groups := problem.noise_groups:
+        if groups := problem.errors.groups:
             loss = groups.loss(point, problem.misfit(self.outputs[rows]).nan_to_num(0.0)) + 0 * rmse
         lower = loss < self.best_loss[rows]
         rows = rows[lower]

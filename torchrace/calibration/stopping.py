@@ -33,6 +33,9 @@ class CalibrationPolicy(Policy[FitRecord]):
     total_budget: float = math.inf  # of all restarts and the error bars
     nominal_target: float = 0.0  # a restart that ends by itself below this has reached it
 
+    round_width: int = 0  # One restart should fill a round with so many runs.
+    keeps_runs = True
+
     @property
     def record_type(self) -> type[FitRecord]:
         return FitRecord
@@ -90,13 +93,14 @@ class CalibrationPolicy(Policy[FitRecord]):
             return misfits
         record, rows, (members, unknowns) = trials.heat.record, trials.heat.active, points.shape[1:]
         weights = torch.ones_like(misfits[:, 0])
-        if groups := trials.problem.noise_groups:
+        if groups := trials.problem.errors.groups:
             best = groups.loss(points, misfits).where(finite_rows(misfits), math.inf).argmin(1)
             weights = groups.weights(misfits.take_along_dim(best[:, None, None], 1)[:, 0])
         # An ensemble that spans the unknowns shows how far it is from the best fit.
         if members > unknowns and affordable(unknowns, misfits.shape[-1]):
-            model = trialwise.mapped(LocalModel.regressed(points, misfits), Tensor.nan_to_num)
-            spanning = finite_rows(misfits).sum(1) > unknowns
+            finite = finite_rows(misfits)
+            model = LocalModel.regressed(points, misfits.nan_to_num(0.0), finite.double())
+            spanning = finite.sum(1) > unknowns
             record.note_model(rows, model)
             record.note_closeness(
                 rows, spanning & (model.scaled(weights).gauss_newton().decrement < CLOSE)

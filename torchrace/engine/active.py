@@ -26,16 +26,11 @@ class ActiveTrials(Generic[R]):
 
     def wanted(self) -> Tensor:
         """Which `[active, member]` points the method wants to have run."""
-        assert isinstance(self.method, AskTellMethod)
+        if not isinstance(self.method, AskTellMethod):  # It runs the model itself.
+            return self.everyone()[:, None][:, :0]
         if (wanted := self.method.wanted(self.state)) is not None:
             return wanted
         return self.everyone()[:, None].expand(self.method.ask(self.state).shape[:2])
-
-    def ask(self, trials: Tensor | None = None) -> Tensor:
-        """The `[row, n_u]` points to run, in Gaussian coordinates; of all, or of these, trials."""
-        assert isinstance(self.method, AskTellMethod)
-        wanted = self.wanted() if trials is None else self.wanted() & trials[:, None]
-        return self.problem.prior.from_white(self.method.ask(self.state))[wanted]
 
     def unchecked(self) -> Tensor:
         """The `[active]` trials whose estimates have not been run."""

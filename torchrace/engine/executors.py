@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 from torchrace.engine.heat import Heat, HeatId
 from torchrace.engine.plan import Allowance, Plan
-from torchrace.engine.rounds import advance
+from torchrace.engine.slices import advance
 from torchrace.kernels.cpu import machine
 from torchrace.problem.problem import Problem
 

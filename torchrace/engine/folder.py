@@ -15,9 +15,10 @@ import filelock
 
 from torchrace import storage
 from torchrace.engine.heat import Heat, HeatId, R
+from torchrace.engine.table import RunTable
 from torchrace.errors import InputError, RunError, log
 
-FORMAT = 3
+FORMAT = 4
 MANIFEST = "manifest.json"
 REPLAY_START = "batches/start.npz"  # a campaign's heat to replay from, if not from its beginning
 _LOCK = ".lock"
@@ -72,6 +73,10 @@ class RunFolder:
             return self._given if self._given.absolute() == self._absolute else self._absolute
         except FileNotFoundError:  # and has deleted it too
             return self._absolute
+
+    @cached_property
+    def runs(self) -> RunTable:
+        return RunTable(self._absolute if self.on_disk else None)
 
     @classmethod
     def reserve(cls, out: Path | None, name: str) -> "RunFolder":
@@ -172,6 +177,11 @@ class RunFolder:
         return [HeatId(*heat) for heat in self.manifest["heats"]]
 
     def save_heat(self, heat: Heat) -> None:
+        """Its runs go first, so that the table never lacks one that a saved heat has counted."""
+        if heat.new_runs:
+            self._flush()
+            self.runs.append(heat.new_runs)
+            heat.new_runs = []
         if self.on_disk:
             self.write(heat_file(heat.id), heat.to_arrays())
             self._latest = dict(list(self._latest.items())[-1:])

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchrace import trialwise
 from torchrace.engine.record import CURVES, Record
+from torchrace.engine.table import Rows
 from torchrace.storage import Arrays
 
 R = TypeVar("R", bound=Record)
@@ -33,6 +34,7 @@ class Heat(Generic[R]):
     history: list[Tensor] = field(default_factory=list)  # [curve, trial] for each iteration
     ensembles: trialwise.Flat = field(default_factory=dict)  # those that the job keeps, by trial
     parked: trialwise.Flat = field(default_factory=dict)  # states of ended trials that may go on
+    new_runs: list[Rows] = field(default_factory=list)  # These have yet to go into the table.
 
     @property
     def finished(self) -> bool:
@@ -54,6 +56,7 @@ class Heat(Generic[R]):
             history=list(self.history),
             ensembles=dict(self.ensembles),
             parked=dict(self.parked),
+            new_runs=list(self.new_runs),
         )
 
     def curves(self) -> Arrays:

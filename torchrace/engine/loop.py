@@ -2,12 +2,17 @@
 
 An iteration runs the ensemble, updates it, runs the model once more at the new estimate, and
 compares that run with the targets. Finished trials leave the batch.
+
+Its caller asks for points, runs them, and tells their outputs. Where rounds are dear, the checks of
+one update are asked for together with the next ensembles, so that an iteration waits only once. An
+ensemble is then run in vain if its check ends the search.
 """
 
 import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,6 +23,7 @@ from torchrace.engine.oracle import WhitenedProblem
 from torchrace.engine.plan import Plan, Policy
 from torchrace.engine.record import CURVES, Status
 from torchrace.engine.screening import Health, checked_misfits, screen
+from torchrace.engine.table import Rows, row_type
 from torchrace.methods.algebra import finite_rows, rms
 from torchrace.methods.base import FIRST, AskTellMethod, DerivativeMethod, Task
 from torchrace.problem.problem import Problem
@@ -57,26 +63,76 @@ class Loop(ActiveTrials[R]):
         """The heat on the CPU, ready to be saved, sent or continued."""
         self.heat.random_state = self.generator.get_state()
         self.heat.state = trialwise.flatten(self.state)
-        return self.heat.copy_to(torch.device("cpu"))
+        snapshot, self.heat.new_runs = self.heat.copy_to(torch.device("cpu")), []
+        return snapshot
 
-    def iterate(self) -> None:
+    @property
+    def checking(self) -> bool:
+        """Whether the last update has yet to be scored."""
+        return len(self.heat.history) < self.heat.iteration
+
+    @property
+    def overlaps(self) -> bool:
+        return self.policy.overlaps and isinstance(self.method, AskTellMethod)
+
+    def _members_due(self) -> Tensor:
+        """Which `[active, member]` points go into the next round."""
+        going = self.everyone()
+        if self.checking:
+            for ending, _ in self.policy.endings(self, self.unchecked()):
+                going &= ~ending
+        return self.wanted() & going[:, None]
+
+    def ask(self) -> Tensor:
+        """The `[row, n_u]` points to run, in Gaussian coordinates: checks, and then members."""
+        checks = self.estimates() if self.checking else self.heat.record.estimate[:0]
+        if (self.checking and not self.overlaps) or not isinstance(self.method, AskTellMethod):
+            return checks
+        members = self.problem.prior.from_white(self.method.ask(self.state))[self._members_due()]
+        return torch.cat([checks, members]) if len(checks) else members
+
+    def tell(self, points: Tensor, outputs: Tensor) -> None:
+        """Take the `[row, n_d]` outputs at the `points` of `ask`."""
+        heat = self.heat
+        self._keep(points, outputs)
+        heat.record.rounds += self._rounds(len(points))
+        if self.checking and not self.overlaps:
+            self.check(outputs)
+            return
+        if self.checking:
+            outputs = self._after_checks(outputs)
+        if heat.finished:
+            return
         if isinstance(self.method, DerivativeMethod):
-            oracle = WhitenedProblem(self.problem)
-            self.state, runs = self.method.step(self.state, oracle, self.generator)
-            self._count(runs)
-            # The slopes, and then the step that needs them.
-            self.heat.record.rounds += 1 + self._rounds(int(runs.sum()) - len(runs))
-            self._retire_broken()
+            self._step(self.method)
         else:
-            self.tell(self.run(self.ask()))
-        self.check(self.run(self.estimates()))
+            self._hear(outputs)
+        if self.overlaps and not heat.finished and not self.unchecked().any():
+            self.check(outputs[:0])
 
-    def run(self, points: Tensor) -> Tensor:
-        """`[row, n_u]` -> `[row, n_d]`, in as many rounds as the batch size asks for."""
-        self.heat.record.rounds += self._rounds(len(points))
-        parts = points.split(self.policy.batch_size) if self.policy.batch_size else [points]
-        outputs = [self.problem.forward(part, self.generator) for part in parts]
-        return outputs[0] if len(outputs) == 1 else torch.cat(outputs)
+    def _after_checks(self, outputs: Tensor) -> Tensor:
+        """Score the checks that come first, and return the outputs of the trials that go on."""
+        heat = self.heat
+        owners = heat.active.repeat_interleave(self._members_due().sum(1))
+        checks = len(outputs) - len(owners)
+        self.check(outputs[:checks])
+        needed = torch.isin(owners, heat.active)
+        heat.record.total_runs[:, 0] += owners[~needed].bincount(minlength=heat.id.trials)
+        return outputs[checks:][needed]
+
+    def _keep(self, points: Tensor, outputs: Tensor) -> None:
+        """Put runs aside for the table, as part of the round that is about to be counted."""
+        if not self.policy.keeps_runs or not len(points):
+            return
+        record, problem = self.heat.record, self.problem
+        rows = np.zeros(len(points), row_type(points.shape[1], outputs.shape[1]))
+        later = np.arange(len(rows)) // (self.policy.batch_size or len(rows))
+        rows["round"] = record.earlier_rounds + record.rounds + 1 + later
+        rows["parameters"] = problem.prior.to_physical(points).numpy(force=True)
+        rows["outputs"] = outputs.numpy(force=True)
+        rows["failed"] = ~finite_rows(problem.errors.departures(outputs)).numpy(force=True)
+        self.heat.new_runs.append(Rows(record.table_rows, rows))
+        record.table_rows += len(rows)
 
     def _rounds(self, runs: int) -> int:
         return math.ceil(runs / (self.policy.batch_size or runs or 1))
@@ -85,17 +141,24 @@ class Loop(ActiveTrials[R]):
         self.heat.iteration += 1
         self.heat.record.runs[self.heat.active] += runs
 
-    def tell(self, outputs: Tensor) -> None:
-        """Update from the `[row, n_d]` outputs of `ask`."""
+    def _step(self, method: DerivativeMethod[Any]) -> None:
+        oracle = WhitenedProblem(self.problem, self._keep)
+        self.state, runs = method.step(self.state, oracle, self.generator)
+        self._count(runs)
+        # The step's own run has to wait for those of the Jacobian.
+        self.heat.record.rounds += 1 + self._rounds(int(runs.sum()) - len(runs))
+        self._retire_broken()
+
+    def _hear(self, outputs: Tensor) -> None:
+        """Update from the `[row, n_d]` outputs of the members."""
         assert isinstance(self.method, AskTellMethod)
         heat, wanted, points = self.heat, self.wanted(), self.method.ask(self.state)
         heat.record.health = health = heat.record.health or Health.unknown(heat.record.runs)
-        outputs = _by_trial(outputs, wanted)
+        outputs = trialwise.scattered(outputs, wanted)
         first = outputs[:, 0].clone()
         misfits, finite, imputed = screen(
             self.problem, points, outputs, wanted, health, heat.active
         )
-        del outputs  # with many observations, this copy matters
         if imputed is not None:
             self.state = self.method.note_imputed(self.state, imputed)
         alive = self._survivors(finite | ~wanted, health)
@@ -167,7 +230,9 @@ class Loop(ActiveTrials[R]):
             record.checks[rows] += 1
             if isinstance(self.method, AskTellMethod):
                 misfits = checked_misfits(self.problem, outputs, record.health, rows)[0]
-                self.state = self.method.checked(self.state, _by_trial(misfits, unchecked))
+                self.state = self.method.checked(
+                    self.state, trialwise.scattered(misfits, unchecked)
+                )
         ensemble = self.method.ensemble(self.state)
         record.spread[active] = rms((ensemble - ensemble.mean(1, keepdim=True)).flatten(1))
         if (norm := self.signals.jacobian_norm) is not None:
@@ -196,10 +261,3 @@ class Loop(ActiveTrials[R]):
         least = record.runs[:, None].index_add(0, self.heat.active, self.next_runs(1)[:, None])
         bound = torch.where(record.status == Status.RUNNING, least, record.cost).sum(0)
         return all(cost > most for cost, most in zip(bound.tolist(), allowance, strict=True))
-
-
-def _by_trial(rows: Tensor, chosen: Tensor) -> Tensor:
-    """`[row, n]` values in the places of a mask, with NaN in the others."""
-    if len(rows) == chosen.numel():
-        return rows.unflatten(0, chosen.shape)
-    return rows.new_full((*chosen.shape, rows.shape[1]), math.nan).index_put_((chosen,), rows)

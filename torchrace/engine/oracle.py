@@ -1,11 +1,14 @@
 """The problem as the methods see it: whitened, and with no way to the truth."""
 
 import threading
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from torchrace.errors import InputError, first_line, log
+from torchrace.kernels.dispatch import transformed
+from torchrace.methods.lm import by_differences
 from torchrace.problem.problem import Problem
 
 _forward_mode = threading.Lock()  # torch keeps one stack of dual levels for all threads
@@ -14,15 +17,19 @@ _forward_mode = threading.Lock()  # torch keeps one stack of dual levels for all
 class WhitenedProblem:
     """Implements `methods.base.Oracle`."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
+    def __init__(self, problem: Problem, keep: Callable[..., None] = lambda *_: None) -> None:
+        """`keep` hears the points and the outputs of all runs that carry no tangents."""
+        self._problem, self._keep = problem, keep
 
     def draw(self, count: int, generator: torch.Generator) -> Tensor:
         return self._problem.model.draw(count, generator, self._problem.device)
 
     def misfits(self, points: Tensor, draws: Tensor) -> Tensor:
         problem = self._problem
-        return problem.misfit(problem.run(problem.prior.from_white(points), draws, torch.float64))
+        outputs = problem.run(u := problem.prior.from_white(points), draws, torch.float64)
+        if not transformed(points):
+            self._keep(u, outputs)
+        return problem.misfit(outputs)
 
     def linearise(self, points: Tensor, draws: Tensor) -> tuple[Tensor, Tensor]:
         model = self._problem.model
@@ -34,19 +41,12 @@ class WhitenedProblem:
             if not model.differenced:
                 model.differenced = True
                 log.warning("lm takes finite differences of this model (%s)", first_line(error))
-            return self._by_differences(points, draws)
+            misfits, same = self.misfits(points, draws), draws.repeat_interleave(points.shape[1], 0)
+            return misfits, by_differences(self, points, misfits, same)
 
     @property
     def epsilon(self) -> float:
         return self._problem.model.epsilon
-
-    def _by_differences(self, points: Tensor, draws: Tensor) -> tuple[Tensor, Tensor]:
-        """J eᵢ = (r(u + h eᵢ) - r(u)) / h, with h = √ε max(1, |uᵢ|) and the same draws."""
-        centre, unknowns = self.misfits(points, draws), points.shape[1]
-        steps = self.epsilon**0.5 * points.abs().clamp_min(1)
-        moved = (points[:, None] + steps.diag_embed()).flatten(0, 1)
-        ahead = self.misfits(moved, draws.repeat_interleave(unknowns, 0)).unflatten(0, steps.shape)
-        return centre, ((ahead - centre[:, None]) / steps[..., None]).mT
 
     def _by_autograd(self, points: Tensor, draws: Tensor) -> tuple[Tensor, Tensor]:
         unknowns = points.shape[1]

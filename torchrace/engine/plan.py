@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Generic, NamedTuple
+from typing import Any, ClassVar, Generic, NamedTuple
 
 from torch import Tensor
 
@@ -38,7 +38,11 @@ class Policy(ABC, Generic[R]):
     targets: tuple[float, ...]  # ascending; a trial ends below the first
     max_iterations: int
     on_failure: str = "resample"
-    batch_size: int | None = None  # the most runs in one round
+    batch_size: int | None = None  # No round has more runs than this.
+    overlaps: bool = (
+        False  # A round holds the last update's checks and the next ensembles together.
+    )
+    keeps_runs: ClassVar[bool] = False  # They go into the run folder's table.
 
     @property
     @abstractmethod

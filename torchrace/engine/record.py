@@ -64,7 +64,9 @@ class Record:
     outputs: Tensor  # [trial, n_d], at the estimate
     profile: Tensor | None = None  # [trial, n_z], where the unknowns make a forcing
     health: Health | None = None  # from the first batch on
-    rounds: int = 0  # batches of runs that had to wait for each other
+    rounds: int = 0  # So many batches of runs have had to wait for each other.
+    earlier_rounds: int = 0  # The heats before this one have had so many.
+    table_rows: int = 0  # The table of runs has so many, with those of this heat.
 
     @classmethod
     def begin(cls, problem: Problem, targets: int, start: Tensor, **own: Any) -> Self:

@@ -41,7 +41,7 @@ def advance_heat(token: str, parcel: bytes, device: str, *arguments: Any) -> Any
     import torch
     from distributed import get_worker
 
-    from torchrace.engine.rounds import advance
+    from torchrace.engine.slices import advance
     from torchrace.kernels.cpu import machine
 
     problem, plan = _unpack(token, parcel)

@@ -53,7 +53,7 @@ class SavedRun(ABC, Generic[R]):
     def stated_noise_sd(self) -> NDArray[np.float64]:
         """`[n_d]`, NaN where the observation is missing."""
         sd = self.problem["observations"].copy()
-        sd[np.isfinite(sd)] = self.problem["noise_sd"]
+        sd[np.isfinite(sd)] = self.setup.errors.noise.sd.numpy()
         return sd
 
     @cached_property

@@ -13,6 +13,8 @@ from torchrace.problem.problem import Problem
 LARGEST_MISFIT = 1e50  # its fourth power is still a number
 OVER_MEDIAN, OVER_BEST = 1e3, 1e6  # a run this far above the rest of its batch has blown up
 LARGEST_GAP = 0.5  # the share of a run's outputs that may be NaN
+IMPUTING_PASSES = 30
+"""Each pass fits again with the last one's fills, and so many let them settle."""
 
 
 @dataclass
@@ -86,7 +88,7 @@ def _filled(
     misfits: Tensor,
 ) -> tuple[Tensor, Tensor | None]:
     """Gaps count as failures while whole runs are to be had, so no search hides in them."""
-    departures = outputs[..., problem.present] - problem.observations[problem.present]
+    departures = problem.errors.departures(outputs)
     gaps = departures.isnan()
     mostly_given = (gaps.double().mean(-1) <= LARGEST_GAP) & ~departures.isinf().any(-1)
     whole, count = algebra.finite_rows(misfits), asked.sum(1)
@@ -104,7 +106,9 @@ def _filled(
     health.gaps[rows] += (gaps & usable[..., None]).sum(1)
     fills = gaps_left & usable[..., None]
     departures = _regressed(points, departures.masked_fill(dead[:, None], 0), usable, fills)
-    misfits = _without(problem, departures, dead.any(0)).where(usable[..., None], math.nan)
+    misfits = problem.errors.misfit_without(departures, dead.any(0)).where(
+        usable[..., None], math.nan
+    )
     return misfits, fills.any(-1).any(-1) | (known[rows] & ~absent).any(-1)
 
 
@@ -112,26 +116,18 @@ def _regressed(points: Tensor, values: Tensor, usable: Tensor, gaps: Tensor) -> 
     """`values`, with the gaps as a linear fit to the other members has them."""
     if not (columns := gaps.any(1).any(0)).any():
         return values
-    weights = usable[..., None].double()
-    share = weights / weights.sum(1, keepdim=True).clamp_min(1)
-    spread = (points - share.mT @ points) * weights
-    inverse = torch.linalg.pinv(spread / spread.norm(dim=1, keepdim=True).clamp_min(1e-300))
+    weights = usable.double()
+    spread = algebra.weighted_anomalies(points, weights)[1].nan_to_num()
     spread = spread / spread.norm(dim=1, keepdim=True).clamp_min(1e-300)
     known, gaps = values[..., columns].where(usable[..., None], math.nan), gaps[..., columns]
     filled = known.where(~gaps, known.nanmean(1, keepdim=True)).nan_to_num(0.0)
-    for _ in range(30):  # each pass refits with the last one's fills
-        filled = filled.where(~gaps, share.mT @ filled + spread @ (inverse @ filled))
+    for _ in range(IMPUTING_PASSES):
+        mean, anomalies = algebra.weighted_anomalies(filled, weights)
+        basis, coefficients = algebra.regress(spread, anomalies)
+        fitted = spread @ basis.mT @ coefficients * weights.sum(1)[:, None, None].sqrt()
+        filled = filled.where(~gaps, mean + fitted)
     values[..., columns] = filled
     return values
-
-
-def _without(problem: Problem, departures: Tensor, columns: Tensor) -> Tensor:
-    """Whitened, as if the `[present]` columns had not been observed."""
-    misfits = problem.noise.whiten(departures)
-    if problem.noise.inverse_root is None or not columns.any():
-        return misfits
-    basis = torch.linalg.qr(problem.noise.inverse_root[columns].mT).Q
-    return misfits - misfits @ basis @ basis.mT
 
 
 def checked_misfits(
@@ -141,9 +137,9 @@ def checked_misfits(
     if health is None or health.gaps is None or (dead := health.never_given()) is None:
         misfits = problem.misfit(outputs)
         return misfits, algebra.rms(misfits)
-    departures = outputs[..., problem.present] - problem.observations[problem.present]
+    departures = problem.errors.departures(outputs)
     gaps = departures.isnan()
-    misfits = _without(problem, departures.masked_fill(gaps, 0), dead[rows].any(0))
+    misfits = problem.errors.misfit_without(departures.masked_fill(gaps, 0), dead[rows].any(0))
     tolerated = health.gaps[rows].any(1) | ~gaps.any(1)
     tolerated &= gaps.double().mean(1) <= LARGEST_GAP
     rmse = (misfits.square().sum(-1) / (~gaps).sum(1)).sqrt().where(tolerated, math.nan)

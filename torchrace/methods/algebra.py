@@ -140,8 +140,21 @@ def inverse_root_by_iteration(gram: Tensor) -> Tensor:
     return (root + root.mT) / 2
 
 
-def regress(X: Tensor, G: Tensor) -> tuple[Tensor, Tensor]:
-    """`pinv(X) @ G` as `basis.mT @ slopes`, where the rows of `basis` are orthonormal or zero."""
+def weighted_anomalies(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """The `[trial, 1, n]` mean of `[trial, member, n]` values, and their normalised anomalies."""
+    shares = (weights / weights.sum(-1, keepdim=True))[..., None]
+    mean = shares.mT @ values
+    return mean, (values - mean).mul_(shares.sqrt())
+
+
+def regress(X: Tensor, G: Tensor, information: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """`pinv(X) @ G` as `basis.mT @ coefficients`. The rows of `basis` are orthonormal or zero.
+
+    Earlier runs can hold the coefficients at zero, with their XᵀX as `information`.
+    """
+    if information is not None:
+        gram = information + X.mT @ X
+        return identity_like(gram).expand_as(gram), solve(gram, X.mT @ G, 0.0)
     gram = X @ X.mT if in_ensemble_space(X) else X.mT @ X
     # The pseudo-inverse is the limit of a vanishing ridge.
     cutoff = 1e-12 * gram.diagonal(dim1=-2, dim2=-1).amax(-1, keepdim=True)

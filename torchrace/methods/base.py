@@ -57,6 +57,14 @@ class Signals(NamedTuple):
     source: Tensor | None = None  # CHECK, FIRST or UNCHANGED
 
 
+class Knowledge(NamedTuple):
+    """What one trial's search has found out about the model near its estimate."""
+
+    model: LocalModel | None = None  # This is given only if it is good enough for error bars.
+    noise: float = 0.0  # This is the RMS of the model's own noise.
+    noisy: bool = False  # Finite differences would show only that noise.
+
+
 class Oracle(Protocol):
     """The whitened model in float64, with its randomness in the caller's hands."""
 
@@ -125,8 +133,12 @@ class Method(ABC, Generic[State]):
         return self.ensemble(state).mean(1)
 
     def local_model(self, state: State) -> LocalModel | None:
-        """The misfit and its slopes near the estimate, if the method keeps them."""
+        """The misfit and its Jacobian near the estimate, if the method keeps them."""
         return None
+
+    def knowledge(self, state: State) -> Knowledge:
+        """What the error bars need not measure again. The state has one trial."""
+        return Knowledge()
 
     def signals(self, state: State) -> Signals:
         return Signals(*(getattr(state, name, None) for name in Signals._fields))

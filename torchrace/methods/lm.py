@@ -11,7 +11,7 @@ from torch import Tensor
 from torchrace import seeds
 from torchrace.methods import algebra
 from torchrace.methods.base import DerivativeMethod, Oracle, Task
-from torchrace.methods.local import LocalModel
+from torchrace.methods.local import LocalModel, differenced, loss
 
 SMALLEST_STEP = 1e-14  # relative to the point; below this, rounding decides
 SMALLEST_GAIN = 1e-13  # the predicted share of the loss
@@ -90,15 +90,15 @@ def _autograd_step(
     misfit, jacobian = _linearised(state, oracle, draws)
     usable = algebra.finite_rows(misfit) & algebra.finite_rows(jacobian.flatten(1))
 
-    step = damped_step(point, misfit, jacobian, damping).where(usable[:, None], 0)
-    loss = _loss(misfit, point)
-    predicted = loss - _loss(misfit + (jacobian @ step[..., None])[..., 0], point + step)
-    achieved = loss - _loss(oracle.misfits(point + step, draws), point + step)
+    model = LocalModel(point, misfit, jacobian)
+    step = model.gauss_newton().step(damping[:, None]).nan_to_num(0.0, 0.0, 0.0) * usable[:, None]
+    predicted = model.gain(step)
+    achieved = model.loss - loss(point + step, oracle.misfits(point + step, draws))
     accepted = achieved > 0
     relief = (1 - (2 * achieved / predicted - 1) ** 3).nan_to_num(1.0).clamp(1 / 3, 2)
     damping = damping * relief.where(accepted, growth).sqrt()
     negligible = step.norm(dim=1) <= SMALLEST_STEP * (1 + point.norm(dim=1))
-    converged = predicted.abs() <= SMALLEST_GAIN * loss
+    converged = predicted.abs() <= SMALLEST_GAIN * model.loss
     largest = jacobian.abs().amax((1, 2), keepdim=True).clamp_min(1e-300)
     following = LmState(
         torch.where(accepted[:, None], point + step, point),
@@ -117,22 +117,11 @@ def _autograd_step(
     return following, 1 + fresh * point.shape[1]
 
 
-def _loss(misfit: Tensor, point: Tensor) -> Tensor:
-    return (misfit.square().sum(-1) + point.square().sum(-1)) / 2
-
-
-def damped_step(point: Tensor, misfit: Tensor, jacobian: Tensor, damping: Tensor) -> Tensor:
-    """Minimise |misfit + J step|² + |point + step|² + |damping step|², for `[trial, ...]` inputs.
-
-    QR of the stacked system avoids JᵀJ, whose condition number is the square of a chaotic J's.
-    """
-    weight = torch.hypot(torch.ones_like(damping), damping)[:, None, None]
-    matrix = torch.cat([jacobian, weight * algebra.identity_like(jacobian)], 1)
-    right = -torch.cat([misfit[..., None], point[..., None] / weight], 1)
-    largest = matrix.abs().amax((1, 2), keepdim=True)
-    q, r = torch.linalg.qr(matrix / largest)
-    step: Tensor = torch.linalg.solve_triangular(r, q.mT @ right, upper=True) / largest
-    return step[..., 0].nan_to_num(0.0, 0.0, 0.0)
+def by_differences(oracle: Oracle, points: Tensor, misfits: Tensor, draws: Tensor) -> Tensor:
+    """Jacobians by MINPACK's forward steps of √ε max(1, |uᵢ|), with a draw for each moved point."""
+    offsets = (oracle.epsilon**0.5 * points.abs().clamp_min(1)).diag_embed()
+    ahead = oracle.misfits((points[:, None] + offsets).flatten(0, 1), draws)
+    return differenced(offsets, ahead.unflatten(0, points.shape) - misfits[:, None])
 
 
 def _minpack_solve(
@@ -156,21 +145,22 @@ class _Solve:
         self.runs, self.jacobian_norm = 0, float("nan")
         self.seen: dict[bytes, NDArray[Any]] = {}
 
-    def residuals(self, points: NDArray[Any]) -> NDArray[Any]:
-        self.runs += len(points)
-        draws = self.oracle.draw(len(points), self.generator)
-        misfits = self.oracle.misfits(self.start.new_tensor(points), draws)
-        return np.concatenate([misfits.cpu().numpy(), points], 1)
-
     def residual(self, point: NDArray[Any]) -> NDArray[Any]:
-        self.seen[point.tobytes()] = residual = self.residuals(point[None])[0]
+        self.runs += 1
+        draw = self.oracle.draw(1, self.generator)
+        misfit = self.oracle.misfits(self.start.new_tensor(point[None]), draw)[0]
+        self.seen[point.tobytes()] = residual = np.concatenate([misfit.cpu().numpy(), point])
         return residual
 
     def jacobian(self, point: NDArray[Any]) -> NDArray[Any]:
-        """Forward differences as MINPACK takes them, but with all columns in one batch."""
+        """All of its columns are run in one batch."""
         base = self.seen[point.tobytes()] if point.tobytes() in self.seen else self.residual(point)
-        steps = np.sqrt(self.oracle.epsilon) * np.maximum(1, np.abs(point))
-        jacobian: NDArray[Any] = (self.residuals(point + np.diag(steps)) - base).T / steps
+        at, misfit = (self.start.new_tensor(part[None]) for part in (point, base[: -len(point)]))
+        self.runs += len(point)
+        found = by_differences(
+            self.oracle, at, misfit, self.oracle.draw(len(point), self.generator)
+        )
+        jacobian = np.vstack([found[0].cpu().numpy(), np.eye(len(point))])
         self.jacobian_norm = float(np.linalg.norm(jacobian))
         if not np.isfinite(self.jacobian_norm):
             raise FloatingPointError

@@ -1,125 +1,232 @@
-"""The local model of the misfit, and the Gauss-Newton step on it."""
+"""The local model of the misfit, the two ways to measure it, and the Gauss-Newton step on it.
 
-from dataclasses import dataclass
-from typing import NamedTuple, Self
+The searches have a trial dimension in front of every shape here, and the error bars have none.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
 
 import torch
 from torch import Tensor
 
 from torchrace.methods import algebra
 
-SETTLED = 0.01  # the decrement that is left a tenth of a standard error from the best fit
-NOISY = 0.03  # the model's own noise, over the data's, from which single runs cannot settle a fit
-TWIN = 1e-6  # the share of a cloud's offset that shows the noise and nothing else
-MOST_UNKNOWNS, MOST_SLOPES = 1000, 5e7  # a larger Jacobian takes seconds to factor
-DAMPING_ITERATIONS = 8  # of Newton's method, which has converged by then
+SETTLED = 0.01
+"""With so little of the loss left to gain, a fit is a tenth of a standard error from the best."""
+NOISY = 0.03
+"""Once a model's own noise is this share of the data's, single runs cannot settle a fit."""
+TWIN = 1e-6
+"""A run at this share of a cloud's offset differs from its centre by the model's noise alone."""
+MOST_UNKNOWNS, MOST_ENTRIES = 1000, 5e7
+"""A Jacobian with more columns, or more entries, takes seconds to factor."""
+DAMPING_ITERATIONS = 8
+"""Newton's method has found the damping after so many iterations."""
 
 
 def affordable(unknowns: int, data: int) -> bool:
     """Whether a whole Jacobian can be measured, kept and factored at every step."""
-    return unknowns <= MOST_UNKNOWNS and unknowns * data <= MOST_SLOPES
+    return unknowns <= MOST_UNKNOWNS and unknowns * data <= MOST_ENTRIES
+
+
+def loss(point: Tensor, misfit: Tensor) -> Tensor:
+    return misfit.square().sum(-1) + point.square().sum(-1)
+
+
+def differenced(offsets: Tensor, changes: Tensor) -> Tensor:
+    """The `[data, unknown]` J with J dᵢ = r(u + dᵢ) - r(u), for lower triangular rows dᵢ."""
+    transposed: Tensor = torch.linalg.solve_triangular(offsets, changes, upper=False)
+    return transposed.mT
 
 
 @dataclass
 class LocalModel:
     """r(u + s) ≈ r + J s, for the `misfit` r at the `centre` u. The loss is |r|² + |u|².
 
-    So a step of one standard error from the best fit raises the loss by one.
+    So a step of one standard error from the best fit raises the loss by one. With very many
+    unknowns, J is known only along the orthonormal rows of a `basis`, and has a column for each.
     """
 
-    centre: Tensor  # [trial, unknown]
-    misfit: Tensor  # [trial, data]
-    jacobian: Tensor  # [trial, data, unknown]
+    centre: Tensor  # [unknown]
+    misfit: Tensor  # [data]
+    jacobian: Tensor  # [data, unknown]
+    basis: Tensor | None = None  # [direction, unknown]
+    jacobian_noise: Tensor | None = None  # [unknown, unknown]; this sums the rows' covariances.
 
     @classmethod
     def flat(cls, centre: Tensor, data: int) -> Self:
-        trials, unknowns = centre.shape
-        return cls(centre, centre.new_zeros(trials, data), centre.new_zeros(trials, data, unknowns))
+        *trials, unknowns = centre.shape
+        misfit = centre.new_zeros(*trials, data)
+        return cls(centre, misfit, centre.new_zeros(*trials, data, unknowns))
 
     @classmethod
-    def regressed(cls, points: Tensor, misfits: Tensor) -> Self:
-        """At the mean of `[trial, member, ...]` runs, without those that failed."""
-        weights = algebra.finite_rows(misfits)[..., None].double()
-        share, misfits = (weights / weights.sum(1, keepdim=True)).mT, misfits.nan_to_num(0.0)
-        centre, misfit = share @ points, share @ misfits
-        inverse = torch.linalg.pinv(((points - centre) * weights).nan_to_num(0.0))
-        return cls(centre[:, 0], misfit[:, 0], (inverse @ ((misfits - misfit) * weights)).mT)
+    def regressed(cls, points: Tensor, misfits: Tensor, weights: Tensor) -> Self:
+        """At the mean of `[member, ...]` runs. A failed one needs a `[member]` weight of zero."""
+        mean, anomalies = algebra.weighted_anomalies(torch.cat([misfits, points], -1), weights)
+        data = misfits.shape[-1]
+        basis, coefficients = algebra.regress(anomalies[..., data:], anomalies[..., :data])
+        parts = mean[..., 0, data:], mean[..., 0, :data], coefficients.mT @ basis
+        return cls(*(part.nan_to_num() for part in parts))
 
     @property
     def loss(self) -> Tensor:
         return loss(self.centre, self.misfit)
 
     def change(self, step: Tensor) -> Tensor:
-        """`[trial, unknown]` -> the `[trial, data]` change of the misfit."""
+        """`[unknown]` -> the `[data]` change of the misfit."""
         return (self.jacobian @ step[..., None])[..., 0]
 
+    def moved(self, step: Tensor) -> Self:
+        """The same plane, about a centre that is `step` further on."""
+        return replace(self, centre=self.centre + step, misfit=self.misfit + self.change(step))
+
     def length(self, step: Tensor) -> Tensor:
-        """In standard errors: `[trial, unknown]` -> `[trial]`."""
+        """The length of a step in standard errors."""
         return loss(step, self.change(step)).sqrt()
 
     def gain(self, step: Tensor) -> Tensor:
-        """The `[trial]` fall of the loss that this model expects of a step."""
+        """The fall of the loss that this model expects of a step."""
         change = self.change(step)
-        slope = (self.misfit * change).sum(-1) + (self.centre * step).sum(-1)
-        return -2 * slope - loss(step, change)
+        derivative = (self.misfit * change).sum(-1) + (self.centre * step).sum(-1)
+        return -2 * derivative - loss(step, change)
 
     def scaled(self, factor: Tensor) -> Self:
-        """With each `[trial, data]` misfit in other units."""
-        return type(self)(self.centre, factor * self.misfit, factor[..., None] * self.jacobian)
+        """With each `[data]` misfit in other units."""
+        noise = self.jacobian_noise
+        return replace(
+            self,
+            misfit=factor * self.misfit,
+            jacobian=factor[..., None] * self.jacobian,
+            jacobian_noise=None if noise is None else noise * algebra.rms(factor) ** 2,
+        )
 
     def extended(self, rows: Tensor, offset: Tensor) -> Self:
-        """With `[trial, row, unknown]` further rows, whose misfits are zero `offset` ago."""
-        misfit = torch.cat([self.misfit, (rows @ offset[..., None])[..., 0]], 1)
-        return type(self)(self.centre, misfit, torch.cat([self.jacobian, rows], 1))
+        """With `[row, unknown]` further rows, whose misfits were zero `offset` ago."""
+        misfit = torch.cat([self.misfit, (rows @ offset[..., None])[..., 0]], -1)
+        return type(self)(self.centre, misfit, torch.cat([self.jacobian, rows], -2))
 
     def stacked(self) -> Tensor:
-        """The `[trial, data + unknown, unknown]` Jacobian of the data's and the prior's terms."""
-        identity = algebra.identity_like(self.jacobian).expand(len(self.centre), -1, -1)
-        return torch.cat([self.jacobian.nan_to_num(0.0, 0.0, 0.0), identity], 1)
+        """[J; I], the Jacobian of the data's and the prior's terms together."""
+        identity = algebra.identity_like(self.jacobian).expand(*self.centre.shape[:-1], -1, -1)
+        return torch.cat([self.jacobian.nan_to_num(0.0, 0.0, 0.0), identity], -2)
 
     def gauss_newton(self) -> "GaussNewton":
         # The normal equations would square a condition number that can be 1e13.
-        left, values, axes = torch.linalg.svd(self.stacked(), full_matrices=False)
-        residual = torch.cat([self.misfit, self.centre], -1)[:, None]
-        return GaussNewton(axes, values.clamp_min(1), (residual @ left)[:, 0])
+        left, values, turned = torch.linalg.svd(self.stacked(), full_matrices=False)
+        centre = self.centre if self.basis is None else self.basis @ self.centre
+        residual = torch.cat([self.misfit, centre], -1)[..., None, :] @ left
+        return GaussNewton(self, turned, values.clamp_min(1), residual[..., 0, :])
 
 
-class GaussNewton(NamedTuple):
-    """Levenberg-Marquardt steps from the SVD [J; I] = U Σ Vᵀ (Moré 1978).
+@dataclass(frozen=True)
+class GaussNewton:
+    """The loss of a local model along its principal axes, from the SVD [J; I] = U Σ Vᵀ.
 
-    s(λ) = -V (Σ² + λ)⁻¹ Σ b, where b = Uᵀ [r; u].
+    Levenberg-Marquardt steps are s(λ) = -V (Σ² + λ)⁻¹ Σ b, where b = Uᵀ [r; u] (Moré 1978).
+    The Laplace approximation of the posterior is N(u + s(0), V Σ⁻² Vᵀ). Across the model's basis,
+    if it has one, the posterior is the prior.
     """
 
-    axes: Tensor  # [trial, axis, unknown], Vᵀ
-    singular_values: Tensor  # [trial, axis], Σ: one over the standard errors
-    residual: Tensor  # [trial, axis], b: the distance from the minimum in standard errors
+    model: LocalModel
+    turned: Tensor  # [axis, column of J]; this is Vᵀ.
+    singular_values: Tensor  # [axis]; Σ is one over the standard errors.
+    residual: Tensor  # [axis]; b is the distance from the minimum in standard errors.
+
+    @cached_property
+    def axes(self) -> Tensor:
+        """`[axis, unknown]`, orthonormal."""
+        return self.turned if self.model.basis is None else self.turned @ self.model.basis
 
     @property
     def decrement(self) -> Tensor:
-        """|b|², the `[trial]` fall of the loss under the undamped step."""
+        """|b|², the fall of the loss under the undamped step."""
         return self.residual.square().sum(-1)
 
-    def damping(self, radius: Tensor) -> Tensor:
-        """The least `[trial, 1]` λ with |s(λ)| ≤ `radius`, by Newton's method on 1 / |s(λ)|."""
-        damping, radius = torch.zeros_like(radius[:, None]), radius[:, None]
+    def damping(self, trust_radius: Tensor) -> Tensor:
+        """The least √λ, `[1]`, with |s(λ)| ≤ the radius, by Newton's method on 1 / |s(λ)|."""
+        damping, radius = torch.zeros_like(trust_radius[..., None]), trust_radius[..., None]
         gradient, hessian = self.singular_values * self.residual, self.singular_values.square()
         for _ in range(DAMPING_ITERATIONS):
             squares = (gradient / (hessian + damping)).square()
             total = squares.sum(-1, keepdim=True)
             scale = total / (squares / (hessian + damping)).sum(-1, keepdim=True)
             damping = damping + (scale * (total.sqrt() / radius - 1)).nan_to_num(0.0).clamp_min(0)
-        return damping
+        return damping.sqrt()
 
-    def step(self, damping: Tensor | float = 0.0) -> Tensor:
-        """s(λ), `[trial, unknown]`."""
-        along = -self.singular_values * self.residual / (self.singular_values.square() + damping)
-        return (along[:, None] @ self.axes)[:, 0]
+    def step(self, damping: Tensor | None = None) -> Tensor:
+        """s(λ) for the `damping` √λ. Nothing is squared, since a chaotic J's square overflows."""
+        values = self.singular_values
+        damped = values if damping is None else torch.hypot(values, damping)
+        return self._from_axes(-values / damped * self.residual / damped)
 
-    def solve(self, gradient: Tensor, damping: Tensor) -> Tensor:
-        """-V (Σ² + λ)⁻¹ Vᵀ g, for another `[trial, unknown]` gradient g."""
-        along = (self.axes @ gradient[..., None])[..., 0] / (self.singular_values**2 + damping)
-        return -(along[:, None] @ self.axes)[:, 0]
+    def solve(self, gradient: Tensor, damping: Tensor | float = 0.0) -> Tensor:
+        """-V (Σ² + λ)⁻¹ Vᵀ g, for another `[unknown]` gradient g."""
+        along = (self.axes @ gradient[..., None])[..., 0]
+        return self._from_axes(-along / (self.singular_values**2 + damping**2))
 
+    def _from_axes(self, along: Tensor) -> Tensor:
+        return (along[..., None, :] @ self.axes)[..., 0, :]
 
-def loss(point: Tensor, misfit: Tensor) -> Tensor:
-    return misfit.square().sum(-1) + point.square().sum(-1)
+    # What follows is the posterior of one trial, so the model has no trial dimension.
+
+    @property
+    def whole(self) -> bool:
+        """Whether the Jacobian is known in every direction."""
+        return self.axes.shape[0] == self.axes.shape[1]
+
+    @cached_property
+    def mean(self) -> Tensor:
+        return self.model.centre + self.step()
+
+    @cached_property
+    def responses(self) -> Tensor:
+        """`[data, axis]`, the Jacobian along the axes."""
+        return self.model.jacobian @ self.turned.T
+
+    @cached_property
+    def misfit(self) -> Tensor:
+        """`[data]`, at the mean."""
+        return self.model.misfit + self.change(self.step())
+
+    @cached_property
+    def data_precision(self) -> Tensor:
+        """`[axis]`. Noise in the Jacobian looks like information, so its share is taken out."""
+        precision, noise = self.singular_values.square() - 1, self.model.jacobian_noise
+        spurious = 0 if noise is None else (self.turned @ noise * self.turned).sum(1)
+        return (precision - spurious).clamp_min(0)
+
+    @property
+    def influence(self) -> Tensor:
+        """`[data, axis]`; times its transpose it is the hat matrix, which maps noise to the fit."""
+        return self.responses / self.singular_values
+
+    def change(self, offsets: Tensor) -> Tensor:
+        """`[..., unknown]` -> the `[..., data]` change of the misfit."""
+        return offsets @ self.axes.T @ self.responses.T
+
+    def widths(self, variance: Tensor | float = 1.0) -> Tensor:
+        """`[..., axis]` standard deviations, if the noise had so many times its variance."""
+        return (1 + self.data_precision / variance).rsqrt()
+
+    def offsets(self, normal: Tensor, variance: Tensor | float = 1.0) -> Tensor:
+        """`[..., unknown]` standard normal values -> the posterior's departures from its mean."""
+        if self.whole:
+            return (normal * self.widths(variance)) @ self.axes
+        return normal + (normal @ self.axes.T * (self.widths(variance) - 1)) @ self.axes
+
+    def variances(
+        self, loadings: Tensor, prior: Tensor | float, variance: Tensor | float = 1.0
+    ) -> Tensor:
+        """`[..., form]`, of linear forms with `[axis, form]` loadings and these prior variances."""
+        widths = self.widths(variance).square()
+        if self.whole:
+            return widths @ loadings.square()
+        return (prior - (1 - widths) @ loadings.square()).maximum(widths @ loadings.square())
+
+    def squared_length(self, offsets: Tensor) -> Tensor:
+        """`[..., unknown]` -> `[...]`, in the posterior's standard deviations."""
+        return offsets.square().sum(-1) + (offsets @ self.axes.T).square() @ self.data_precision
+
+    def correction(self, errors: Tensor, offsets: Tensor) -> Tensor:
+        """The step that best undoes `[..., data]` errors and `[..., unknown]` offsets."""
+        return self.solve(errors @ self.responses @ self.axes + offsets)

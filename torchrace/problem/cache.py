@@ -15,20 +15,15 @@ from torch import Tensor
 from torchrace import storage
 
 Tensors = dict[str, Tensor]
+_SET_UP_CODE = "seeds", "kernels/**/*", "models/*", "noise/*", "problem/*", "recipe/build*"
 
 
 @cache
 def _code_version() -> list[str]:
     """Chaos amplifies rounding, so the libraries and the instruction set count as well."""
     package, digest = Path(__file__).parents[1], hashlib.sha256()
-    for pattern in (
-        "seeds.py",
-        "kernels/**/*.py",
-        "models/*.py",
-        "problem/*.py",
-        "recipe/build*.py",
-    ):
-        for path in sorted(package.glob(pattern)):
+    for pattern in _SET_UP_CODE:
+        for path in sorted(package.glob(f"{pattern}.py")):
             digest.update(path.read_bytes())
     capability = torch.backends.cpu.get_cpu_capability()
     return [digest.hexdigest(), torch.__version__, metadata.version("llvmlite"), capability]

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchrace import seeds
 from torchrace.models.layout import Layout
+from torchrace.noise.covariance import Covariance
 from torchrace.problem.bounds import Bounds
-from torchrace.problem.covariance import Covariance
 from torchrace.problem.networks.prior import NetworkPrior
 
 

@@ -12,10 +12,10 @@ from torch import Tensor
 from torchrace import trialwise
 from torchrace.errors import InputError, log
 from torchrace.kernels.dispatch import full_float32
-from torchrace.methods.noise import NoiseGroups
+from torchrace.methods.algebra import rms
 from torchrace.models.base import InitialState, Model
 from torchrace.models.forms import Form, Forms
-from torchrace.problem.covariance import Covariance
+from torchrace.noise.errors import Errors
 from torchrace.problem.prior import PriorMap
 
 
@@ -25,29 +25,28 @@ class Problem:
 
     Attributes:
         prior: Has `mean` `[n_u]`, `sample(count, generator)`, `to_physical(u)` and `layout.split`.
-        observations: `[n_d]`, NaN where missing.
         truth: `[n_u]`, or None if it is not known.
     """
 
     model: Model
     prior: PriorMap
-    observations: Tensor
-    noise: Covariance  # of the observations that are present
+    errors: Errors
     truth: Tensor | None = None
     positions: Tensor | None = None  # [present + n_u, space], for localization
     memory_bytes: int = 2**29  # for the runs that are in flight together
-    noise_groups: NoiseGroups | None = None  # where `noise` is nominal, and has to be estimated
     kept: dict[str, Tensor] = field(default_factory=dict)  # arrays that the model is built from
 
     set_up_runs: int = 0  # that every search is charged: the one that recorded a network's inputs
     most_at_once: int = sys.maxsize
 
     def __post_init__(self) -> None:
-        self.present: Tensor | slice = slice(None)
-        if len(self.noise.sd) < len(self.observations):
-            self.present = self.observations.isfinite().nonzero()[:, 0]
         run_bytes = self.model.scratch_bytes + 16 * (self.n_unknowns + len(self.observations))
         self.chunk = min(max(1, self.memory_bytes // run_bytes), self.most_at_once)
+
+    @property
+    def observations(self) -> Tensor:
+        """`[n_d]`, NaN where missing."""
+        return self.errors.observations
 
     @property
     def n_unknowns(self) -> int:
@@ -62,7 +61,7 @@ class Problem:
     @property
     def n_data(self) -> int:
         """The number of observations that are present."""
-        return len(self.noise.sd)
+        return self.errors.count
 
     @property
     def device(self) -> torch.device:
@@ -137,7 +136,7 @@ class Problem:
 
     def misfit(self, outputs: Tensor) -> Tensor:
         """Whitened model minus data: `[..., n_d]` -> `[..., present]`."""
-        return self.noise.whiten(outputs[..., self.present] - self.observations[self.present])
+        return self.errors.misfit(outputs)
 
     def rmse(self, outputs: Tensor) -> Tensor:
         """The root mean square of the whitened misfit: `[..., n_d]` -> `[...]`."""
@@ -146,7 +145,7 @@ class Problem:
             raise InputError(
                 f"expected shape [..., {len(self.observations)}], got {list(outputs.shape)}"
             )
-        return self.misfit(outputs).square().mean(-1).sqrt()
+        return rms(self.misfit(outputs))
 
     def loss(self, u: Tensor, generator: torch.Generator) -> Tensor:
         """One noisy evaluation of the negative log posterior: `[..., n_u]` -> `[...]`."""

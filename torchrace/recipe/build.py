@@ -10,6 +10,7 @@ from torchrace import limits
 from torchrace.errors import InputError
 from torchrace.methods.noise import NoiseGroups
 from torchrace.models.base import InitialState
+from torchrace.noise.errors import Errors
 from torchrace.problem.problem import Problem
 from torchrace.recipe import build_data, build_prior
 from torchrace.recipe.build_data import DataSet
@@ -93,17 +94,8 @@ class Draft:
             if prior.covariance.rank < free.sum():
                 positions = None  # its coordinates belong to no place
         budget = inputs.recipe.race.run_bytes
-        return Problem(
-            model,
-            prior,
-            data.observations,
-            data.noise,
-            truth,
-            positions,
-            budget,
-            self.noise_groups,
-            inputs.kept,
-        )
+        errors = Errors(data.observations, data.noise, self.noise_groups)
+        return Problem(model, prior, errors, truth, positions, budget, inputs.kept)
 
     def _complete(self, reference: Tensor, progress: Progress) -> DataSet:
         """`reference` is the truth, or without one the prior's centre, in physical units."""

@@ -12,8 +12,10 @@ from torchrace.errors import InputError, log, suggest
 from torchrace.models.base import InitialState, Model, OdeModel
 from torchrace.models.forms import Form
 from torchrace.models.layout import Layout
+from torchrace.noise import kinds
+from torchrace.noise.covariance import Covariance
+from torchrace.noise.kinds import Noise
 from torchrace.problem import attractor, cache, fitting
-from torchrace.problem.covariance import Covariance
 from torchrace.recipe.build_model import field
 from torchrace.recipe.build_observations import Observed, given_noise
 from torchrace.recipe.build_prior import Progress, dense
@@ -30,7 +32,7 @@ class DataSet:
     """None marks what has yet to be generated."""
 
     observations: Tensor | None = None  # [n_d]
-    noise: Covariance | None = None
+    noise: Noise | None = None
     state_mean: Tensor | None = None  # [n_z]
     state_factor: Tensor | None = None  # [n_z] or [n_z, n_z]
 
@@ -177,7 +179,7 @@ def complete_dynamics(
         mean = climate.states[0] if given.state_mean is None else given.state_mean
         return [*climate, attractor.run_once(model, truth, mean, table.seed)]
 
-    noise = given.noise and [given.noise.sd, given.noise.root]
+    noise = given.noise and kinds.flatten(given.noise, "")
     dependencies = [
         *(dict(model_table or {}), dict(recipe.parameterization), inputs.code_digests),
         *(truth, noise, inputs.recipe.initial_state.from_module),
@@ -220,7 +222,7 @@ def complete_static(inputs: Inputs, model: Model, truth: Tensor, given: DataSet)
         )
 
 
-def with_noise(run: Tensor, noise: Covariance | None, seed: int) -> Tensor:
+def with_noise(run: Tensor, noise: Noise | None, seed: int) -> Tensor:
     if noise is None or len(noise.sd) != len(run):
         return run
     return run + noise.colour(seeds.normal(run.shape, seeds.generator("noise", seed), run.device))

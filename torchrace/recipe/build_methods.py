@@ -71,25 +71,23 @@ class Planner:
     def calibration(self, by_ask_and_tell: bool) -> Plan:
         table = self.inputs.recipe.calibrate
         budget = table.budget and table.budget // table.restarts
-        method = self._method("calibrate.method", table.method)
-        if isinstance(method, Auto):
-            method.scattered, method.settles, method.groups = True, True, self.groups
-            method.cloud_first |= budget is not None and budget < 2 * (self.unknowns + 2)
+        method, width = self._method("calibrate.method", table.method), 0
+        if automatic := isinstance(method, Auto):
+            if table.batch_size:
+                affordable = (table.budget or sys.maxsize) // FEWEST_ROUNDS
+                width = max(1, min(table.batch_size, affordable) // table.restarts)
+            cramped = budget is not None and budget < 2 * (self.unknowns + 2)
+            method = Auto(
+                cloud_first=method.cloud_first or cramped, groups=self.groups, width=width
+            )
+            # A search on a noisy model can use up any budget, so the error bars get theirs first.
             if (
                 self.model.random
                 and table.uncertainty != "none"
                 and budget
                 and budget >= 10 * CHECK_RUNS
             ):
-                budget -= math.ceil(
-                    CHECK_RUNS / table.restarts
-                )  # such a search can use up any budget
-            if table.batch_size:
-                method.width = max(
-                    1,
-                    min(table.batch_size, (table.budget or sys.maxsize) // FEWEST_ROUNDS)
-                    // table.restarts,
-                )
+                budget -= math.ceil(CHECK_RUNS / table.restarts)
         entry = self._entry("calibrate.method", table.method, method, table.restarts)
         with self.inputs.about("calibrate"):
             if by_ask_and_tell and isinstance(entry.method, DerivativeMethod):
@@ -104,13 +102,14 @@ class Planner:
                 raise InputError(f"one iteration takes {first} runs, but budget is {table.budget}")
         # A sampler has to run to its end for its spread to mean anything.
         sampling = entry.method.samples_posterior(self._task(entry.sizes[0]))
-        automatic = isinstance(entry.method, Auto)  # it knows when to stop, and its steps are small
         policy = CalibrationPolicy(
             targets=(table.target or 0.0,),
             nominal_target=float(table.target is None and not sampling),
             max_iterations=table.max_iterations or (AUTO_ITERATIONS if automatic else ITERATIONS),
             on_failure=table.on_failure,
             batch_size=table.batch_size,
+            overlaps=by_ask_and_tell or table.batch_size is not None,
+            round_width=width,
             budget=budget,
             total_budget=table.budget or math.inf,
             uncertainty=table.uncertainty,

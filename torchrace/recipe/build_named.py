@@ -13,8 +13,8 @@ from torch import Tensor
 from torchrace import limits, tables
 from torchrace.errors import InputError, about, suggest
 from torchrace.models.layout import Layout
+from torchrace.noise.covariance import Covariance
 from torchrace.problem.bounds import Bounds, Spacing
-from torchrace.problem.covariance import Covariance
 from torchrace.problem.prior import PriorMap
 from torchrace.recipe import ekp, loading
 from torchrace.recipe.inputs import Inputs

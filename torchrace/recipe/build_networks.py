@@ -12,8 +12,8 @@ from torchrace.models.base import Model
 from torchrace.models.layout import Layout
 from torchrace.models.modules import submodule
 from torchrace.models.recording import recorded
+from torchrace.noise.covariance import Covariance
 from torchrace.problem.bounds import Bounds
-from torchrace.problem.covariance import Covariance
 from torchrace.problem.fitted import Fitted
 from torchrace.problem.networks.prior import Designed, designed, placed
 from torchrace.problem.networks.typical import Calls, Typical, evenly, thinned

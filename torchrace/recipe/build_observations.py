@@ -14,7 +14,8 @@ from torchrace.datafiles.labelled import Axis, positions
 from torchrace.errors import InputError
 from torchrace.methods.noise import NoiseGroups
 from torchrace.models.forms import Form, Forms
-from torchrace.problem.covariance import Covariance
+from torchrace.noise.covariance import Covariance
+from torchrace.noise.kinds import Noise, joined
 from torchrace.recipe.build_prior import estimated
 from torchrace.recipe.inputs import Inputs
 from torchrace.tables.data import NOISE_KEYS
@@ -24,7 +25,7 @@ from torchrace.tables.data import NOISE_KEYS
 class Observed:
     values: Tensor  # [n_d], NaN where missing
     forms: Forms
-    noise: Covariance | None  # of those that are present
+    noise: Noise | None  # of those that are present
     noise_groups: NoiseGroups | None
 
 
@@ -49,8 +50,8 @@ def observed(inputs: Inputs, size: int | None) -> Observed | None:
             raise InputError(
                 f"expected {size} observations in all, one for each output, got {total}"
             )
-        given = [noise for noise in noises if noise]
-        noise = _joined(given) if given else None
+        given: list[Noise] = [noise for noise in noises if noise]
+        noise = joined(given) if given else None
     counts = torch.tensor([int(own.isfinite().sum()) for own in values])
     members = torch.eye(len(values), dtype=torch.float64).repeat_interleave(counts, 1)[unknown]
     return Observed(
@@ -139,22 +140,3 @@ def _reordered(found: Labelled, axes: tuple[Axis | None, Axis | None]) -> np.nda
         if wanted and (places := positions(wanted, own, "the noise's values")) is not None:
             values = values.take(places, index)
     return values
-
-
-def _joined(parts: list[Covariance]) -> Covariance:
-    """Groups are independent of each other."""
-    sd = torch.cat([part.sd for part in parts])
-    if all(part.root is None for part in parts):
-        return Covariance(sd)
-    limits.require_dense(len(sd), "correlated noise")
-
-    def blocks(name: str) -> Tensor:
-        matrices = (getattr(part, name) for part in parts)
-        return torch.block_diag(
-            *(
-                torch.ones_like(p.sd).diag() if m is None else m
-                for p, m in zip(parts, matrices, strict=True)
-            )
-        )
-
-    return Covariance(sd, blocks("root"), blocks("inverse_root"))

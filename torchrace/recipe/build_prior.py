@@ -14,9 +14,10 @@ from torchrace.models.base import Model
 from torchrace.models.layout import Layout
 from torchrace.models.modules import submodule
 from torchrace.models.parameterizations import ModuleForcing
-from torchrace.problem import cache, covariance, descents, fitting
+from torchrace.noise import covariance
+from torchrace.noise.covariance import Covariance
+from torchrace.problem import cache, descents, fitting
 from torchrace.problem.bounds import Bounds
-from torchrace.problem.covariance import Covariance
 from torchrace.problem.fitted import UNNAMED
 from torchrace.problem.prior import PriorMap
 from torchrace.recipe import build_named

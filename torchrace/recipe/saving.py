@@ -63,8 +63,7 @@ def live_objects(value: Any, key: str = "") -> dict[str, Any]:
 def restore_problem(inputs: Inputs, arrays: Arrays) -> Problem:
     """The model comes from the recipe, and every number from the arrays."""
     saved = SavedProblem(arrays)
-    prior, observations = saved.prior, saved.tensors["observations"]
-    inputs.kept = saved.kept
+    prior, inputs.kept = saved.prior, saved.kept
     recipe, model = inputs.recipe, rebuilt_model(inputs, saved.forms, saved.initial_state)
     if recipe.prior.named:
         model.name_parameters(named_for(model, prior.layout))
@@ -72,10 +71,8 @@ def restore_problem(inputs: Inputs, arrays: Arrays) -> Problem:
     return Problem(
         model,
         prior,
-        observations,
-        saved.noise,
+        saved.errors,
         *known,
-        saved.noise_groups,
         saved.kept,
         int(saved.kept.get("runs", 0)),
     )

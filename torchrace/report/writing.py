@@ -61,8 +61,8 @@ def write_report(run: Run, figures: bool = False) -> None:
         figures=list(_figures(run)) if figures or run.manifest["figures"] else [],
         facts={
             "unknowns": run.layout.size,
-            "observations": len(run.problem["noise_sd"]),
-            "missing observations": len(run.stated_noise_sd) - len(run.problem["noise_sd"]),
+            "observations": run.setup.errors.count,
+            "missing observations": len(run.stated_noise_sd) - run.setup.errors.count,
             "trials" if isinstance(run, SavedRace) else "restarts": run.manifest["trials"],
             "noise floor": "unknown"
             if floor is None

@@ -17,7 +17,6 @@ from torch import Tensor, nn
 from torchrace import storage, tables
 from torchrace.calibration.analysis import STATE_DICT, SavedCalibration
 from torchrace.calibration.record import FitRecord
-from torchrace.engine import rounds
 from torchrace.engine.folder import REPLAY_START, slug
 from torchrace.engine.heat import Heat
 from torchrace.engine.loop import Loop
@@ -204,7 +203,7 @@ class _Progress:
             if error_bars := stages.error_bars(self.study):
                 self.loop, self.searching = Loop(self.study.problem, *error_bars), False
         self.told: list[Tensor] = []  # of these points, where they take several batches
-        self.points = self.loop.estimates() if self.loop.heat.finished else rounds.ask(self.loop)
+        self.points = self.loop.estimates() if self.loop.heat.finished else self.loop.ask()
 
     @property
     def number(self) -> int:
@@ -220,8 +219,8 @@ class _Progress:
         problem = self.study.problem
         table = told_table(outputs, len(self.due), problem.model.forms)
         # A search that takes one step at a time has to hear that a step failed.
-        stepping = self.number > 1 and not rounds.checking(self.loop)
-        usable = 2 * np.isfinite(table[:, problem.present]).sum(1) >= problem.n_data
+        stepping = self.number > 1 and not self.loop.checking
+        usable = 2 * np.isfinite(table[:, problem.errors.present]).sum(1) >= problem.n_data
         if not (force or stepping or usable.any()):
             raise InputError(
                 "every run failed; mend the model, and tell this batch again. If these parameters "
@@ -244,7 +243,7 @@ class _Progress:
             self.told.append(torch.tensor(told["outputs"]))
             if len(self.due):
                 continue
-            rounds.tell(self.loop, torch.cat(self.told))
+            self.loop.tell(self.points, torch.cat(self.told))
             self.loop.heat.record.batches, self.unsaved = number, True
             self._advance()
         if folder.on_disk and self.number > first:

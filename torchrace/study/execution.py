@@ -82,8 +82,8 @@ def _halve_the_step(study: Study, run: SavedCalibration) -> None:
     values = run.heat.record.physical[run.best, None].to(model.dtype)
     draws = model.starting(model.initial_state.mean[None], seeds.generator("half step"))
     coarse, fine = (own.run(values, draws)[0].double() for own in (model, finer))
-    gaps = (fine - coarse).where(coarse.isfinite(), 0)[problem.present]
-    change = (run.weights * problem.noise.whiten(gaps)).numpy()
+    gaps = (fine - coarse).where(coarse.isfinite(), 0)[problem.errors.present]
+    change = (run.weights * problem.errors.noise.whiten(gaps)).numpy()
     study.folder.write(HALF_STEP, {"change": change, "dt": np.array(model.schedule.dt)})
 
 

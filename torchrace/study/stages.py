@@ -34,6 +34,7 @@ def go_on(study: Study, mended: bool = True) -> None:
             again = again or search
             again.record.discarded += old.record.spent
             again.record.rounds += old.record.rounds
+            again.record.table_rows = old.record.table_rows
             again.record.batches = old.record.batches
             folder.drop_heat(POSTERIOR_HEAT)
         if again:

@@ -44,7 +44,7 @@ class Study:
     recipe: Recipe
 
     def __post_init__(self) -> None:
-        if size := self.plan.policy.batch_size:  # also for `lm`, which runs the model itself
+        if size := self.plan.policy.batch_size:
             self.problem = replace(self.problem, most_at_once=size)
         if self.folder.on_disk:
             self.problem.model.workspace = self.folder.path.absolute() / "members"
@@ -72,7 +72,7 @@ def draft_plan(draft: Draft, kind: Kind) -> Plan:
 def _final_plan(inputs: Inputs, problem: Problem, kind: Kind) -> Plan:
     sizes = problem.n_free, problem.n_data
     return _plan(
-        Planner(inputs, problem.model, *sizes, problem.positions, problem.noise_groups), kind
+        Planner(inputs, problem.model, *sizes, problem.positions, problem.errors.groups), kind
     )
 
 

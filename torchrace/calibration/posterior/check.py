@@ -12,9 +12,8 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torchrace.calibration.posterior.linear import Linearisation
 from torchrace.methods import algebra
-from torchrace.methods.local import NOISY
+from torchrace.methods.local import NOISY, GaussNewton
 
 LARGEST_SHIFT = 0.6  # of a parameter's mean by the bend, in its standard deviations
 LARGEST_RISE = 2.5  # of the loss over the linear model's, or under it: a width off by 1.6
@@ -50,7 +49,7 @@ class Check:
     rounds: int
 
     @classmethod
-    def plan(cls, linear: Linearisation, noise: float, generator: torch.Generator) -> Self:
+    def plan(cls, linear: GaussNewton, noise: float, generator: torch.Generator) -> Self:
         """Points as far out as typical draws are, and along the widest axis that the data touch."""
         unknowns = len(linear.mean)
         signs = algebra.normal_like(linear.mean.expand(2, -1), generator).sign()
@@ -66,7 +65,7 @@ class Check:
         misfits = aims.new_full((len(aims), len(linear.misfit)), math.nan)
         return cls(aims, aims, misfits, torch.ones_like(aims[:, 0], dtype=torch.bool), 0)
 
-    def told(self, linear: Linearisation, misfits: Tensor, noise: float, loadings: Tensor) -> Self:
+    def told(self, linear: GaussNewton, misfits: Tensor, noise: float, loadings: Tensor) -> Self:
         """From the weighted `[due, data]` misfits."""
         check = replace(self, misfits=self.misfits.index_put((self.due,), misfits))
         check.rounds += 1
@@ -80,13 +79,13 @@ class Check:
         check.offsets = moved.where(check.due[:, None], check.offsets)
         return check
 
-    def _errors(self, linear: Linearisation) -> Tensor:
+    def _errors(self, linear: GaussNewton) -> Tensor:
         return self.misfits - linear.misfit - linear.change(self.aims)
 
-    def _corrections(self, linear: Linearisation) -> Tensor:
+    def _corrections(self, linear: GaussNewton) -> Tensor:
         return linear.correction(self._errors(linear), self.offsets - self.aims)
 
-    def _rises(self, linear: Linearisation, noise: float) -> Tensor:
+    def _rises(self, linear: GaussNewton, noise: float) -> Tensor:
         """`[point]`: the factor between the loss's rise on the valley's floor and the expected."""
         corrections, data = self._corrections(linear), len(linear.misfit)
         misfits = self.misfits + linear.change(corrections)
@@ -99,7 +98,7 @@ class Check:
         over, under = (rise - chance) / expected, expected / (rise + chance).clamp_min(1e-9)
         return over.maximum(under).clamp_min(1)
 
-    def findings(self, linear: Linearisation, noise: float, loadings: Tensor) -> Findings:
+    def findings(self, linear: GaussNewton, noise: float, loadings: Tensor) -> Findings:
         """`loadings` is the root of the prior's correlation matrix, or empty if it has none."""
 
         def parameters(white: Tensor) -> Tensor:

@@ -14,11 +14,11 @@ from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from torchrace import limits, seeds
-from torchrace.calibration.posterior.linear import Linearisation
 from torchrace.calibration.posterior.sampling import Sampler, effective_size
 from torchrace.calibration.posterior.valley import Valley
 from torchrace.calibration.posterior.widening import Widening
 from torchrace.errors import InputError
+from torchrace.methods.local import GaussNewton
 from torchrace.models.seeding import seeded
 from torchrace.problem.fitted import Fitted
 from torchrace.problem.prior import PriorMap
@@ -43,7 +43,7 @@ class Posterior(ABC):
     reliable: bool = False
     effective_sample_size: float | None = None
 
-    def __init__(self, prior: PriorMap, linear: Linearisation) -> None:
+    def __init__(self, prior: PriorMap, linear: GaussNewton) -> None:
         self.prior, self.linear = prior, linear
         self.fitted = Fitted(None, prior)  # a result gives it the model
 
@@ -210,10 +210,14 @@ def _stacked(values: list[Any]) -> Any:
 class LinearPosterior(Posterior):
     """A Gaussian; where the noise was estimated, a mixture of them over the noise's own error."""
 
+    def __init__(self, prior: PriorMap, linear: GaussNewton, freedom: float) -> None:
+        super().__init__(prior, linear)
+        self._freedom = freedom
+
     @cached_property
     def _noise(self) -> tuple[Tensor, Tensor]:
         """`[node, 1]` noise variances over the estimated one, and their `[node]` probabilities."""
-        freedom = self.linear.freedom
+        freedom = self._freedom
         if freedom == math.inf:
             return torch.ones(1, 1).double(), torch.ones(1).double()
         ends = np.log(freedom / special.chdtri(freedom, [NOISE_TAIL, 1 - NOISE_TAIL]))
@@ -278,7 +282,7 @@ class SampledPosterior(Posterior):
     def __init__(
         self,
         prior: PriorMap,
-        linear: Linearisation,
+        linear: GaussNewton,
         sampler: Sampler,
         valley: Valley,
         widening: Widening | None,

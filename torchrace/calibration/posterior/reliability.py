@@ -15,12 +15,11 @@ from torchrace.calibration.posterior.distribution import (
     Posterior,
     SampledPosterior,
 )
-from torchrace.calibration.posterior.linear import Linearisation
-from torchrace.calibration.posterior.method import PosteriorState, own_noise
+from torchrace.calibration.posterior.method import PosteriorState
 from torchrace.calibration.posterior.sampling import DRIFTING, FEW_SAMPLES
-from torchrace.calibration.posterior.widening import Found, Widening, described, structures
+from torchrace.calibration.posterior.widening import Widening, described, structures
 from torchrace.methods.auto.multistart import UNEXPLAINED_SHARE
-from torchrace.methods.local import NOISY
+from torchrace.methods.local import NOISY, GaussNewton
 from torchrace.problem.arrays import SavedProblem
 
 CLOSE = 0.5  # the squared distance from the best fit, in standard errors, that has converged
@@ -32,38 +31,42 @@ LEFT_PATTERN = 0.3  # a correlation of the innovations that no AR(1) noise would
 FEW_DEGREES = 2.5  # of freedom, below which an estimated noise has no variance
 
 
-@dataclass(frozen=True)
+@dataclass
 class Reliability:
     state: PosteriorState
     setup: SavedProblem
 
-    @cached_property
-    def linear(self) -> Linearisation:
-        return Linearisation.of(self.state.slopes, self.setup.noise_groups)
-
-    @cached_property
-    def _structures(self) -> Found:
-        return structures(self.linear, self.setup)
+    def __post_init__(self) -> None:
+        self.linear, self.weighting = self.state.weighted(self.setup.errors.groups)
+        self._structures = structures(self.linear, self.weighting.weights, self.setup)
 
     @cached_property
     def widening(self) -> Widening | None:
         measured = {name: pair for name, pair in self._structures.items() if pair[1].measured}
-        return Widening(self.linear, measured) if measured else None
+        return Widening(self.linear, measured, self.weighting.freedom) if measured else None
 
     @property
-    def widened(self) -> Linearisation:
+    def widened(self) -> GaussNewton:
         return self.widening.linear if self.widening else self.linear
+
+    @property
+    def _freedom(self) -> float:
+        return (self.widening or self.weighting).freedom
+
+    @property
+    def _linear_posterior(self) -> Posterior:
+        return LinearPosterior(self.setup.prior, self.widened, self._freedom)
 
     @cached_property
     def posterior(self) -> Posterior:
         sampler, valley = self.state.sampler, self.state.valley
         if sampler and valley and sampler.losses.isfinite().any():
             return SampledPosterior(self.setup.prior, self.linear, sampler, valley, self.widening)
-        return LinearPosterior(self.setup.prior, self.widened)
+        return self._linear_posterior
 
     @property
     def noise(self) -> float:
-        return own_noise(self.state, self.linear)
+        return self.state.own_noise(self.weighting)
 
     def is_close(self, estimate: Tensor, scattered: bool) -> bool:
         """Whether a whitened `[n_u]` estimate is at the best fit, as far as the slopes can tell."""
@@ -79,12 +82,12 @@ class Reliability:
     def objections(self) -> Iterator[str]:
         """Each one makes the error bars unreliable."""
         yield from self._stray_observations()
-        if self.linear.freedom < FEW_DEGREES:
+        if self.weighting.freedom < FEW_DEGREES:
             yield (
                 "The error bars are unreliable: too few observations are left over to estimate "
                 "the noise. Give `noise_sd`."
             )
-        if self.setup.noise_groups and (pattern := self._pattern()):
+        if self.setup.errors.groups and (pattern := self._pattern()):
             yield (
                 f"The error bars are unreliable: neighbouring residuals are alike (correlation "
                 f"{pattern:.2f}), so they are not independent noise. The search may be in a poor "
@@ -107,9 +110,9 @@ class Reliability:
         if not self.widening:
             return pattern
         # In nominal units, the data's own spread is one.
-        large = (self.linear.misfit / self.linear.weights).square().mean() > UNEXPLAINED_SHARE**2
+        large = (self.linear.misfit / self.weighting.weights).square().mean() > UNEXPLAINED_SHARE**2
         smooth = residuals.pattern(self.widening.innovations, LEFT_PATTERN)
-        if smooth or self.widened.freedom < FEW_DEGREES:
+        if smooth or self._freedom < FEW_DEGREES:
             return residuals.pattern(self.linear.misfit, 0) or smooth
         return pattern * bool(large)
 
@@ -139,16 +142,15 @@ class Reliability:
 
     def _lost_in_valley(self) -> bool:
         """A valley too thin to follow holds the sampler to one stretch, which looks complete."""
-        linear = LinearPosterior(self.setup.prior, self.widened)
+        linear = self._linear_posterior
         short = (linear.narrowings / self.posterior.narrowings).min() < SHORT
         return bool(short and self.state.valley and self.state.valley.error > THIN)
 
     def _stray_observations(self) -> Iterator[str]:
         linear = self.linear
         if self.widening:
-            weights = linear.weights / self.widening.sizes
-            linear = Linearisation.weighted(self.state.slopes, weights, linear.freedom)
-        if stray := residuals.outliers(linear):
+            linear = linear.model.scaled(1 / self.widening.sizes).gauss_newton()
+        if stray := residuals.outliers(linear, self.setup.errors.groups is None):
             names = [self.setup.describe_observation(index) for index in stray]
             yield (
                 f"The error bars are unreliable because of a gross outlier: {listed(names)}. "

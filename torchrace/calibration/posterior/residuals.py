@@ -6,7 +6,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from torchrace.calibration.posterior.linear import Linearisation
+from torchrace.methods.local import GaussNewton
 
 MOST_OUTLIERS = 5  # more are no stray values, but a poor fit
 BY_CHANCE = 1e-4  # how rarely sound data may show one
@@ -15,13 +15,13 @@ GROSS = 7.0  # times the other residuals
 STRONG_PATTERN = 0.7  # a correlation of neighbours that makes error bars twice too narrow
 
 
-def outliers(linear: Linearisation) -> list[int]:
+def outliers(linear: GaussNewton, given: bool) -> list[int]:
     """Observations far from a fit to the rest, however far they have pulled this one.
 
     The worst is left out in turn, since two of them can hide each other.
     """
     misfit, found = linear.misfit.clone(), 0
-    scaled = linear.responses / (1 + linear.responses.square().sum(0)).sqrt()
+    scaled = linear.influence
     kept, removed = torch.ones_like(misfit, dtype=torch.bool), []
     for count in range(1, MOST_OUTLIERS + 1):
         spare = (1 - scaled.square().sum(1)).clamp_min(1e-6)
@@ -35,7 +35,7 @@ def outliers(linear: Linearisation) -> list[int]:
         kept[worst] = False
         removed.append(worst)
         rest = math.sqrt(float(misfit[kept].square().sum()) / freedom)
-        if linear.freedom == math.inf:
+        if given:
             rest = max(rest, 1.0)
         if size > rest * max(GROSS, -special.stdtrit(freedom, BY_CHANCE / len(misfit) / 2)):
             found = count

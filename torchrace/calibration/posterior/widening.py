@@ -8,8 +8,8 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from torchrace.calibration.posterior.linear import Linearisation
 from torchrace.calibration.posterior.structure import Series, Structure
+from torchrace.methods.local import GaussNewton
 from torchrace.problem.arrays import SavedProblem
 
 TAKEN_OUT = 0.5  # the share of a direction that the fit absorbs, from which it counts as fitted
@@ -19,16 +19,19 @@ QUANTILE = 0.975  # at which a sample's tails are matched to the noise's fewer d
 Found = dict[str, tuple[Tensor, Structure]]  # by group: its rows of the misfit, and what it has
 
 
-def structures(plain: Linearisation, setup: SavedProblem) -> Found:
+def structures(plain: GaussNewton, weights: Tensor, setup: SavedProblem) -> Found:
     """Of the groups whose noise is estimated."""
-    if setup.noise_groups is None or not plain.whole:
+    if setup.errors.groups is None or not plain.whole:
         return {}
-    groups, scaled = {}, plain.responses / (1 + plain.responses.square().sum(0)).sqrt()
-    outputs = setup.observations[setup.present] + setup.noise.sd * plain.misfit / plain.weights
-    for name, members in zip(setup.estimated_groups(), setup.noise_groups.members, strict=True):
+    groups, scaled = {}, plain.influence
+    outputs = (
+        setup.errors.observations[setup.errors.present]
+        + setup.errors.noise.sd * plain.misfit / weights
+    )
+    for name, members in zip(setup.estimated_groups(), setup.errors.groups.members, strict=True):
         rows, shape = members.nonzero()[:, 0], setup.forms.groups[name].shape
         directions, shares, _ = torch.linalg.svd(scaled[rows], full_matrices=False)
-        places = setup.present[rows] - setup.forms.slices()[name].start
+        places = setup.errors.present[rows] - setup.forms.slices()[name].start
         fitted = directions[:, shares**2 > TAKEN_OUT]
         parts = plain.misfit[rows], fitted, outputs[rows].abs(), places
         strides = [math.prod(shape[axis:]) for axis in range(1, len(shape))]
@@ -44,8 +47,9 @@ def described(groups: Found) -> str:
 
 @dataclass(frozen=True)
 class Widening:
-    plain: Linearisation  # as if the errors were independent and of one size
+    plain: GaussNewton  # as if the errors were independent and of one size
     groups: Found
+    plain_freedom: float
 
     @cached_property
     def _root(self) -> Tensor:
@@ -64,22 +68,19 @@ class Widening:
         return torch.linalg.qr(stacked).R * self.plain.widths().square()
 
     @cached_property
-    def linear(self) -> Linearisation:
+    def linear(self) -> GaussNewton:
         _, widths, turned = torch.linalg.svd(self._root)
-        return replace(
-            self.plain,
-            axes=turned @ self.plain.axes,
-            data_precision=(widths**-2 - 1).clamp_min(0),
-            responses=self.plain.responses @ turned.T,
-            freedom=min(self.plain.freedom, *(found.freedom for _, found in self.groups.values())),
-        )
+        axes, model = turned @ self.plain.axes, replace(self.plain.model, jacobian_noise=None)
+        return GaussNewton(model, axes, 1 / widths, -(axes @ self.plain.step()) / widths)
+
+    @property
+    def freedom(self) -> float:
+        return min(self.plain_freedom, *(found.freedom for _, found in self.groups.values()))
 
     def stretched(self, normal: Tensor) -> Tensor:
         """`[..., axis]` draws in plain standard errors -> as wide as they ought to be."""
         _, factors, turned = torch.linalg.svd(self._root / self.plain.widths())
-        ours, theirs = (
-            special.stdtrit(part.freedom, QUANTILE) for part in (self.linear, self.plain)
-        )
+        ours, theirs = special.stdtrit([self.freedom, self.plain_freedom], QUANTILE)
         return normal @ (turned.T * factors * float(ours / theirs)) @ turned
 
     @property

@@ -105,11 +105,9 @@ class Cloud:
     def model(self) -> LocalModel:
         """The regression of the remembered runs, at the centre."""
         data = self.runs.shape[-1] - self.centre.shape[-1]
-        mean, anomalies = self._pool(data * self.scale.nan_to_num(1.0) ** 2)
-        basis, slopes = algebra.regress(anomalies[..., data:], anomalies[..., :data])
-        pooled = LocalModel(mean[:, 0, data:], mean[:, 0, :data], (slopes.mT @ basis).nan_to_num())
-        misfit = pooled.misfit + pooled.change(self.centre - pooled.centre)
-        return LocalModel(self.centre, misfit.nan_to_num(), pooled.jacobian)
+        weights = self._weights(data * self.scale.nan_to_num(1.0) ** 2)
+        model = LocalModel.regressed(self.runs[..., data:], self.runs[..., :data], weights)
+        return model.moved(self.centre - model.centre)
 
     def told(self, misfits: Tensor, check: Tensor, generator: torch.Generator) -> Self:
         """From the batch's misfits, and the `[trial, data]` one of the check at the centre."""
@@ -149,7 +147,7 @@ class Cloud:
         ḡ and G, which is returned too, are the mean and the anomalies of the pooled g = (r, u).
         """
         scale = self.scale.where(self.scale.isfinite(), loss.sqrt().clamp_min(1))
-        mean, G = self._pool(data * scale**2)
+        mean, G = algebra.weighted_anomalies(self.runs, self._weights(data * scale**2))
         weight = (DAMPING * scale**2).rsqrt()[:, None, None]
         predicted = mean - algebra.kalman_step(G, weight * G, weight * mean)
         gain = (loss - predicted.square().sum((1, 2)) / data).clamp_min(0).sqrt()
@@ -160,14 +158,11 @@ class Cloud:
         centre = centre.where(centre.isfinite(), self.centre)  # no run has succeeded yet
         return replace(self, centre=centre, scale=gain.maximum(least)), G
 
-    def _pool(self, tolerance: Tensor) -> tuple[Tensor, Tensor]:
-        """The runs' mean and anomalies. A run counts less with age, and with its excess loss."""
+    def _weights(self, tolerance: Tensor) -> Tensor:
+        """`[trial, run]`. A run counts less with its age, and with its loss above the best."""
         losses = self.runs.square().sum(-1).where(self.recency > 0, math.inf)
         excess = ((losses - losses.amin(1, keepdim=True)) / tolerance[:, None]).nan_to_num()
-        weights = self.recency / (1 + OUTLIER_PENALTY * excess)
-        weights = (weights / weights.sum(1, keepdim=True))[..., None]
-        mean = weights.mT @ self.runs
-        return mean, (self.runs - mean).mul_(weights.sqrt())
+        return self.recency / (1 + OUTLIER_PENALTY * excess)
 
     def _next_spread(self, misfits: Tensor, centres: int) -> Tensor:
         """A linear model's cloud averages to its centre. Shrink it until that nearly holds."""

@@ -17,7 +17,7 @@ from torchrace.methods.auto.multistart import Multistart
 from torchrace.methods.auto.phases import AutoState, Phase, next_phase
 from torchrace.methods.auto.pooled import Pooled
 from torchrace.methods.auto.secant import Secant
-from torchrace.methods.base import CHECK, FIRST, INTERNAL, UNCHANGED, AskTellMethod, Task
+from torchrace.methods.base import CHECK, FIRST, INTERNAL, UNCHANGED, AskTellMethod, Knowledge, Task
 from torchrace.methods.local import NOISY, LocalModel, affordable
 from torchrace.methods.noise import NoiseGroups
 
@@ -32,7 +32,6 @@ class Auto(AskTellMethod[AutoState]):
 
     # Where the model takes a seed, or runs are too few for a Jacobian, a cloud is the better start.
     cloud_first: bool = field(default=False, metadata=INTERNAL)
-    scattered: bool = field(default=False, metadata=INTERNAL)  # later trials start at prior draws
     settles: bool = field(default=True, metadata=INTERNAL)  # a race needs a crossing, no more
     groups: NoiseGroups | None = field(default=None, metadata=INTERNAL)
     width: int = field(default=0, metadata=INTERNAL)  # one trial's runs in a round, to be filled
@@ -51,8 +50,8 @@ class Auto(AskTellMethod[AutoState]):
         if self.cloud_first or not affordable(task.unknowns, task.data):
             state = AutoState.blank(start, task.data, Phase.CLOUD)
             state.cloud = Cloud.start(start, task.data, generator, self.width)
-            return _asking(state, self.width)
-        if self.scattered:
+            return self.asking(state)
+        if self.settles:  # Restarts begin at draws from the prior, so that they can differ.
             start[1:] = algebra.normal_like(start[1:], generator)
         return self.start_at(start, task.data)
 
@@ -60,7 +59,7 @@ class Auto(AskTellMethod[AutoState]):
         state = AutoState.blank(start, data, Phase.SECANT)
         state.secant = Secant.start(start, data)
         state.multistart = Multistart.none(state.secant.model)
-        return _asking(state, self.width)
+        return self.asking(state)
 
     def ensemble(self, state: AutoState) -> Tensor:
         return state.batch
@@ -80,6 +79,30 @@ class Auto(AskTellMethod[AutoState]):
     def local_model(self, state: AutoState) -> LocalModel | None:
         model = self._weighted_model(state)
         return model and model.scaled(1 / state.weighting)
+
+    def knowledge(self, state: AutoState) -> Knowledge:
+        model, scale = self.local_model(state), float(algebra.rms(state.weighting))
+        model, noise = model and trialwise.mapped(model, lambda part: part[0]), _own_noise(state)
+        if model and state.pooled and state.among(Phase.POOLED) and state.pooled.batches > 0:
+            model.jacobian_noise = state.pooled.jacobian_noise()[0] / scale**2
+            return Knowledge(model, float(state.pooled.noise) / scale, True)
+        if state.secant and state.converged:
+            return Knowledge(model, float(noise) / scale)
+        clouded = state.cloud and state.among(Phase.CLOUD) and state.cloud.measured.isfinite()
+        return Knowledge(noisy=bool(state.imputed or clouded))
+
+    def points(self, state: AutoState) -> Tensor:
+        """For a caller that runs one trial itself: the check if one is due, and then the batch."""
+        return torch.cat([state.estimate[: self._checks(state)], state.batch[state.wanted]])
+
+    def told(self, state: AutoState, misfits: Tensor, generator: torch.Generator) -> AutoState:
+        """The next state, from the `[run, data]` misfits of `points`."""
+        if checks := self._checks(state):
+            state = self.checked(state, misfits[:1])
+        return self.tell(state, trialwise.scattered(misfits[checks:], state.wanted), generator)
+
+    def _checks(self, state: AutoState) -> int:
+        return int(state.source == CHECK or state.phase == Phase.POOLED)
 
     def _weighted_model(self, state: AutoState) -> LocalModel | None:
         """At the estimate, from whichever search each trial is in."""
@@ -110,7 +133,7 @@ class Auto(AskTellMethod[AutoState]):
         if (phases == Phase.POOLED).any():
             self._tell_pooled(state, misfits, generator)
         self._hand_over(state, generator)
-        return _asking(replace(state, check=math.nan * state.check), self.width)
+        return self.asking(replace(state, check=math.nan * state.check))
 
     def _tell_secant(self, state: AutoState, misfits: Tensor, generator: torch.Generator) -> None:
         assert state.secant and state.multistart
@@ -211,6 +234,29 @@ class Auto(AskTellMethod[AutoState]):
         state.phase, state.enough = phase, state.enough & ~moving
         state.converged, state.stalled = state.converged & ~moving, state.stalled & ~moving
 
+    def asking(self, state: AutoState) -> AutoState:
+        """Gather the next batch from the searches."""
+        offers: list[tuple[Tensor, Tensor]] = []
+        if state.secant and (here := state.among(Phase.SECANT)).any():
+            points, asked = state.secant.points(), state.secant.wanted()
+            if self.width > 1:
+                ahead = Lookahead.of(state.secant, self.width)
+                points = torch.cat([points, ahead.points(state.secant)], 1)
+                asked = torch.cat([asked, ahead.wanted()], 1)
+            offers.append((points, asked & here[:, None]))
+        if state.cloud and (here := state.among(Phase.CLOUD)).any():
+            offers.append((state.cloud.batch, here[:, None].expand(state.cloud.batch.shape[:2])))
+        if state.pooled and (here := state.among(Phase.POOLED)).any():
+            points = state.pooled.points()
+            offers.append((points, here[:, None].expand(points.shape[:2])))
+        width = max((points.shape[1] for points, _ in offers), default=1)
+        batch = state.estimate[:, None].expand(-1, width, -1)
+        wanted = torch.zeros_like(batch[..., 0], dtype=torch.bool)
+        for points, asked in offers:
+            asked = _padded(asked, width, False)
+            batch, wanted = _padded(points, width, 0).where(asked[..., None], batch), wanted | asked
+        return replace(state, batch=batch, wanted=wanted)
+
 
 def _own_noise(state: AutoState) -> Tensor:
     """The model's `[trial]` noise, as each trial's search has measured it."""
@@ -244,27 +290,3 @@ def _padded(values: Tensor, width: int, fill: float) -> Tensor:
         return values[:, :width]
     spare = values.new_full((len(values), width - values.shape[1], *values.shape[2:]), fill)
     return torch.cat([values, spare], 1)
-
-
-def _asking(state: AutoState, room: int) -> AutoState:
-    """Gather the next batch from the searches."""
-    offers: list[tuple[Tensor, Tensor]] = []
-    if state.secant and (here := state.among(Phase.SECANT)).any():
-        points, asked = state.secant.points(), state.secant.wanted()
-        if room > 1:
-            ahead = Lookahead.of(state.secant, room)
-            points = torch.cat([points, ahead.points(state.secant)], 1)
-            asked = torch.cat([asked, ahead.wanted()], 1)
-        offers.append((points, asked & here[:, None]))
-    if state.cloud and (here := state.among(Phase.CLOUD)).any():
-        offers.append((state.cloud.batch, here[:, None].expand(state.cloud.batch.shape[:2])))
-    if state.pooled and (here := state.among(Phase.POOLED)).any():
-        points = state.pooled.points()
-        offers.append((points, here[:, None].expand(points.shape[:2])))
-    width = max((points.shape[1] for points, _ in offers), default=1)
-    batch = state.estimate[:, None].expand(-1, width, -1)
-    wanted = torch.zeros_like(batch[..., 0], dtype=torch.bool)
-    for points, asked in offers:
-        asked = _padded(asked, width, False)
-        batch, wanted = _padded(points, width, 0).where(asked[..., None], batch), wanted | asked
-    return replace(state, batch=batch, wanted=wanted)

@@ -26,7 +26,7 @@ class Curvature(NamedTuple):
         """`[trial, unknown]` -> `[trial, data]`."""
         return ((step[:, None] @ self.axes.mT).square() @ self.weights)[:, 0]
 
-    def slope(self, step: Tensor) -> Tensor:
+    def jacobian(self, step: Tensor) -> Tensor:
         """The `[trial, data, unknown]` Jacobian of `change`."""
         return 2 * self.weights.mT @ (self.axes @ step[..., None] * self.axes)
 

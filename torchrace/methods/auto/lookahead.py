@@ -32,7 +32,7 @@ class Lookahead:
     def of(cls, secant: Secant, width: int) -> Self:
         model, solver, stepping = secant.model, secant.model.gauss_newton(), secant.stepping
         stencil = secant.stencil.renewed(
-            model, solver.decrement, secant.radius, stepping & ~stepping
+            model, solver.decrement, secant.trust_radius, stepping & ~stepping
         )
         stencil = trialwise.where(1 + stencil.wanted().sum(1) > width, stencil.lean(), stencil)
         runs = 1 + stencil.wanted().sum(1)
@@ -66,7 +66,9 @@ class Lookahead:
         step, misfit = (
             part.take_along_dim(index[:, None, None], 1)[:, 0] for part in (self.fan, others)
         )
-        swapped = replace(secant, step=step, gain=secant.model.gain(step), radius=step.norm(dim=-1))
+        swapped = replace(
+            secant, step=step, gain=secant.model.gain(step), trust_radius=step.norm(dim=-1)
+        )
         own = torch.cat([misfit.where(other[:, None], own[:, 0])[:, None], own[:, 1:]], 1)
         learned = trialwise.where(other, swapped, secant).learned(own, generator)
         sloped = self.sloped & learned.moved & ~other & algebra.finite_rows(ahead).any(1)

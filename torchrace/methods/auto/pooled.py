@@ -63,7 +63,7 @@ class Pooled:
     model: LocalModel
     previous: LocalModel  # before the last step, to go back to
     information: Tensor  # [trial, unknown, unknown], the sum of the pairs' squared offsets
-    slopes_at: Tensor  # [trial, unknown], the mean centre of those pairs
+    jacobian_at: Tensor  # [trial, unknown], the mean centre of those pairs
     second_order: Tensor  # [trial, unknown, unknown], S = Σᵢ rᵢ ∇²rᵢ
     around: Average  # of the clouds
     within: Average  # of the runs at the centre
@@ -72,8 +72,8 @@ class Pooled:
     noise: Tensor  # the RMS noise of one run
     gain: Tensor  # that the last step should bring
     batches: Tensor
-    reach: Tensor
-    radius: Tensor
+    largest_width: Tensor
+    trust_radius: Tensor
     milestone: Tensor  # the loss at the last progress
     waited: Tensor  # batches since then
     resting: Tensor  # the last batch gave no ground for a step
@@ -105,8 +105,8 @@ class Pooled:
             noise,
             gain=zeros,
             batches=zeros,
-            reach=(zeros + reach).clamp_min(FIRST_REACH),
-            radius=zeros + math.sqrt(unknowns) * FIRST_RADIUS,
+            largest_width=(zeros + reach).clamp_min(FIRST_REACH),
+            trust_radius=zeros + math.sqrt(unknowns) * FIRST_RADIUS,
             milestone=zeros + math.inf,
             waited=zeros,
             resting=zeros != 0,
@@ -164,16 +164,22 @@ class Pooled:
             information=information * shrink.clamp(max=1)[:, None, None] ** 4,
             around=around.carried(0 * check.nan_to_num(), shrink.clamp(max=1) ** 4),
             within=within,
-            slopes_at=self._mean_centre(information),
+            jacobian_at=self._mean_centre(information),
             second_order=self._second_order(level, jacobian, even),
             noise=noise,
             batches=self.batches + 1,
-            reach=(shrink * self._widest.where(shrink < 1, self.reach)).clamp(1e-9, REACH),
+            largest_width=(shrink * self._widest.where(shrink < 1, self.largest_width)).clamp(
+                1e-9, REACH
+            ),
         )
         # A cloud that was far too wide says nothing of the slopes.
         spoiled = shrink < SPOILED
         narrowed = replace(
-            self, within=within, noise=noise, batches=learned.batches, reach=learned.reach
+            self,
+            within=within,
+            noise=noise,
+            batches=learned.batches,
+            largest_width=learned.largest_width,
         )
         narrowed.model = replace(
             self.model, misfit=within.mean.where(within.count[:, None] > 0, self.model.misfit)
@@ -199,15 +205,15 @@ class Pooled:
     def _regressed(self, odd: Tensor) -> tuple[Tensor, Tensor]:
         """Recursive least squares: A ← A + DᵀD, and Jᵀ ← Jᵀ + A⁻¹ Dᵀ (odd - D Jᵀ)."""
         offsets = self.offsets * algebra.finite_rows(odd)[..., None]
-        information = self.information + offsets.mT @ offsets
         errors = (odd - offsets @ self.model.jacobian.mT).nan_to_num(0.0)
         inertia = INERTIA * self.offsets.mT @ self.offsets
-        update = algebra.solve(information + inertia, offsets.mT @ errors, 0.0)
-        return self.model.jacobian + update.mT.nan_to_num(0.0), information
+        _, update = algebra.regress(offsets, errors, self.information + inertia)
+        jacobian = self.model.jacobian + update.mT.nan_to_num(0.0)
+        return jacobian, self.information + offsets.mT @ offsets
 
     def _mean_centre(self, information: Tensor) -> Tensor:
         share = algebra.solve(information, self.offsets.mT @ self.offsets, 0.0).diagonal(0, 1, 2)
-        return self.slopes_at.lerp(self.model.centre, share.mean(1, keepdim=True).nan_to_num(1.0))
+        return self.jacobian_at.lerp(self.model.centre, share.mean(1, keepdim=True).nan_to_num(1.0))
 
     def _second_order(self, level: Tensor, jacobian: Tensor, even: Tensor) -> Tensor:
         """Each pair shows dᵀ S d = 2 r · (even - r); move S toward that."""
@@ -235,7 +241,7 @@ class Pooled:
         failed = (achieved < -chance) & (length > 0)
         failed &= self.previous.length(step) > SHORT
         poor = (achieved + chance < POOR * expected) & (expected > chance)
-        radius = self.radius.maximum(EXPANSION * length)
+        radius = self.trust_radius.maximum(EXPANSION * length)
         radius = radius.where(~(poor | failed) | (length == 0), length / CONTRACTION)
         nothing = self.within.carried(
             self.previous.misfit - self.within.mean, 1 / self.within.count.clamp_min(1)
@@ -243,21 +249,23 @@ class Pooled:
         back = replace(
             self,
             model=self.previous,
-            slopes_at=self.previous.centre,
+            jacobian_at=self.previous.centre,
             information=self.information * KEPT_AFTER_FAILURE,
             around=replace(nothing, count=0 * nothing.count),
             within=nothing,
         )
         return replace(
-            trialwise.where(failed, back, self), radius=radius, resting=torch.zeros_like(failed)
+            trialwise.where(failed, back, self),
+            trust_radius=radius,
+            resting=torch.zeros_like(failed),
         )
 
-    def slope_covariance(self) -> Tensor:
-        """The `[trial, unknown, unknown]` covariance of each row of the slopes."""
+    def jacobian_noise(self) -> Tensor:
+        """The `[trial, unknown, unknown]` covariances of the Jacobian's rows, summed."""
         inertia = INERTIA * self.offsets.mT @ self.offsets
         identity = algebra.identity_like(inertia).expand_as(inertia)
         inverse = algebra.solve(self.information + inertia, identity, 0.0).nan_to_num(0.0)
-        return inverse * (self.noise**2 / 2)[:, None, None]
+        return inverse * (self.model.misfit.shape[1] * self.noise**2 / 2)[:, None, None]
 
     def precision(self) -> tuple[Tensor, Tensor]:
         """The posterior's `[trial, axis]` precisions, and its `[trial, unknown, axis]` axes.
@@ -265,7 +273,7 @@ class Pooled:
         Noise in the slopes looks like information, so its expected share is taken out.
         """
         jacobian = self.model.jacobian
-        spurious = self.slope_covariance() * (jacobian.shape[1] * (self.batches > 0))[:, None, None]
+        spurious = self.jacobian_noise() * (self.batches > 0)[:, None, None]
         rows = self._second_order_root()
         values, axes = torch.linalg.eigh(
             (jacobian.mT @ jacobian + rows.mT @ rows - spurious).nan_to_num(0.0, 0.0, 0.0)
@@ -275,16 +283,18 @@ class Pooled:
     def scatter(self) -> Tensor:
         """The `[trial]` variance that noise leaves in the estimate, over the posterior's."""
         precision, axes = self.precision()
-        tilt = ((self.slope_covariance() @ axes * axes).sum(1) / precision).mean(1)
+        tilt = ((self.jacobian_noise() @ axes * axes).sum(1) / precision).mean(1)
         level = self.noise**2 / (self.around.count + self.within.count).clamp_min(1)
-        return level + tilt * self.model.misfit.square().sum(-1)
+        return level + tilt * self.model.misfit.square().mean(-1)
 
     def planned(self, generator: torch.Generator) -> Self:
         """Step, forget what the step has left behind, and draw the next cloud."""
         model, rows, scatter = self.model, self._second_order_root(), self.scatter()
-        extended = model.extended(rows, model.centre - self.slopes_at)
+        extended = model.extended(rows, model.centre - self.jacobian_at)
         solver = extended.gauss_newton()
-        step = solver.step(solver.damping(self.radius)).nan_to_num(0.0) * ~self.resting[:, None]
+        step = (
+            solver.step(solver.damping(self.trust_radius)).nan_to_num(0.0) * ~self.resting[:, None]
+        )
         unknowns = step.shape[1]
         gain = extended.gain(step)
         near = solver.decrement.minimum(OVERRATED * gain) < unknowns * (PRECISION**2 + 2 * scatter)
@@ -299,7 +309,7 @@ class Pooled:
         progress = model.loss < self.milestone - unknowns
         following = replace(
             self,
-            model=LocalModel(model.centre + step, model.misfit + change, model.jacobian),
+            model=model.moved(step),
             previous=model,
             gain=gain,
             around=self.around.carried(change, kept),
@@ -316,7 +326,7 @@ class Pooled:
         precision, axes = self.precision()
         # Noise in the slopes tilts the loss in proportion to the misfit, and less in a wide cloud.
         width = (WIDTH_PER_TILT * self.noise * self.model.misfit.norm(dim=-1)).clamp_min(WIDTH)
-        lengths = (width[:, None] / precision.sqrt()).minimum(self.reach[:, None])
+        lengths = (width[:, None] / precision.sqrt()).minimum(self.largest_width[:, None])
         turned = torch.linalg.qr(algebra.normal_like(self.offsets, generator)).Q
         return math.sqrt(turned.shape[1]) * turned @ (axes * lengths[:, None]).mT
 

@@ -60,10 +60,10 @@ class Secant:
     # [trial]
     gain: Tensor  # that the step should bring
     stepping: Tensor  # whether the next batch is that step
-    radius: Tensor
+    trust_radius: Tensor
     opening: Tensor  # the centre has yet to be run
     moved: Tensor  # the last batch's first point became the centre
-    slope_error: Tensor  # the relative errors of the steps since the last stencil, summed
+    jacobian_error: Tensor  # the relative errors of the steps since the last stencil, summed
     distance: Tensor  # their lengths in standard errors, summed
     failures: Tensor  # poor steps in a row
     runs: Tensor
@@ -84,8 +84,10 @@ class Secant:
             Stencil.first(centre),
             History.empty(model),
             step=torch.zeros_like(centre),
-            radius=zeros + radius * math.sqrt(centre.shape[1]),
-            **dict.fromkeys(("gain", "slope_error", "distance", "failures", "runs", "idle"), zeros),
+            trust_radius=zeros + radius * math.sqrt(centre.shape[1]),
+            **dict.fromkeys(
+                ("gain", "jacobian_error", "distance", "failures", "runs", "idle"), zeros
+            ),
             **dict.fromkeys(("opening", "linear"), zeros == 0),
             **dict.fromkeys(
                 ("stepping", "moved", "forgot", "widened", "settled", "stuck"), zeros != 0
@@ -148,7 +150,7 @@ class Secant:
         """Begin again beside a start that failed: far off, if its neighbours failed too."""
         distance = torch.where(algebra.finite_rows(misfits).any(1), BESIDE, FAR_OFF)[:, None]
         start = self.model.centre + distance * algebra.normal_like(self.model.centre, generator)
-        return replace(self.start(start, misfits.shape[-1]), radius=self.radius)
+        return replace(self.start(start, misfits.shape[-1]), trust_radius=self.trust_radius)
 
     def _measured(self, first: Tensor, misfits: Tensor) -> Self:
         misfit = first.where(self.opening[:, None], self.model.misfit)
@@ -156,7 +158,7 @@ class Secant:
         gained = self.anchor.loss - model.loss - self.loss_noise
         counted = ~self.opening & (self.stencil.tries == 0)
         history = self.history.extended(model.centre, misfit, self.opening)
-        zeros = torch.zeros_like(self.slope_error)
+        zeros = torch.zeros_like(self.jacobian_error)
         return replace(
             self,
             model=model,
@@ -168,7 +170,7 @@ class Secant:
             forgot=self.forgot & ~(counted & (gained > RETRY_FORGETTING)),
             widened=self.widened & ~(counted & (gained > RETRY_WIDENING)),
             idle=((self.idle + 1) * ~(gained > SETTLED)).where(counted, self.idle),
-            **dict.fromkeys(("slope_error", "distance", "failures"), zeros),
+            **dict.fromkeys(("jacobian_error", "distance", "failures"), zeros),
         )
 
     def _stepped(self, misfit: Tensor) -> Self:
@@ -181,9 +183,9 @@ class Secant:
             self,
             model=trialwise.where(moved, ahead, model),
             history=self.history.extended(ahead.centre, misfit, moved | (miss < WILD)),
-            radius=self._next_radius(rho),
+            trust_radius=self._next_radius(rho),
             moved=moved,
-            slope_error=self.slope_error + miss.where(moved, 0),
+            jacobian_error=self.jacobian_error + miss.where(moved, 0),
             distance=self.distance + length.where(moved, 0),
             failures=(self.failures + 1) * ~(rho >= POOR),
             linear=self.linear & ~(miss > NONLINEAR),
@@ -193,17 +195,17 @@ class Secant:
         length = self.step.norm(dim=-1)
         shrink = torch.where(rho < DISASTROUS, CONTRACTION**2, CONTRACTION)
         shrink = shrink.where(self.distance == 0, STALE_CONTRACTION)
-        radius = self.radius.maximum(EXPANSION * length).where(rho > GOOD, self.radius)
+        radius = self.trust_radius.maximum(EXPANSION * length).where(rho > GOOD, self.trust_radius)
         return radius.where(rho >= POOR, shrink * length)
 
     def planned(self) -> Self:
         """Choose the next batch: a step, a new stencil, or nothing."""
         anchor, centre = self.anchor, self.model.centre
-        curvature = self.history.curvature(anchor, centre, self.radius, self.stencil.noise)
+        curvature = self.history.curvature(anchor, centre, self.trust_radius, self.stencil.noise)
         model = replace(
-            self.model, jacobian=anchor.jacobian + curvature.slope(centre - anchor.centre)
+            self.model, jacobian=anchor.jacobian + curvature.jacobian(centre - anchor.centre)
         )
-        step = best_step(model, curvature, self.radius)
+        step = best_step(model, curvature, self.trust_radius)
         move = self._next_move(step)
         if (forgetting := move == Move.FORGET).any():
             history = trialwise.where(forgetting, History.empty(model), self.history)
@@ -211,7 +213,7 @@ class Secant:
         widening = move == Move.WIDEN
         stencil = trialwise.either(
             widening | (move == Move.REMEASURE),
-            lambda: self.stencil.renewed(model, step.decrement, self.radius, widening),
+            lambda: self.stencil.renewed(model, step.decrement, self.trust_radius, widening),
             lambda: self.stencil,
         )
         return replace(
@@ -221,7 +223,7 @@ class Secant:
             step=step.offset * ~self.opening[:, None],
             gain=step.gain,
             stepping=move == Move.STEP,
-            radius=self.radius.maximum(stencil.offsets.norm(dim=-1).amax(1) * widening),
+            trust_radius=self.trust_radius.maximum(stencil.offsets.norm(dim=-1).amax(1) * widening),
             idle=self.idle.where(~widening, self.idle.clamp(max=IDLE_STENCILS - 2)),
             widened=self.widened | widening,
             settled=move == Move.CONVERGE,
@@ -249,5 +251,5 @@ class Secant:
 
     def _trusted(self) -> Tensor:
         """Whether the slopes are still so nearly true that they could not hide a better fit."""
-        tilt = self.slope_error * self.model.misfit.norm(dim=-1).clamp_min(1)
-        return (tilt < TRUSTED) | ((self.distance < 1) & (self.slope_error < TRUSTED))
+        tilt = self.jacobian_error * self.model.misfit.norm(dim=-1).clamp_min(1)
+        return (tilt < TRUSTED) | ((self.distance < 1) & (self.jacobian_error < TRUSTED))

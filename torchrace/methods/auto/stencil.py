@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchrace.methods import algebra
-from torchrace.methods.local import NOISY, LocalModel
+from torchrace.methods.local import NOISY, LocalModel, differenced
 
 # Lengths in prior standard deviations
 FIRST_STEP = 1e-3  # a thousand units of the sixth digit, and too short for curvature to show
@@ -104,8 +104,9 @@ class Stencil:
         told = self.due & algebra.finite_rows(sides)
         expected = self.offsets @ model.jacobian.mT
         found = sides.where(told[..., None], expected)
-        update = torch.linalg.solve_triangular(self.offsets, found - expected, upper=False)
-        model = replace(model, jacobian=model.jacobian + update.mT)
+        model = replace(
+            model, jacobian=model.jacobian + differenced(self.offsets, found - expected)
+        )
 
         stencil = self._probed(changes[:, -1], model, (told == self.due).all(1))
         growth = stencil._growth(found).where(told, OTHER_SIDE)

@@ -33,6 +33,10 @@ class Covariance:
         """The number of whitened coordinates."""
         return int(self.sd.count_nonzero()) if self.root is None else len(self.root)
 
+    @property
+    def independent(self) -> bool:
+        return self.root is None
+
     @classmethod
     def diagonal(cls, sd: Tensor) -> Self:
         _require_positive(sd, "standard deviation")
