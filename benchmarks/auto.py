@@ -19,7 +19,7 @@ SEED = 2026
 VARIANTS = {  # each switches one ingredient off by its constant
     "auto": {},
     "no memory": {"MEMORY": 1},
-    "no flattening": {"REACH": 1e12},
+    "no flattening": {"LARGEST_RESPONSE": 1e12},
     "fixed spread": {"SPREAD_CHANGE": (1, 1)},
     "outliers count fully": {"OUTLIER_PENALTY": 0},
     "the prior's full spread": {"SPREAD": 1.0},
@@ -37,9 +37,6 @@ if __name__ == "__main__":
         plan = Plan([Entry(label, method, (members,))], rules, trials, SEED)
         with machine.all_threads_to_kernels(), patch.dict(vars(cloud), constants):
             record = advance(problem, plan, HeatId(label, members, 0, trials)).record
-        runs, failed = (
-            record.total_runs.double(),
-            int((record.status != Status.REACHED).sum()),
-        )
+        runs, failed = (record.total_runs.double(), int((record.status != Status.REACHED).sum()))
         error = runs.std() / trials**0.5
         print(f"{label}: {runs.mean():.1f} ± {error:.1f} runs, {failed} failed", flush=True)

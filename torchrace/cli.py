@@ -265,11 +265,11 @@ def bench(
 def main() -> None:
     """Exit status: 0 done, 2 bad input, 1 otherwise."""
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="replace")  # a log file's code page may lack "Δ"
+        sys.stdout.reconfigure(errors="replace")  # A log file's code page may lack "Δ".
     try:
         app()
     except (InputError, RunError, OSError) as error:
         typer.echo(f"error: {error}", err=True)
         sys.exit(2 if isinstance(error, InputError) else 1)
     except SystemExit as stop:
-        sys.exit(1 if stop.code == 130 else stop.code)  # Typer's own status after Ctrl-C
+        sys.exit(1 if stop.code == 130 else stop.code)  # Typer exits with 130 after Ctrl-C.

@@ -7,13 +7,18 @@ from torchrace.errors import InputError
 RECIPE_BYTES = 16 * 2**20
 TEXT_FILE_BYTES = 512 * 2**20
 ARRAY_BYTES = 4 * 2**30
-WORKBOOK_BYTES, WORKBOOK_CELLS = 2**30, 20_000_000  # unpacked, and in one sheet
-DECK_BYTES = 64 * 2**20  # a template, and what it becomes
-COPIED_FILES, COPIED_BYTES = 10_000, 2**30  # into each member's folder
+WORKBOOK_BYTES, WORKBOOK_CELLS = 2**30, 20_000_000
+"""A workbook may unpack to so many bytes, and have so many cells in one sheet."""
+DECK_BYTES = 64 * 2**20
+"""This applies to a template, and to the deck that it becomes."""
+COPIED_FILES, COPIED_BYTES = 10_000, 2**30
+"""So much may be copied into each member's folder."""
 NESTING = 32
 EXTENDS_DEPTH = 16
-DIMENSION = 10_000_000  # unknowns, observations or state variables
-DENSE_DIMENSION = 20_000  # the side of a full matrix
+DIMENSION = 10_000_000
+"""This applies to the unknowns, the observations and the state variables."""
+DENSE_DIMENSION = 20_000
+"""This is the longest side of a full matrix."""
 MEMBERS = 100_000
 TRIALS = 1_000_000
 ITERATIONS = 1_000_000

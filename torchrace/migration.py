@@ -39,8 +39,10 @@ _RENAMED_SINCE_3 |= {"reach": "largest_width", "radius": "trust_radius"}
 _OLD_CLOUDS = (
     1  # This was the error bars' stage for a noisy model, which is now part of the survey.
 )
-_AUTO_LIMITS = {"patience": 10, "max_iterations": 100}  # the defaults of format 1
-_AT_CENTRE = 1e-4  # of a cloud's width
+_AUTO_LIMITS = {"patience": 10, "max_iterations": 100}
+"""These were the defaults of format 1."""
+_AT_CENTRE = 1e-4
+"""A point within this share of a cloud's width is a run of its centre."""
 
 
 def open_folder(path: Path) -> RunFolder:
@@ -184,10 +186,8 @@ def _last_state(
 ) -> Any:
     """From a restart's physical `[member, n_u]` ensemble, and its `[n_u]` estimate."""
     points = setup.prior.to_white(setup.prior.to_gaussian(ensemble))[None]
-    estimate, options = (
-        setup.prior.to_white(estimate)[None],
-        options if isinstance(options, dict) else {},
-    )
+    estimate = setup.prior.to_white(estimate)[None]
+    options = options if isinstance(options, dict) else {}
     unknowns, elapsed = estimate.shape[1], estimate.new_zeros(1)
     if name == "auto":
         return Auto().start_at(estimate, len(setup.errors.present))
@@ -195,8 +195,8 @@ def _last_state(
         return {"point": estimate}
     state = {"ensemble": points, "elapsed": elapsed}
     if name == "uki":
-        reach = (points[:, 1 : unknowns + 1] - points[:, :1]).mT / math.sqrt(unknowns)
-        state = {"mean": points[:, :1], "factor": reach / options.get("a", 1), "elapsed": elapsed}
+        offsets = (points[:, 1 : unknowns + 1] - points[:, :1]).mT / math.sqrt(unknowns)
+        state = {"mean": points[:, :1], "factor": offsets / options.get("a", 1), "elapsed": elapsed}
     if options.get("nesterov"):
         state |= {"nudged": state.get("mean", points), "theta": elapsed + 1}
     return state

@@ -15,7 +15,8 @@ import torch
 from torch import Tensor
 
 T = TypeVar("T")
-Flat = dict[str, Tensor]  # by dotted name
+Flat = dict[str, Tensor]
+"""Tensors by their dotted names."""
 
 
 def _parts(value: Any) -> dict[str, Any]:

@@ -139,7 +139,7 @@ class SavedCalibration(SavedRun[FitRecord]):
     def fit(self) -> Fit:
         record, prior = self.heat.record, self.setup.prior
         converged = record.converged is not None and bool(record.converged[self.best])
-        # Other methods have no true slopes to judge by, and `auto` may have been cut off.
+        # Other methods have no measured Jacobian to judge by, and `auto` may have been cut off.
         if self.reliability and not (
             self.methods[self.heat.id.label] == "auto" and self._ended_itself
         ):
@@ -150,7 +150,7 @@ class SavedCalibration(SavedRun[FitRecord]):
             self.weights[None]
         )
         rmse = float(self.rmse[self.best])
-        if converged and self.reliability:  # one run of a noisy model may be unlucky
+        if converged and self.reliability:  # One run of a noisy model may be unlucky.
             rmse = min(rmse, float(self.reliability.linear.misfit.square().mean().sqrt()))
         facts = self.targets[0], self.methods[self.heat.id.label], "state_mean" in self.problem
         return Fit(record, self.best, prior, model, rmse, len(self.weights), converged, *facts)

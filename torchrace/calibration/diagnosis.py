@@ -16,15 +16,24 @@ from torchrace.methods.local import LocalModel
 from torchrace.problem.prior import PriorMap
 from torchrace.storage import Arrays
 
-BY_CHANCE = 1e-4  # how rarely a sound fit may draw one kind of warning
-TOLERATED_RMSE = 1.2  # few people know their noise better
-MANY_FAILURES, FEW_FAILURES = 0.1, 2  # a share that hints at a poor prior; a count that does not
-APART = 2  # standard errors between two minima, beyond the scatter of their estimates
-# At a bound: so near, over the prior's centre's distance; ten times that if the gap is open.
+BY_CHANCE = 1e-4
+"""A sound fit may draw each kind of warning with this probability."""
+TOLERATED_RMSE = 1.2
+"""An RMSE up to this draws no warning, since few people know their noise better."""
+MANY_FAILURES, FEW_FAILURES = 0.1, 2
+"""A larger share of failed runs hints at a poor prior, unless they are no more than this count."""
+APART = 2
+"""Two minima count as different from so many standard errors apart, beyond their estimates'
+scatter."""
 AT_BOUND, AT_OPEN_BOUND, OPEN_GAP = 0.01, 0.1, 0.25
-RIVAL = 6.0  # a minimum whose loss is higher by less holds a twentieth of the probability
-STEP_ERROR = 0.3  # a whitened change of this length moves no parameter by more of its sd
-NAMED = 5  # things in one sentence
+"""An estimate is at a bound if it is this much nearer to it than the prior's centre is. The second
+share applies where the posterior's sd, in Gaussian coordinates, exceeds the third number."""
+RIVAL = 6.0
+"""A minimum whose loss is higher by less than this holds over a twentieth of the probability."""
+STEP_ERROR = 0.3
+"""A whitened change of this length moves no parameter by more than this share of its sd."""
+NAMED = 5
+"""One sentence names at most so many things."""
 
 _NOT_CONVERGED = {
     Status.RUNNING: "it has not ended. Go on with it",
@@ -46,13 +55,13 @@ class Fit:
     record: FitRecord
     best: int
     prior: PriorMap
-    model: LocalModel | None  # of this restart alone
+    model: LocalModel | None  # This is the model of the best restart alone.
     rmse: float
-    data: int  # observations that are present
+    data: int  # So many observations are present.
     converged: bool
-    target: float  # zero, unless the user set one
+    target: float  # It is zero unless the user has set one.
     method: str
-    integrated: bool  # whether the model has a `dt`
+    integrated: bool  # The model has a time step, `dt`.
 
     @property
     def status(self) -> Status:

@@ -13,22 +13,24 @@ from torchrace.engine.screening import checked_misfits
 from torchrace.methods.local import LocalModel
 from torchrace.problem.problem import Problem
 
-IMPROVEMENT = 1e-3  # the share by which the best RMSE has to fall, to count as progress
-FAR_WORSE, UNLUCKY = 1.25, 0.5  # a factor and a margin on the RMSE that one noisy run may explain
+IMPROVEMENT = 1e-3
+"""The best RMSE has to fall by this share to count as progress."""
+FAR_WORSE, UNLUCKY = 1.25, 0.5
+"""One unlucky run of a noisy model may raise the RMSE by this factor, and then by this margin."""
 
 
 @dataclass(kw_only=True)
 class FitRecord(Record):
-    best_rmse: Tensor  # [trial], at the last progress
+    best_rmse: Tensor  # [trial], the RMSE when the search last made progress
     stale: Tensor  # [trial], iterations since then
     best_loss: Tensor  # [trial]
     best_estimate: Tensor  # [trial, n_u], where the loss was lowest
     best_outputs: Tensor  # [trial, n_d]
     converged: Tensor | None = None  # [trial], once one has ended
     close_batches: Tensor | None = None  # [trial], ensembles in a row near the best fit
-    batches: int | None = None  # that a campaign has applied
-    discarded: int = 0  # runs for error bars that a longer search has outdated
-    local: LocalModel | None = None  # the last that the search had
+    batches: int | None = None  # A campaign has applied so many batches.
+    discarded: int = 0  # So many runs went into error bars that a longer search has outdated.
+    local: LocalModel | None = None  # This is the last local model that each search had.
 
     @classmethod
     def begin(cls, problem: Problem, targets: int, start: Tensor, **own: Any) -> Self:

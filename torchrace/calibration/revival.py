@@ -19,7 +19,7 @@ def revived(
     record = heat.record
     ended = torch.isin(record.status[:, 0], torch.tensor(list(reasons), dtype=torch.int64))
     ended &= ~(record.rmse < plan.policy.targets[0])
-    if record.health:  # a failed update would fail again, but a model may have been mended
+    if record.health:  # A failed update would fail again, but a model may have been mended.
         ended &= (record.status[:, 0] != Status.DIVERGED) | (record.health.outages > 0)
         record.health.outages[ended] = 0
     if not len(rows := ended.nonzero()[:, 0]):

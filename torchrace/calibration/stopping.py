@@ -18,20 +18,20 @@ from torchrace.methods.algebra import finite_rows
 from torchrace.methods.local import LocalModel, affordable
 from torchrace.problem.problem import Problem
 
-# For methods that cannot tell themselves: the squared distance from the best fit, in standard
-# errors, that so many ensembles in a row have to be within.
 CLOSE, IN_A_ROW = 0.1, 2
+"""A method that cannot tell whether it has converged is judged by its ensembles. So many in a row
+have to be within this squared distance of the best fit, in standard errors."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class CalibrationPolicy(Policy[FitRecord]):
-    budget: int | None = None  # of one restart's runs, checks included
+    budget: int | None = None  # One restart may make so many runs, its checks included.
     patience: int | None = None
-    sampling: bool = False  # the answer is the last ensemble, not the best check
-    settles: bool = True  # whether a restart ends once its estimate has settled
+    sampling: bool = False  # The answer is the last ensemble, not the best check.
+    settles: bool = True  # A restart ends once its estimate has settled.
     uncertainty: str = "none"
-    total_budget: float = math.inf  # of all restarts and the error bars
-    nominal_target: float = 0.0  # a restart that ends by itself below this has reached it
+    total_budget: float = math.inf  # All restarts and the error bars share this budget.
+    nominal_target: float = 0.0  # A restart that ends by itself below this has reached it.
 
     round_width: int = 0  # One restart should fill a round with so many runs.
     keeps_runs = True

@@ -9,7 +9,8 @@ from torch import Tensor
 from torchrace.calibration.diagnosis import listed
 from torchrace.calibration.posterior.distribution import Posterior
 
-SHOWN_ROWS, SHOWN_GROUPS = 25, 4  # what fits on a screen
+SHOWN_ROWS, SHOWN_GROUPS = 25, 4
+"""So many parameters, and so many groups of them, fit on a screen."""
 LEVEL = 0.95
 
 

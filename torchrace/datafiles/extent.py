@@ -6,7 +6,8 @@ from torchrace.datafiles import numerals
 from torchrace.datafiles.rows import Row
 from torchrace.errors import InputError, log
 
-SAMPLE = 300  # rows by which a column's kind is judged
+SAMPLE = 300
+"""The kind of a column is judged by so many of its rows."""
 _BAD_VALUE = re.compile(r"#[A-Z/0]+[!?]|[<>≤≥]=?\s*[\d.,]|Err:\d|.*#{3}")
 UNIT_LABEL = re.compile(r"|[-–—]+|[\[(].*|units?:?|text|string|[ymd/.\- :hs]{6,}", re.IGNORECASE)
 _FOOTNOTE = re.compile(

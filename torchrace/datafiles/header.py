@@ -18,10 +18,10 @@ from torchrace.errors import InputError
 
 @dataclass
 class Sheet:
-    header: list[str]  # as wide as the rows, or empty
+    header: list[str]  # It is as wide as the rows, or empty.
     header_line: int
-    rows: list[Row]  # equally wide
-    misfit: str = ""  # why the header, which is then left out, does not line up
+    rows: list[Row]  # They are all equally wide.
+    misfit: str = ""  # This says why the header does not line up, in which case it is left out.
 
     def column(self, index: int) -> list[str]:
         """A sample from both ends."""
@@ -96,7 +96,7 @@ def _lined_up(header: Row, body: list[Row], row_names: bool) -> Sheet:
         names.pop()
     used = width
     while used > len(names) and not any(row.cells[used - 1] for row in body):
-        used -= 1  # the rows end in a separator
+        used -= 1  # The rows end in a separator.
     if used == len(names):
         return Sheet(names + [""] * (width - used), header.line, body)
     if used == len(names) + 1 and row_names:

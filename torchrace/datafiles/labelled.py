@@ -10,20 +10,22 @@ from numpy.typing import NDArray
 
 from torchrace.errors import InputError
 
-Labels = NDArray[Any]  # of floats, of datetime64 or of text
+Labels = NDArray[Any]
+"""An array of floats, of datetime64 or of text."""
 _DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d*)?)?)?")
 
 
 class Axis(NamedTuple):
-    name: str = ""  # as xarray and NetCDF have
+    name: str = ""  # Only xarray and NetCDF name their axes.
     labels: Labels | None = None
-    firm: bool = True  # else they may be incidental, like a file's first column or pandas' 0, 1, 2
+    # Labels that are not firm may be incidental, like a file's first column or pandas' 0, 1, 2.
+    firm: bool = True
 
 
 @dataclass(frozen=True)
 class Labelled:
     values: NDArray[Any]
-    axes: tuple[Axis, ...] = ()  # one for each dimension, or none
+    axes: tuple[Axis, ...] = ()  # There is one for each dimension, or none at all.
 
     @classmethod
     def of(cls, value: Any) -> Self:
@@ -102,7 +104,7 @@ def _pandas_axis(index: Any) -> Axis:
 def _labels(index: Any) -> Labels | None:
     if index is None:
         return None
-    if hasattr(index, "to_timestamp"):  # periods
+    if hasattr(index, "to_timestamp"):  # These are pandas' periods.
         index = index.to_timestamp()
     if getattr(index, "tz", None) is not None:
         index = index.tz_convert(None)
@@ -122,7 +124,7 @@ def as_labels(values: Any) -> Labels:
             return array
     try:
         return array.astype("datetime64[us]")
-    except ValueError:  # a calendar with a thirtieth of February
+    except ValueError:  # Some calendars have a thirtieth of February.
         return array
 
 
@@ -137,7 +139,8 @@ def _found(wanted: Labels, own: Labels) -> tuple[NDArray[np.intp], NDArray[np.bo
     if wanted.dtype.kind != own.dtype.kind:
         wanted, own = (np.array([shown(label) for label in labels]) for labels in (wanted, own))
     order, slack = np.argsort(own, kind="stable"), 0.0
-    if own.dtype.kind == "f" and len(own) > 1:  # 0.1 + 0.2 is the time 0.3
+    # Rounding must not keep 0.1 + 0.2 from being the time 0.3.
+    if own.dtype.kind == "f" and len(own) > 1:
         slack = min(1e-6 * np.abs(own).max(), 1e-3 * np.diff(np.unique(own)).min(initial=np.inf))
     places = order[
         np.searchsorted(own[order], wanted - slack if slack else wanted).clip(max=len(own) - 1)

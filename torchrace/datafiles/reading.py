@@ -23,7 +23,8 @@ _DAMAGE = (OSError, ValueError, EOFError, MemoryError, zipfile.BadZipFile, zlib.
 
 class Selection(NamedTuple):
     file: Path
-    name: str | None = None  # a table's column, an array of an .npz or JSON, a NetCDF variable
+    # It names a table's column, an array of an .npz or JSON file, or a NetCDF variable.
+    name: str | None = None
     sheet: str | None = None
 
 

@@ -87,5 +87,5 @@ def _pieces(text: str) -> Iterator[list[str]]:
 class Row(NamedTuple):
     line: int
     cells: list[str]
-    comment: bool = False  # by the look of its first cell
-    then: Bulk | None = None  # what follows it
+    comment: bool = False  # Its first cell looks like a comment.
+    then: Bulk | None = None  # These rows follow it.

@@ -7,7 +7,8 @@ from numpy.typing import NDArray
 
 from torchrace.errors import InputError
 
-Shape = tuple[int | None, ...]  # None is any length
+Shape = tuple[int | None, ...]
+"""None stands for any length."""
 Array = NDArray[np.float64]
 
 

@@ -15,7 +15,8 @@ from torchrace.datafiles.rows import Row
 from torchrace.datafiles.shapes import Array, Shape, fitted, mismatch
 from torchrace.errors import InputError, log, suggest
 
-MOST_LABELS = 200_000  # rows; the labels of a longer table are not read
+MOST_LABELS = 200_000
+"""The labels of a table with more rows than this are not read."""
 _INDEX_TITLES = ("", "index", "unnamed: 0", "member")
 _TOTAL = re.compile(
     r"((grand|sub)[ -]?)?(totals?|totale|totaal|sum|summe|somme|gesamt)\b", re.IGNORECASE
@@ -27,8 +28,8 @@ _AVERAGE = re.compile(r"(mean|average|avg|mittel(wert)?|moyenne)\W*$", re.IGNORE
 class Request:
     shape: Shape
     column: str | None = None
-    missing: tuple[str, ...] = ()  # texts that mean "no value"
-    grid: bool = False  # whether a matrix will do where there is no vector
+    missing: tuple[str, ...] = ()  # These texts mean "no value".
+    grid: bool = False  # A matrix will do where there is no vector.
 
 
 class Reading(NamedTuple):
@@ -102,7 +103,7 @@ def _readings(table: Sheet, decimal: str, request: Request) -> Iterator[Reading]
     # A delimiter at the end of every line makes an empty column without a name.
     while width > 1 and not any(header[width - 1 :]) and not any(table.column(width - 1)):
         if len(rows) == 1 and shape == (width,):
-            break  # a single row whose last observation is missing
+            break  # This is a single row whose last observation is missing.
         width -= 1
     titled = bool(header) and header[0].lower() in _INDEX_TITLES
     if width > 1 and (_is_label(table, 0) or titled):

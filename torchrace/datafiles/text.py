@@ -14,7 +14,8 @@ from torchrace.datafiles.rows import Bulk, Irregular, Row
 from torchrace.datafiles.table import Request
 from torchrace.errors import InputError
 
-EDGE = 400  # lines at each end of a long file, from which its form is judged
+EDGE = 400
+"""The form of a long file is judged from so many lines at each end."""
 _COMMENT = re.compile(r"\s*(%|!|//|#(?!N/A|[A-Z/0]+[!?]))")
 _NOTE = re.compile(r"\s#(?!N/A|[A-Z/0]+[!?])")
 _CONTENT = re.compile(r"[^\s,;|\"]")
@@ -31,7 +32,7 @@ def read_table(text: str, request: Request) -> Labelled:
         try:
             return _read_long(head, middle, tail, request)
         except (Irregular, InputError):
-            pass  # row by row, a fault gets its line
+            pass  # Reading it row by row will give the fault its line.
     return _read(_joined(list(enumerate(text.split("\n"), 1))), request)
 
 
@@ -93,11 +94,12 @@ def _dialects(lines: list[str]) -> list[tuple[str | None, str]]:
     """The delimiters (None for spaces) and decimal marks to try, judged by the last rows."""
     last = lines[-200:]
     body = [line for line in last if not _WORD.search(line)]
-    if not body or len(body) < len(last) / 2:  # labels, or words between the numbers
+    if not body or len(body) < len(last) / 2:  # It has labels, or words between the numbers.
         body += [line for line in last[len(last) > 1 :] if _has_number_cell(line)] or last[-1:]
     text = "\n".join(body)
     unquoted = re.sub(r'"[^"]*"', "", text)
-    numeric = re.sub(r"[^\W\d_]\S*\.|\d\d?\.\d\d?\.\d{2,4}", "", text)  # without "St." and dates
+    # The dots in abbreviations and dates are no decimal points.
+    numeric = re.sub(r"[^\W\d_]\S*\.|\d\d?\.\d\d?\.\d{2,4}", "", text)
     for delimiter in ";\t|":
         if 2 * sum(delimiter in line for line in unquoted.split("\n")) >= len(body):
             # Semicolons are there to free the comma for decimals, so it is no thousands mark.

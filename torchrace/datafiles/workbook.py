@@ -16,7 +16,8 @@ from torchrace.datafiles.rows import Row
 from torchrace.datafiles.table import Request
 from torchrace.errors import InputError, about, suggest
 
-HEADER_ROWS = 50  # in which a sheet has to name a column
+HEADER_ROWS = 50
+"""A sheet has to name a column within so many rows."""
 
 
 def read_workbook(path: Path, sheet: str | None, request: Request) -> Labelled:
@@ -28,11 +29,12 @@ def read_workbook(path: Path, sheet: str | None, request: Request) -> Labelled:
                 f"it unpacks to {size >> 20:,} MB; the limit is {limits.WORKBOOK_BYTES >> 20:,} MB"
             )
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of styles and extensions, which do not matter here
+            # Its warnings are of styles and extensions, which do not matter here.
+            warnings.simplefilter("ignore")
             name, rows = _rows(path, sheet, request.column)
     except InputError:
         raise
-    except Exception as error:  # a damaged file can fail anywhere in the XML
+    except Exception as error:  # A damaged file can fail anywhere in the XML.
         raise InputError(f"expected an Excel workbook, but: {error}") from None
     with about(f"sheet {name!r}"):
         if not rows:
@@ -61,7 +63,7 @@ def _rows(path: Path, sheet: str | None, column: str | None) -> tuple[str, list[
 
 
 def _cells(sheet: Any, most: int | None = None) -> Iterator[list[Any]]:
-    sheet.reset_dimensions()  # the stated ones may be wrong
+    sheet.reset_dimensions()  # The stated dimensions may be wrong.
     count = 0
     for row in sheet.iter_rows(max_row=most, values_only=True):
         if (count := count + max(1, len(row))) > limits.WORKBOOK_CELLS:

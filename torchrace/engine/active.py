@@ -15,7 +15,7 @@ class ActiveTrials(Generic[R]):
     method: Method[Any]
     generator: torch.Generator
     heat: Heat[R]
-    state: Any  # the method's
+    state: Any  # This is the method's own state.
 
     @property
     def signals(self) -> Signals:

@@ -24,7 +24,8 @@ from torchrace.problem.problem import Problem
 
 CONNECT_SECONDS = 5
 SLICE_SECONDS = 2.0
-TASKS_PER_THREAD = 4  # Dask adds workers once a thread has over 5 s of work waiting
+TASKS_PER_THREAD = 4
+"""Dask adds workers once a thread has over 5 s of work waiting, which so many slices provide."""
 LOOPBACK = "127.0.0.1"
 
 

@@ -11,8 +11,10 @@ from torchrace.engine.folder import RunFolder
 from torchrace.engine.heat import Heat, HeatId
 from torchrace.engine.plan import Plan
 
-SAVING_SHARE = 0.01  # of the time, at most, goes to checkpoints of unfinished heats
-WAITING_BYTES = 2**28  # of memory, at most, hold the states of heats that wait for their turn
+SAVING_SHARE = 0.01
+"""At most this share of the time goes to checkpoints of unfinished heats."""
+WAITING_BYTES = 2**28
+"""The states of heats that wait for their turn may take this much memory."""
 
 
 class Listener:
@@ -38,7 +40,7 @@ class Driver:
         self.listeners = list(listeners)
         self.order = order
         self.heats: dict[HeatId, Heat] = {}
-        self.shelved: set[HeatId] = set()  # their methods' states are on disk alone
+        self.shelved: set[HeatId] = set()  # The states of these heats are on the disk alone.
         self.running: dict[Future[Heat], HeatId] = {}
         self.unsaved: set[HeatId] = set()
         self.next_save: dict[HeatId, float] = {}

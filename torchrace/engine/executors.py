@@ -17,7 +17,7 @@ class Executor:
     """Runs each slice in the calling thread, where Ctrl-C reaches the model at once."""
 
     background = False
-    eager = False  # whether to fill idle slots even if pruning then varies from run to run
+    eager = False  # An eager one fills idle slots, even if pruning then varies from run to run.
 
     def __init__(self, problem: Problem, plan: Plan) -> None:
         self.problem, self.plan = problem, plan

@@ -20,7 +20,9 @@ from torchrace.errors import InputError, RunError, log
 
 FORMAT = 4
 MANIFEST = "manifest.json"
-REPLAY_START = "batches/start.npz"  # a campaign's heat to replay from, if not from its beginning
+REPLAY_START = "batches/start.npz"
+"""A campaign is replayed from the heat in this file, if there is one, and else from its
+beginning."""
 _LOCK = ".lock"
 
 
@@ -62,16 +64,17 @@ class RunFolder:
         self.on_disk = path is not None
         self._given = path or Path()
         self._absolute = self._given.absolute()
-        self._held: dict[str, storage.Arrays] = {}  # by name: files that are not on the disk
-        self._staged = False  # whether those and the manifest wait for the next write
-        self._latest: dict[HeatId, Heat[Any]] = {}  # the last few that were saved; in memory, all
+        self._held: dict[str, storage.Arrays] = {}  # These files, by name, are not on the disk.
+        self._staged = False  # They and the manifest are waiting for the next write.
+        # These are the last few heats that were saved; without a disk, they are all of them.
+        self._latest: dict[HeatId, Heat[Any]] = {}
 
     @property
     def path(self) -> Path:
         """As it was given, unless a model has changed the working directory since."""
         try:
             return self._given if self._given.absolute() == self._absolute else self._absolute
-        except FileNotFoundError:  # and has deleted it too
+        except FileNotFoundError:  # It has deleted that directory too.
             return self._absolute
 
     @cached_property

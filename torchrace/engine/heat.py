@@ -29,11 +29,12 @@ class Heat(Generic[R]):
     iteration: int
     active: Tensor  # [active] rows of the record
     random_state: Tensor
-    state: trialwise.Flat  # of the active trials; only their method can read it
+    state: trialwise.Flat  # It covers the active trials, and only their method can read it.
     record: R
     history: list[Tensor] = field(default_factory=list)  # [curve, trial] for each iteration
-    ensembles: trialwise.Flat = field(default_factory=dict)  # those that the job keeps, by trial
-    parked: trialwise.Flat = field(default_factory=dict)  # states of ended trials that may go on
+    ensembles: trialwise.Flat = field(default_factory=dict)  # The job keeps these, by trial.
+    # These are the states of trials that have ended, but may go on.
+    parked: trialwise.Flat = field(default_factory=dict)
     new_runs: list[Rows] = field(default_factory=list)  # These have yet to go into the table.
 
     @property

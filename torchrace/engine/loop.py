@@ -44,7 +44,7 @@ class Loop(ActiveTrials[R]):
             self.state = self.method.restore(self.heat.state)
             if len(heat.random_state) == len(self.generator.get_state()):
                 self.generator.set_state(heat.random_state)
-            elif heat.iteration:  # it began on a device whose generator has another form
+            elif heat.iteration:  # It began on a device whose generator has another form.
                 self.generator.manual_seed(seeds.derive(plan.seed, *identity, heat.iteration))
         else:
             self._start(identity)
@@ -210,7 +210,7 @@ class Loop(ActiveTrials[R]):
         heat, record = self.heat, self.heat.record
         if not heat.finished:
             self._observe(outputs)
-        rmse = record.rmse.clone()  # the policy may take a leaving trial back to an earlier one
+        rmse = record.rmse.clone()  # The policy may take a leaving trial back to an earlier one.
         crossed = rmse[heat.active, None] < self.targets
         self._close(crossed, Status.REACHED)
         self.retire(crossed[:, 0], Status.REACHED)

@@ -11,7 +11,8 @@ from torchrace.kernels.dispatch import transformed
 from torchrace.methods.lm import by_differences
 from torchrace.problem.problem import Problem
 
-_forward_mode = threading.Lock()  # torch keeps one stack of dual levels for all threads
+_forward_mode = threading.Lock()
+"""torch keeps one stack of dual levels for all threads."""
 
 
 class WhitenedProblem:
@@ -37,7 +38,7 @@ class WhitenedProblem:
             return self._by_autograd(points, draws)
         except (torch.OutOfMemoryError, InputError):
             raise
-        except Exception as error:  # no forward mode, or a member that fails
+        except Exception as error:  # The model has no forward mode, or a member has failed.
             if not model.differenced:
                 model.differenced = True
                 log.warning("lm takes finite differences of this model (%s)", first_line(error))

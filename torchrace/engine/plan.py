@@ -18,8 +18,9 @@ from torchrace.problem.problem import Problem
 class Allowance(NamedTuple):
     """How far a heat may go."""
 
-    runs: Sequence[float] | None = None  # at each target; it is pruned beyond all of them
-    pause: float = math.inf  # the `Heat.standing` at which another has its turn
+    # There is a limit for each target, and a heat that passes them all is pruned.
+    runs: Sequence[float] | None = None
+    pause: float = math.inf  # At this `Heat.standing`, another heat has its turn.
 
 
 UNLIMITED = Allowance()
@@ -35,7 +36,7 @@ class Entry(NamedTuple):
 class Policy(ABC, Generic[R]):
     """A job's rules: which heats there are, when a trial ends, and what it is charged."""
 
-    targets: tuple[float, ...]  # ascending; a trial ends below the first
+    targets: tuple[float, ...]  # They ascend, and a trial ends below the first.
     max_iterations: int
     on_failure: str = "resample"
     batch_size: int | None = None  # No round has more runs than this.

@@ -25,7 +25,7 @@ class Status(IntEnum):
     STALLED = 4
     PRUNED = 5
     BUDGET = 6
-    COMPLETED = 7  # the method has a last step, and took it
+    COMPLETED = 7  # The method has a last step, and took it.
 
 
 @dataclass
@@ -41,7 +41,7 @@ class Charge:
 class Record:
     """A row for every trial, finished or not. A job may add fields of its own."""
 
-    # [trial, target], fixed when the trial crosses that target or ends
+    # These are [trial, target], and are fixed when the trial crosses that target or ends.
     status: Tensor
     iterations: Tensor
     cost: Tensor
@@ -49,7 +49,7 @@ class Record:
     target_rmse: Tensor
     verified_rmse: Tensor
     target_estimate: Tensor  # [trial, target, n_u]
-    # [trial], the latest values
+    # These are the latest values, [trial].
     runs: Tensor
     checks: Tensor
     finished: Tensor
@@ -63,7 +63,7 @@ class Record:
     physical: Tensor  # [trial, n_u]
     outputs: Tensor  # [trial, n_d], at the estimate
     profile: Tensor | None = None  # [trial, n_z], where the unknowns make a forcing
-    health: Health | None = None  # from the first batch on
+    health: Health | None = None  # It exists from the first batch on.
     rounds: int = 0  # So many batches of runs have had to wait for each other.
     earlier_rounds: int = 0  # The heats before this one have had so many.
     table_rows: int = 0  # The table of runs has so many, with those of this heat.

@@ -10,9 +10,12 @@ from torch import Tensor
 from torchrace.methods import algebra
 from torchrace.problem.problem import Problem
 
-LARGEST_MISFIT = 1e50  # its fourth power is still a number
-OVER_MEDIAN, OVER_BEST = 1e3, 1e6  # a run this far above the rest of its batch has blown up
-LARGEST_GAP = 0.5  # the share of a run's outputs that may be NaN
+LARGEST_MISFIT = 1e50
+"""A larger misfit counts as a failure, because the algebra needs its fourth power to be finite."""
+OVER_MEDIAN, OVER_BEST = 1e3, 1e6
+"""A run has blown up if its misfit is so many times its batch's median, or its second best."""
+LARGEST_GAP = 0.5
+"""A run with a larger share of NaN among its outputs has failed."""
 IMPUTING_PASSES = 30
 """Each pass fits again with the last one's fills, and so many let them settle."""
 
@@ -24,8 +27,8 @@ class Health:
     # [trial]
     succeeded: Tensor
     failed: Tensor
-    outages: Tensor  # batches in a row that failed as a whole
-    lost: Tensor  # the runs in those
+    outages: Tensor  # So many batches in a row have failed as a whole.
+    lost: Tensor  # Those batches had so many runs.
     gaps: Tensor | None = None  # [trial, present]: successful runs that lacked each output
 
     @classmethod
@@ -69,11 +72,11 @@ def screen(
 
 
 def absurd(misfits: Tensor, finite: Tensor) -> Tensor:
-    """The `[trial, member]` runs whose misfit is finite, but says nothing of the model's slopes."""
+    """The `[trial, member]` runs whose misfit is finite, but says nothing of the Jacobian."""
     size = torch.linalg.vector_norm(misfits, dim=-1) / math.sqrt(misfits.shape[-1])
     size = size.clamp_min(1).where(finite, math.nan)
     limit = OVER_MEDIAN * size.nanmedian(1, keepdim=True).values
-    if size.shape[1] > 3:  # one run may sit on the best fit, so the second best counts
+    if size.shape[1] > 3:  # One run may sit on the best fit, so the second best counts.
         limit = limit.fmin(OVER_BEST * size.sort(1).values[:, 1:2])
     return size > limit.clamp(max=LARGEST_MISFIT)
 

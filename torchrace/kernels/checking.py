@@ -16,13 +16,21 @@ from torchrace.kernels.system import System
 T = TypeVar("T")
 Kernel = Callable[[Sequence[Tensor], Sequence[Tensor], Schedule], Moments]
 
-MEMBERS = 4  # of a batch; one block of a kernel runs them at the price of one
-STOPS = (0, 1 / 256, 1 / 32, 1 / 4, 3 / 5, 1)  # shares of a run; transients are short
-SPACING = 8  # a check in call 1, 8, 64 and so on follows the search, at next to no cost
-BLOW_UPS = 3  # so many are looked into, whenever they come
-TOLERANCE = {torch.float32: 2e-3, torch.float64: 1e-7}  # of each variable's change in a step
-ROUNDING, NUDGE = 32, 64  # in units of the last place: of a result, and of the inputs
-HUGE = 1e12  # a state that has grown so far is blowing up, whoever computes it
+MEMBERS = 4
+"""So many members of a batch are checked. One block of a kernel runs them at the price of one."""
+STOPS = (0, 1 / 256, 1 / 32, 1 / 4, 3 / 5, 1)
+"""The kernel is checked at these shares of a run. Most lie early, since transients are short."""
+SPACING = 8
+"""A check in call 1, 8, 64 and so on follows the search, at next to no cost."""
+BLOW_UPS = 3
+"""So many blow-ups are looked into, whenever they come."""
+TOLERANCE = {torch.float32: 2e-3, torch.float64: 1e-7}
+"""A kernel may differ from torch by this share of each variable's change in a step."""
+ROUNDING, NUDGE = 32, 64
+"""In units of the last place, a result may be off by the first, and inputs are nudged by the
+second."""
+HUGE = 1e12
+"""A state that has grown so far is blowing up, whoever computes it."""
 
 
 def outside_transforms(function: Callable[[], T]) -> T:
@@ -61,7 +69,8 @@ class CheckedKernel:
     def __init__(self, system: System, kernel: Kernel, precision: torch.dtype) -> None:
         """`precision` is the lowest that torch uses anywhere in the tendency."""
         self.system, self.kernel, self.precision = system, kernel, precision
-        self.calls, self.blow_ups = {1: 0, 2: 0}, 0  # for values, and for tangents
+        # Calls are counted for values and for tangents apart.
+        self.calls, self.blow_ups = {1: 0, 2: 0}, 0
 
     def __call__(
         self, parameters: Sequence[Tensor], state: Sequence[Tensor], schedule: Schedule
@@ -69,7 +78,7 @@ class CheckedKernel:
         result = self.kernel(parameters, state, schedule)
         self.calls[len(state)] = calls = self.calls[len(state)] + 1
         due = calls == 1
-        if self.system.name:  # the tests cover a built-in system, though not on this machine
+        if self.system.name:  # The tests cover a built-in system, though not on this machine.
             schedule = after(schedule, 0, 2)
         else:
             due |= SPACING ** round(math.log(calls, SPACING)) == calls
@@ -124,7 +133,7 @@ class CheckedKernel:
             expected = self._in_torch(parameters, visit.state, step)
         except torch.OutOfMemoryError:
             raise
-        except Exception:  # torch fails there too, or has no such tangents
+        except Exception:  # torch fails there too, or has no such tangents.
             return torch.zeros_like(size[:, 0])
         errors = torch.zeros_like(size[:, 0])
         for ours, (theirs, *nudged), origin, scale in (

@@ -24,26 +24,27 @@ def compiled_block(
     step: Stepper, parameters: Tensor, state: Tensor, clocks: Tensor
 ) -> list[Tensor]:
     """`plain_block`, compiled once for all batch sizes."""
-    if len(state) == 1:  # torch would compile a second time for a batch of one
+    if len(state) == 1:  # torch would compile a second time for a batch of one.
         doubled = compiled_block(step, parameters.repeat(2, 1), state.repeat(2, 1), clocks)
         return [pair[:1] for pair in doubled]
     blocks, place = _blocks.setdefault(step, {}), (state.device, state.dtype)
     try:
-        with _lock, torch.no_grad():  # each mode of autograd would be compiled anew
+        with _lock, torch.no_grad():  # Each mode of autograd would be compiled anew.
             if place not in blocks:
                 blocks[place] = _compile(step, parameters, state, clocks)
             return blocks[place](step, parameters, state, clocks.clone())
     except torch.OutOfMemoryError:
         raise
     except Exception as error:
-        states = plain_block(step, parameters, state, clocks)  # raises the tendency's own errors
+        # This raises the tendency's own errors.
+        states = plain_block(step, parameters, state, clocks)
         blocks[place] = plain_block
         log.warning("torch.compile failed (%s); integrating with eager torch", first_line(error))
         return states
 
 
 def _compile(step: Stepper, parameters: Tensor, state: Tensor, clocks: Tensor) -> Block:
-    from torch.fx.experimental.proxy_tensor import make_fx  # which takes seconds
+    from torch.fx.experimental.proxy_tensor import make_fx  # This import takes seconds.
 
     log.info("Compiling the dynamics, which may take a minute")
     # On small tensors, threads wait for each other longer than they work.
@@ -86,7 +87,7 @@ def _takes_any_batch(step: Stepper, parameters: Tensor, state: Tensor, clock: Te
 def _any_batch(*tensors: Tensor) -> tuple[Tensor, ...]:
     for tensor in tensors:
         torch._dynamo.maybe_mark_dynamic(tensor, 0)
-        torch._dynamo.mark_static(tensor, 1)  # a state of unknown size compiles to slow code
+        torch._dynamo.mark_static(tensor, 1)  # A state of unknown size compiles to slow code.
     return tensors
 
 

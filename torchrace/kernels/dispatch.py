@@ -21,12 +21,14 @@ from torchrace.kernels.graph.nodes import Unsupported
 from torchrace.kernels.schedule import Moments, Schedule
 from torchrace.kernels.system import System
 
-FUSED = {"cpu": "numba", "cuda": "triton"}  # as recipes name the kernels of each device
+FUSED = {"cpu": "numba", "cuda": "triton"}
+"""Recipes have these names for each device's kernels. The CPU's is from the time that it used
+Numba."""
 
 
 @dataclass
 class Choice:
-    kernel: CheckedKernel | None  # None if torch has to do it
+    kernel: CheckedKernel | None  # It is None if torch has to do the work.
     reason: str
     has_tangents: bool = True
 
@@ -54,7 +56,7 @@ def choose_device(name: str) -> torch.device:
 @contextmanager
 def full_float32() -> Iterator[None]:
     """By default cuDNN rounds a convolution's factors to ten bits, which would be noise here."""
-    newer = hasattr(torch.backends.cudnn, "conv")  # torch refuses a mix of its two settings
+    newer = hasattr(torch.backends.cudnn, "conv")  # torch refuses a mix of its two settings.
     owner: Any = torch.backends.cudnn.conv if newer else torch.backends.cudnn  # type: ignore[attr-defined]
     name, exact = ("fp32_precision", "ieee") if newer else ("allow_tf32", False)
     before = getattr(owner, name)
@@ -97,7 +99,7 @@ def by_torch(
 ) -> Moments:
     """In compiled blocks, unless autograd is following."""
     followed = parameters.requires_grad or state.requires_grad or transformed(parameters, state)
-    with system.lock:  # a module's parameters are swapped in place while it is called
+    with system.lock:  # A module's parameters are swapped in place while it is called.
         if backend == "eager" or followed:
             return system.integrate(parameters.to(state.dtype), state, schedule)
         return system.integrate(parameters.to(state.dtype), state, schedule, compiled_block)
@@ -133,7 +135,7 @@ def _chosen(system: System, backend: str, dtype: torch.dtype) -> Choice:
         raise
     except Unsupported as cause:
         choice.step_aside(str(cause))
-    except Exception as failure:  # compilers fail in many ways, and all mean the same here
+    except Exception as failure:  # Compilers fail in many ways, and all mean the same here.
         choice.step_aside(first_line(failure))
     return choice
 

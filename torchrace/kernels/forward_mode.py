@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchrace.kernels.schedule import Moments
 
-# [parameters], [state] -> moments;  [parameters, tangent], [state, tangent] -> their tangent
+# A kernel maps [parameters] and [state] to moments. If each has its tangent too, it gives theirs.
 Kernel = Callable[[Sequence[Tensor], Sequence[Tensor]], Moments]
 
 

@@ -12,7 +12,8 @@ from torchrace.kernels.graph.nodes import Unsupported
 from torchrace.kernels.graph.program import Program
 from torchrace.kernels.schedule import Moments, Schedule
 
-# [batch, parameters + state] -> [batch, state + origin], and the float64 [batch, term] sums
+# These map [batch, parameters + state] to [batch, state + origin] and to float64 [batch, term]
+# sums.
 Sums = Callable[[Tensor, Schedule], tuple[Tensor, Tensor]]
 
 

@@ -12,12 +12,15 @@ from torch import Tensor
 
 from torchrace.kernels.schedule import Moments, Schedule
 
-Rule = Callable[[Tensor, Tensor, Tensor], Tensor]  # of parameters [.., p], state [.., n], clock [3]
+Rule = Callable[[Tensor, Tensor, Tensor], Tensor]
+"""A function of parameters `[..., p]`, a state `[..., n]` and a clock `[3]`."""
 Block = Callable[["Stepper", Tensor, Tensor, Tensor], list[Tensor]]
 
-BLOCK_STEPS = 2  # more would mostly lengthen the compilation
+BLOCK_STEPS = 2
+"""More steps in one compiled block would mostly lengthen the compilation."""
 SAMPLES_PER_SUM = 8
-CLOCKS_AT_ONCE = 4096  # steps, whose clocks go to the device in one transfer
+CLOCKS_AT_ONCE = 4096
+"""The clocks of so many steps go to the device in one transfer."""
 
 
 def lorenz63(parameters: Tensor, state: Tensor, clock: Tensor) -> Tensor:
@@ -39,7 +42,7 @@ class Stepper:
 
     rule: Rule
     discrete: bool = False
-    member: Rule | None = None  # the same for one member, where `rule` is that under `vmap`
+    member: Rule | None = None  # Where `rule` is under `vmap`, this is the rule for one member.
 
     def __call__(self, parameters: Tensor, state: Tensor, clocks: Tensor) -> Tensor:
         """`clocks` are one step's of `Schedule.clocks`."""
@@ -73,7 +76,8 @@ def samples(
             clocks = torch.from_numpy(schedule.clocks(first, count)).to(state.device, state.dtype)
             for start in range(0, count, BLOCK_STEPS):
                 own = clocks[start : start + BLOCK_STEPS]
-                due = own[: schedule.steps - first - start]  # a forcing may end where the run does
+                # No step is taken beyond the run's end, since a forcing may end there too.
+                due = own[: schedule.steps - first - start]
                 run = block if len(due) == BLOCK_STEPS else plain_block
                 states = [state, *run(step, parameters, state, due)]
                 yield from zip(states, own[:, 0, :3], strict=False)

@@ -11,9 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
-STAGES = (0.0, 0.5, 0.5, 1.0)  # RK4's times within a step
-WORD_BITS = 24  # float32 holds a whole number of so many bits
-ROUNDING = 1e-6  # of a step: a gap that is longer than whole steps by no more takes no further one
+STAGES = (0.0, 0.5, 0.5, 1.0)
+"""These are the times of RK4's stages, as shares of a step."""
+WORD_BITS = 24
+"""A float32 holds a whole number of so many bits."""
+ROUNDING = 1e-6
+"""A gap that exceeds whole steps by no more than this share of a step takes no further step."""
 
 
 class Leg(NamedTuple):

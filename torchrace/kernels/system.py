@@ -21,12 +21,12 @@ class System:
     tendency: Rule  # parameters [p], state [n], clock [3] -> slope [n]
     size: int
     typical: Tensor  # [p] parameters, to trace with
-    observables: Rule | None = None  # the same -> [k]
+    observables: Rule | None = None  # They map the same arguments to [k] values.
     covariances: bool = False
-    name: BuiltIn | None = None  # a built-in tendency takes whole batches too
-    discrete: bool = False  # the tendency gives the next state
-    path: bool = False  # every sample is returned, in place of their moments
-    vmaps: bool = True  # otherwise torch goes through a batch member by member
+    name: BuiltIn | None = None  # A built-in tendency takes whole batches too.
+    discrete: bool = False  # The tendency gives the next state.
+    path: bool = False  # Every sample is returned, in place of their moments.
+    vmaps: bool = True  # Otherwise torch goes through a batch member by member.
     example: tuple[Tensor, float] | None = None  # a state [n] and a time, to trace with
     # What the dispatcher has found out; each process does so for itself.
     choices: dict[tuple[object, ...], Any] = field(default_factory=dict, init=False)

@@ -45,7 +45,7 @@ class Aldi(EnsembleMethod):
         self, batch: Anomalies, time_step: Tensor | None, generator: torch.Generator
     ) -> Tensor:
         h, count = self.step_size, batch.scale**2 + 1
-        shrink = batch.scale / count.sqrt()  # ALDI's covariances divide by n, not n - 1
+        shrink = batch.scale / count.sqrt()  # ALDI's covariances divide by n, not by n - 1.
         X, G = shrink * batch.X, shrink * batch.anomalies
         gram = G @ G.mT
         repulsion = (X.shape[-1] + 1) / count.sqrt() * algebra.identity_like(gram)

@@ -13,7 +13,8 @@ from torch import Tensor
 from torchrace import seeds
 
 EPSILON = torch.finfo(torch.float64).eps
-LARGE = 2**20  # values in one trial's matrix
+LARGE = 2**20
+"""From so many values in one trial's matrix on, large pages pay."""
 
 
 def identity_like(matrix: Tensor) -> Tensor:
@@ -51,7 +52,7 @@ def cholesky(matrix: Tensor, shift: Tensor | float = 0.0) -> Tensor:
     The diagonal grows by its own rounding error, so a semi-definite Gram matrix has a factor too.
     """
     factor, failed = _padded_cholesky(matrix, 8 * matrix.shape[-1] * EPSILON, shift)
-    if matrix.is_cuda or failed.any():  # on a GPU, asking costs more than factoring
+    if matrix.is_cuda or failed.any():  # On a GPU, asking costs more than factoring.
         # Each entry may be the sum of a million terms, with a rounding error to match.
         second, hopeless = _padded_cholesky(matrix, 1e-11, shift)
         factor = torch.where(failed, second.where(~hopeless, math.nan), factor)
@@ -117,7 +118,7 @@ def inverse_root(gram: Tensor) -> Tensor:
     """The symmetric `(I + gram)^(-1/2)`."""
     if gram.is_cuda:
         return inverse_root_by_iteration(gram)
-    usable = finite_rows(gram.flatten(-2))[..., None, None]  # eigh raises for the whole batch
+    usable = finite_rows(gram.flatten(-2))[..., None, None]  # eigh raises for the whole batch.
     values, vectors = torch.linalg.eigh(gram.where(usable, 0))
     root = (vectors * (1 + values.clamp_min(0)).rsqrt()[..., None, :]) @ vectors.mT
     return torch.where(usable, root, math.nan)
@@ -131,7 +132,8 @@ def inverse_root_by_iteration(gram: Tensor) -> Tensor:
     """
     factor = cholesky(gram, 1.0)
     polar = factor
-    largest = torch.linalg.matrix_norm(factor, keepdim=True)  # the least singular value is >= 1
+    # The least singular value is at least one.
+    largest = torch.linalg.matrix_norm(factor, keepdim=True)
     scale = largest.rsqrt()
     for step in range(9):
         polar = (scale * polar + torch.linalg.inv_ex(polar).inverse.mT / scale) / 2
@@ -181,6 +183,6 @@ def exact_normal(
 
 
 def _orthonormal(columns: Tensor) -> Tensor:
-    for _ in range(2):  # the second pass removes the first one's rounding error
+    for _ in range(2):  # The second pass removes the first one's rounding error.
         columns = forward_solve(cholesky(columns.mT @ columns), columns.mT).mT
     return columns

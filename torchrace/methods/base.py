@@ -16,9 +16,11 @@ from torch import Tensor
 from torchrace import trialwise
 from torchrace.methods.local import LocalModel
 
-State = TypeVar("State")  # a dataclass that `trialwise` can handle
+State = TypeVar("State")
+"""A dataclass that `trialwise` can handle."""
 
-INTERNAL = {"option": False}  # the metadata of a method's field that recipes cannot set
+INTERNAL = {"option": False}
+"""This metadata marks a method's field that recipes cannot set."""
 
 
 @dataclass(frozen=True)
@@ -52,9 +54,10 @@ class Signals(NamedTuple):
     completed: Tensor | None = None
     diverged: Tensor | None = None
     jacobian_norm: Tensor | None = None
-    converged: Tensor | None = None  # the estimate has settled; None if the method cannot tell
-    enough: Tensor | None = None  # more runs would only sharpen what has settled
-    source: Tensor | None = None  # CHECK, FIRST or UNCHANGED
+    # The estimate has settled. This is None if the method cannot tell.
+    converged: Tensor | None = None
+    enough: Tensor | None = None  # More runs would only sharpen what has settled.
+    source: Tensor | None = None  # This is CHECK, FIRST or UNCHANGED.
 
 
 class Knowledge(NamedTuple):
@@ -88,8 +91,9 @@ class Method(ABC, Generic[State]):
 
     colour: ClassVar[str] = ""
     state_type: ClassVar[type]
-    refuses: ClassVar[dict[str, str]] = {}  # options that do not apply, and why
-    takes_sizes: ClassVar[bool] = False  # whether a recipe chooses the ensemble's size
+    # This names the options that do not apply, and says why.
+    refuses: ClassVar[dict[str, str]] = {}
+    takes_sizes: ClassVar[bool] = False  # A recipe chooses the ensemble's size.
 
     @classmethod
     def options(cls) -> set[str]:
@@ -145,7 +149,7 @@ class Method(ABC, Generic[State]):
 
 
 class AskTellMethod(Method[State]):
-    handles_outages: ClassVar[bool] = False  # whether `tell` takes a trial whose runs all failed
+    handles_outages: ClassVar[bool] = False  # Its `tell` can take a trial whose runs all failed.
 
     def ask(self, state: State) -> Tensor:
         """The `[trial, member, unknown]` points to run next."""

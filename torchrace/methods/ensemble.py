@@ -36,10 +36,8 @@ class Anomalies(NamedTuple):
             misfits, points = (part.nan_to_num(0.0, 0.0, 0.0) for part in (misfits, points))
         # Into one copy, since either may hold a million values for each member.
         joint = algebra.empty(points, *points.shape[:2], data + points.shape[-1])
-        mean, factor = (
-            torch.cat([weights.mT @ misfits, weights.mT @ points], -1) / count,
-            weights / scale,
-        )
+        mean = torch.cat([weights.mT @ misfits, weights.mT @ points], -1) / count
+        factor = weights / scale
         for part, place in ((misfits, slice(data)), (points, slice(data, None))):
             torch.sub(part, mean[..., place], out=joint[..., place])
         return cls(points, joint.mul_(factor), mean, scale, data)
@@ -97,7 +95,7 @@ class EnsembleMethod(EnhancedMethod[EnsembleState]):
             following.elapsed, time_step = state.elapsed + step, step[:, None, None]
             following.completed = following.elapsed >= 1 - 1e-12
         ensemble = self.update(batch, time_step, generator)
-        if misfits.is_cuda or not finite.all():  # on a GPU, asking costs more than redrawing
+        if misfits.is_cuda or not finite.all():  # On a GPU, asking costs more than redrawing.
             ensemble = redraw_failed(ensemble, batch.points, finite, generator)
         ensemble = enhancements.inflate(
             ensemble, self.inflation, self.additive_inflation, generator

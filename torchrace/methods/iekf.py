@@ -33,12 +33,12 @@ class Iekf(EnsembleMethod):
             spread = covariance[..., data:]
             cutoff = 1e-10 * spread.diagonal(dim1=1, dim2=2).amax(1, keepdim=True)
             basis = algebra.identity_like(spread).expand_as(spread)
-            slopes = algebra.solve(spread, covariance[..., :data], cutoff)
+            responses = algebra.solve(spread, covariance[..., :data], cutoff)
         else:
-            basis, slopes = algebra.regress(batch.X, F)
+            basis, responses = algebra.regress(batch.X, F)
         noise = math.sqrt(2 / self.step_size)
         d = batch.points + noise * algebra.normal_like(batch.points, generator)
         r = batch.mean[..., :data] + batch.scale * F + noise * algebra.normal_like(F, generator)
-        innovations = d @ basis.mT @ slopes - r
-        step = algebra.kalman_step(basis, slopes, innovations) - d
+        innovations = d @ basis.mT @ responses - r
+        step = algebra.kalman_step(basis, responses, innovations) - d
         return batch.points + self.step_size * step

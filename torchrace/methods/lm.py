@@ -13,9 +13,12 @@ from torchrace.methods import algebra
 from torchrace.methods.base import DerivativeMethod, Oracle, Task
 from torchrace.methods.local import LocalModel, differenced, loss
 
-SMALLEST_STEP = 1e-14  # relative to the point; below this, rounding decides
-SMALLEST_GAIN = 1e-13  # the predicted share of the loss
-DAMPING_RANGE = (1e-8, 1e300)  # of the damping's square root: from Gauss-Newton past any Jacobian
+SMALLEST_STEP = 1e-14
+"""In a step that is shorter than this share of the point, rounding decides."""
+SMALLEST_GAIN = 1e-13
+"""A predicted gain below this share of the loss is rounding too."""
+DAMPING_RANGE = (1e-8, 1e300)
+"""The damping's square root ranges from a plain Gauss-Newton step to beyond any Jacobian's norm."""
 
 
 @dataclass
@@ -29,9 +32,9 @@ class LmState:
     linearised_at: Tensor | None = None  # [trial, unknown]
     # [trial]
     jacobian_norm: Tensor | None = None
-    damping: Tensor | None = None  # its square root
-    growth: Tensor | None = None  # of the damping, at the next rejection
-    moved: Tensor | None = None  # whether the last step was accepted
+    damping: Tensor | None = None  # This is √λ.
+    growth: Tensor | None = None  # The next rejected step multiplies λ by this.
+    moved: Tensor | None = None  # The last step was accepted.
     stalled: Tensor | None = None
     diverged: Tensor | None = None
 
@@ -178,6 +181,6 @@ class _Solve:
         except (FloatingPointError, ValueError):
             values: list[Any] = [self.jacobian_norm, *self.seen.values()]
             if all(np.isfinite(value).all() for value in values):
-                raise  # not a blow-up, so a fault of the model's
+                raise  # No run has blown up, so the fault is the model's.
             return self.start
         return self.start.new_tensor(found.x)

@@ -41,7 +41,8 @@ class Uki(EnhancedMethod[UkiState]):
     }
 
     a: float = 1.0
-    about_mean: bool = False  # take the outputs' mean, as the paper's text does, not the centre's
+    # This takes the outputs' mean, as the paper's text does, in place of the centre's output.
+    about_mean: bool = False
 
     def members(self, unknowns: int, data: int) -> int:
         return 2 * unknowns + 1
@@ -56,8 +57,8 @@ class Uki(EnhancedMethod[UkiState]):
 
     def _offsets(self, state: UkiState) -> Tensor:
         """`[trial, 2 n + 1, unknown]`: the centre, then the points on either side of it."""
-        reach = self.a * math.sqrt(state.factor.shape[-1]) * state.factor.mT
-        return torch.cat([torch.zeros_like(state.mean), reach, -reach], 1)
+        offsets = self.a * math.sqrt(state.factor.shape[-1]) * state.factor.mT
+        return torch.cat([torch.zeros_like(state.mean), offsets, -offsets], 1)
 
     def ensemble(self, state: UkiState) -> Tensor:
         return state.mean + self._offsets(state)

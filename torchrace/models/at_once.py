@@ -92,10 +92,7 @@ class AtOnce:
 
 
 def bisected(
-    run: Callable[[slice], Tensor],
-    count: int,
-    failed: Failed,
-    first_runs: bool = False,
+    run: Callable[[slice], Tensor], count: int, failed: Failed, first_runs: bool = False
 ) -> Tensor:
     """`run` on all rows. After an error, on halves, until the rows that raise it are alone.
 

@@ -37,7 +37,7 @@ class BatchedFunction(Model):
 
     def run(self, parameters: Tensor, draws: Tensor) -> Tensor:
         def part(rows: slice) -> Tensor:
-            options, values = {}, parameters[rows].clone()  # the function may change its argument
+            options, values = {}, parameters[rows].clone()  # The function may change its argument.
             if self.random:
                 seed = int(draws[rows][0])
                 options["generator"] = torch.Generator(parameters.device).manual_seed(seed)

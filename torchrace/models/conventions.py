@@ -24,19 +24,19 @@ def timed(state: Tensor, time: float) -> Tensor:
 
 @dataclass(frozen=True)
 class Convention:
-    time_at: int | None = None  # the place of the time among the arguments
-    batched: bool = False  # they have a first dimension of one, as torchode gives them
+    time_at: int | None = None  # This is the place of the time among the arguments.
+    batched: bool = False  # The arguments have a first dimension of one, as torchode gives them.
 
     @classmethod
     def likely(cls, code: Any) -> Iterator[Self]:
         """By its signature, the likeliest first."""
         function = code.forward if isinstance(code, nn.Module) else code
-        if schema := getattr(function, "schema", None):  # TorchScript's
+        if schema := getattr(function, "schema", None):  # Only TorchScript has a schema.
             found = [(a.name, not a.has_default_value()) for a in schema.arguments[1:]]
         else:
             try:
                 declared = inspect.signature(function).parameters.values()
-            except ValueError:  # functions written in C have no signature
+            except ValueError:  # Functions written in C have no signature.
                 declared = {}.values()
             kinds = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD
             found = [(p.name, p.default is p.empty) for p in declared if p.kind in kinds]
@@ -62,7 +62,7 @@ class Calls:
     shape: tuple[int, ...]
     discrete: bool
     rule: Convention = Convention()
-    observer: Convention | None = None  # None if the state itself is observed
+    observer: Convention | None = None  # It is None if the state itself is observed.
 
     def _shaped(self, holder: Holder, state: Tensor, time: Tensor) -> tuple[Tensor, Tensor]:
         """The state is a copy, which the user's code may change."""
@@ -77,7 +77,7 @@ class Calls:
             raise InputError(
                 f"expected the {subject} to return shape {list(self.shape)}, got {found}"
             )
-        return result.flatten().to(state).clone()  # it may be a buffer that the next call reuses
+        return result.flatten().to(state).clone()  # It may be a buffer that the next call reuses.
 
     def groups(self, holder: Holder, state: Tensor, time: Tensor) -> dict[str, Tensor]:
         """The observables by name; one without a name, unless they come in a dict."""

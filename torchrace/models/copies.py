@@ -55,7 +55,7 @@ class Copier(Generic[T]):
 
         def followed(value: Any) -> Any:
             if isinstance(value, FunctionType) and id(value) not in memo:
-                memo[id(value)] = value  # while its own parts are looked at
+                memo[id(value)] = value  # It stands for itself while its own parts are looked at.
                 if self._refers(value, set()):
                     memo[id(value)] = self._blank(value)
                     pending.append((value, memo[id(value)]))

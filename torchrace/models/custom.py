@@ -25,8 +25,12 @@ from torchrace.models.probe import Probe
 from torchrace.models.readout import Times, arrangement
 from torchrace.models.rules import probed
 
-LONG_RUN, VISITS = 5000, 1000  # steps, which plain torch takes seconds for; states along such a run
-WIDEST = 1024  # hidden values for each variable of the state, in the estimate of a run's memory
+LONG_RUN, VISITS = 5000, 1000
+"""Plain torch takes seconds for a run of more steps than the first number. The module is then
+called at only the second number of states along it."""
+WIDEST = 1024
+"""The estimate of a run's memory allows at most so many hidden values for each variable of the
+state."""
 
 
 def own_start(name: str, size: int, holder: Holder, _: object = None) -> Tensor:
@@ -84,7 +88,8 @@ class CustomDynamics(RunsModule, OdeModel):
         if compiled and self.impurity:
             dispatch.announce_fallback("this model", self.impurity)
         self.batcher = self._whole_runs(schedule, workers)
-        self.start: Batcher | None = None  # of the initial state, where the module makes it
+        # It gives the initial state, where the module makes that.
+        self.start: Batcher | None = None
         self.random_start = False
         self.order: Tensor | None = None
         self.groups = self._groups(probe)

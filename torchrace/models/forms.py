@@ -24,7 +24,7 @@ class Form:
     shape: tuple[int, ...]
     axes: tuple[Axis, ...] = ()
     complex: bool = False
-    title: str = ""  # its name in a table that has others too
+    title: str = ""  # This is its name in a table that has other columns too.
 
     @classmethod
     def of(cls, observations: Labelled, title: str = "") -> Self:
@@ -89,7 +89,7 @@ def _names(value: Any) -> list[Any]:
 
 @dataclass(frozen=True)
 class Forms:
-    groups: dict[str, Form]  # observations that are not grouped have no name
+    groups: dict[str, Form]  # Observations that are not grouped have no name.
 
     @property
     def size(self) -> int:
@@ -150,4 +150,5 @@ class Forms:
         return cls(groups)
 
 
-UNKNOWN = Forms({"": Form((0,))})  # while the observations have yet to be generated
+UNKNOWN = Forms({"": Form((0,))})
+"""This stands in while the observations have yet to be generated."""

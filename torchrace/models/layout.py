@@ -8,7 +8,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-Array = TypeVar("Array", bound=Any)  # a tensor or a NumPy array
+Array = TypeVar("Array", bound=Any)
+"""A tensor or a NumPy array."""
 
 
 @dataclass(frozen=True)

@@ -56,7 +56,8 @@ class NeuralLorenz(RunsModule, LorenzModel):
         super().__init__("lorenz96", size, schedule, forcing, dtype, backend)
         self.forcing, self.module, self.batcher = forcing, forcing.module, forcing.batcher
         self.keyed = forcing.batcher.random
-        self.scratch_bytes += 4 * size * forcing.layout.size  # hidden layers, generously
+        # This is a generous allowance for hidden layers.
+        self.scratch_bytes += 4 * size * forcing.layout.size
 
     def coefficients(self, parameters: Tensor, keys: Tensor | None = None) -> Tensor:
         forcing: Tensor = self.forcing(parameters, keys)

@@ -19,9 +19,11 @@ from torchrace.models.seeding import seeded
 
 # A call swaps a module's parameters and borrows the global generators, so no two may overlap.
 lock = threading.RLock()
-SCRIPT_SUFFIXES = (".pt", ".pth", ".ts")  # of TorchScript files
+SCRIPT_SUFFIXES = (".pt", ".pth", ".ts")
+"""TorchScript files end in these."""
 WHOLE = "parameterization"
-Action = Callable[..., Any]  # of a `Holder` and one member's inputs
+Action = Callable[..., Any]
+"""A function of a `Holder` and one member's inputs."""
 
 
 def is_module(code: object) -> bool:
@@ -35,7 +37,7 @@ class Placement:
 
     device: torch.device | None = None
     dtype: torch.dtype | None = None
-    grad: bool = False  # its parameters require gradients, for code that takes them itself
+    grad: bool = False  # Its parameters require gradients, for code that takes them itself.
 
     @property
     def epsilon(self) -> float:
@@ -51,15 +53,17 @@ class Placement:
 class Holder(nn.Module):
     """A module and its observables. They are copied together, since one may refer to the other."""
 
-    like: Placement  # where its inputs belong
-    slots: dict[str, list[tuple[Any, str, Tensor]]]  # each unknown's places: several if it is tied
+    like: Placement  # Its inputs are placed like this.
+    # These are the places of each unknown, which has several if it is tied.
+    slots: dict[str, list[tuple[Any, str, Tensor]]]
 
     def __init__(self, module: nn.Module, observables: Any) -> None:
         super().__init__()
         self.module, self.observables = module, observables
 
     def forward(self, action: Action, *inputs: Any) -> Any:
-        with torch.enable_grad():  # as in a plain call; nothing requires gradients unasked
+        # A plain call has gradients enabled too, and nothing requires them unasked.
+        with torch.enable_grad():
             return action(self, *inputs)
 
 

@@ -51,11 +51,11 @@ class FunctionRunner:
     def random(self) -> bool:
         try:
             return "rng" in inspect.signature(self.function).parameters
-        except ValueError:  # functions written in C have no signature
+        except ValueError:  # Functions written in C have no signature.
             return False
 
     def __call__(self, parameters: NDArray[np.float64], seed: int) -> Outcome:
-        values: Any = parameters.copy()  # the function may change its argument
+        values: Any = parameters.copy()  # The function may change its argument.
         if self.names:
             values = self.names.given(values)
         options = {"rng": np.random.default_rng(seed)} if self.random else {}

@@ -14,12 +14,13 @@ from torch.nn.utils.parametrize import is_parametrized
 
 class _Pickler(cloudpickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
-        if isinstance(value, CodeType):  # cloudpickle drops the file's name, which tracebacks need
+        if isinstance(value, CodeType):  # cloudpickle drops the file's name, which tracebacks need.
             return marshal.loads, (marshal.dumps(value),)
         if isinstance(value, torch.jit.ScriptModule):
             torch.jit.save(value, file := io.BytesIO())
             return torch.jit.load, (io.BytesIO(file.getvalue()),)
-        if isinstance(value, torch.nn.Module) and is_parametrized(value):  # torch refuses these
+        # torch refuses to pickle these.
+        if isinstance(value, torch.nn.Module) and is_parametrized(value):
             return object.__new__, (type(value),), vars(value)
         if isinstance(value, LockType):
             return threading.Lock, ()

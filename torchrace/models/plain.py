@@ -48,9 +48,9 @@ class Watched(NamedTuple):
     """A call, and what else it did."""
 
     outputs: Tensor  # [m]
-    holder: Holder  # afterwards
+    holder: Holder  # This is the copy as the call has left it.
     changes: list[Part]
-    generators: set[str]  # see `seeded`
+    generators: set[str]  # `seeded` describes these.
 
 
 @dataclass
@@ -58,7 +58,7 @@ class PlainCall:
     """It is a `Runner` too, whose parameters are a row's values and then its inputs."""
 
     module: FlatModule
-    action: Action  # of a holder and the `[k]` inputs -> `[m]`
+    action: Action  # It maps a holder and the [k] inputs to [m] outputs.
     placement: Placement = Placement()
     names: Layout | None = None
     forms: Forms = UNKNOWN
@@ -93,7 +93,7 @@ class PlainCall:
             except Exception as error:
                 errors[placement] = error
                 if not isinstance(error, RuntimeError | TypeError | ValueError | AssertionError):
-                    break  # no placement causes any other kind
+                    break  # No placement causes any other kind of error.
         raise errors.get(Placement(self.module.holder.like.device), next(iter(errors.values())))
 
     def __call__(self, parameters: NDArray[np.float64], seed: int) -> Outcome:

@@ -31,7 +31,9 @@ from torchrace.models.templates import Template
 
 LOG = "log.txt"
 LOG_TAIL_BYTES = 2**20
-COPIED_AT = 10**18  # nanoseconds after 1970: the date of a copy that the program has not touched
+COPIED_AT = 10**18
+"""Copies get this date, in nanoseconds after 1970, to show later that the program has not touched
+them."""
 
 
 def weights_file(network: str) -> str:
@@ -41,10 +43,12 @@ def weights_file(network: str) -> str:
 @dataclass
 class Program:
     command: tuple[str, ...]
-    files: dict[str, tuple[bytes, int]]  # content and mode, by path within the member's folder
-    templates: dict[str, Template]  # by the path that each is written to
+    # These are the content and the mode, by path within the member's folder.
+    files: dict[str, tuple[bytes, int]]
+    templates: dict[str, Template]  # They go by the path that each is written to.
     parameter_file: str
-    output: Selection | Callable[[Path], Any]  # a file in the member's folder, or what reads them
+    # This is a file in the member's folder, or a function that reads that folder.
+    output: Selection | Callable[[Path], Any]
     timeout: float
     retries: int = 0
     names: Layout | None = None
@@ -84,7 +88,7 @@ class Program:
             return outcome._replace(log=file.read().decode(errors="replace"))
 
     def _prepare(self, folder: Path, parameters: NDArray[np.float64], seed: int) -> None:
-        shutil.rmtree(folder, ignore_errors=True)  # an interrupted attempt's output must not count
+        shutil.rmtree(folder, ignore_errors=True)  # An interrupted attempt's output must not count.
         written = {self.parameter_file: (self._format(parameters).encode(), 0o644)}
         written |= self.decks(parameters, seed)
         for name, network in self.names.networks.items() if self.names else ():
@@ -180,5 +184,5 @@ class Program:
                     return f"the program was stopped at its time limit of {self.timeout:g} s"
                 time.sleep(pause := min(2 * pause, 0.005))
         if was_told_to_end(process.returncode):
-            stop.wait(GRACE_SECONDS)  # our own signal may follow, and then this is no failure
+            stop.wait(GRACE_SECONDS)  # Our own signal may follow, and then this is no failure.
         return f"the program ended with status {process.returncode}" if process.returncode else ""

@@ -20,8 +20,10 @@ from torchrace.errors import is_library
 
 SCALARS = (bool, int, float, complex, str, bytes, type(None), np.generic)
 GENERATORS = (torch.Generator, np.random.Generator, np.random.RandomState, random.Random)
-CODE = (FunctionType, type, ModuleType)  # what lies behind these is shared by all copies
-MOST_ITEMS, MOST_PARTS = 1000, 200_000  # of one container, and in all: more is data, not state
+CODE = (FunctionType, type, ModuleType)
+"""What lies behind these is shared by all copies."""
+MOST_ITEMS, MOST_PARTS = 1000, 200_000
+"""More items than this in one container, or more parts in all, are data and not state."""
 _FOREIGN = sys.stdlib_module_names | {"torch", "numpy", "scipy", "numba", "pandas", "torchrace"}
 _TABLES = ("_parameters", "_buffers", "_modules")
 
@@ -29,7 +31,7 @@ _TABLES = ("_parameters", "_buffers", "_modules")
 class Part(NamedTuple):
     path: str
     value: Any
-    own: bool  # the root holds it; otherwise it is a global, in a closure, or a class's
+    own: bool  # The root holds it; otherwise it is a global, in a closure, or a class's.
 
 
 def reachable(root: object) -> list[Part]:
@@ -91,7 +93,7 @@ def _installed(module: str) -> bool:
 def _free_values(function: FunctionType) -> Iterator[tuple[str, Any]]:
     code = function.__code__
     for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
-        if name != "__class__" and cell != type(cell)():  # an empty one has no contents
+        if name != "__class__" and cell != type(cell)():  # An empty cell has no contents.
             yield name, cell.cell_contents
     if _foreign(function):
         return

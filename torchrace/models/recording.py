@@ -13,7 +13,8 @@ from torchrace.errors import InputError
 from torchrace.models.modules import Holder, submodule
 from torchrace.models.plain import PlainCall, Row
 
-MOST_CALLS, MOST_VALUES = 4096, 2**22  # beyond either, two calls in three are dropped
+MOST_CALLS, MOST_VALUES = 4096, 2**22
+"""Beyond either limit, two recorded calls in three are dropped."""
 
 
 class Recorder:
@@ -40,7 +41,7 @@ class Recorder:
                 self.calls, self.every = (
                     self.calls[::3],
                     3 * self.every,
-                )  # 2 would meet RK4's stages
+                )  # Keeping one in two would always meet the same stages of RK4.
         self.count += 1
         return self.forward(*arguments, **named)
 

@@ -53,6 +53,7 @@ def _seed(generator: Any, seed: int) -> None:
 def _same(first: Any, second: Any) -> bool:
     if isinstance(first, dict):
         return all(_same(first[key], second[key]) for key in first)
-    if isinstance(first, tuple) and isinstance(first[0], str):  # NumPy's global one
+    # This is the state of NumPy's global generator.
+    if isinstance(first, tuple) and isinstance(first[0], str):
         return all(map(_same, first, second))
     return bool(np.all(np.asarray(first == second)))

@@ -57,8 +57,8 @@ def _compiled(text: str) -> jinja2.Template:
 class Template:
     text: str
     encoding: str
-    carriage: str  # what stands for CR
-    mode: int  # the file's permissions
+    carriage: str  # This character stands for a carriage return.
+    mode: int  # These are the file's permissions.
 
     @classmethod
     def of(cls, content: bytes, mode: int) -> "Template":
@@ -66,7 +66,8 @@ class Template:
             raise InputError(f"the limit for a template is {limits.DECK_BYTES >> 20} MB")
         encoding = next((name for mark, name in _WIDE if content.startswith(mark)), "utf-8")
         try:
-            text = content.decode(encoding, "surrogateescape")  # which keeps any code page's bytes
+            # This keeps the bytes of any code page.
+            text = content.decode(encoding, "surrogateescape")
         except UnicodeDecodeError as error:
             raise InputError(f"it is not {encoding.upper()}: {error.reason}") from None
         carriage = next((space for space in _SPACES if space not in text), "\r")
@@ -89,7 +90,7 @@ class Template:
                 parts.append(part)
                 if (size := size + len(part)) > limits.DECK_BYTES:
                     raise OverflowError(f"it grows beyond {limits.DECK_BYTES >> 20} MB")
-        except Exception as error:  # an expression can fail in any way that Python can
+        except Exception as error:  # An expression can fail in any way that Python can.
             raise InputError(f"{type(error).__name__}: {error}") from None
         return "".join(parts).replace(self.carriage, "\r").encode(self.encoding, "surrogateescape")
 

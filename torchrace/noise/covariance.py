@@ -73,7 +73,8 @@ class Covariance:
             raise InputError("the covariance is not symmetric")
         values, vectors = torch.linalg.eigh((correlation + correlation.T) / 2)
         if values[0] <= 1e-15 * len(sd) * values[-1]:
-            if singular and values[0] > -1e-5 * values[-1]:  # no more than printed digits explain
+            # Rounding to printed digits can explain an eigenvalue that is so slightly negative.
+            if singular and values[0] > -1e-5 * values[-1]:
                 kept = values > max(1e-12 * values[-1], -2 * values[0])
                 scales, vectors = values[kept].sqrt(), vectors[:, kept]
                 return cls(sd, (vectors * scales).T.contiguous(), vectors / scales)
@@ -93,7 +94,7 @@ class Covariance:
     def colour(self, white: Tensor) -> Tensor:
         """The inverse of `whiten`."""
         values = white if self.root is None else white @ self.root
-        if self.free is not None:  # a fixed variable takes any value, and its sd makes that zero
+        if self.free is not None:  # A fixed variable takes any value, and its sd makes that zero.
             values = values[..., ((self.sd > 0).cumsum(0) - 1).clamp_min(0)]
         return values * self.sd
 

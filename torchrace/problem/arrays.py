@@ -42,7 +42,7 @@ def problem_arrays(problem: Problem) -> Arrays:
 
 class Place(NamedTuple):
     group: str
-    position: int  # within it
+    position: int  # This counts within the group.
     label: str
 
 
@@ -93,10 +93,8 @@ class SavedProblem:
 
     def describe_observation(self, present: int) -> str:
         group, index, label = self.places[self.errors.present[present]]
-        value, name = (
-            self.errors.observations[self.errors.present[present]],
-            f"{label}, " * bool(label),
-        )
+        value = self.errors.observations[self.errors.present[present]]
+        name = f"{label}, " * bool(label)
         return f"{group or 'observation'} {index + 1} ({name}index {index}, value {value:g})"
 
     def _network(self, index: int) -> NetworkPrior:

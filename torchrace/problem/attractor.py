@@ -9,7 +9,8 @@ from torchrace import seeds
 from torchrace.errors import InputError
 from torchrace.models.base import OdeModel
 
-NEARBY = 0.01  # a share of each variable, which keeps its sign
+NEARBY = 0.01
+"""A start lies within this share of each variable, so that the variable keeps its sign."""
 
 
 class Climate(NamedTuple):

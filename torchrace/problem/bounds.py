@@ -19,7 +19,7 @@ _WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
 class Spacing(IntEnum):
     """How a standard normal coordinate fills a range. Run folders store these numbers."""
 
-    NATURAL = 0  # by an exponential or a sigmoid
+    NATURAL = 0  # The map is an exponential or a sigmoid.
     EVEN = 1
     LOGARITHMIC = 2
 

@@ -12,11 +12,15 @@ from torch.linalg import vecdot
 
 LEARNING_RATE = 0.01
 MEMORY = 10
-ARMIJO = 1e-4  # the share of the predicted gain that a step must bring
-SHORTEST = 1e-6  # share of a full step
-CURVATURE = 1e-10  # the least cosine between a step and its change of gradient
+ARMIJO = 1e-4
+"""A step must bring this share of its predicted gain."""
+SHORTEST = 1e-6
+"""A search gives up a direction below this share of a full step."""
+CURVATURE = 1e-10
+"""A step is remembered only if its cosine with the change of gradient exceeds this."""
 
-Objective = Callable[[Tensor], tuple[Tensor, Tensor]]  # [batch, n] to losses and their gradients
+Objective = Callable[[Tensor], tuple[Tensor, Tensor]]
+"""It maps `[batch, n]` points to their losses and gradients."""
 Descent = Callable[[Objective, Tensor], Iterator[tuple[Tensor, Tensor]]]
 
 
@@ -38,7 +42,7 @@ def lbfgs(objective: Objective, points: Tensor) -> Iterator[tuple[Tensor, Tensor
     Here none waits for another's line search: one whose step fails tries a shorter one next.
     """
     losses, gradients = objective(points)
-    moves, changes = points.new_zeros((2, MEMORY, *points.shape))  # the latest first
+    moves, changes = points.new_zeros((2, MEMORY, *points.shape))  # The latest come first.
     lengths = 1 / gradients.norm(dim=1).clamp_min(1)
     while True:
         move = -lengths[:, None] * _newton_step(gradients, moves, changes)
@@ -55,7 +59,7 @@ def lbfgs(objective: Objective, points: Tensor) -> Iterator[tuple[Tensor, Tensor
         losses = new_losses.where(taken, losses)
         # Where the loss curves downwards, nothing was learnt but that a longer step will do.
         lengths = torch.where(taken, torch.where(curved, 1, 2 * lengths), lengths / 2)
-        stuck = lengths < SHORTEST  # as at a kink, where the memory misleads
+        stuck = lengths < SHORTEST  # That happens at a kink, where the memory misleads.
         moves[:, stuck], changes[:, stuck], lengths[stuck] = 0, 0, 1
         yield points, losses
 

@@ -8,7 +8,8 @@ from torchrace.problem.problem import Problem
 from torchrace.storage import Arrays
 
 PRIOR_DRAWS = 30
-REACH = 3.0  # prior standard deviations on either side of a landscape's centre
+HALF_WIDTH = 3.0
+"""A landscape spans so many prior standard deviations on either side of its centre."""
 SLICES, SLICE_POINTS = 4, 121
 SURFACE_POINTS, SURFACE_REPEATS = 41, 20
 
@@ -17,7 +18,7 @@ def diagnose(problem: Problem, landscapes: bool, floor: bool) -> Arrays:
     generator = seeds.generator("diagnostics", device=problem.device)
     prior, model, found = problem.prior, problem.model, {}
     draws = prior.to_physical(torch.cat([prior.mean[None], prior.sample(PRIOR_DRAWS, generator)]))
-    found["prior_draws"] = draws  # the first is the prior's centre
+    found["prior_draws"] = draws  # The first is the prior's centre.
     if (profiles := model.profile(draws)) is not None:
         found["prior_profiles"] = profiles
     if problem.true_profile is not None:
@@ -42,7 +43,9 @@ def _landscapes(problem: Problem, generator: torch.Generator) -> dict[str, Tenso
     axes = torch.nn.functional.one_hot(unknowns, count) * prior.covariance.sd
 
     def offsets(points: int) -> Tensor:
-        return torch.linspace(-REACH, REACH, points, dtype=centre.dtype, device=centre.device)
+        return torch.linspace(
+            -HALF_WIDTH, HALF_WIDTH, points, dtype=centre.dtype, device=centre.device
+        )
 
     def along(lines: Tensor) -> Tensor:
         """`[slice, point, n_u]` -> the `[slice, point]` physical values of the varied unknown."""

@@ -11,7 +11,8 @@ from torchrace.errors import InputError
 from torchrace.models.parameterizations import ModuleForcing
 from torchrace.problem.descents import Descent
 
-Progress = Callable[[float], None]  # takes the share that is done
+Progress = Callable[[float], None]
+"""It takes the share of the work that is done."""
 
 
 def sine(size: int, waves: float, phase: float = 0.0) -> Tensor:

@@ -33,10 +33,10 @@ class Problem:
     errors: Errors
     truth: Tensor | None = None
     positions: Tensor | None = None  # [present + n_u, space], for localization
-    memory_bytes: int = 2**29  # for the runs that are in flight together
-    kept: dict[str, Tensor] = field(default_factory=dict)  # arrays that the model is built from
+    memory_bytes: int = 2**29  # The runs that are in flight together may take this much.
+    kept: dict[str, Tensor] = field(default_factory=dict)  # The model is built from these arrays.
 
-    set_up_runs: int = 0  # that every search is charged: the one that recorded a network's inputs
+    set_up_runs: int = 0  # Every search is charged for the run that recorded a network's inputs.
     most_at_once: int = sys.maxsize
 
     def __post_init__(self) -> None:

@@ -16,8 +16,8 @@ class Work:
 
     done: float = 0.0
     left: float = 0.0
-    excused: float = 0.0  # charged for failing, but never run
-    batch: float = 0.0  # in the next iteration
+    excused: float = 0.0  # These runs were charged for failing, but never made.
+    batch: float = 0.0  # The next iteration has so many runs.
 
     def __add__(self, other: "Work") -> "Work":
         return Work(*map(operator.add, vars(self).values(), vars(other).values()))

@@ -75,7 +75,7 @@ class Score:
 @dataclass(frozen=True)
 class Winners:
     target: float
-    labels: tuple[str, ...]  # several in a tie, none if nobody reached the target
+    labels: tuple[str, ...]  # There are several in a tie, and none if nobody reached the target.
 
     def __str__(self) -> str:
         if len(self.labels) > 1:
@@ -110,10 +110,8 @@ class Scoreboard:
     def _score(self, contestant: Contestant, target: float) -> Score:
         score = Score(contestant.label, contestant.members, target, 0, 0, 0, 0)
         status = self.column(score, "status")
-        reached, pruned = (
-            int((status == Status.REACHED).sum()),
-            int((status == Status.PRUNED).sum()),
-        )
+        reached = int((status == Status.REACHED).sum())
+        pruned = int((status == Status.PRUNED).sum())
         failures = len(status) - reached - pruned
         score = replace(
             score, trials=len(status), reached=reached, failures=failures, pruned=pruned

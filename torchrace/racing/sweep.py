@@ -21,9 +21,12 @@ from torchrace.methods.base import Task
 from torchrace.problem.problem import Problem
 
 LARGEST_BLOCK = 500
-RUNG = 1.125  # sizes change turns when the cost has grown by this factor
-HALVING = {8: 4, 4: 2, 2: 1}  # after one in 8 trials the best 4 sizes go on, and so on
-FEWEST_TRIALS = 10  # fewer say too little about a size's failures
+RUNG = 1.125
+"""Sizes change turns when the cost has grown by this factor."""
+HALVING = {8: 4, 4: 2, 2: 1}
+"""After one in 8 of the trials the best 4 sizes go on, and so on."""
+FEWEST_TRIALS = 10
+"""Fewer trials say too little about a size's failures."""
 
 Heats = Mapping[HeatId, Heat[Record]]
 

@@ -31,7 +31,7 @@ class Draft:
         self.model = build_model(inputs)
         self.prior = build_prior.given_prior(inputs, self.model)
         layout = self.prior.layout if self.prior else self.model.layout
-        assert layout is not None  # a fitted prior belongs to a module, which has one
+        assert layout is not None  # A fitted prior belongs to a module, which has one.
         self.layout = layout
         if recipe.prior.named:
             self.model.name_parameters(named_for(self.model, layout))
@@ -92,7 +92,7 @@ class Draft:
             free = prior.covariance.sd > 0
             positions = positions[torch.cat([data.observations.isfinite(), free])]
             if prior.covariance.rank < free.sum():
-                positions = None  # its coordinates belong to no place
+                positions = None  # The prior's whitened coordinates belong to no place.
         budget = inputs.recipe.race.run_bytes
         errors = Errors(data.observations, data.noise, self.noise_groups)
         return Problem(model, prior, errors, truth, positions, budget, inputs.kept)
@@ -143,10 +143,8 @@ class Draft:
             period = table.period
         elif inputs.recipe.parameterization.kind == "grid":
             # Each site has a mean, a standard deviation and a forcing.
-            places, period = (
-                torch.arange(self.layout.size).double().repeat(3)[:, None],
-                self.layout.size,
-            )
+            places = torch.arange(self.layout.size).double().repeat(3)[:, None]
+            period = self.layout.size
         else:
             return None
         if period is None:

@@ -24,7 +24,8 @@ from torchrace.tables.data import NOISE_KEYS
 
 SEEDS_TO_TRY = 200
 FLOOR_RUNS = 500
-WITNESSES = 4  # runs, which a kernel makes at the price of one
+WITNESSES = 4
+"""So many runs vouch for a cached set-up. A kernel makes them at the price of one."""
 
 
 @dataclass
@@ -132,7 +133,7 @@ def complete_dynamics(
         return given
     recipe, table = inputs.recipe, inputs.recipe.data
     model_table = recipe.model if key == "model" else table.model
-    scale = table.noise_scale or 2.0  # the data and the model both carry sampling noise
+    scale = table.noise_scale or 2.0  # The data and the model both carry sampling noise.
 
     def instance(seed: int) -> tuple[cache.Tensors, DataSet]:
         climate = attractor.sample_climate(model, truth, table.windows, seed, given.state_mean)
@@ -146,7 +147,7 @@ def complete_dynamics(
             factor = attractor.climatological_factor(climate.states, share)
         model.initial_state = InitialState(mean, factor)
         run = attractor.run_once(model, truth, mean, seed)
-        if not factor.any() and not model.draws_itself:  # the noise is the observer's alone
+        if not factor.any() and not model.draws_itself:  # The noise is the observer's alone.
             run = with_noise(run, given.noise, seed)
         found = {"mean": mean, "factor": factor, "run": run, "windows": climate.statistics}
         return found | {"seed": torch.tensor(seed)}, filled(found)
@@ -168,7 +169,7 @@ def complete_dynamics(
                 return found
             closest = min(closest, (gap, found), key=lambda pair: pair[0])
             if seed - table.seed >= 8 and closest[0] > 0.25 * table.floor:
-                break  # the floor belongs to other settings
+                break  # The floor belongs to other settings.
         log.warning("data.floor: no seed gives %g, so the closest is used", table.floor)
         return closest[1]
 

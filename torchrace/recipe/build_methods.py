@@ -22,8 +22,10 @@ from torchrace.racing.policy import RacePolicy
 from torchrace.recipe.inputs import Inputs
 
 PATIENCE, ITERATIONS, AUTO_ITERATIONS = 10, 100, 2000
-CHECK_RUNS = 18  # that the error bars of a noisy model need
-FEWEST_ROUNDS = 8  # that a budget has to last, however many runs could go at once
+CHECK_RUNS = 18
+"""The error bars of a noisy model need so many runs."""
+FEWEST_ROUNDS = 8
+"""A budget has to last so many rounds, however many runs could go at once."""
 
 
 class Planner:

@@ -36,7 +36,8 @@ from torchrace.recipe.build_unknowns import build_module, choose_unknowns, hande
 from torchrace.recipe.inputs import Inputs
 from torchrace.tables.model import Integrated
 
-FAR_START = 10  # times the data's span: a path that begins so long before them has the wrong start
+FAR_START = 10
+"""A path that begins so many times the data's span before them probably has the wrong start."""
 
 
 def build_model(inputs: Inputs) -> Model:

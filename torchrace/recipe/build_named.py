@@ -19,7 +19,8 @@ from torchrace.problem.prior import PriorMap
 from torchrace.recipe import ekp, loading
 from torchrace.recipe.inputs import Inputs
 
-CLEARANCE = 0.3  # of a search's start from a bound, in the prior's physical standard deviations
+CLEARANCE = 0.3
+"""A search starts at least so many of the prior's physical standard deviations from a bound."""
 
 
 @dataclass

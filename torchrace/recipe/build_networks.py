@@ -24,7 +24,8 @@ from torchrace.recipe.build_prior import Progress
 from torchrace.recipe.build_unknowns import given_inputs
 from torchrace.recipe.inputs import Inputs
 
-KEPT_VALUES = 2**20  # of a network's typical inputs, at most, go into the run folder
+KEPT_VALUES = 2**20
+"""At most so many values of a network's typical inputs go into the run folder."""
 GIVEN_ROWS = 4096
 
 
@@ -46,10 +47,8 @@ def with_networks(inputs: Inputs, whole: Problem, progress: Progress) -> Problem
     for index, (name, table) in enumerate(named.items()):
         key = f"prior.networks.{name}"
         progress("Finding the networks' directions", index / len(named))
-        sd, given = (
-            _output_sd(inputs, key, table),
-            None if name in calls else given_inputs(inputs, key, table),
-        )
+        sd = _output_sd(inputs, key, table)
+        given = None if name in calls else given_inputs(inputs, key, table)
         with inputs.about(key), users_fault("calling the network"):
             typical = (
                 Typical.of(starting[name], calls[name])

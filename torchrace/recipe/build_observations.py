@@ -87,11 +87,9 @@ def given_noise(
     """The covariance of the `[n]` present observations; the others' entries may be missing."""
     if table.estimates_noise or not (given := table.given(*NOISE_KEYS)):
         return None
-    (name,), scale, missing = (
-        given,
-        table.noise_scale or 1.0,
-        table.missing or inputs.recipe.data.missing,
-    )
+    (name,) = given
+    scale = table.noise_scale or 1.0
+    missing = table.missing or inputs.recipe.data.missing
     key, value, size = f"{key}.{name}", getattr(table, name), form.size
     if name in ("noise_sd", "noise_variance"):
         each = math.prod(form.shape)

@@ -23,8 +23,10 @@ from torchrace.problem.prior import PriorMap
 from torchrace.recipe import build_named
 from torchrace.recipe.inputs import Inputs
 
-Progress = Callable[[str, float], None]  # a step of the set-up, and the share of it that is done
-WITNESS_SHIFT = 0.3  # of all weights, so that no layer which starts at zero hides the others
+Progress = Callable[[str, float], None]
+"""It takes a step of the set-up, and the share of it that is done."""
+WITNESS_SHIFT = 0.3
+"""All weights are shifted by this, so that no layer which starts at zero hides the others."""
 
 
 def given_prior(inputs: Inputs, model: Model) -> PriorMap | None:
@@ -191,6 +193,6 @@ def fitted_prior(inputs: Inputs, forcing: ModuleForcing, progress: Progress) -> 
     with inputs.about("prior"):
         try:
             spread = estimated(samples, 0.0, "prior")
-        except InputError:  # too few fits for this many weights
+        except InputError:  # There are too few fits for this many weights.
             spread = estimated(samples, None, "prior")
     return _gaussian(inputs, mean, spread, layout)

@@ -49,10 +49,8 @@ def choose_unknowns(inputs: Inputs, key: str, module: FlatModule) -> FlatModule:
             if table.module is not None:
                 raise InputError("the model is a module, so name a part of it, and give no module")
             network = submodule(module.template, name)
-            own, fitted = (
-                set(module.within(network).values()),
-                _loaded(inputs, index, table, network),
-            )
+            own = set(module.within(network).values())
+            fitted = _loaded(inputs, index, table, network)
             for twice in own & (taken | set(prior.parameters or ())):
                 raise InputError(f"its {twice} has another prior too")
         taken |= own

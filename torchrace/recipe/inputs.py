@@ -22,7 +22,8 @@ from torchrace.models.modules import SCRIPT_SUFFIXES
 from torchrace.recipe import usercode
 from torchrace.recipe.loading import LoadedRecipe
 
-LIVE = "<python object>"  # stands in the saved recipe for code that was passed from Python
+LIVE = "<python object>"
+"""This stands in the saved recipe for code that was passed from Python."""
 
 
 def file_digest(path: Path) -> str:
@@ -35,10 +36,11 @@ class Inputs:
         """`copies` stand in for code files that are gone."""
         self.name, self.recipe, self.about = source.name, source.recipe, source.about
         self.copies = copies or {}
-        self.digests: dict[Path, str] = {}  # of every file that was read
+        self.digests: dict[Path, str] = {}  # Every file that was read has one.
         self.code_files: dict[Path, bytes] = {}
-        self.code_digests: dict[str, list[str]] = {}  # by key, for the set-up cache
-        self.kept: dict[str, Tensor] = {}  # what the model is built from; the run folder has it too
+        self.code_digests: dict[str, list[str]] = {}  # The set-up cache uses these, by key.
+        # The model is built from these, and the run folder has them too.
+        self.kept: dict[str, Tensor] = {}
         self._modules: dict[Path, tuple[ModuleType, list[Path]]] = {}
 
     def array(self, key: str, value: Any, shape: Shape, allow: str = "") -> Tensor:
@@ -96,7 +98,7 @@ class Inputs:
     def exists(self, path: Path) -> bool:
         try:
             return path.is_file() or path in self.copies
-        except (OSError, ValueError):  # an argument that is too long to be a name
+        except (OSError, ValueError):  # An argument may be too long to be a file's name.
             return False
 
     def located(self, path: Path) -> Path:

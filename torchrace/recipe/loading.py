@@ -21,7 +21,8 @@ from torchrace.tables.base import explained, plain
 from torchrace.tables.data import ESTIMATE, NOISE_KEYS
 
 Tables = dict[str, Any]
-Origins = dict[str, str]  # the file that set each dotted key
+Origins = dict[str, str]
+"""The file that set each dotted key."""
 
 _REPLACED = ("data", "prior", "initial_state", "parameterization", "methods")
 _FILE_KEYS = {
@@ -29,7 +30,8 @@ _FILE_KEYS = {
     *("lower", "upper", "factor", "unknowns", "data", "folder", "file", "ekp_file"),
     *("times", "inputs", "weights", "output_sd"),
 }
-_UNTOUCHED = ("arguments", "templates", "output_file")  # their paths are not the recipe's
+_UNTOUCHED = ("arguments", "templates", "output_file")
+"""Paths in these tables are not relative to the recipe."""
 _CODE_KEYS = {
     "module",
     "tendency",
@@ -142,7 +144,7 @@ def _merge(merged: Tables, child: Tables, origins: Origins, origin: str) -> None
         old: Any = merged.get(key)
         both = isinstance(old, dict) and isinstance(value, dict)
         if both and key == "model" and value.get("kind", old.get("kind")) != old.get("kind"):
-            both = False  # another kind of model shares nothing with this one
+            both = False  # Another kind of model shares nothing with this one.
             for table in ("parameterization", "initial_state"):
                 if table not in child:
                     merged.pop(table, None)
@@ -171,7 +173,8 @@ def _anchored(value: Any, folder: Path, key: str = "") -> Any:
     if isinstance(value, dict) and key not in _UNTOUCHED:
         if value.get("kind") == "command":
             value = {"folder": ".", **value}
-        named = key in ("parameters", "groups", "networks")  # whose keys are the user's own
+        # The keys of these tables are the user's own.
+        named = key in ("parameters", "groups", "networks")
         return {
             inner: _anchored(item, folder, inner * (not named)) for inner, item in value.items()
         }
@@ -190,7 +193,7 @@ def _names_file(code: str) -> bool:
 
 def _assign(table: Any, path: list[str], value: Any) -> None:
     key: Any = path[0]
-    if isinstance(table, list):  # methods, by position or label
+    if isinstance(table, list):  # Methods go by position or by label.
         labels = [str(m.get("label", m.get("name")) if isinstance(m, dict) else m) for m in table]
         positions = {name: i for i, label in enumerate(labels) for name in (label, str(i))}
         if key not in positions:

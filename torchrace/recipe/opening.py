@@ -12,7 +12,8 @@ from torchrace.recipe.build import Draft
 from torchrace.tables.model import AnyModel
 
 Place = str | os.PathLike[str]
-Keys = Mapping[str, Any] | None  # a table as a dict, or none
+Keys = Mapping[str, Any] | None
+"""A table as a dict, or none."""
 ModelLike = AnyModel | Callable[..., Any] | Keys
 MethodLike = tables.Method | Mapping[str, Any] | str | type
 

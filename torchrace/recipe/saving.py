@@ -13,7 +13,8 @@ from torchrace.storage import Arrays
 from torchrace.tables.base import Table
 
 INLINE_ARRAYS = "inputs.npz"
-_ALWAYS_COMPLETE = ("race", "model", "report")  # tables whose defaults never clash with their keys
+_ALWAYS_COMPLETE = ("race", "model", "report")
+"""The defaults of these tables never clash with their other keys, so they can be written out."""
 
 
 def recipe_text(recipe: Table) -> tuple[str, Arrays]:
@@ -68,11 +69,4 @@ def restore_problem(inputs: Inputs, arrays: Arrays) -> Problem:
     if recipe.prior.named:
         model.name_parameters(named_for(model, prior.layout))
     known = saved.tensors.get("truth"), saved.tensors.get("positions"), recipe.race.run_bytes
-    return Problem(
-        model,
-        prior,
-        saved.errors,
-        *known,
-        saved.kept,
-        int(saved.kept.get("runs", 0)),
-    )
+    return Problem(model, prior, saved.errors, *known, saved.kept, int(saved.kept.get("runs", 0)))

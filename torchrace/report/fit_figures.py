@@ -27,7 +27,7 @@ def forcing(run: Run) -> Figure | None:
         assert record.profile is not None
         middle, low, high = style.quantiles(record.profile.numpy(), (0.5, 0.05, 0.95), 0)
         found.plot(middle, color=palette[label], linewidth=1.4)
-        if run.methods[label] != "lm":  # its band is the prior's, and would hide the others
+        if run.methods[label] != "lm":  # Its band is the prior's, and would hide the others.
             found.fill_between(
                 range(len(middle)), low, high, color=palette[label], alpha=0.15, lw=0
             )
@@ -48,7 +48,7 @@ def parameters(run: Run) -> Figure | None:
     if not (own := run.setup.prior.own[:SHOWN_PARAMETERS]):
         return None
     if isinstance(run, SavedCalibration) and run.heats and run.posterior:
-        return None  # the posterior's own figures say more
+        return None  # The posterior's own figures say more.
     clouds = {label: record.physical.numpy() for label, record in run.finalists.items()}
     if isinstance(run, SavedCalibration):
         clouds = dict.fromkeys(clouds, run.ensemble) if clouds else {}

@@ -46,13 +46,11 @@ def slices(run: Run) -> Figure | None:
     found = run.diagnostics
     if "slice_losses" not in found or not np.isfinite(found["slice_losses"]).any():
         return None
-    palette, names, count = (
-        style.colours(run.methods),
-        run.layout.labels(),
-        len(found["slice_unknowns"]),
-    )
+    palette = style.colours(run.methods)
+    names = run.layout.labels()
+    count = len(found["slice_unknowns"])
     figure, panels = style.panels(count, 2, 2.6)
-    marked = run.layout.size <= 2  # with more unknowns, the estimates lie far off the slice
+    marked = run.layout.size <= 2  # With more unknowns, the estimates lie far off the slice.
     for index, axes in enumerate(panels):
         kind, unknown = ("slice", "zoom")[index // count], found["slice_unknowns"][index % count]
         values, losses = (found[f"{kind}_{name}"][index % count] for name in ("values", "losses"))

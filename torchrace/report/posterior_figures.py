@@ -16,7 +16,8 @@ from torchrace.report import style
 from torchrace.report.fit_figures import PRIOR, SHOWN_OBSERVATIONS, TRUTH
 from torchrace.report.style import Style
 
-ONE_PANEL_EACH, MOST_INTERVALS, CORNER = 8, 100, 6  # unknowns
+ONE_PANEL_EACH, MOST_INTERVALS, CORNER = 8, 100, 6
+"""The marginals, the intervals and the corner plot have room for so many unknowns."""
 DRAWS, MOST_GROUPS = 20_000, 12
 DATA: Style = {"color": "k", "marker": "o", "linestyle": "", "markersize": 4}
 
@@ -49,11 +50,9 @@ def _fit_panels(
     data, model = run.problem["observations"], run.heat.record.outputs[run.best].numpy()
     residuals = (model - data) / run.noise_sd
     shown = rows[:: -(-len(rows) // SHOWN_OBSERVATIONS)]
-    places, band, size = (
-        shown - rows[0] + 1,
-        2 * run.output_sd[shown],
-        4 if len(shown) < 60 else 1.5,
-    )
+    places = shown - rows[0] + 1
+    band = 2 * run.output_sd[shown]
+    size = 4 if len(shown) < 60 else 1.5
     bars: Style = DATA | {"markersize": size, "elinewidth": 0.6 if len(shown) < 300 else 0.1}
     values.errorbar(places, data[shown], 2 * run.noise_sd[shown], zorder=1, **bars)
     if len(shown) <= 12:
@@ -98,10 +97,8 @@ def marginals(run: SavedCalibration) -> Figure | None:
             and prior.bounds.spacing is not None
             and prior.bounds.spacing[index] == Spacing.LOGARITHMIC
         ):
-            before[:, index], after[:, index] = (
-                np.log10(before[:, index]),
-                np.log10(after[:, index]),
-            )
+            before[:, index] = np.log10(before[:, index])
+            after[:, index] = np.log10(after[:, index])
             names[index] = f"log10 {names[index]}"
             truth = (
                 truth
@@ -153,11 +150,9 @@ def _narrowest(posterior: Posterior, count: int) -> list[int]:
 
 
 def _intervals(run: SavedCalibration, posterior: Posterior) -> Figure:
-    prior, names, chosen = (
-        posterior.prior,
-        run.layout.labels(),
-        _narrowest(posterior, MOST_INTERVALS),
-    )
+    prior = posterior.prior
+    names = run.layout.labels()
+    chosen = _narrowest(posterior, MOST_INTERVALS)
 
     def standard(physical: torch.Tensor) -> NDArray[np.float64]:
         return ((prior.to_gaussian(physical) - prior.mean) / prior.covariance.sd)[
@@ -168,7 +163,7 @@ def _intervals(run: SavedCalibration, posterior: Posterior) -> Figure:
     places = np.arange(len(chosen))
     axes.axhspan(-1.96, 1.96, color=PRIOR["color"], alpha=0.25, linewidth=0)
     axes.vlines(places, *standard(posterior.ends(LEVEL)), color=_colour(run), linewidth=2.5)
-    axes.set_ylim(axes.get_ylim())  # a network's true weights may lie anywhere
+    axes.set_ylim(axes.get_ylim())  # A network's true weights may lie anywhere.
     if (truth := run.diagnostics.get("truth")) is not None:
         axes.plot(places, standard(torch.from_numpy(truth)), "k_", markersize=7)
     axes.set_xticks(places, [names[i] for i in chosen], rotation=90, size=min(9, 500 / len(chosen)))

@@ -18,7 +18,8 @@ from torchrace.report.console import say, terminal
 from torchrace.report.summaries import number
 
 Watch = Callable[[RunFolder], AbstractContextManager[Listener]]
-LINE_SECONDS = 10.0  # between plain lines about unfinished work
+LINE_SECONDS = 10.0
+"""Plain lines about unfinished work come this many seconds apart."""
 
 
 def _bars() -> Progress:
@@ -72,7 +73,8 @@ class _Heats(Listener):
         limit, prune = manifest["max_iterations"], manifest.get("prune", False)
         self.forecast = Forecast(folder.heat_ids(), limit, prune)
         self.began = self.last_change = self.last_line = time.monotonic()
-        self.restored: dict[str, float] = defaultdict(float)  # each method's runs
+        # This has each method's restored runs.
+        self.restored: dict[str, float] = defaultdict(float)
         self.seconds: dict[str, float] = defaultdict(float)
         self.total = bars.add_task("all heats", total=1, note="starting", visible=self.racing)
         self.methods: dict[str, TaskID] = {}

@@ -113,7 +113,7 @@ def convergence(run: SavedRace) -> Figure | None:
         spent = np.sort(champion.record.cost.numpy()[reached, 0])
         shares = 100 * np.arange(len(spent) + 1) / len(reached)
         solved.step([runs[0], *spent, last], [*shares, shares[-1]], where="post", color=colour)
-    if tops and target < max(tops) < np.inf:  # a failure of lm must not set the scale
+    if tops and target < max(tops) < np.inf:  # A failure of lm must not set the scale.
         rmse.set_ylim(min(0.8 * target, rmse.dataLim.ymin), 1.1 * max(tops))
     _finish_rmse(rmse, target)
     solved.set(

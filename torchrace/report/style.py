@@ -20,10 +20,11 @@ from torchrace.methods.catalogue import METHODS
 _COLOURS = {name: method.colour for name, method in METHODS.items()}
 _SPARE = ("#882255", "#44AA99", "#DDCC77", "#AA4499", "#117733", "#88CCEE")
 
-Style = dict[str, Any]  # keyword arguments for Matplotlib
+Style = dict[str, Any]
+"""Keyword arguments for Matplotlib."""
 
 SETTINGS: dict[Any, Any] = {
-    "text.parse_math": False,  # a label such as $x$ is the user's text
+    "text.parse_math": False,  # A label such as $x$ is the user's text.
     "text.usetex": False,
     "font.size": 10,
     "axes.titlesize": 10.5,

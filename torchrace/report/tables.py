@@ -34,7 +34,7 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) 
 
 def _cell(value: Any) -> Any:
     if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
-        return f"'{value}"  # or a spreadsheet would run it as a formula
+        return f"'{value}"  # Otherwise a spreadsheet would run it as a formula.
     return "" if isinstance(value, float) and math.isnan(value) else value
 
 
@@ -93,7 +93,7 @@ def _write_calibration(run: SavedCalibration, names: list[str]) -> None:
     if run.posterior:
         _write_posterior(run, run.posterior, names)
     else:
-        for name in ("posterior.csv", "correlation.csv"):  # a longer search has outdated them
+        for name in ("posterior.csv", "correlation.csv"):  # A longer search has outdated them.
             (run.path / name).unlink(missing_ok=True)
 
 

@@ -24,7 +24,8 @@ from torchrace.engine.heat import Heat, HeatId
 from torchrace.report import network_figures, style
 from torchrace.report.opening import Run
 
-IMAGE_SECONDS = 5.0  # between pictures of unfinished heats
+IMAGE_SECONDS = 5.0
+"""Pictures of unfinished heats come this many seconds apart."""
 _BAND = ["rmse/median", "rmse/p05", "rmse/p95"]
 _MEDIANS = {
     "spread": "ensemble/spread",

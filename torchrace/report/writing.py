@@ -101,7 +101,7 @@ def _figures(run: Run) -> Iterator[tuple[str, str]]:
     for name, figure, caption in drawn(run):
         for suffix in ("pdf", "png"):
             figure.savefig(content := io.BytesIO(), format=suffix)
-            figure.set_layout_engine("none")  # laying out is half of the time; once will do
+            figure.set_layout_engine("none")  # Laying out is half of the time, and once will do.
             storage.write_bytes(run.path / "figures" / f"{name}.{suffix}", content.getvalue())
         yield base64.b64encode(content.getvalue()).decode(), caption
 

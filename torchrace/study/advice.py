@@ -11,8 +11,10 @@ from torchrace.problem.networks.heads import LAYERS
 from torchrace.problem.problem import Problem
 from torchrace.tables import Recipe
 
-LARGE = 200  # weights: one Jacobian of so many uses up a budget of a few hundred runs
-LIKELY_ERROR = 0.5  # of a network's outputs, over their size
+LARGE = 200
+"""One Jacobian of so many weights uses up a budget of a few hundred runs."""
+LIKELY_ERROR = 0.5
+"""A network's outputs are taken to be off by this share of their size."""
 SAMPLES = 256
 
 
@@ -59,5 +61,5 @@ def _output_size(network: nn.Module) -> float:
         with torch.no_grad(), seeded(0):
             outputs: Tensor = Copier(network)()(inputs.to(first.weight))
         return float(outputs.square().mean().sqrt().nan_to_num()) or 1.0
-    except Exception:  # it takes something else
+    except Exception:  # The network takes some other input.
         return 1.0

@@ -33,7 +33,8 @@ def amendments(begun: Recipe, wanted: Recipe, calibrating: bool) -> dict[str, An
             and wanted.calibrate.given("uncertainty")
             and not begun.calibrate.given("uncertainty")
         ):
-            before = None  # asking for the default counts, where the run has none yet
+            # Asking for the default counts as a change, since the run may have no error bars yet.
+            before = None
         if before == after or LIVE in (before, after) or _within_live(key, old):
             continue
         if key not in allowed:

@@ -66,7 +66,7 @@ class Campaign:
 
     def __init__(self, folder: Place | None, settings: Keys = None) -> None:
         self.folder, self._settings = None if folder is None else Path(folder), settings
-        self._held: _Progress | None = None  # where there is no folder
+        self._held: _Progress | None = None  # It is held here where there is no folder.
         self._device: torch.device | None = None
 
     @classmethod
@@ -146,7 +146,8 @@ class Campaign:
         """The estimate so far; at the end, with its error bars."""
         if self.folder and not self._settings:
             folder = open_folder(self.folder)
-            if not folder.read(STATE_DICT) or not folder.manifest["copies"]:  # no module to build
+            # There is no module to build.
+            if not folder.read(STATE_DICT) or not folder.manifest["copies"]:
                 return Calibration._of(SavedCalibration(folder), None)
         with self._opened() as progress:
             progress.save()
@@ -202,7 +203,8 @@ class _Progress:
             self.save()
             if error_bars := stages.error_bars(self.study):
                 self.loop, self.searching = Loop(self.study.problem, *error_bars), False
-        self.told: list[Tensor] = []  # of these points, where they take several batches
+        # The points may take several batches, and these are the outputs so far.
+        self.told: list[Tensor] = []
         self.points = self.loop.estimates() if self.loop.heat.finished else self.loop.ask()
 
     @property

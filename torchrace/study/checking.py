@@ -35,7 +35,8 @@ def describe(source: LoadedRecipe) -> str:
         ]
     if recipe.given("calibrate") or not racing:
         ((label, _, sizes),) = draft_plan(draft, "campaign" if external else "calibration").entries
-        size = f", size {sizes[0]}" * (not recipe.prior.networks)  # which the set-up decides
+        # With networks, only the set-up decides the size.
+        size = f", size {sizes[0]}" * (not recipe.prior.networks)
         lines.append(f"{'ask' if external else 'calibrate'}: {label}{size}")
     return "\n".join(lines)
 

@@ -14,7 +14,8 @@ from torchrace.report.opening import Run
 from torchrace.storage import Arrays
 from torchrace.study.study import Study
 
-DRAWS, POINTS, OUTPUTS = 200, 400, 4  # what a figure shows
+DRAWS, POINTS, OUTPUTS = 200, 400, 4
+"""A figure shows so many draws, points and outputs."""
 BAND = (0.025, 0.975)
 
 
@@ -43,7 +44,8 @@ def learned_functions(study: Study, run: Run) -> Arrays:
         for label, cloud in clouds.items():
             estimates = outputs(cloud)[:, rows]
             band = estimates.nanquantile(estimates.new_tensor(BAND), 0)
-            if posterior:  # from its moments, since the quantiles of few draws are ragged
+            # The band comes from the moments, since the quantiles of few draws are ragged.
+            if posterior:
                 draws = outputs(posterior.draws(DRAWS))[:, rows]
                 band = draws.mean(0) + torch.special.ndtri(torch.tensor(BAND))[
                     :, None, None

@@ -7,7 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 _ENDINGS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
-_forking = threading.local()  # `held`: the signals blocked for this thread's fork
+_forking = threading.local()
+"""Its attribute `held` has the signals that are blocked for this thread's fork."""
 
 
 @contextmanager
@@ -16,7 +17,7 @@ def endings_interrupt() -> Iterator[None]:
         number: signal.signal(number, _interrupt)
         for number in _ENDINGS
         if threading.current_thread() is threading.main_thread()
-        and signal.getsignal(number) != signal.SIG_IGN  # as under nohup
+        and signal.getsignal(number) != signal.SIG_IGN  # It is ignored under nohup, for instance.
     }
     try:
         yield

@@ -22,8 +22,10 @@ from torchrace.recipe.build_model import build_model
 from torchrace.recipe.inputs import Inputs
 
 PROBLEMS = ("l63", "l96_const", "l96_grid", "nn_informative")
-COMPARED = 3  # members and steps, over which a back end is compared with eager torch
-SHORT_STEPS = 64  # torch's integrators are timed on this many steps, and scaled to a whole run
+COMPARED = 3
+"""A back end is compared with eager torch over so many members and steps."""
+SHORT_STEPS = 64
+"""torch's integrators are timed on this many steps, and scaled to a whole run."""
 
 
 class Speed(NamedTuple):

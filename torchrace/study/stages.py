@@ -10,7 +10,7 @@ from torchrace.engine.plan import Plan
 from torchrace.engine.record import Status
 from torchrace.study.study import Study
 
-_LIFTS = {  # the ending that each limit causes
+_LIFTS = {  # Each limit causes this ending.
     "calibrate.budget": Status.BUDGET,
     "calibrate.max_iterations": Status.MAX_ITERATIONS,
     "calibrate.patience": Status.STALLED,
@@ -40,7 +40,7 @@ def go_on(study: Study, mended: bool = True) -> None:
         if again:
             folder.save_heat(again)
         return
-    folder.drop_heat(POSTERIOR_HEAT)  # the search has to run again
+    folder.drop_heat(POSTERIOR_HEAT)  # The search has to run again.
 
 
 def _outdated(

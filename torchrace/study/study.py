@@ -32,14 +32,15 @@ from torchrace.study import amending, provenance
 from torchrace.study.advice import prior_advice
 from torchrace.tables import Recipe
 
-Kind = Literal["race", "calibration", "campaign"]  # a campaign is a calibration by ask and tell
+Kind = Literal["race", "calibration", "campaign"]
+"""A campaign is a calibration by ask and tell."""
 Out = str | os.PathLike[str] | Literal[False] | None
 
 
 @dataclass
 class Study:
     folder: RunFolder
-    problem: Problem  # on the CPU
+    problem: Problem  # It is on the CPU.
     plan: Plan
     recipe: Recipe
 
@@ -89,7 +90,7 @@ def started(draft: Draft, kind: Kind, out: Out, device: str, progress: Progress)
     with storage.cache_kept_as_is(out is False):
         problem, recipe = draft.finish(progress), draft.inputs.recipe
         plan = _final_plan(draft.inputs, problem, kind)
-        os.chdir(here)  # a model that has generated the data may have moved
+        os.chdir(here)  # A model that has generated the data may have changed the directory.
         folder = RunFolder(None) if out is False else RunFolder.reserve(path, name)
         with folder.locked():
             study = Study(folder, problem, plan, recipe)

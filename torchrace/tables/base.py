@@ -20,8 +20,10 @@ Size = Annotated[Count, Field(le=limits.DIMENSION)]
 Trials = Annotated[Count, Field(le=limits.TRIALS)]
 Iterations = Annotated[Count, Field(le=limits.ITERATIONS)]
 Seed = Annotated[int, Field(ge=0, lt=2**63)]
-Values = Any  # a vector or a matrix in any of its forms, checked when it is read
-Code = Any  # likewise
+Values = Any
+"""A vector or a matrix in any of its forms. It is checked when it is read."""
+Code = Any
+"""Code in any of its forms, which is likewise checked when it is read."""
 
 
 def _printable(text: str) -> str:
@@ -44,7 +46,7 @@ class _CheckedCall(type(BaseModel)):  # type: ignore[misc]
             raise InputError("\n".join(f"{cls.__name__}: {cause}" for cause in causes)) from None
 
 
-if TYPE_CHECKING:  # they make the keys' signature from pydantic's own metaclass only
+if TYPE_CHECKING:  # Type checkers make the keys' signature only from pydantic's own metaclass.
     _Base = BaseModel
 else:
     _Base = _CheckedCall("_Base", (BaseModel,), {"__module__": __name__})
@@ -103,7 +105,7 @@ def explained(invalid: ValidationError, given: Any) -> Iterator[tuple[str, str]]
         key, table = "", given
         for part in error["loc"]:
             if isinstance(table, dict) and part not in table and part == table.get("kind"):
-                continue  # pydantic's name for a member of a union
+                continue  # This is pydantic's name for a member of a union.
             key += f"[{part}]" if isinstance(part, int) else f".{part}"
             table = table.get(part) if isinstance(table, dict) else None
         yield key.lstrip("."), _cause(error)
@@ -120,7 +122,7 @@ def _cause(error: Any) -> str:
         case "union_tag_invalid":
             tag, kinds = error["ctx"]["tag"], re.findall(r"\w+", error["ctx"]["expected_tags"])
             return f"unknown kind {tag!r}; {suggest(tag, kinds)}"
-        case "literal_error":  # in TOML's spelling
+        case "literal_error":  # The choices are given in TOML's spelling.
             choices = error["ctx"]["expected"].replace("False", "false").replace("True", "true")
             return f"expected {choices}, got {error['input']!r:.60}"
         case "model_type" | "model_attributes_type":

@@ -135,10 +135,8 @@ class Dynamics(Integrated, _OwnModule):
         if (self.tendency is None) == (self.step is None):
             raise ValueError("expected either a tendency or a step")
         if self.times is not None:
-            keys, fields = (
-                ("spinup", "window", "sample_every", "statistics"),
-                type(self).model_fields,
-            )
+            keys = ("spinup", "window", "sample_every", "statistics")
+            fields = type(self).model_fields
             self.refuse("beside times", *(k for k in keys if getattr(self, k) != fields[k].default))
         elif self.spinup is None or self.window is None:
             raise ValueError("expected spinup and window; or times")

@@ -1,7 +1,7 @@
 """A few runs at the posterior's width, to see whether the linear model holds there.
 
-A run's error has two parts. One can be undone by moving the point: the posterior bends by that
-much. The rest changes the loss, and so the posterior's width. In a narrow valley a slight bend
+A run's error has two parts. One can be undone by moving the point: the posterior curves by that
+much. The rest changes the loss, and so the posterior's width. In a narrow valley, a slight curve
 makes a large error, so doubtful points are moved back onto the valley's floor and run again.
 """
 
@@ -15,21 +15,30 @@ from torch import Tensor
 from torchrace.methods import algebra
 from torchrace.methods.local import NOISY, GaussNewton
 
-LARGEST_SHIFT = 0.6  # of a parameter's mean by the bend, in its standard deviations
-LARGEST_RISE = 2.5  # of the loss over the linear model's, or under it: a width off by 1.6
-ROUNDS = 4  # a point that is not on the valley's floor by then will not get there
-HOPELESS = 3 * LARGEST_SHIFT  # no further round could excuse such a shift
-LARGEST_FAILED = 0.5  # the share of the points where the model may fail
-TOUCHED = 0.1  # the least precision that the data give an axis that is worth checking
-NOISY_REPEATS = 3  # the fewest runs whose median outvotes an unlucky one
-NUDGE = 0.01  # a repeated point moves in by this share, so that it is another run
-BY_CHANCE = 3.5  # standard errors that the model's own noise may explain
+LARGEST_SHIFT = 0.6
+"""Curvature may move a parameter's mean by so many of its standard deviations."""
+LARGEST_RISE = 2.5
+"""The loss may rise so many times too fast or too slowly, which puts a width off by 1.6."""
+ROUNDS = 4
+"""A point that is not on the valley's floor after so many rounds will not get there."""
+HOPELESS = 3 * LARGEST_SHIFT
+"""No further round could excuse such a shift."""
+LARGEST_FAILED = 0.5
+"""The model may fail at this share of the points."""
+TOUCHED = 0.1
+"""An axis is worth checking if the data give it this much precision."""
+NOISY_REPEATS = 3
+"""This is the fewest runs whose median outvotes an unlucky one."""
+NUDGE = 0.01
+"""A repeated point moves in by this share, so that it is another run."""
+BY_CHANCE = 3.5
+"""The model's own noise may explain so many of its standard errors."""
 
 
 class Findings(NamedTuple):
     shift: Tensor  # [unknown], in each parameter's standard deviations, less what noise explains
-    rise: float  # the factor by which the loss is off, likewise; at least one
-    failed: float  # the share of the points where the model fails
+    rise: float  # The loss is off by this factor, beyond what noise explains.
+    failed: float  # The model fails at this share of the points.
 
     @property
     def holds(self) -> bool:
@@ -107,7 +116,8 @@ class Check:
         sd = linear.variances(parameters(linear.axes), 1.0).sqrt()
         shifts = parameters(self.offsets + self._corrections(linear) - self.aims) / sd
         ahead, behind = shifts.chunk(2)
-        both = torch.stack([(ahead + behind) / 2, (ahead - behind) / 3])  # the bend, and the skew
+        # The even part of a pair shows the curvature, and the odd part shows the skew.
+        both = torch.stack([(ahead + behind) / 2, (ahead - behind) / 3])
         repeats = NOISY_REPEATS if noise > NOISY else 1
         both = both.unflatten(1, (repeats, -1)).nanmedian(1).values.abs()
         both = both - BY_CHANCE * noise / math.sqrt(repeats)

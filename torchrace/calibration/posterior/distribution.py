@@ -23,13 +23,21 @@ from torchrace.models.seeding import seeded
 from torchrace.problem.fitted import Fitted
 from torchrace.problem.prior import PriorMap
 
-CHAINS, DRAWS = 4, 1000  # for ArviZ
-MOST_COMPARED = 300  # unknowns; beyond it, those that the data narrow most
-STRONG, LINKED = 0.5, 0.05  # correlations: worth printing, and joining a group
-WIDE, SHARP_ALONE = 3, 5  # narrowings: of a member of a group, and over that if it stood alone
-NOISE_NODES, NOISE_TAIL = 64, 1e-7  # the quadrature over the noise's variance, and what it omits
-NODES = torch.linspace(-9, 9, 73, dtype=torch.float64)  # the same over a standard normal
-BISECTIONS = 40  # to twelve digits
+CHAINS, DRAWS = 4, 1000
+"""ArviZ gets so many chains of so many draws."""
+MOST_COMPARED = 300
+"""Of more unknowns than this, only those that the data narrow most are compared."""
+STRONG, LINKED = 0.5, 0.05
+"""A correlation is worth printing from the first size, and joins a group from the second."""
+WIDE, SHARP_ALONE = 3, 5
+"""A member of a group is narrowed by less than the first factor, but would be narrowed by the
+second factor more if the others were known."""
+NOISE_NODES, NOISE_TAIL = 64, 1e-7
+"""The quadrature over the noise's variance has so many nodes, and omits this probability."""
+NODES = torch.linspace(-9, 9, 73, dtype=torch.float64)
+"""These are the nodes of the quadrature over a standard normal variable."""
+BISECTIONS = 40
+"""So many bisections give twelve digits."""
 
 
 class Posterior(ABC):
@@ -45,7 +53,7 @@ class Posterior(ABC):
 
     def __init__(self, prior: PriorMap, linear: GaussNewton) -> None:
         self.prior, self.linear = prior, linear
-        self.fitted = Fitted(None, prior)  # a result gives it the model
+        self.fitted = Fitted(None, prior)  # A result gives it the model.
 
     @property
     def mean(self) -> dict[str, Any]:
@@ -90,10 +98,10 @@ class Posterior(ABC):
     def acting_together(self) -> list[list[int]]:
         """Groups of unknowns that each stay about as wide as the prior, though a blend is sharp."""
         chosen, linear, prior = self._compared, self.linear, self.prior.covariance
-        if prior.root is not None:  # the prior ties its unknowns together by design
+        if prior.root is not None:  # The prior ties its unknowns together by design.
             return []
         loadings = (prior.colour(linear.axes) / prior.sd).nan_to_num(0.0)[:, chosen]
-        alone = (1 + linear.data_precision @ loadings.square()).sqrt()  # if all others were known
+        alone = (1 + linear.data_precision @ loadings.square()).sqrt()
         tied = (self.narrowings[chosen] < WIDE) & (alone > SHARP_ALONE * self.narrowings[chosen])
         linked = (self.correlations(chosen).abs() > LINKED) & tied & tied[:, None]
         count, labels = connected_components(linked.numpy())
@@ -299,7 +307,7 @@ class SampledPosterior(Posterior):
         self.effective_sample_size = effective_size(self._weights)
 
     def _mean_and_sd(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        mean = values[0] + self._weights @ (values - values[0])  # exact for a fixed parameter
+        mean = values[0] + self._weights @ (values - values[0])  # A fixed one stays exact.
         return mean, (self._weights @ (values - mean).square()).sqrt()
 
     @property

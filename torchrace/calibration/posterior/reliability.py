@@ -22,13 +22,20 @@ from torchrace.methods.auto.multistart import UNEXPLAINED_SHARE
 from torchrace.methods.local import NOISY, GaussNewton
 from torchrace.problem.arrays import SavedProblem
 
-CLOSE = 0.5  # the squared distance from the best fit, in standard errors, that has converged
-CLOSE_FOR_EACH = 0.25  # the same for each unknown, where chance scatters an estimate
-THIN = 10  # widths of a valley by which it still bends across the posterior
-SHORT = 0.7  # of the linear width: a sampler that finds less has seen only a stretch of a valley
-WIDTHS_AGREE = 0.6  # the log of a ratio that an ensemble's own sampling error may explain
-LEFT_PATTERN = 0.3  # a correlation of the innovations that no AR(1) noise would leave
-FEW_DEGREES = 2.5  # of freedom, below which an estimated noise has no variance
+CLOSE = 0.5
+"""An estimate has converged within this squared distance of the best fit, in standard errors."""
+CLOSE_FOR_EACH = 0.25
+"""Where chance scatters an estimate, so much more is allowed for each unknown."""
+THIN = 10
+"""A valley is too thin to follow if it still curves by so many of its widths."""
+SHORT = 0.7
+"""A sampler that finds less than this share of the linear width has seen a stretch of it only."""
+WIDTHS_AGREE = 0.6
+"""An ensemble's own sampling error may explain this much of the logarithm of its width."""
+LEFT_PATTERN = 0.3
+"""No AR(1) noise would leave such a correlation among its innovations."""
+FEW_DEGREES = 2.5
+"""With fewer degrees of freedom, an estimated noise has no variance."""
 
 
 @dataclass
@@ -69,7 +76,7 @@ class Reliability:
         return self.state.own_noise(self.weighting)
 
     def is_close(self, estimate: Tensor, scattered: bool) -> bool:
-        """Whether a whitened `[n_u]` estimate is at the best fit, as far as the slopes can tell."""
+        """Whether a whitened `[n_u]` estimate is at the best fit, as far as the Jacobian shows."""
         distance = float(self.linear.squared_length(estimate - self.linear.mean))
         allowed = CLOSE + CLOSE_FOR_EACH * len(estimate) * (scattered or self.noise > NOISY)
         return self.linear.whole and distance < allowed
@@ -97,7 +104,7 @@ class Reliability:
             yield from self._few_samples(self.posterior.effective_sample_size or 0)
         elif not self.linear.whole:
             yield (
-                "The error bars are unreliable: the slopes were measured in only "
+                "The error bars are unreliable: the Jacobian was measured in only "
                 f"{len(self.linear.axes)} directions. Use fewer unknowns, or a sampler such as "
                 "`esmda`."
             )
@@ -172,9 +179,9 @@ class Reliability:
         if found.shift.max() > LARGEST_SHIFT:
             everything, sd = self.setup.prior.labels(), self.setup.prior.covariance.sd
             labels = [label for label, free in zip(everything, sd > 0, strict=True) if free]
-            bent = [labels[i] for i in (found.shift > LARGEST_SHIFT).nonzero()[:, 0]]
+            curved = [labels[i] for i in (found.shift > LARGEST_SHIFT).nonzero()[:, 0]]
             cause = (
-                f"the model is not linear across them, and the posterior bends in {listed(bent)}"
+                f"the model is not linear across them, and the posterior curves in {listed(curved)}"
             )
         elif found.rise > LARGEST_RISE:
             cause = "the model is not linear across them, and the loss there is not as they imply"

@@ -8,11 +8,16 @@ from torch import Tensor
 
 from torchrace.methods.local import GaussNewton
 
-MOST_OUTLIERS = 5  # more are no stray values, but a poor fit
-BY_CHANCE = 1e-4  # how rarely sound data may show one
-INTERLEAVED, SIGNIFICANT = 3, 3  # series that may alternate; standard errors of a correlation
-GROSS = 7.0  # times the other residuals
-STRONG_PATTERN = 0.7  # a correlation of neighbours that makes error bars twice too narrow
+MOST_OUTLIERS = 5
+"""More than so many are no stray values, but a poor fit."""
+BY_CHANCE = 1e-4
+"""Sound data may show an outlier with this probability."""
+GROSS = 7.0
+"""An outlier is at least so many times as large as the other residuals."""
+INTERLEAVED = 3
+"""Up to so many series may alternate in a flat list of observations."""
+SIGNIFICANT, STRONG_PATTERN = 3, 0.7
+"""A pattern needs a correlation of so many standard errors, and one that doubles the error bars."""
 
 
 def outliers(linear: GaussNewton, given: bool) -> list[int]:

@@ -15,16 +15,27 @@ from torch import Tensor
 from torchrace import seeds
 from torchrace.methods import algebra
 
-ENOUGH_SAMPLES, FEW_SAMPLES = 2000, 200  # effective ones: to stop at, and to be trusted at all
-MOST_BATCHES = 60  # one that has not settled by then will not
-BATCH, BATCH_EACH = (500, 2000), 50  # its limits, and the runs for each unknown that fit a mixture
-STEADY, DRIFTING = 0.03, 0.1  # changes of the moments over the last third of the runs, in sds
-COMPONENTS, SAMPLES_EACH = 12, 8  # at most; and the samples that each needs for each unknown
-EM_STEPS = 25  # a proposal need not be the best fit
-TEMPERED_SHARE, COOLING = 0.05, 0.7  # of the runs that a fit rests on; the power's factor to get it
-FITTED = 3000  # runs that a mixture is fitted to, at most
-TAILS = 5  # the components' degrees of freedom
-SCOUTS, SCOUT_WIDTH = 0.15, 3.0  # the share of the draws that look farther out, and how far
+ENOUGH_SAMPLES, FEW_SAMPLES = 2000, 200
+"""The sampler stops at the first effective size, and is not trusted below the second."""
+MOST_BATCHES = 60
+"""A sampler that has not settled after so many batches will not."""
+BATCH, BATCH_EACH = (500, 2000), 50
+"""Within these limits, a batch has so many runs for each unknown, which is enough for a mixture."""
+STEADY, DRIFTING = 0.03, 0.1
+"""Over the last third of the runs, steady moments change by less than the first number of sds, and
+drifting ones by more than the second."""
+COMPONENTS, SAMPLES_EACH = 12, 8
+"""A mixture has at most so many components, and each needs so many samples for each unknown."""
+EM_STEPS = 25
+"""So few steps will do, since a proposal need not be the best fit."""
+TEMPERED_SHARE, COOLING = 0.05, 0.7
+"""The weights' power falls by the second factor until they rest on the first share of the runs."""
+FITTED = 3000
+"""A mixture is fitted to at most so many runs."""
+TAILS = 5
+"""The components have so many degrees of freedom."""
+SCOUTS, SCOUT_WIDTH = 0.15, 3.0
+"""This share of the draws looks so many times farther out."""
 
 
 def batch_size(unknowns: int) -> int:
@@ -65,7 +76,7 @@ class Mixture:
         """By expectation-maximisation, with as many components as the weights can bear."""
         unknowns, samples = points.shape[1], effective_size(weights)
         count = max(1, min(COMPONENTS, int(samples / (SAMPLES_EACH * unknowns + unknowns**2))))
-        if len(points) > FITTED:  # the heavier a run, the likelier it is kept
+        if len(points) > FITTED:  # The heavier a run, the likelier it is to be kept.
             chances = (FITTED * weights).clamp(max=1)
             kept = torch.bernoulli(chances, generator=generator) > 0
             points, weights = points[kept], (weights / chances)[kept]

@@ -22,7 +22,8 @@ from torchrace.methods.base import Knowledge
 from torchrace.methods.local import LocalModel
 from torchrace.problem.problem import Problem
 
-POSTERIOR_HEAT = HeatId("posterior", 0, 0, 1)  # no method has a size of zero
+POSTERIOR_HEAT = HeatId("posterior", 0, 0, 1)
+"""No method's heat can have this name, since none has a size of zero."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,7 +77,7 @@ def posterior_plan(problem: Problem, plan: Plan, search: Heat[FitRecord]) -> Pla
 def first_heat(problem: Problem, plan: Plan, search: Heat[FitRecord]) -> Heat[FitRecord]:
     """It inherits what is known of gaps in the outputs, and may have no runs to make."""
     loop: Loop[FitRecord] = Loop(problem, replace(plan, seed=plan.seed + 1), POSTERIOR_HEAT)
-    loop.heat.record.runs.zero_()  # the search has paid for the set-up
+    loop.heat.record.runs.zero_()  # The search has paid for the set-up.
     loop.heat.record.rounds, loop.heat.record.earlier_rounds = 0, search.record.rounds
     loop.heat.record.table_rows = search.record.table_rows
     if health := search.record.health:

@@ -15,11 +15,18 @@ from torch import Tensor
 
 from torchrace.methods import algebra
 
-WIDEST = {2: 8, 3: 4, 4: 3, 5: 2}  # by degree: how many of the widest axes its terms are made of
-SPREAD = 1.5  # of the draws that it learns from
-ROUNDS = 8  # a valley that is not followed by then will not be
-DIVERGING, HELPING, FOLLOWED = 3, 0.3, 2  # errors: two as shares of the first, and one in widths
-STRAIGHT = 0.5  # the typical error that is left to the sampler
+WIDEST = {2: 8, 3: 4, 4: 3, 5: 2}
+"""For each degree, the polynomial's terms are made of so many of the widest axes."""
+SPREAD = 1.5
+"""It learns from draws that are so many times as wide as the linear posterior."""
+ROUNDS = 8
+"""A valley that is not followed after so many rounds will not be."""
+DIVERGING = 3
+"""Learning stops if the error grows to so many times the first one."""
+HELPING, FOLLOWED = 0.3, 2
+"""The polynomial is kept if its error is below this share of the first, and so many widths."""
+STRAIGHT = 0.5
+"""A typical error of fewer widths than this is left to the sampler."""
 
 
 @cache
@@ -44,7 +51,7 @@ class Valley:
     coefficients: Tensor  # [term, unknown]
     rounds: int = 0
     first_error: float = math.inf
-    error: float = 0.0  # what is left of it in the end
+    error: float = 0.0  # This much of the error is left in the end.
     known: bool = False
 
     @classmethod
@@ -64,7 +71,7 @@ class Valley:
             helps = error < min(HELPING * first, FOLLOWED)
             kept = self.coefficients * helps
             return replace(self, coefficients=kept, error=error if helps else first, known=True)
-        weights = (1 / (1 + sizes / error))[:, None]  # a far-off run's correction is a guess
+        weights = (1 / (1 + sizes / error))[:, None]  # A far-off run's correction is a guess.
         products, change = weights * _products(points), torch.zeros_like(self.coefficients)
         targets, terms = (weights * corrections).nan_to_num(0.0), _terms(points.shape[1])
         for axis in range(points.shape[1] - 1):

@@ -60,7 +60,7 @@ class Widening:
         responses = self.plain.responses.clone()
         for rows, structure in self.groups.values():
             responses[rows] = torch.from_numpy(structure.coloured(responses[rows].numpy()))
-        # Where noise in the slopes has passed for information, the plain widths know better.
+        # Where noise in the Jacobian has passed for information, the plain widths know better.
         responses *= (
             (self.plain.data_precision / self.plain.responses.square().sum(0)).nan_to_num().sqrt()
         )

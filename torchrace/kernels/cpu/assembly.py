@@ -18,7 +18,8 @@ from torchrace.kernels.graph.elementary import FUNCTIONS
 from torchrace.kernels.graph.hashing import hashed
 from torchrace.kernels.graph.nodes import Ids, Unsupported
 
-LONGEST_CODE = 400_000  # instructions; LLVM would take minutes over more
+LONGEST_CODE = 400_000
+"""LLVM would take minutes over more instructions than this."""
 _BINARY = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 _COMPARISONS = {"lt": "olt", "le": "ole", "eq": "oeq"}
 _INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor", "round": "nearbyint", "fma": "fma"}
@@ -47,13 +48,16 @@ class Function:
         self.members = self.lanes = members
         self.register = machine.lanes(double)
         self.registers = machine.registers // math.ceil(members / self.register)
-        self.work = 0  # operations on a register in one call, where the loops' counts are known
+        # This counts the operations on registers in one call, as far as the loops' counts are
+        # known.
+        self.work = 0
         self._rounds = 1
         self.lines: list[str] = []
         self.variables: list[str] = []
         self.declarations: set[str] = set()
-        self._known: dict[str, str] = {}  # pure results in the current block
-        self._truths: dict[str, str] = {}  # the mask behind each comparison's ones and zeros
+        self._known: dict[str, str] = {}  # These are the pure results of the current block.
+        # This has the mask behind each comparison's ones and zeros.
+        self._truths: dict[str, str] = {}
 
     @property
     def vector(self) -> str:
@@ -241,7 +245,7 @@ class Function:
     def _from_bits(self, op: str, value: str) -> str:
         """2ⁿ of a whole n; or for x = fraction × 2^exponent, with a fraction near one, either."""
         digits, bias = (52, 1023) if self.double else (23, 127)
-        magic = 2.0**digits  # a whole number that is added to it stands in the lowest bits
+        magic = 2.0**digits  # A whole number that is added to this stands in the lowest bits.
 
         def integers(name: str, first: str, second: int | str) -> str:
             other = self._integer(second) if isinstance(second, int) else second

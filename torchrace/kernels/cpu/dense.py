@@ -10,8 +10,10 @@ from torchrace.kernels.cpu.memory import Memory
 from torchrace.kernels.cpu.stretches import stretches
 from torchrace.kernels.graph.nodes import Ids, Level, Node
 
-IN_FLIGHT = 8  # multiply-adds that keep two pipes of four cycles busy
-LONGEST_SIDE = 12  # of a tile; its addresses have to fit the integer registers
+IN_FLIGHT = 8
+"""So many multiply-adds keep two pipes of four cycles busy."""
+LONGEST_SIDE = 12
+"""The addresses of a tile with a longer side would not fit the integer registers."""
 
 
 class Matrix(NamedTuple):
@@ -20,8 +22,8 @@ class Matrix(NamedTuple):
     batch: Ids
     row: Ids
     k: Ids
-    shared: bool  # among the constants
-    uniform: bool  # one number goes to every lane
+    shared: bool  # It lies among the constants.
+    uniform: bool  # One number goes to every lane.
 
     @classmethod
     def of(cls, rows: Ids, shared: bool = False) -> "Matrix":
@@ -66,7 +68,7 @@ def multiply(code: Function, memory: Memory, node: Node) -> None:
     """A "product" node: `[batch, row, k]` and `[batch, column, k]` -> `[batch, row, column]`."""
     left, right = node.operands
     result = memory.rows[node.ids].reshape(*left.shape[:2], -1)
-    if code.members == 1 and right.shape[1] == 1:  # then the results' neighbours are rows
+    if code.members == 1 and right.shape[1] == 1:  # The neighbours among the results are then rows.
         left, right, result = right, left, result.swapaxes(1, 2)
     a, b = (Matrix.of(memory.rows[ids], memory.is_shared(ids)) for ids in (left, right))
     if code.members > 1:
@@ -103,7 +105,7 @@ def _in_tiles(code: Function, a: Matrix, b: Matrix, out: Matrix) -> None:
     height, width = _tile(rows, columns, code.registers)
     for down, across in itertools.product(_cuts(rows, height), _cuts(columns, width)):
         places = list(itertools.product(range(down.size), range(across.size)))
-        if across.size > down.size:  # the shorter side is the one that waits in registers
+        if across.size > down.size:  # The shorter side is the one that waits in registers.
             places.sort(key=lambda place: place[1])
         with code.loop(len(a.batch)) as n, code.loop(down.tiles) as i, code.loop(across.tiles) as j:
             sums = {place: code.variable() for place in places}

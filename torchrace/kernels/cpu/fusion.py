@@ -11,11 +11,15 @@ import numpy as np
 
 from torchrace.kernels.graph.nodes import Graph, Ids, Level, Node
 
-MOST_USES = 16  # places in one loop's body at which a node may be spelled out
-DEEPEST = 200  # operations in a row
+MOST_USES = 16
+"""A node that one loop's body uses in more places than this is stored, to keep the code short."""
+DEEPEST = 200
+"""A longer chain of operations is cut by a store, since the code is written recursively."""
 LONGEST_PERIOD = 64
-REPEATED = 1.1  # computing a halo twice costs less than storing the whole field
-MOST_SPELLED = 96  # elements in the code of one pass; beyond, its addresses come from tables
+REPEATED = 1.1
+"""Computing this many times a node's scalars, as for a halo, costs less than storing them."""
+MOST_SPELLED = 96
+"""Once one pass would spell out more elements than this, its addresses come from tables."""
 _STORED = ("input", "constant", "product", "gather")
 
 
@@ -24,8 +28,9 @@ class Pass:
     """Scalars that are computed together, and where each goes: into a node, or an output."""
 
     node: Node | None
-    stored: set[Node]  # what this evaluation keeps in memory
-    columns: list[tuple[Ids, Ids]] = field(default_factory=list)  # equally long, each of one node
+    stored: set[Node]  # This evaluation keeps these nodes in memory.
+    # The columns are equally long, and each is of one node.
+    columns: list[tuple[Ids, Ids]] = field(default_factory=list)
 
 
 def passes(graph: Graph, outputs: Ids) -> list[Pass]:

@@ -28,13 +28,19 @@ from torchrace.kernels.graph.program import Program
 from torchrace.kernels.schedule import STAGES, WORD_BITS
 
 MEMORY = "%memory"
-SAMPLES_PER_FLUSH = 128  # sums of so few are accurate enough in the working precision
-LIGHT_SLOPE = 1500  # instructions; four copies of such a slope fit the processor's caches
-FEW_OPERATIONS = 150  # one chain of so few leaves the processor waiting, unless a block has several
-USUAL_BATCH = 64  # members; a calibration's are fewer, and a race's more
-SPELLED_VECTORS = 48  # so few are not looped over, so that they can live in registers
+SAMPLES_PER_FLUSH = 128
+"""Sums of so few samples are accurate enough in the working precision."""
+LIGHT_SLOPE = 1500
+"""Four copies of a tendency with fewer instructions than this fit the processor's caches."""
+FEW_OPERATIONS = 150
+"""With so few operations for each variable the processor waits, unless a block has two vectors."""
+USUAL_BATCH = 64
+"""A calibration's batches have fewer members than this, and a race's have more."""
+SPELLED_VECTORS = 48
+"""So few vectors are not looped over, so that they can live in registers."""
 _BUFFERS = "ptr noalias %memory, ptr noalias readonly %constants, ptr noalias readonly %places"
-_ATTRIBUTES = f"nounwind alignstack({ALIGNMENT})"  # or a spilled vector may span two cache lines
+_ATTRIBUTES = f"nounwind alignstack({ALIGNMENT})"
+"""Without the alignment, a spilled vector may span two cache lines."""
 _SIGNATURE = (
     f"void @kernel(ptr noalias %io, ptr noalias %totals, {_BUFFERS}, ptr noalias readonly %legs, "
     f"i64 %blocks, i64 %intervals, i64 %last_leg) {_ATTRIBUTES}"
@@ -44,8 +50,8 @@ _SIGNATURE = (
 @dataclass(frozen=True)
 class Assembly:
     text: str
-    members: int  # of a block
-    rows: int  # of memory
+    members: int  # A block has so many members, and it needs so many rows of memory.
+    rows: int
     constants: NDArray[np.float64]
     places: NDArray[np.int32]
 
@@ -55,8 +61,8 @@ class _Leg(NamedTuple):
 
     dt: str
     start: str
-    repeated: str  # the steps that its earlier repeats took
-    earlier: str  # those of the whole run so far
+    repeated: str  # Its earlier repeats took so many steps.
+    earlier: str  # The whole run has taken so many steps so far.
 
 
 def filled_share(lanes: int) -> float:
@@ -100,7 +106,7 @@ class Generator:
         self._evaluate(self.slope, self.argument, lambda k, _: (k, self.slopes))
         self.light = len(self.code.lines) < LIGHT_SLOPE
         self.in_registers = self.light and members > 1 and self.memory.size <= SPELLED_VECTORS
-        self.work = self.code.work / members  # of a slope, for each member
+        self.work = self.code.work / members  # This is the work of one tendency for each member.
 
     def _lay_out(self) -> None:
         program, memory, states = self.program, self.memory, self.program.state.size

@@ -64,7 +64,7 @@ class Machine:
         engine.add_object_file(binding.ObjectFileRef.from_data(code))
         engine.finalize_object()
         function: Any = ctypes.CFUNCTYPE(None, *arguments)(engine.get_function_address(name))
-        function.engine = engine  # which owns the code
+        function.engine = engine  # The engine owns the code, so it has to live as long.
         return function
 
 

@@ -9,7 +9,7 @@ from torchrace.kernels.graph.nodes import Graph, Ids, Level
 class Memory:
     def __init__(self, graph: Graph) -> None:
         self.graph, self.size = graph, 0
-        self.rows = np.full(graph.size, -1)  # of each scalar
+        self.rows = np.full(graph.size, -1)  # This has each scalar's row.
         tables, first = [np.zeros(1)], 1
         for node in graph.nodes:
             if node.values is not None:
@@ -17,7 +17,8 @@ class Memory:
                 tables.append(node.values)
                 first += node.size
         self.constants = np.concatenate(tables)
-        self._copies: dict[bytes, tuple[Ids, int]] = {}  # scalars, and their copy's first row
+        # Each entry has the scalars, and the first row of their copy.
+        self._copies: dict[bytes, tuple[Ids, int]] = {}
 
     def reserve(self, count: int) -> int:
         self.size += count

@@ -14,9 +14,13 @@ from torchrace.kernels.cpu.stretches import Stretches, stretches
 from torchrace.kernels.graph.elementary import FUNCTIONS
 from torchrace.kernels.graph.nodes import Ids
 
-SIDE_BY_SIDE = 4  # vectors of a loop's body
-FUNCTION_STEPS, SHORT_BODY = 15, 12  # what a function counts as; a body of so few is doubled
-Addresses = Callable[[int], list[str]]  # of some elements, in the buffer that begins at a row
+SIDE_BY_SIDE = 4
+"""A loop's body works on so many vectors at once, which hides the latency of each."""
+FUNCTION_STEPS, SHORT_BODY = 15, 12
+"""An elementary function counts as the first number of steps. A body with no more steps than the
+second is repeated twice as often."""
+Addresses = Callable[[int], list[str]]
+"""It gives the addresses of some elements, in the buffer that begins at a row."""
 # Takes the values of some outputs, and gives those to store and their buffer's first row.
 Sink = Callable[[Bundle, Addresses], tuple[Bundle, int]]
 
@@ -25,8 +29,8 @@ class Column(NamedTuple):
     """One load or store of a pass."""
 
     addresses: Ids  # [element]
-    shared: bool = False  # among the constants
-    uniform: bool = False  # one number goes to every lane
+    shared: bool = False  # It lies among the constants.
+    uniform: bool = False  # One number goes to every lane.
     fixed: Ids | None = None  # [element], the scalars, if a copy of them may stand in
 
 

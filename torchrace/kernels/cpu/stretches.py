@@ -26,7 +26,8 @@ def stretches(addresses: Ids, longest: int, overlap: bool) -> list[Stretches]:
     With `overlap`, a short stretch that goes on from a whole one begins earlier, to be whole too.
     """
     steps = np.diff(addresses, axis=0)
-    joined = ((steps == 0) | (steps == 1)).all(1)  # to the next element
+    # This says whether an element is joined to the next.
+    joined = ((steps == 0) | (steps == 1)).all(1)
     # Where the steps change, the element between them stays with the longer series of like steps.
     series = np.append(0, np.cumsum((steps[1:] != steps[:-1]).any(1)))[: len(steps)]
     size = np.bincount(series)[series]

@@ -19,11 +19,17 @@ from torchrace.kernels.graph.program import Program
 from torchrace.kernels.schedule import STAGES, WORD_BITS
 
 WARP = 32
-LONGEST_RUN, SHORTEST_RUN = 48, 4  # of one thread's state
-MOST_LINES = 2500  # of the source, and again for tangents; twice as many take minutes to compile
-MOST_HELD = 200  # values that a thread keeps throughout
-SINE_LINES = 20  # what `tl.sin` and `tl.cos` count as, with their reduction of large arguments
-SAMPLES_PER_FLUSH = 32  # sums of so few are accurate enough in the working precision
+LONGEST_RUN, SHORTEST_RUN = 48, 4
+"""One thread keeps at most, and at least, so many variables of the state."""
+MOST_LINES = 2500
+"""The source may have so many lines, and as many again for tangents. Twice as many take minutes to
+compile."""
+MOST_HELD = 200
+"""A thread has registers to keep so many values throughout."""
+SINE_LINES = 20
+"""`tl.sin` and `tl.cos` count as so many lines, since they reduce large arguments."""
+SAMPLES_PER_FLUSH = 32
+"""Sums of so few samples are accurate enough in the working precision."""
 _FORMS = {
     "add": "{} + {}",
     "sub": "{} - {}",
@@ -67,7 +73,7 @@ _INTEGER_FORMS = {"add": "{} + {}", "mul": "{} * {}", "xor": "{} ^ {}", "lshr": 
 @dataclass(frozen=True)
 class TritonSource:
     text: str
-    members: int  # of one warp
+    members: int  # One warp has so many members.
     places: Ids  # [value, lane]: where each thread finds a parameter or a constant
     constants: NDArray[np.float64]
 
@@ -103,13 +109,13 @@ class _NotARing(Exception):
 class _Value(Arithmetic):
     writer: "_Writer"
     name: str
-    varies: bool  # with time
+    varies: bool  # It changes with time.
 
     def call(self, op: str, *operands: "_Value | float") -> Self:
         writer = self.writer
         values = [v if isinstance(v, _Value) else writer.literal(v) for v in operands]
         result: _Value
-        if op == "round":  # to even
+        if op == "round":  # Halves are rounded to the even neighbour.
             (x,) = values
             up = (x + 0.5).apply("floor")
             result = (up - x).equals(0.5).pick(2 * (up * 0.5).apply("floor"), up)
@@ -128,14 +134,15 @@ class _Writer:
     def __init__(self, program: Program, double: bool, threads: int) -> None:
         self.program, self.double, self.threads = program, double, threads
         self.size, self.lanes = program.state.shape[1], _lanes(threads)
-        self.before: list[str] = []  # the time loop
+        self.before: list[str] = []  # These lines come before the time loop.
         self.within: list[str] = []
         self.indent, self.count = 1, 0
         self.places: list[Ids] = []
         self.constants: list[float] = []
-        self._tables: dict[Node, int] = {}  # where each lies among the constants
+        self._tables: dict[Node, int] = {}  # This says where each lies among the constants.
         self._fixed: dict[object, _Value] = {}
-        self._current: dict[object, _Value] = {}  # of the state that is being evaluated
+        # These values belong to the state that is being evaluated.
+        self._current: dict[object, _Value] = {}
 
     def line(self, text: str) -> None:
         self.within += ["    " * self.indent + line for line in text.splitlines()]

@@ -9,7 +9,8 @@ import numpy as np
 from torchrace.kernels.graph.nodes import Graph, Unsupported, Wires
 from torchrace.kernels.graph.rules import RULES
 
-LARGEST_POWER = 32  # that is spelled out as products
+LARGEST_POWER = 32
+"""Whole powers up to this are spelled out as products."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -66,7 +66,8 @@ def _exp_parts(x: V, double: bool) -> tuple[V, V]:
 
 def exp(x: V, double: bool) -> V:
     count, rest = _exp_parts(x.clamped(-760, 720) if double else x.clamped(-110, 95), double)
-    half = (count * 0.5).apply("floor")  # in two factors, it overflows and underflows as it should
+    # As two factors, the power of two overflows and underflows where it should.
+    half = (count * 0.5).apply("floor")
     return (rest + 1) * half.apply("power_of_two") * (count - half).apply("power_of_two")
 
 
@@ -77,7 +78,7 @@ def expm1(x: V, double: bool) -> V:
 
 
 def log(x: V, double: bool) -> V:
-    tiny = x < 1e-30  # so that a subnormal number has an exponent
+    tiny = x < 1e-30  # A subnormal number has to be scaled up to have an exponent.
     scaled = tiny.pick(x * 2.0**64, x)
     fraction, exponent = scaled.apply("fraction"), scaled.apply("exponent") - tiny.pick(64, 0)
     ratio = (fraction - 1) / (fraction + 1)
@@ -87,7 +88,7 @@ def log(x: V, double: bool) -> V:
 
 
 def log1p(x: V, double: bool) -> V:
-    whole = x + 1  # the quotient undoes its rounding
+    whole = x + 1  # The quotient below undoes the rounding of this sum.
     return whole.equals(1).pick(x, whole.apply("log") * (x > 1e15).pick(1, x / (whole - 1)))
 
 
@@ -120,7 +121,7 @@ def tanh(x: V, double: bool) -> V:
 
 def sigmoid(x: V, double: bool) -> V:
     """With exp(x) = 2⁻ⁿ (even + odd) / (even - odd), after Padé, one division does for both."""
-    limit = 709.7 if double else 88.7  # there 2ⁿ is infinite, and the result zero
+    limit = 709.7 if double else 88.7  # At this limit 2ⁿ is infinite, and the result is zero.
     x = x.clamped(-limit, limit / 2)
     count = (x * (-1 / math.log(2))).apply("round")
     rest = _reduced(x, -count, math.log(2), double)

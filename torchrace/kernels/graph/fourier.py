@@ -10,8 +10,11 @@ import numpy as np
 from torchrace.kernels.graph.complex import Pair
 from torchrace.kernels.graph.nodes import Unsupported, Wires
 
-RADICES = (4, 2, 3, 5, 7, 11, 13)  # a butterfly's code grows with the square of its radix
-LARGEST_TRANSFORM = 2**13  # values; beyond, a block of members leaves the cache, and one does not
+RADICES = (4, 2, 3, 5, 7, 11, 13)
+"""Larger radices are left out, since a butterfly's code grows with the square of its radix."""
+LARGEST_TRANSFORM = 2**13
+"""With more values than this, a block of members leaves the cache, and torch's own FFT is
+faster."""
 
 
 def _stored(x: Pair) -> Pair:

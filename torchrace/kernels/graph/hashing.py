@@ -10,8 +10,10 @@ from torch.overrides import handle_torch_function, has_torch_function
 from torchrace.kernels.schedule import WORD_BITS
 
 W = TypeVar("W")
-GOLDEN = 0x9E3779B1  # spreads consecutive numbers over all 32 bits
-MIXER = ((16, 0x7FEB352D), (15, 0x846CA68B))  # the shifts and factors of Wellons' lowbias32
+GOLDEN = 0x9E3779B1
+"""This factor spreads consecutive numbers over all 32 bits."""
+MIXER = ((16, 0x7FEB352D), (15, 0x846CA68B))
+"""These are the shifts and factors of Wellons' lowbias32."""
 
 
 def hashed(first: W, second: W, place: W, operation: Callable[[str, W, W | int], W]) -> W:

@@ -18,8 +18,10 @@ from numpy.typing import NDArray
 from torchrace.kernels.graph.arithmetic import Arithmetic
 
 Ids = NDArray[np.int64]
-LARGEST_GRAPH = 20_000_000  # scalars
-SHORT_PRODUCT = 4  # terms that are always cheaper spelled out
+LARGEST_GRAPH = 20_000_000
+"""A graph with more scalars than this is left to torch."""
+SHORT_PRODUCT = 4
+"""A product of so few terms is always cheaper when it is spelled out."""
 
 
 class Unsupported(Exception):
@@ -48,7 +50,7 @@ class Node:
     size: int
     level: Level
     operands: tuple[Ids, ...] = ()
-    values: NDArray[np.float64] | None = None  # of a "constant"
+    values: NDArray[np.float64] | None = None  # Only a "constant" has these.
 
     @property
     def ids(self) -> Ids:
@@ -58,7 +60,7 @@ class Node:
 class Graph:
     def __init__(self) -> None:
         self.nodes: list[Node] = []
-        self.precisions: set[object] = set()  # the floating-point types that were traced
+        self.precisions: set[object] = set()  # These floating-point types were traced.
         self._firsts: list[int] = []
         self._known: dict[tuple[object, ...], Node] = {}
 

@@ -25,8 +25,8 @@ class Program:
     observed: Ids  # [k]
     origin: Ids  # [k], the first sample: sums about it keep a variance that is tiny beside the mean
     terms: Ids  # [part, k + second moments], to be summed over the samples
-    discrete: bool  # the slope is the next state
-    path: bool  # each sample's terms are returned, and there is no origin
+    discrete: bool  # The slope is the next state.
+    path: bool  # Each sample's terms are returned, and there is no origin.
 
     @classmethod
     def traced(

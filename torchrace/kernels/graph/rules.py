@@ -41,7 +41,7 @@ def _power(x: Wires, exponent: Wires | float) -> Wires:
         return 1 / _power(x, -fixed)
     if fixed < 1:
         return x.apply("sqrt") if fixed else x.lifted(1.0)
-    if fixed % 1:  # at zero the root's slope is infinite, and this one's is not
+    if fixed % 1:  # At zero the root's derivative is infinite, and this power's is not.
         return x.equals(0).pick(0, _power(x, fixed - 0.5) * x.apply("sqrt"))
     if fixed % 2:
         return x * _power(x, fixed - 1) if fixed > 1 else x
@@ -88,7 +88,7 @@ def _sorted_place(edges: Wires, x: Wires | float, right: bool = False, **options
     values = Wires(x.graph, x.ids.ravel())
     place = values.lifted(0.0)[None]
     for bit in reversed(range(count.bit_length())):
-        edge = edges.looked_up(place + (2**bit - 1), 0)  # NaN beyond the last
+        edge = edges.looked_up(place + (2**bit - 1), 0)  # Beyond the last edge this is NaN.
         place = place + (edge.apply("le", values) if right else edge < values) * 2**bit
     return place
 

@@ -17,7 +17,8 @@ from torchrace.kernels.graph.nodes import Graph, Ids, Wires
 class Shadows:
     def __init__(self, graph: Graph) -> None:
         self.graph = graph
-        self._kept: dict[int, tuple[Any, Ids]] = {}  # a storage is kept, or its address recurs
+        # Each storage is kept alive, or another could take its address.
+        self._kept: dict[int, tuple[Any, Ids]] = {}
 
     def follows(self, values: Any) -> bool:
         tensors = (leaf for leaf in tree_leaves(values) if isinstance(leaf, Tensor))
@@ -34,9 +35,10 @@ class Shadows:
             found = Wires(
                 graph, _view(self._kept[value.untyped_storage()._cdata][1], value, part).copy()
             )
-        elif value.is_complex():  # its parts apart, so that one which is zero shows as such
+        # Its parts are stored apart, so that one which is zero shows as such.
+        elif value.is_complex():
             found = Wires(graph, graph.constant(_view(_numbers(value), value, part)))
-        else:  # the whole storage, so that its views share their constants
+        else:  # The whole storage is taken, so that its views share their constants.
             found = Wires(graph, _view(graph.constant(_numbers(value)), value, 0).copy())
         return -found if value.is_neg() != bool(part and value.is_conj()) else found
 

@@ -83,6 +83,6 @@ def _tangent(graph: Graph, node: Node, moving: list[Ids | None]) -> Ids:
         if node.op == "product":
             left, right = (ids if side == place else node.operands[side] for side in (0, 1))
             total = total + Wires(graph, graph.product(left, right))
-        elif node.op in _PARTIALS:  # the others are steps
+        elif node.op in _PARTIALS:  # The other operations are steps, whose derivative is zero.
             total = total + _PARTIALS[node.op][place](result, *operands, Wires(graph, ids))
     return total.ids

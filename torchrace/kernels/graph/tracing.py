@@ -28,7 +28,8 @@ _READING = ("numpy", "tolist", "item", "__array__", "__bool__", "__float__", "__
 _VALUE_DEPENDENT = ("_local_scalar_dense", "is_nonzero", "equal", "nonzero", "masked_select")
 _WRITES = ("copy", "copy_to", "fill", "zero")
 _CASTS = ("_to_copy", "convert_element_type")
-_LINEAR = ("neg", "sum", "mean", "cumsum", "constant_pad_nd")  # in each part of a complex number
+_LINEAR = ("neg", "sum", "mean", "cumsum", "constant_pad_nd")
+"""These operations act on each part of a complex number by itself."""
 
 
 def trace(graph: Graph, function: Callable[..., Any], *inputs: tuple[Tensor, Ids]) -> Ids:
@@ -85,7 +86,7 @@ class _Tracer(TorchDispatchMode):
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
-        return False  # nothing here is compiled, and importing it takes seconds
+        return False  # Nothing here is compiled, and importing the compiler takes seconds.
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, name = kwargs or {}, func.overloadpacket.__name__
@@ -93,7 +94,8 @@ class _Tracer(TorchDispatchMode):
             raise Unsupported(f"it draws random numbers, in `{name}`")
         if not self.shadows.follows((args, kwargs)) or name in _SHAPE_ONLY:
             result = func(*args, **kwargs)
-            return result.zero_() if "empty" in name else result  # or the digest would vary
+            # Uninitialised values would make the digest vary.
+            return result.zero_() if "empty" in name else result
         if name in _VALUE_DEPENDENT:
             raise Unsupported(f"its control flow or its shapes depend on values, in `{name}`")
         if func.is_view or torch.Tag.inplace_view in func.tags:

@@ -16,7 +16,7 @@ _PLAIN = (
     *(f"{kind}{n}d" for kind in ("reflection_pad", "replication_pad") for n in (1, 2, 3)),
     *(f"upsample_nearest{n}d" for n in (1, 2, 3)),
 )
-# The argument that holds the indices
+# This gives the place of the argument that holds the indices.
 _INDEXED = dict.fromkeys(("index", "index_put", "take"), 1)
 _INDEXED |= dict.fromkeys(("index_select", "gather", "index_copy", "scatter"), 2)
 _INDEXED |= dict.fromkeys(("index_add", "scatter_add"), 2)
@@ -78,7 +78,7 @@ def _accumulated(shadows: Shadows, name: str, args: Any, kwargs: Any, part: int)
     added = added[tuple(map(slice, places.shape))] if name == "scatter_add" else added
     left, terms = places.numpy().ravel(), np.broadcast_to(added, places.shape).ravel()
     totals = shadows.read(target, part).ids.flatten()
-    while len(left):  # one term for each place at a time
+    while len(left):  # Each turn adds at most one term to each place.
         own, firsts = np.unique(left, return_index=True)
         totals[own] = (Wires(graph, totals[own]) + Wires(graph, terms[firsts])).ids
         left, terms = np.delete(left, firsts), np.delete(terms, firsts)

@@ -13,37 +13,55 @@ from torch import Tensor
 from torchrace.methods import algebra
 from torchrace.methods.local import TWIN, LocalModel
 
-# The batch. `benchmarks/auto.py` measures what each ingredient gives.
-MEMBERS_PER_UNKNOWN, LARGEST_RANK = 0.42, 300  # five batches span all directions twice; its limit
-RUNS_PER_CENTRE = 12  # a run of the centre waits until it is cheap beside what has been spent
-WIDEST = 8  # runs for each unknown; more in one round would only average the noise
-SPREAD, SMALLEST_SPREAD = 0.5, 1e-4  # in prior sds; the prior's own reaches too far to be linear
-SPREAD_CHANGE = (0.5, 1.3)  # its limits in one iteration, since one batch may mislead
-BEND_BY_CHANCE, BEND_OF_MISFIT = 1.15, 0.1  # the bend that is tolerated, as a multiple of each
-FLATTENS_FROM = 5  # unknowns; fewer are all spanned by every cloud
-REACH = 0.06  # the cloud's output variance in any direction, as a share of the misfit's
-# The regression
-MEMORY, FORGETTING = 5, 0.7  # batches; and the weight that a run keeps in each iteration
-OUTLIER_PENALTY = 0.25  # runs far above the best lie where the model is no longer linear
-# The step
-DAMPING = 0.3  # per squared scale, so steps are bolder as the misfit falls
-SCALE_OVER_NOISE = 1.5  # a misfit this close to the model's own noise is not worth explaining
-SCALE_KEPT, SMALLEST_SCALE = 0.3, 1e-4  # at least, from one iteration to the next
-LIKELY_NOISE = 0.7  # until it is measured, the model's own is half of the variance
-# The end
-POOR_LOSS, PROGRESS = 4.0, 0.8  # per observation; and the factor by which a loss has to fall
-NEAR_WHEN_WIDE = 64.0  # likewise: one step from there is mostly linear, and `pooled` can take it
-RESTING, PATIENCE = 3, 14  # iterations without progress at a fair loss, and at a poor one
+# `benchmarks/auto.py` measures what each ingredient of the cloud gives.
+MEMBERS_PER_UNKNOWN = 0.42
+"""With so many members for each unknown, five batches span all directions twice."""
+LARGEST_RANK = 300
+"""Beyond so many unknowns, the cloud grows no further."""
+RUNS_PER_CENTRE = 12
+"""The centre is run again only once so many runs have been spent, which makes that cheap."""
+WIDEST = 8
+"""More runs than this for each unknown, in one round, would only average the noise."""
+SPREAD, SMALLEST_SPREAD = 0.5, 1e-4
+"""These limit the cloud's spread, in prior sds. Few models are linear across the prior's own."""
+SPREAD_CHANGE = (0.5, 1.3)
+"""One batch may mislead, so it changes the spread by no more than these factors."""
+CURVATURE_BY_CHANCE, CURVATURE_OF_MISFIT = 1.15, 0.1
+"""The cloud's mean may miss its centre by these multiples of the noise and of the misfit."""
+FLATTENS_FROM = 5
+"""Every cloud spans fewer unknowns than this, so it need not be flattened."""
+LARGEST_RESPONSE = 0.06
+"""Along any direction, the outputs' variance in a cloud is at most this share of the misfit's."""
+MEMORY, FORGETTING = 5, 0.7
+"""The regression uses so many batches, and a run keeps this share of its weight in each."""
+OUTLIER_PENALTY = 0.25
+"""A run's weight falls at this rate with its loss, since the worst lie where nothing is linear."""
+DAMPING = 0.3
+"""The damping is this share of the squared scale, so steps grow bolder as the misfit falls."""
+SCALE_OVER_NOISE = 1.5
+"""A misfit within this multiple of the model's own noise is not worth explaining."""
+SCALE_KEPT, SMALLEST_SCALE = 0.3, 1e-4
+"""The scale keeps at least this share of itself in an iteration, and never falls below this."""
+LIKELY_NOISE = 0.7
+"""Until it is measured, the model's own noise is taken to be half of the variance."""
+PROGRESS = 0.8
+"""The loss has to fall by this factor to count as progress."""
+POOR_LOSS = 4.0
+"""Above this loss for each observation, a fit is poor."""
+RESTING, PATIENCE = 3, 14
+"""The search ends after so many iterations without progress, at a fair fit and at a poor one."""
+NEAR_WHEN_WIDE = 64.0
+"""From this loss for each observation, the last step is nearly linear, and `pooled` can take it."""
 
 
 def sizes(unknowns: int, iteration: int, width: int = 0) -> tuple[int, int]:
     """How often an iteration's batch runs the centre, besides the check; and its cloud's size.
 
-    One run of the centre shows how the model bends, and a second how noisy it is.
+    One run of the centre shows the model's curvature, and a second its noise.
     """
     members = 2 + round(MEMBERS_PER_UNKNOWN * min(unknowns, LARGEST_RANK))
     centres = min(2, members * iteration // RUNS_PER_CENTRE)
-    if width:  # the check and one more run of the centre, and then whole rounds
+    if width:  # The check and one more run go to the centre, and the cloud fills whole rounds.
         return 1 + (iteration == 1), filled(members + 2, unknowns, width) - 2
     return max(0, centres - (iteration > 1)), members
 
@@ -61,15 +79,15 @@ class Cloud:
     runs: Tensor  # [trial, run, data + unknown]: misfit, point
     recency: Tensor  # [trial, run]; zero if the run failed
     iteration: int
-    centres: int  # the batch's first rows, which lie at the centre
+    centres: int  # So many of the batch's first rows lie at the centre.
     # [trial]
     spread: Tensor
-    noise: Tensor  # the model's own: a guess at first, then a running mean
-    scale: Tensor  # the RMS misfit that is still worth explaining
-    milestone: Tensor  # the loss at the last progress
-    waited: Tensor  # iterations since then
-    measured: Tensor  # the noise in the last batch, if that showed it
-    width: int = 0  # see `Auto`
+    noise: Tensor  # The model's own noise is a guess at first, and then a running mean.
+    scale: Tensor  # This much of the RMS misfit is still worth explaining.
+    milestone: Tensor  # This is the loss at the last progress.
+    waited: Tensor  # So many iterations have passed since then.
+    measured: Tensor  # This is the noise in the last batch, if that showed it.
+    width: int = 0  # `Auto` describes this.
 
     @classmethod
     def start(cls, centre: Tensor, data: int, generator: torch.Generator, width: int = 0) -> Self:
@@ -96,7 +114,7 @@ class Cloud:
     def arrived(self) -> Tensor:
         """Whether it no longer gains."""
         if self.batch.shape[1] > self.centre.shape[1] + 2 and self.width:
-            # Such a batch has shown all slopes, and rounds are too dear to wait.
+            # Such a batch has shown the whole Jacobian, and rounds are too dear to wait.
             near = (self.milestone < NEAR_WHEN_WIDE) & (self.iteration > 1)
             return near | (self.waited >= RESTING)
         return self.waited >= torch.where(self.milestone < POOR_LOSS, RESTING, PATIENCE)
@@ -155,7 +173,7 @@ class Cloud:
             (SCALE_KEPT * scale).clamp_min(SMALLEST_SCALE).maximum(SCALE_OVER_NOISE * self.noise)
         )
         centre = predicted[:, 0, data:]
-        centre = centre.where(centre.isfinite(), self.centre)  # no run has succeeded yet
+        centre = centre.where(centre.isfinite(), self.centre)  # No run may have succeeded.
         return replace(self, centre=centre, scale=gain.maximum(least)), G
 
     def _weights(self, tolerance: Tensor) -> Tensor:
@@ -166,10 +184,10 @@ class Cloud:
 
     def _next_spread(self, misfits: Tensor, centres: int) -> Tensor:
         """A linear model's cloud averages to its centre. Shrink it until that nearly holds."""
-        bend = algebra.rms(misfits[:, :centres].nanmean(1) - misfits[:, centres:].nanmean(1))
+        curvature = algebra.rms(misfits[:, :centres].nanmean(1) - misfits[:, centres:].nanmean(1))
         by_chance = self.noise * math.sqrt(1 / centres + 1 / (misfits.shape[1] - centres))
-        tolerated = BEND_BY_CHANCE * by_chance + BEND_OF_MISFIT * self.scale
-        change = (tolerated / bend).nan_to_num(1.0).sqrt()
+        tolerated = CURVATURE_BY_CHANCE * by_chance + CURVATURE_OF_MISFIT * self.scale
+        change = (tolerated / curvature).nan_to_num(1.0).sqrt()
         return (self.spread * change.clamp(*SPREAD_CHANGE)).clamp(SMALLEST_SPREAD, SPREAD)
 
     def _drawn(self, anomalies: Tensor | None, generator: torch.Generator) -> Self:
@@ -179,9 +197,9 @@ class Cloud:
         offsets = algebra.exact_normal((trials, members, unknowns), generator, self.centre.device)
         if anomalies is not None and unknowns >= FLATTENS_FROM:
             data = anomalies.shape[-1] - unknowns
-            basis, slopes = algebra.regress(anomalies[..., data:], anomalies[..., :data])
-            precision = self.spread**2 / (REACH * data * self.scale**2)
-            factor = algebra.cholesky(slopes @ slopes.mT * precision[:, None, None], 1.0)
+            basis, responses = algebra.regress(anomalies[..., data:], anomalies[..., :data])
+            precision = self.spread**2 / (LARGEST_RESPONSE * data * self.scale**2)
+            factor = algebra.cholesky(responses @ responses.mT * precision[:, None, None], 1.0)
             along = offsets @ basis.mT
             shrunk = torch.linalg.solve_triangular(factor, along, upper=False, left=False)
             flattened = offsets + (shrunk - along) @ basis

@@ -22,8 +22,10 @@ from torchrace.methods.local import NOISY, LocalModel, affordable
 from torchrace.methods.noise import NoiseGroups
 
 Part = TypeVar("Part")
-OVERTAKEN = 1  # the loss by which a new start has to lead, before the old best no longer counts
-NOISY_LOSS = 0.1  # noise of this size in the loss may be what has made a search stick
+OVERTAKEN = 1
+"""Once a new start leads by this much of the loss, the old best no longer counts."""
+NOISY_LOSS = 0.1
+"""Noise of this size in the loss may be what has made a search stick."""
 
 
 @dataclass(kw_only=True)
@@ -32,9 +34,9 @@ class Auto(AskTellMethod[AutoState]):
 
     # Where the model takes a seed, or runs are too few for a Jacobian, a cloud is the better start.
     cloud_first: bool = field(default=False, metadata=INTERNAL)
-    settles: bool = field(default=True, metadata=INTERNAL)  # a race needs a crossing, no more
+    settles: bool = field(default=True, metadata=INTERNAL)  # A race only needs to cross its target.
     groups: NoiseGroups | None = field(default=None, metadata=INTERNAL)
-    width: int = field(default=0, metadata=INTERNAL)  # one trial's runs in a round, to be filled
+    width: int = field(default=0, metadata=INTERNAL)  # A round has room for so many runs a trial.
 
     def members(self, unknowns: int, data: int) -> int:
         if self.cloud_first or not affordable(unknowns, data):
@@ -150,10 +152,8 @@ class Auto(AskTellMethod[AutoState]):
                 state.secant, here, lambda part, rows: part.learned(misfits[rows], generator)
             )
         self._reweigh(state, here & ~state.secant.opening, state.secant.model.misfit)
-        secant, multistart = (
-            _changed(state.secant, here, lambda part, _: part.planned()),
-            state.multistart,
-        )
+        secant = _changed(state.secant, here, lambda part, _: part.planned())
+        multistart = state.multistart
         excess = multistart.excess(secant, self.groups)
         leading = here & secant.moved & (excess < 0)
         state.estimate = secant.model.centre.where(leading[:, None], state.estimate)
@@ -221,7 +221,9 @@ class Auto(AskTellMethod[AutoState]):
         if (chosen := moving & (phase == Phase.POOLED)).any():
             model = trialwise.mapped(self._weighted_model(state), Tensor.nan_to_num)
             assert model
-            pooled = Pooled.start(model, _own_noise(state), generator, self.width, _reach(state))
+            pooled = Pooled.start(
+                model, _own_noise(state), generator, self.width, _safe_width(state)
+            )
             state.pooled = trialwise.where(chosen, pooled, state.pooled or pooled)
         if (moving & (phase == Phase.CLOUD)).any():
             state.cloud = Cloud.start(state.estimate, data, generator, self.width)
@@ -266,7 +268,7 @@ def _own_noise(state: AutoState) -> Tensor:
     return noise
 
 
-def _reach(state: AutoState) -> Tensor | float:
+def _safe_width(state: AutoState) -> Tensor | float:
     """The `[trial]` spread across which a cloud has found the model nearly linear."""
     return state.cloud.spread * state.among(Phase.CLOUD) if state.cloud else 0.0
 

@@ -11,9 +11,12 @@ from torchrace import trialwise
 from torchrace.methods import algebra
 from torchrace.methods.local import LocalModel
 
-MEMORY = 12  # runs; older ones lie too far back to help
-OVER_NOISE = 3  # a smaller departure from the plane says nothing of curvature
-THIRD_ORDER = 0.1  # third-order terms, as a share of the second-order ones at the radius
+MEMORY = 12
+"""So many runs are kept, since older ones lie too far back to help."""
+OVER_NOISE = 3
+"""A departure from the plane has to be so many times the noise to say anything of curvature."""
+THIRD_ORDER = 0.1
+"""At the trust radius, third-order terms are taken to be this share of the second-order ones."""
 
 
 class Curvature(NamedTuple):

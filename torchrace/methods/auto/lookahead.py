@@ -1,7 +1,7 @@
-"""What else a round can hold beside a secant search's one step: the slopes there, and other steps.
+"""What else a round can hold beside a secant search's one step: a stencil, and other steps.
 
-With the slopes, a step that succeeds is a whole Gauss-Newton iteration in one round. The other
-steps have other lengths, so that a round is seldom lost to a wrong radius.
+With a stencil at its end, a step that succeeds is a whole Gauss-Newton iteration in one round.
+The other steps have other lengths, so that a round is seldom lost to a wrong trust radius.
 """
 
 from dataclasses import dataclass, replace
@@ -16,15 +16,16 @@ from torchrace.methods.auto.secant import POOR, Secant
 from torchrace.methods.auto.stencil import Stencil
 from torchrace.methods.local import loss
 
-FAN = (1 / 2, 2, 1 / 5, 4, 1 / 15, 1 / 50)  # the other steps' lengths, over the first one's
+FAN = (1 / 2, 2, 1 / 5, 4, 1 / 15, 1 / 50)
+"""The other steps have these multiples of the first one's length, as far as there is room."""
 
 
 @dataclass
 class Lookahead:
     """It follows from the search's state, so it is never saved."""
 
-    stencil: Stencil  # about the end of the step
-    sloped: Tensor  # [trial], whether that is run
+    stencil: Stencil  # It lies around the end of the step.
+    measuring: Tensor  # [trial], whether that is run
     fan: Tensor  # [trial, step, unknown]
     fanned: Tensor  # [trial, step], whether each is run
 
@@ -36,20 +37,22 @@ class Lookahead:
         )
         stencil = trialwise.where(1 + stencil.wanted().sum(1) > width, stencil.lean(), stencil)
         runs = 1 + stencil.wanted().sum(1)
-        sloped = stepping & (runs <= width)
+        measuring = stepping & (runs <= width)
         length = secant.step.norm(dim=-1)
         fan = torch.stack([solver.step(solver.damping(share * length)) for share in FAN], 1)
         # Where the first step is the whole way already, there is no longer one.
         new = (fan.norm(dim=-1) / length[:, None]).log().abs() > 0.2
-        room = width - runs.where(sloped, 1) - 1  # one more may be the check of the last winner
-        return cls(stencil, sloped, fan, stepping[:, None] & new & (new.cumsum(1) <= room[:, None]))
+        room = width - runs.where(measuring, 1) - 1  # The last winner may need a check.
+        return cls(
+            stencil, measuring, fan, stepping[:, None] & new & (new.cumsum(1) <= room[:, None])
+        )
 
     def points(self, secant: Secant) -> Tensor:
         offsets = torch.cat([secant.step[:, None] + self.stencil.points(), self.fan], 1)
         return secant.model.centre[:, None] + offsets
 
     def wanted(self) -> Tensor:
-        return torch.cat([self.stencil.wanted() & self.sloped[:, None], self.fanned], 1)
+        return torch.cat([self.stencil.wanted() & self.measuring[:, None], self.fanned], 1)
 
     def learned(
         self, secant: Secant, misfits: Tensor, generator: torch.Generator
@@ -61,8 +64,8 @@ class Lookahead:
         gains = (before[:, None] - loss(centre[:, None] + self.fan, others)).nan_to_num(-torch.inf)
         first = (before - loss(centre + secant.step, own[:, 0])).nan_to_num(-torch.inf)
         best, index = gains.max(1)
-        keeps_slopes = self.sloped & (first > POOR * secant.gain) & (2 * first > best)
-        other = (best > first.clamp_min(0)) & ~keeps_slopes
+        keeps_jacobian = self.measuring & (first > POOR * secant.gain) & (2 * first > best)
+        other = (best > first.clamp_min(0)) & ~keeps_jacobian
         step, misfit = (
             part.take_along_dim(index[:, None, None], 1)[:, 0] for part in (self.fan, others)
         )
@@ -71,7 +74,7 @@ class Lookahead:
         )
         own = torch.cat([misfit.where(other[:, None], own[:, 0])[:, None], own[:, 1:]], 1)
         learned = trialwise.where(other, swapped, secant).learned(own, generator)
-        sloped = self.sloped & learned.moved & ~other & algebra.finite_rows(ahead).any(1)
+        measuring = self.measuring & learned.moved & ~other & algebra.finite_rows(ahead).any(1)
         return trialwise.either(
-            sloped, lambda: learned.remeasured(self.stencil, ahead), lambda: learned
+            measuring, lambda: learned.remeasured(self.stencil, ahead), lambda: learned
         ), other

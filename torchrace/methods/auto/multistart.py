@@ -13,25 +13,29 @@ from torchrace.methods.auto.secant import Secant
 from torchrace.methods.local import LocalModel, loss
 from torchrace.methods.noise import NoiseGroups
 
-# For each start in turn: its distance from the prior's mean, and its first radius. A cautious path
-# from next to the first start often ends in another valley, and costs least.
 STARTS = ((0.03, 0.05), (0.3, 0.3), (1.0, 1.0), (1.0, 0.3))
-CONFIRMATIONS = 2  # returns to the best fit, after which a better one is unlikely
-SAME_FIT = 0.01  # the share of the loss by which two ends of one valley may differ
-SAME_MISFIT = 0.1  # likewise of the misfit
-SLOW, SPARE_STENCILS = 1.5, 5  # a start is dropped at so many times the first one's runs, and more
-UNEXPLAINED, UNEXPLAINED_SDS = 2, 6  # a mean square that noise cannot explain, and its margin
-UNEXPLAINED_SHARE = 0.4  # the same of the data's own spread, where the noise is not known
+"""Each start in turn has this distance from the prior's mean, and this first trust radius. A
+cautious path from next to the first start often ends in another valley, and costs least."""
+CONFIRMATIONS = 2
+"""After so many returns to the best fit, a better one is unlikely."""
+SAME_FIT, SAME_MISFIT = 0.01, 0.1
+"""Two ends of one valley may differ by these shares of the loss and of the misfit."""
+SLOW, SPARE_STENCILS = 1.5, 5
+"""A start is dropped after so many times the first one's runs, and so many stencils more."""
+UNEXPLAINED, UNEXPLAINED_SDS = 2, 6
+"""Noise cannot explain a mean square above the first number plus the second in sds of chance."""
+UNEXPLAINED_SHARE = 0.4
+"""Where the noise is not known, a misfit above this share of the data's own spread is suspect."""
 
 
 @dataclass
 class Multistart:
-    best: LocalModel  # of the searches that have ended
+    best: LocalModel  # This is the best of the searches that have ended.
     # [trial]
-    settled: Tensor  # whether that one had settled
-    count: Tensor  # of searches that have ended
+    settled: Tensor  # That search had settled.
+    count: Tensor  # So many searches have ended.
     confirmations: Tensor
-    first_runs: Tensor  # what the first search took
+    first_runs: Tensor  # The first search took so many runs.
 
     @classmethod
     def none(cls, model: LocalModel) -> Self:
@@ -65,8 +69,8 @@ class Multistart:
 
     def worthwhile(self, search: Secant, weights: Tensor, groups: NoiseGroups | None) -> Tensor:
         """A linear model has one minimum; a flat direction may be a saddle that only looks so."""
-        sloped = search.model.jacobian.any(1).all(1)
-        linear = search.linear & (search.distance > 0) & sloped & search.settled
+        responsive = search.model.jacobian.any(1).all(1)
+        linear = search.linear & (search.distance > 0) & responsive & search.settled
         hopeful = (self.count <= len(STARTS)) & (self.confirmations < CONFIRMATIONS)
         return _unexplained(self.best.misfit, weights, groups) & hopeful & ~linear
 

@@ -25,7 +25,8 @@ from torchrace.methods.auto.secant import Secant
 from torchrace.methods.base import CHECK
 from torchrace.methods.local import NOISY
 
-EXACT = NOISY / 10  # well below it, so that no trial goes back and forth
+EXACT = NOISY / 10
+"""A model counts as exact only well below `NOISY`, so that no trial goes back and forth."""
 
 
 class Phase(IntEnum):
@@ -46,12 +47,12 @@ class AutoState:
     wanted: Tensor  # [trial, member]
     # [trial]
     phase: Tensor
-    source: Tensor  # see `Signals`
-    imputed: Tensor  # some outputs had to be filled in, which single runs cannot bear
+    source: Tensor  # `Signals` describes this.
+    imputed: Tensor  # Some outputs had to be filled in, which a secant search cannot bear.
     converged: Tensor
     enough: Tensor
     stalled: Tensor
-    weights: Tensor | None = None  # [trial, data]: the parts' units, where the noise is unknown
+    weights: Tensor | None = None  # [trial, data]; with unknown noise, the parts use these.
     secant: Secant | None = None
     multistart: Multistart | None = None
     cloud: Cloud | None = None

@@ -16,29 +16,41 @@ from torchrace.methods import algebra
 from torchrace.methods.auto.cloud import filled
 from torchrace.methods.local import TWIN, LocalModel, loss
 
-# The cloud
-FEWEST_PAIRS = 4  # fewer would not tell curvature from noise
-WIDTH, WIDTH_PER_TILT = 2.0, 0.6  # in standard errors, at least; and for each of noise × misfit
-REACH, FIRST_REACH = 1.0, 1 / 3  # its limit in prior sds, unless curvature asks for less
-BEND = 0.5  # the curvature that is tolerated, as a share of what the slopes do
-SHRINKS_BELOW, GROWS_ABOVE = 0.8, 1.5  # of that room; a change costs what has been pooled
-REACH_CHANGE = (0.2, 1.3)  # its limits in one batch, which may mislead
-FEW_SUCCEEDED = 0.3  # with a smaller share of its pairs, the cloud is halved
-SPOILED = 0.5  # a cloud that has to shrink by more than this was too wide to learn from
-# The regression
-NOISE_MEMORY = 8  # batches, since the noise may change along the way
-INERTIA = 1e-6  # keeps the slopes in directions whose pairs all failed
-LEARNING_RATE = 0.7  # of the second-order term, which one noisy batch should not replace
-KEPT_AFTER_FAILURE, LEAST_FORGETTING = 1e-2, 0.1  # shares of the information, and of a step's due
-# The step
-FIRST_RADIUS, EXPANSION, CONTRACTION = 0.3, 2, 3  # in prior sds for each unknown; its factors
-POOR, SHORT = 0.25, 0.5  # a share of the expected gain; standard errors too few to go back on
-NOISE_BOUND, SQUARE_BOUND, SLACK = 3, 4, 0.1  # in sds, of the loss's two noise terms; and a least
-# The end
-PRECISION = 0.25  # the estimate's own scatter, in standard errors
-FEW_UNKNOWNS = 3  # fewer have to scatter less, since their errors do not average out
-OVERRATED = 30  # at a large misfit the decrement may be; failed steps then tell the truth
-PATIENCE = 25  # batches without progress, after which more will not help
+FEWEST_PAIRS = 4
+"""Fewer pairs in a batch would not tell curvature from noise."""
+WIDTH = 2.0
+"""A cloud is at least so many standard errors wide."""
+WIDTH_PER_BIAS = 0.6
+"""Noise in the Jacobian biases the gradient by noise × misfit / width, so the width grows by so
+many standard errors for each unit of noise × misfit."""
+LARGEST_WIDTH, FIRST_WIDTH = 1.0, 1 / 3
+"""In prior sds, no cloud is wider than the first number, and the first cloud than the second."""
+TOLERATED_CURVATURE = 0.5
+"""Across a cloud, the curvature may change the misfit by this share of what the Jacobian does."""
+SHRINKS_BELOW, GROWS_ABOVE = 0.8, 1.5
+"""A change costs what has been pooled, so a width within these factors of the tolerated stays."""
+WIDTH_CHANGE = (0.2, 1.3)
+"""One batch may mislead, so it changes the width by no more than these factors."""
+FEW_SUCCEEDED = 0.3
+"""A cloud is halved if a smaller share of its pairs has run."""
+NOISE_MEMORY = 8
+"""The noise is averaged over so many batches only, since it may change along the way."""
+INERTIA = 1e-6
+"""This share of a cloud's information keeps the Jacobian in directions whose pairs all failed."""
+LEARNING_RATE = 0.7
+"""The second-order term moves this share of the way, since one noisy batch must not replace it."""
+FIRST_RADIUS = 0.3
+"""The first trust radius is so many prior sds for each unknown."""
+EXPANSION, CONTRACTION = 2, 3
+"""The trust radius grows to this many steps' length, or after a failure shrinks by this factor."""
+NOISE_BOUND = 3
+"""Noise may explain so many of its standard deviations."""
+PRECISION = 0.25
+"""An estimate has settled once noise scatters it by less than so many standard errors."""
+FEW_UNKNOWNS = 3
+"""Fewer unknowns have to scatter less still, since their errors do not average out."""
+PATIENCE = 25
+"""After so many batches without progress, more will not help."""
 
 
 @dataclass
@@ -61,22 +73,20 @@ class Average:
 @dataclass
 class Pooled:
     model: LocalModel
-    previous: LocalModel  # before the last step, to go back to
+    previous: LocalModel  # This is the model before the last step, to go back to.
     information: Tensor  # [trial, unknown, unknown], the sum of the pairs' squared offsets
     jacobian_at: Tensor  # [trial, unknown], the mean centre of those pairs
     second_order: Tensor  # [trial, unknown, unknown], S = Σᵢ rᵢ ∇²rᵢ
-    around: Average  # of the clouds
-    within: Average  # of the runs at the centre
+    around: Average  # This averages the clouds' runs.
+    within: Average  # This averages the runs at the centre.
     offsets: Tensor  # [trial, pair, unknown]
     # [trial]
-    noise: Tensor  # the RMS noise of one run
-    gain: Tensor  # that the last step should bring
+    noise: Tensor  # This is the RMS noise of one run.
     batches: Tensor
     largest_width: Tensor
     trust_radius: Tensor
-    milestone: Tensor  # the loss at the last progress
-    waited: Tensor  # batches since then
-    resting: Tensor  # the last batch gave no ground for a step
+    milestone: Tensor  # This is the loss at the last progress.
+    waited: Tensor  # So many batches have passed since then.
     settled: Tensor
 
     @classmethod
@@ -86,13 +96,13 @@ class Pooled:
         noise: Tensor,
         generator: torch.Generator,
         width: int = 0,
-        reach: Tensor | float = 0.0,
+        safe_width: Tensor | float = 0.0,
     ) -> Self:
-        """`model`'s slopes only shape the first cloud, whose `reach` may be known to be safe."""
+        """The Jacobian only shapes the first cloud, which is at most `safe_width` wide."""
         (trials, unknowns), zeros = model.centre.shape, torch.zeros_like(noise)
         empty = Average(torch.zeros_like(model.misfit), zeros)
         fewest = unknowns * math.ceil(FEWEST_PAIRS / unknowns)
-        pairs = filled(2 * fewest + 2, unknowns, width) // 2 - 1  # beside the check and its twin
+        pairs = filled(2 * fewest + 2, unknowns, width) // 2 - 1  # Two runs go to the centre.
         state = cls(
             model,
             model,
@@ -103,13 +113,11 @@ class Pooled:
             empty,
             noise.new_zeros(trials, pairs, unknowns),
             noise,
-            gain=zeros,
             batches=zeros,
-            largest_width=(zeros + reach).clamp_min(FIRST_REACH),
+            largest_width=(zeros + safe_width).clamp_min(FIRST_WIDTH),
             trust_radius=zeros + math.sqrt(unknowns) * FIRST_RADIUS,
             milestone=zeros + math.inf,
             waited=zeros,
-            resting=zeros != 0,
             settled=zeros != 0,
         )
         return replace(state, offsets=state._cloud(generator))
@@ -153,10 +161,8 @@ class Pooled:
         # Wide clouds weigh most in a regression, so they have to be forgotten as the clouds narrow.
         shrink = self._shrink(centres.nanmean(1), odd, even, noise)
         jacobian, information = self._regressed(odd)
-        around, within = (
-            self.around.including(torch.cat([even, even], 1)),
-            self.within.including(centres),
-        )
+        around = self.around.including(torch.cat([even, even], 1))
+        within = self.within.including(centres)
         level = _level(around, within, noise)
         learned = replace(
             self,
@@ -169,23 +175,10 @@ class Pooled:
             noise=noise,
             batches=self.batches + 1,
             largest_width=(shrink * self._widest.where(shrink < 1, self.largest_width)).clamp(
-                1e-9, REACH
+                1e-9, LARGEST_WIDTH
             ),
         )
-        # A cloud that was far too wide says nothing of the slopes.
-        spoiled = shrink < SPOILED
-        narrowed = replace(
-            self,
-            within=within,
-            noise=noise,
-            batches=learned.batches,
-            largest_width=learned.largest_width,
-        )
-        narrowed.model = replace(
-            self.model, misfit=within.mean.where(within.count[:, None] > 0, self.model.misfit)
-        )
-        judged = trialwise.where(spoiled, narrowed, learned)._judged(centres.nanmean(1))
-        return replace(judged, resting=judged.resting | spoiled)
+        return learned._judged(centres.nanmean(1))
 
     @property
     def _widest(self) -> Tensor:
@@ -193,14 +186,14 @@ class Pooled:
         return torch.linalg.matrix_norm(self.offsets, 2) / math.sqrt(self.offsets.shape[1])
 
     def _shrink(self, centre: Tensor, odd: Tensor, even: Tensor, noise: Tensor) -> Tensor:
-        """The factor for the cloud's reach, from how far the model bends across it."""
+        """The factor for the cloud's width, from the curvature across it."""
         chance = noise**2 * (1 + NOISE_BOUND * math.sqrt(2 / odd.shape[-1]))
-        bend = ((even - centre[:, None]).square().nanmean((1, 2)) - chance).clamp_min(0).sqrt()
-        sloped = (odd.square().sum(-1) + self.offsets.square().sum(-1)).nanmean(1) / odd.shape[-1]
-        room = (BEND * sloped.sqrt() / bend).nan_to_num(1.0)
+        curved = ((even - centre[:, None]).square().nanmean((1, 2)) - chance).clamp_min(0).sqrt()
+        linear = (odd.square().sum(-1) + self.offsets.square().sum(-1)).nanmean(1) / odd.shape[-1]
+        room = (TOLERATED_CURVATURE * linear.sqrt() / curved).nan_to_num(1.0)
         shrink = room.where(room < SHRINKS_BELOW, (room / GROWS_ABOVE).clamp_min(1))
         succeeded = algebra.finite_rows(odd).double().mean(1)
-        return shrink.clamp(*REACH_CHANGE).where(succeeded > FEW_SUCCEEDED, 1 / 2)
+        return shrink.clamp(*WIDTH_CHANGE).where(succeeded > FEW_SUCCEEDED, 1 / 2)
 
     def _regressed(self, odd: Tensor) -> tuple[Tensor, Tensor]:
         """Recursive least squares: A ← A + DᵀD, and Jᵀ ← Jᵀ + A⁻¹ Dᵀ (odd - D Jᵀ)."""
@@ -234,15 +227,12 @@ class Pooled:
         """Go back if the last step clearly raised the loss."""
         step = self.model.centre - self.previous.centre
         chance = 2 * NOISE_BOUND * self.noise * self.previous.misfit.norm(dim=-1)
-        chance = chance + SQUARE_BOUND * self.noise**2 * math.sqrt(centre.shape[-1]) + SLACK
+        chance = chance + NOISE_BOUND * self.noise**2 * math.sqrt(centre.shape[-1])
         bias = self.noise**2 * centre.shape[-1] / 2
         achieved = self.previous.loss + bias - loss(self.model.centre, centre).nan_to_num(math.inf)
-        expected, length = self.gain, step.norm(dim=-1)
+        length = step.norm(dim=-1)
         failed = (achieved < -chance) & (length > 0)
-        failed &= self.previous.length(step) > SHORT
-        poor = (achieved + chance < POOR * expected) & (expected > chance)
-        radius = self.trust_radius.maximum(EXPANSION * length)
-        radius = radius.where(~(poor | failed) | (length == 0), length / CONTRACTION)
+        radius = self.trust_radius.maximum(EXPANSION * length).where(~failed, length / CONTRACTION)
         nothing = self.within.carried(
             self.previous.misfit - self.within.mean, 1 / self.within.count.clamp_min(1)
         )
@@ -250,15 +240,11 @@ class Pooled:
             self,
             model=self.previous,
             jacobian_at=self.previous.centre,
-            information=self.information * KEPT_AFTER_FAILURE,
+            information=0 * self.information,
             around=replace(nothing, count=0 * nothing.count),
             within=nothing,
         )
-        return replace(
-            trialwise.where(failed, back, self),
-            trust_radius=radius,
-            resting=torch.zeros_like(failed),
-        )
+        return replace(trialwise.where(failed, back, self), trust_radius=radius)
 
     def jacobian_noise(self) -> Tensor:
         """The `[trial, unknown, unknown]` covariances of the Jacobian's rows, summed."""
@@ -270,7 +256,7 @@ class Pooled:
     def precision(self) -> tuple[Tensor, Tensor]:
         """The posterior's `[trial, axis]` precisions, and its `[trial, unknown, axis]` axes.
 
-        Noise in the slopes looks like information, so its expected share is taken out.
+        Noise in the Jacobian looks like information, so its expected share is taken out.
         """
         jacobian = self.model.jacobian
         spurious = self.jacobian_noise() * (self.batches > 0)[:, None, None]
@@ -283,35 +269,30 @@ class Pooled:
     def scatter(self) -> Tensor:
         """The `[trial]` variance that noise leaves in the estimate, over the posterior's."""
         precision, axes = self.precision()
-        tilt = ((self.jacobian_noise() @ axes * axes).sum(1) / precision).mean(1)
+        gradient = ((self.jacobian_noise() @ axes * axes).sum(1) / precision).mean(1)
         level = self.noise**2 / (self.around.count + self.within.count).clamp_min(1)
-        return level + tilt * self.model.misfit.square().mean(-1)
+        return level + gradient * self.model.misfit.square().mean(-1)
 
     def planned(self, generator: torch.Generator) -> Self:
         """Step, forget what the step has left behind, and draw the next cloud."""
         model, rows, scatter = self.model, self._second_order_root(), self.scatter()
         extended = model.extended(rows, model.centre - self.jacobian_at)
         solver = extended.gauss_newton()
-        step = (
-            solver.step(solver.damping(self.trust_radius)).nan_to_num(0.0) * ~self.resting[:, None]
-        )
+        step = solver.step(solver.damping(self.trust_radius)).nan_to_num(0.0)
         unknowns = step.shape[1]
-        gain = extended.gain(step)
-        near = solver.decrement.minimum(OVERRATED * gain) < unknowns * (PRECISION**2 + 2 * scatter)
+        near = solver.decrement < unknowns * (PRECISION**2 + 2 * scatter)
         precise = scatter < PRECISION**2 * min(1, unknowns / FEW_UNKNOWNS)
-        settled = near & precise & (self.batches > 1) & ~self.resting
+        settled = near & precise & (self.batches > 1)
         within_cloud = algebra.solve(self.offsets.mT @ self.offsets, step[..., None], 0.0)[..., 0]
         moved = (step * within_cloud).sum(-1).nan_to_num(0.0) * self.offsets.shape[1] / unknowns
         # A step that only follows the noise leaves nothing behind.
-        real = (1 - unknowns * scatter / solver.decrement).nan_to_num(0.0)
-        moved = moved * real.clamp(LEAST_FORGETTING, 1)
+        moved = moved * (1 - unknowns * scatter / solver.decrement).nan_to_num(0.0).clamp(0, 1)
         kept, change = (1 + moved) ** -2, model.change(step)
         progress = model.loss < self.milestone - unknowns
         following = replace(
             self,
             model=model.moved(step),
             previous=model,
-            gain=gain,
             around=self.around.carried(change, kept),
             within=self.within.carried(change, kept),
             milestone=model.loss.where(progress, self.milestone),
@@ -324,8 +305,7 @@ class Pooled:
     def _cloud(self, generator: torch.Generator) -> Tensor:
         """`[trial, pair, unknown]` offsets along randomly turned axes of the posterior."""
         precision, axes = self.precision()
-        # Noise in the slopes tilts the loss in proportion to the misfit, and less in a wide cloud.
-        width = (WIDTH_PER_TILT * self.noise * self.model.misfit.norm(dim=-1)).clamp_min(WIDTH)
+        width = (WIDTH_PER_BIAS * self.noise * self.model.misfit.norm(dim=-1)).clamp_min(WIDTH)
         lengths = (width[:, None] / precision.sqrt()).minimum(self.largest_width[:, None])
         turned = torch.linalg.qr(algebra.normal_like(self.offsets, generator)).Q
         return math.sqrt(turned.shape[1]) * turned @ (axes * lengths[:, None]).mT

@@ -1,7 +1,7 @@
 """A trust-region search for models with little or no noise (Nocedal and Wright 2006, chapter 4).
 
-A step costs one run, which also shows some curvature and so keeps the slopes up to date. Only when
-steps fail, and to confirm the end, are the slopes measured again.
+A step costs one run, which also shows some curvature and so keeps the Jacobian up to date. Only
+when steps fail, and to confirm the end, is the Jacobian measured again.
 """
 
 import math
@@ -19,60 +19,87 @@ from torchrace.methods.auto.stencil import Stencil
 from torchrace.methods.auto.step import Step, best_step
 from torchrace.methods.local import NOISY, SETTLED, LocalModel
 
-# The trust region, by ρ = achieved / expected gain
-POOR, GOOD, DISASTROUS = 0.1, 0.7, -10  # the textbook's thresholds, and one for a blow-up
-EXPANSION, CONTRACTION = 2, 0.5  # the textbook's factors; a disastrous step contracts twice
-STALE_CONTRACTION = 0.7  # a failure on old slopes says less about the radius
-# A step's error, over its expected change
-WILD, NONLINEAR = (
-    30,
-    0.1,
-)  # beyond the first it teaches nothing; beyond the second it shows curvature
-TRUSTED = 0.05  # summed since the last stencil; such slopes cannot hide a better fit
-# Falls of the loss
-BLOCKED = 0.1  # a step that should gain less than this share of `SETTLED` is not worth a run
-NEAR = 0.5  # one that no step realises, and that is too small to matter
-RETRY_FORGETTING, RETRY_WIDENING = 0.1, 1  # after such progress, each remedy may help again
-IDLE_STENCILS = 6  # in a row without progress, after which the search has stopped
-NOISE_BOUND = 3  # standard deviations that noise may explain
-BESIDE, FAR_OFF = 0.02, 0.5  # in prior sds: a new start after one that failed, alone or with all
+POOR, GOOD = 0.1, 0.7
+"""A step is poor below the first share of its expected gain, and good above the second."""
+EXPANSION, CONTRACTION = 2, 0.5
+"""After a good or a poor step, the trust radius becomes so many times that step's length."""
+DISASTROUS = -10
+"""A step that loses so many times its expected gain contracts the radius twice."""
+STALE_CONTRACTION = 0.7
+"""A poor step on an updated Jacobian says less about the radius, which then shrinks less."""
+NONLINEAR = 0.1
+"""A step whose outputs miss the prediction by this share of their change has shown curvature."""
+WILD = 30
+"""A step that misses by so many times the predicted change teaches nothing of the curvature."""
+TRUSTED = 0.05
+"""While the steps' misses add up to less than this, the Jacobian cannot hide a better fit."""
+BLOCKED = 0.1
+"""A step that should gain less than this share of `SETTLED` is not worth a run."""
+RETRY_GAIN = 1
+"""Once the loss has fallen by this much, forgetting and widening may each help again."""
+IDLE_STENCILS = 6
+"""The search has stopped after so many stencils in a row without progress."""
+NOISE_BOUND = 3
+"""Noise may explain so many of its standard deviations."""
+BESIDE, FAR_OFF = 0.02, 0.5
+"""After a start that failed, the next lies so many prior sds away. The larger distance applies if
+the runs around it failed too."""
 
 
 class Move(IntEnum):
     """What a search does next. `Secant._next_move` chooses."""
 
-    MEASURE = 0  # go on with the stencil
+    MEASURE = 0  # The stencil has more runs to make.
     STEP = 1
-    REMEASURE = 2  # the updated slopes have led to an end or a failure
-    FORGET = 3  # only the learned curvature says that the end is near, so drop it
-    WIDEN = 4  # true slopes lead nowhere; that may be rounding or a kink, so try long differences
+    REMEASURE = 2  # The updated Jacobian has led to an end or a failure, so it is measured again.
+    FORGET = 3  # Only the learned curvature says that the end is near, so it is dropped.
+    WIDEN = 4  # A measured Jacobian leads nowhere. Long differences see past rounding and kinks.
     CONVERGE = 5
     GIVE_UP = 6
 
 
 @dataclass
 class Secant:
-    model: LocalModel  # at the lowest loss so far
-    anchor: LocalModel  # where the slopes were last measured
+    """The search's state. Fields without a shape are `[trial]`.
+
+    Attributes:
+        model: The local model at the lowest loss so far.
+        anchor: The local model where the Jacobian was last measured.
+        step: `[trial, unknown]`, from the centre to the point that is run next.
+        gain: The fall of the loss that this step should bring.
+        stepping: Whether the next batch is that step.
+        opening: Whether the centre has yet to be run.
+        moved: Whether the last batch's first point became the centre.
+        jacobian_error: The sum of the steps' relative misses since the last stencil.
+        distance: The sum of those steps' lengths, in standard errors.
+        failures: The number of poor steps in a row.
+        idle: The number of stencils in a row without progress.
+        forgot: Whether the history was dropped, with little gained since.
+        widened: Whether long differences were tried, with little gained since.
+        linear: Whether every step so far came out as a linear model would have it.
+        stuck: Whether no step helps, although the Jacobian says that one should.
+    """
+
+    model: LocalModel
+    anchor: LocalModel
     stencil: Stencil
     history: History
-    step: Tensor  # [trial, unknown], to the point that is run next
-    # [trial]
-    gain: Tensor  # that the step should bring
-    stepping: Tensor  # whether the next batch is that step
+    step: Tensor
+    gain: Tensor
+    stepping: Tensor
     trust_radius: Tensor
-    opening: Tensor  # the centre has yet to be run
-    moved: Tensor  # the last batch's first point became the centre
-    jacobian_error: Tensor  # the relative errors of the steps since the last stencil, summed
-    distance: Tensor  # their lengths in standard errors, summed
-    failures: Tensor  # poor steps in a row
+    opening: Tensor
+    moved: Tensor
+    jacobian_error: Tensor
+    distance: Tensor
+    failures: Tensor
     runs: Tensor
-    idle: Tensor  # stencils in a row without progress
-    forgot: Tensor  # the history was dropped, and little has been gained since
-    widened: Tensor  # long steps were tried, and little has been gained since
-    linear: Tensor  # every step so far came out as a linear model would have it
+    idle: Tensor
+    forgot: Tensor
+    widened: Tensor
+    linear: Tensor
     settled: Tensor
-    stuck: Tensor  # no step helps, though the slopes say that one should
+    stuck: Tensor
 
     @classmethod
     def start(cls, centre: Tensor, data: int, radius: Tensor | float = 1.0) -> Self:
@@ -167,8 +194,8 @@ class Secant:
             history=history,
             opening=zeros != 0,
             moved=self.opening,
-            forgot=self.forgot & ~(counted & (gained > RETRY_FORGETTING)),
-            widened=self.widened & ~(counted & (gained > RETRY_WIDENING)),
+            forgot=self.forgot & ~(counted & (gained > RETRY_GAIN)),
+            widened=self.widened & ~(counted & (gained > RETRY_GAIN)),
             idle=((self.idle + 1) * ~(gained > SETTLED)).where(counted, self.idle),
             **dict.fromkeys(("jacobian_error", "distance", "failures"), zeros),
         )
@@ -237,7 +264,7 @@ class Secant:
         small_to_first_order = step.first_order_decrement < 2 * tolerance
         failing, updated = self.failures > 0, self.distance != 0
         stopped = ~updated & (small | (blocked & failing) | (self.idle >= IDLE_STENCILS))
-        at_minimum = small | small_to_first_order | (self.widened & (step.decrement < NEAR))
+        at_minimum = small | small_to_first_order
         converged = (stopped & at_minimum) | (small & small_to_first_order & self._trusted())
         return trialwise.first_match(
             (self.stencil.pending, Move.MEASURE),
@@ -250,6 +277,6 @@ class Secant:
         )
 
     def _trusted(self) -> Tensor:
-        """Whether the slopes are still so nearly true that they could not hide a better fit."""
-        tilt = self.jacobian_error * self.model.misfit.norm(dim=-1).clamp_min(1)
-        return (tilt < TRUSTED) | ((self.distance < 1) & (self.jacobian_error < TRUSTED))
+        """Whether the Jacobian is still so nearly true that it could not hide a better fit."""
+        gradient_error = self.jacobian_error * self.model.misfit.norm(dim=-1).clamp_min(1)
+        return (gradient_error < TRUSTED) | ((self.distance < 1) & (self.jacobian_error < TRUSTED))

@@ -1,4 +1,4 @@
-"""Slopes by finite differences, whose steps fit themselves to the model's noise.
+"""The Jacobian by finite differences, whose steps fit themselves to the model's noise.
 
 A stencil has a point for each unknown, its opposite where the step is long, and a probe next to the
 centre. The probe's departure from the plane is the noise: zero for an exact model, and the rounding
@@ -15,37 +15,50 @@ from torch import Tensor
 from torchrace.methods import algebra
 from torchrace.methods.local import NOISY, LocalModel, differenced
 
-# Lengths in prior standard deviations
-FIRST_STEP = 1e-3  # a thousand units of the sixth digit, and too short for curvature to show
-WIDE_STEP = 0.1  # where nothing but noise has shown
-SECOND_STEP = 0.01  # where short steps have led nowhere
-LONGEST_STEP = 0.3  # a longer one is no longer local
-LONGEST_ONE_SIDED = 3e-3  # beyond it, curvature would bias a one-sided difference
-FIRST_PROBE = 1e-4  # so short that only noise or rounding can show
-# Lengths in standard errors
-SHORTEST_STEP = 1e-4  # float64's rounding is still far below this
-WIDEST_SECOND_STEP = 10  # no fit lies farther off than this
-OVER_RADIUS = 10  # a step over the trust radius, at most
-# Differences over their noise
-OVER_NOISE = 100  # what a step aims at, for slopes good to a percent
-ENOUGH, HIDDEN = 10, 2  # below the first it is taken again; below the second it shows nothing
-WORTH_A_RUN = 3.5  # the least factor by which a repeated step grows
-# The probe
-NO_NOISE = 1e-7  # below this, a further probe is not worth its run
-PROBE_OVER_NOISE, LONGEST_PROBE = 3, 10  # the change that shows rounding; in first probes
-SUDDEN_RISE, SHORTER_PROBE = 5, 1 / 30  # noise that rose so much may be curvature; the retry
-OTHER_SIDE, OTHER_PROBE = -0.7, -0.8  # where a failed step, or probe, is tried next
-TRIES = 8  # batches, after which a direction is given up
+FIRST_STEP = 1e-3
+"""In prior sds, this moves the sixth digit by a thousand units, yet shows no curvature."""
+WIDE_STEP = 0.1
+"""A direction that has shown nothing but noise is tried again at so many prior sds."""
+SECOND_STEP, WIDEST_SECOND_STEP = 0.01, 10
+"""Where short differences have led nowhere, they are taken again at the first number of prior sds,
+but at no more than the second number of standard errors."""
+LONGEST_STEP = 0.3
+"""A difference over more prior sds than this is no longer local."""
+LONGEST_ONE_SIDED = 3e-3
+"""Over more prior sds than this, curvature would bias a one-sided difference."""
+FIRST_PROBE = 1e-4
+"""Over so few prior sds, only noise or rounding can show."""
+SHORTEST_STEP = 1e-4
+"""At so many standard errors, the rounding of float64 is still far below a difference."""
+OVER_RADIUS = 10
+"""No difference is longer than so many trust radii."""
+OVER_NOISE = 100
+"""A difference aims at so many times the noise, which makes the Jacobian good to a percent."""
+ENOUGH, HIDDEN = 10, 2
+"""Below the first multiple of the noise a difference is taken again. Below the second it shows
+nothing at all."""
+WORTH_A_RUN = 3.5
+"""A difference is only taken again if it can grow by this factor."""
+NO_NOISE = 1e-7
+"""Once the noise is below this, further probes are not worth their runs."""
+PROBE_OVER_NOISE = 3
+"""A probe has to change the outputs by so many times the noise, for their rounding to show."""
+SUDDEN_RISE, SHORTER_PROBE = 5, 1 / 30
+"""Noise that rises by the first factor may be curvature, so the probe shrinks by the second."""
+OTHER_SIDE = -0.7
+"""A run that has failed is tried again at this multiple of its offset."""
+TRIES = 8
+"""A direction is given up after so many batches."""
 
 
 @dataclass
 class Stencil:
     offsets: Tensor  # [trial, direction, unknown], lower triangular
-    due: Tensor  # [trial, direction], not measured yet
+    due: Tensor  # [trial, direction]; these have yet to be measured.
     probe: Tensor  # [trial, unknown]; zero if there is none
-    tries: Tensor  # [trial], batches that it has taken
+    tries: Tensor  # [trial]; it has taken so many batches.
     noise: Tensor  # [trial], the RMS noise of one run
-    complete: Tensor  # [trial], no direction was given up because its runs failed
+    complete: Tensor  # [trial]; no direction was given up because its runs failed.
 
     @classmethod
     def first(cls, centre: Tensor) -> Self:
@@ -54,15 +67,15 @@ class Stencil:
         return cls(offsets, due, _first_probe(centre), zeros, zeros, zeros == 0)
 
     def renewed(self, model: LocalModel, decrement: Tensor, radius: Tensor, wide: Tensor) -> Self:
-        """Along directions of one standard error each, so that no slope hides behind another.
+        """Along directions of one standard error each, so that no steep one hides a flat one.
 
-        Noise tilts the loss by noise × misfit / step, which has to be small beside its `decrement`.
+        Noise biases the gradient by noise × misfit / step. That must be small beside `decrement`.
         """
         factor = torch.linalg.qr(model.stacked()).R
         frame = torch.linalg.solve_triangular(factor, algebra.identity_like(factor), upper=True).mT
         root_data = math.sqrt(model.misfit.shape[-1])
-        tilt = (model.misfit.norm(dim=-1) / decrement.sqrt().clamp_min(1)).clamp_min(root_data)
-        steps = (OVER_NOISE * self.noise * tilt).clamp_min(SHORTEST_STEP)[:, None]
+        leverage = (model.misfit.norm(dim=-1) / decrement.sqrt().clamp_min(1)).clamp_min(root_data)
+        steps = (OVER_NOISE * self.noise * leverage).clamp_min(SHORTEST_STEP)[:, None]
         longest = (OVER_RADIUS * radius).clamp(FIRST_PROBE, LONGEST_STEP)[:, None]
         steps = steps.minimum(longest / frame.norm(dim=-1))
         second = (SECOND_STEP / frame.norm(dim=-1)).clamp(max=WIDEST_SECOND_STEP)
@@ -82,7 +95,7 @@ class Stencil:
         """Just far enough for rounding to show. Any farther, and curvature would pass for noise."""
         direction = _first_probe(model.centre)
         share = PROBE_OVER_NOISE * self.noise / algebra.rms(model.change(direction))
-        return direction * share.nan_to_num(1.0).clamp(max=LONGEST_PROBE)[:, None]
+        return direction * share.nan_to_num(1.0).clamp(max=1)[:, None]
 
     @property
     def pending(self) -> Tensor:
@@ -97,7 +110,7 @@ class Stencil:
         return torch.cat([self.due, self.due & long, self.probe.any(1, keepdim=True)], 1)
 
     def measured(self, model: LocalModel, misfits: Tensor) -> tuple[Self, LocalModel]:
-        """J dᵢ = r(u + dᵢ) - r(u), or the central difference. A slope that failed stays."""
+        """J dᵢ = r(u + dᵢ) - r(u), or the central difference. A failed one leaves J as it is."""
         changes = misfits - model.misfit[:, None]
         ahead, behind = changes[:, :-1].chunk(2, 1)
         sides = torch.stack([ahead, -behind]).nanmean(0)
@@ -115,14 +128,14 @@ class Stencil:
         stencil.offsets = self.offsets * growth.where(stencil.due, 1.0)[..., None]
         return stencil, model
 
-    def _probed(self, change: Tensor, model: LocalModel, sloped: Tensor) -> Self:
+    def _probed(self, change: Tensor, model: LocalModel, complete: Tensor) -> Self:
         """A sudden rise of the noise may be curvature, which a far shorter probe would not show."""
         departure = algebra.rms(change - model.change(self.probe))
-        probed = departure.isfinite() & sloped
-        rounded = (change == 0).all(-1)  # a probe below the last digit says nothing new
+        probed = departure.isfinite() & complete
+        rounded = (change == 0).all(-1)  # A probe below the last digit says nothing new.
         noise = departure.where(~rounded, departure.maximum(self.noise)).where(probed, self.noise)
         sudden = (noise > NOISY) & (noise > SUDDEN_RISE * self.noise)
-        again = torch.where(probed, sudden * SHORTER_PROBE, OTHER_PROBE) * (self.tries + 1 < TRIES)
+        again = torch.where(probed, sudden * SHORTER_PROBE, OTHER_SIDE) * (self.tries + 1 < TRIES)
         return replace(self, noise=noise, probe=self.probe * again[:, None], tries=self.tries + 1)
 
     def _growth(self, changes: Tensor) -> Tensor:

@@ -8,14 +8,15 @@ from torch import Tensor
 from torchrace.methods.auto.curvature import Curvature
 from torchrace.methods.local import LocalModel
 
-LARGEST_ACCELERATION = 0.5  # as a share of the step; beyond it, second order is not enough either
+LARGEST_ACCELERATION = 0.5
+"""Where the acceleration exceeds this share of the step, second order is not enough either."""
 
 
 class Step(NamedTuple):
     offset: Tensor  # [trial, unknown]
     gain: Tensor  # [trial], the expected fall of the loss
-    decrement: Tensor  # [trial], the same without a radius
-    first_order_decrement: Tensor  # [trial], and without the curvature
+    decrement: Tensor  # [trial], the same without a trust radius
+    first_order_decrement: Tensor  # [trial], the same without the curvature too
 
 
 def best_step(model: LocalModel, curvature: Curvature, radius: Tensor) -> Step:

@@ -12,11 +12,19 @@ from torchrace.problem.networks.process import Modes, Process, regressed
 
 # Of the prior's variance. A direction costs a noisy model some twenty runs, and an exact one a few.
 COVERED_IF_NOISY, COVERED = 0.99, 0.9999
-MOST_MODES, FOR_EACH_CHANNEL = 20, 1  # directions: a few hundred runs settle no more
-MANY = 8  # channels, from which they are taken for a profile whose neighbours err alike
-ALIKE = 0.5  # the share of their variance that neighbours have in common
-OWN_SHARE = 0.15  # of the variance, for an error of each one's gain; and for one on its own input
-TAIL_MODES, MOST_INFLATION = 64, 9.0  # that are kept; and of their variance, for what no mode has
+MOST_MODES, FOR_EACH_CHANNEL = 20, 1
+"""A few hundred runs settle no more directions than the first number, plus the second for each
+further channel."""
+MANY = 8
+"""From so many channels on, they are taken for a profile whose neighbours err alike."""
+ALIKE = 0.5
+"""Neighbouring channels have this share of their variance in common."""
+OWN_SHARE = 0.15
+"""An error in a channel's gain has this share of the variance, and so has one that depends on its
+own input."""
+TAIL_MODES, MOST_INFLATION = 64, 9.0
+"""So many modes are kept beyond the searched ones. Their variance grows by at most this factor, to
+stand for what no mode has."""
 
 
 @dataclass(frozen=True)
@@ -39,7 +47,7 @@ class Tail:
 class Directions(NamedTuple):
     searched: Tensor  # [direction, channel, feature], each of the size of its standard deviation
     left: Tensor  # [mode, feature], see `Tail`
-    share: float  # of the prior's variance, which the searched ones hold
+    share: float  # The searched directions hold this share of the prior's variance.
 
 
 def default_count(channels: int) -> int:

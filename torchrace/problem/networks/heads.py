@@ -16,15 +16,21 @@ from torchrace.models.modules import real
 from torchrace.problem.networks.typical import Typical, over_calls, thinned
 
 LAYERS = (nn.Linear, nn.Conv1d, nn.Conv2d, nn.Conv3d)
-SHIFT = 1e-2  # of a layer's outputs, to see what that does to the network's
-FEW_CALLS = 8  # are enough for that
-NEW_SHARE = 0.01  # of the outputs; fewer are those that rounding or a threshold hid before
-MOST_WEIGHTS = 2000  # whose Jacobian is taken, where no plain layer comes last
-LINEAR = 1e-3  # a second difference over the first one, below which a weight acts linearly
+SHIFT = 1e-2
+"""A layer's outputs are shifted by this much, to see what that does to the network's."""
+FEW_CALLS = 8
+"""So few calls are enough to see that."""
+NEW_SHARE = 0.01
+"""A layer has to move this share of new outputs. Fewer are those that rounding or a threshold hid
+before."""
+MOST_WEIGHTS = 2000
+"""Where no plain layer comes last, the Jacobian is taken for at most so many weights."""
+LINEAR = 1e-3
+"""A weight acts linearly if its second difference is below this share of its first."""
 
 
 class Head(Protocol):
-    names: list[str]  # of the network's parameters
+    names: list[str]  # These name the network's parameters.
 
     def places(self) -> Tensor:
         """`[channel, feature]`: each weight's place among those parameters, end to end."""
@@ -57,7 +63,7 @@ class Layer:
 
     name: str
     layer: Any
-    first: Any  # the first plain layer that is called
+    first: Any  # This is the first plain layer that is called.
 
     def __post_init__(self) -> None:
         own = ["weight", *["bias"] * (self.layer.bias is not None)]
@@ -112,7 +118,7 @@ class Layer:
 
 
 @dataclass
-class Slopes:
+class LinearWeights:
     """Any other network, by its Jacobian. It has one channel, whose rows are all the outputs."""
 
     names: list[str]
@@ -140,7 +146,8 @@ class Slopes:
         features, (rows, outputs) = torch.stack(columns, 1), before.shape
         points = own_points(typical, rows)
         points = features.view(rows, -1) if points is None else points
-        places = torch.arange(outputs).repeat(rows)[:, None]  # so that outputs can err differently
+        # Each output gets a place of its own, so that they can err differently.
+        places = torch.arange(outputs).repeat(rows)[:, None]
         return features, torch.cat([points.repeat_interleave(outputs, 0), places], 1)
 
 
@@ -168,7 +175,7 @@ def called_layers(typical: Typical) -> list[tuple[str, nn.Module]]:
     with ExitStack() as hooks:
         for pair in typical.network.named_modules():
             if isinstance(pair[1], torch.jit.ScriptModule):
-                return []  # it takes no hooks
+                return []  # This network takes no hooks.
             if isinstance(pair[1], LAYERS) or (pair[1]._parameters and not pair[1]._modules):
                 note: Callable[..., None] = lambda *_, pair=pair: order.append(pair)  # noqa: E731
                 hooks.enter_context(pair[1].register_forward_hook(note))
@@ -179,10 +186,8 @@ def called_layers(typical: Typical) -> list[tuple[str, nn.Module]]:
 def last_layers(typical: Typical) -> list[Layer]:
     """From the end, until every output is moved by one. Nothing if another kind comes first."""
     order, found = called_layers(typical), []
-    calls, first = (
-        Counter(name for name, _ in order),
-        next((m for _, m in order if _plain(m)), None),
-    )
+    calls = Counter(name for name, _ in order)
+    first = next((m for _, m in order if _plain(m)), None)
     few = Typical(typical.network, thinned(typical.calls, 1))
     before = few.outputs(1)
     reached = torch.zeros_like(before, dtype=torch.bool)
@@ -204,22 +209,24 @@ def _shaken(_: Any, given: Any, result: Any) -> Any:
     return tree_map_only(Tensor, shaken, result)
 
 
-def by_jacobian(typical: Typical, sd: Tensor) -> Slopes:
+def by_jacobian(typical: Typical, sd: Tensor) -> LinearWeights:
     """The last parameters that act linearly; or if there are none, the last ones."""
     few = Typical(typical.network, thinned(typical.calls, FEW_CALLS))
-    before, bends = few.outputs(1), {}
+    before, curvatures = few.outputs(1), {}
     for name, _ in reversed(list(typical.network.named_parameters())):
         own = _parameter(typical, name)
         step = 1 + torch.arange(own.numel()).view(own.shape).cos()
         ahead, behind = (_moved(few, own, sign * step, 1) - before for sign in (1, -1))
         if ahead.any() or behind.any():
-            bends[name] = float((ahead + behind).norm() / (ahead - behind).norm())
+            curvatures[name] = float((ahead + behind).norm() / (ahead - behind).norm())
     names, size = list[str](), 0
-    for name in [name for name, bend in bends.items() if bend < LINEAR] or bends:
+    for name in [
+        name for name, curvature in curvatures.items() if curvature < LINEAR
+    ] or curvatures:
         if size + (count := _parameter(typical, name).numel()) <= MOST_WEIGHTS:
             names, size = [name, *names], size + count
     if not names:
         raise InputError(
             "found no weights that its outputs follow; end it with an nn.Linear or a convolution"
         )
-    return Slopes(names, size, sd)
+    return LinearWeights(names, size, sd)

@@ -14,26 +14,27 @@ from torchrace.problem.networks.process import Process
 from torchrace.problem.networks.retraining import retrain
 from torchrace.problem.networks.typical import Typical
 
-RETRAINED_MODES = 12  # later ones hold too little of the variance to matter
+RETRAINED_MODES = 12
+"""Retraining aims at so many modes, since later ones hold too little of the variance to matter."""
 
 
 @dataclass(frozen=True)
 class NetworkPrior:
     """What a `PriorMap` knows of one network."""
 
-    entries: Tensor  # its weights' places among the unknowns
-    coordinates: Tensor  # its directions' places among the whitened coordinates
+    entries: Tensor  # These are its weights' places among the unknowns.
+    coordinates: Tensor  # These are its directions' places among the whitened coordinates.
     sd: Tensor  # [output]
-    tails: dict[str, Tail]  # one for each head
+    tails: dict[str, Tail]  # There is one for each head.
 
 
 class Designed(NamedTuple):
-    names: list[str]  # the parameters that are fitted
+    names: list[str]  # These parameters are fitted.
     root: Tensor  # [direction, weight], over those end to end
-    tails: list[Tail]  # with places among the same weights
+    tails: list[Tail]  # Their places are among the same weights.
     sd: Tensor  # [output]
-    share: float  # of the prior's variance that is searched
-    dimension: int  # of the inputs
+    share: float  # This share of the prior's variance is searched.
+    dimension: int  # The inputs have so many dimensions.
     retrained: bool
 
 
@@ -57,11 +58,9 @@ def designed(
     chosen: list[heads.Head] = [*layers] or [heads.by_jacobian(typical, sd)]
     names, roots, tails, shares, retrained = list[str](), list[Tensor](), [], list[float](), False
     for head in chosen:
-        process, scales, places = (
-            Process.over(head, typical, length),
-            head.scales(typical, sd).double(),
-            head.places(),
-        )
+        process = Process.over(head, typical, length)
+        scales = head.scales(typical, sd).double()
+        places = head.places()
         own = count and max(1, count // len(chosen))
         if len(chosen) == 1:
             modes = (own or directions.default_count(len(scales))) // len(scales)

@@ -15,12 +15,20 @@ from torch import Tensor
 from torchrace.problem.networks.heads import Head
 from torchrace.problem.networks.typical import Typical, evenly, thinned
 
-ROWS = 1200  # of the typical inputs: enough for a hundred modes, and K is factored in a moment
-FEWEST_ROWS = 200  # between fewer points, a mode could do anything
-FEWEST_CALLS = 3  # a single field is no sample of a climate
-OUTSIDE_ROWS, OUTSIDE_WEIGHT = 400, 0.03  # of the dilated inputs, which keep the modes tame there
-RIDGE = 1e-3  # of the features' largest singular value; larger weights would cancel in float32
-SHORT, LONG = 0.65, 1.8  # see `default_length`
+ROWS = 1200
+"""So many typical inputs are enough for a hundred modes, and their kernel is factored in a
+moment."""
+FEWEST_ROWS = 200
+"""Between fewer points than this, a mode could do anything."""
+FEWEST_CALLS = 3
+"""Fewer fields than this are no sample of a climate."""
+OUTSIDE_ROWS, OUTSIDE_WEIGHT = 400, 0.03
+"""So many dilated inputs, with this weight in all, keep the modes tame outside the typical ones."""
+RIDGE = 1e-3
+"""The ridge is this share of the features' largest singular value. Larger weights would cancel in
+float32."""
+SHORT, LONG = 0.65, 1.8
+"""`default_length` explains these."""
 
 
 def default_length(inputs: int) -> float:
@@ -38,7 +46,7 @@ class Modes(NamedTuple):
 class Process:
     head: Head
     inside: Typical
-    rows: tuple[Tensor, Tensor]  # those that are used of the typical and of the dilated inputs
+    rows: tuple[Tensor, Tensor]  # These rows of the typical and of the dilated inputs are used.
     points: Tensor  # [row, d], standardised, over the length
     roots: Tensor  # [row], of their weights in a mean square
 

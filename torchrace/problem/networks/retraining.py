@@ -10,11 +10,16 @@ from torch import Tensor
 from torchrace.problem.networks.heads import Layer
 from torchrace.problem.networks.process import RIDGE, Process, regressed
 
-SPANNED = 0.9  # the mean share of the leading modes, from which the features are good enough
-WORTHWHILE = 0.05  # a smaller gain of that share is no reason to touch the user's weights
-DRIFT = 0.05  # of the outputs' sd: the most that the network's own function may move
-KEEPING = 30.0  # the weight of that function, in units of its sd, beside a mode
-STEPS = 150  # of L-BFGS
+SPANNED = 0.9
+"""The features are good enough once they span this share of the leading modes on average."""
+WORTHWHILE = 0.05
+"""A smaller gain of that share is no reason to touch the user's weights."""
+DRIFT = 0.05
+"""The network's own function may move by this share of `output_sd`."""
+KEEPING = 30.0
+"""Keeping that function has this weight beside spanning a mode, in units of `output_sd`."""
+STEPS = 150
+"""L-BFGS takes so many steps."""
 
 
 def retrain(process: Process, count: int, scales: Tensor, sd: Tensor) -> bool:
@@ -68,7 +73,7 @@ def _descend(process: Process, body: list[torch.nn.Parameter], modes: Tensor, ke
 
     try:
         optimiser.step(loss)
-    except RuntimeError:  # autograd cannot follow it, or a trial step has overflowed
+    except RuntimeError:  # Autograd cannot follow it, or a trial step has overflowed.
         for part, values in zip(body, start, strict=True):
             part.copy_(values)
     optimiser.zero_grad()

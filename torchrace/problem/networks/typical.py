@@ -12,10 +12,14 @@ from torchrace import seeds
 from torchrace.models.copies import Copier
 from torchrace.models.modules import Placement
 
-Calls = tuple[Tensor, ...]  # each of the network's arguments, as [call, ...]
+Calls = tuple[Tensor, ...]
+"""Each of the network's arguments, as `[call, ...]`."""
 _DROPOUTS = nn.modules.dropout._DropoutNd
-MOST_MOVED = 0.3  # of their sd
-DILATION = 1.5  # a calibrated model visits other states than the starting one did
+MOST_MOVED = 0.3
+"""Inputs are moved by at most this share of their sd."""
+DILATION = 1.5
+"""The inputs are widened by this factor, since a calibrated model visits other states than the
+starting one."""
 
 
 def over_calls(function: Callable[..., Any], calls: Calls) -> Any:
@@ -43,7 +47,7 @@ def evenly(total: int, count: int) -> Tensor:
 
 @dataclass
 class Typical:
-    network: nn.Module  # a copy on the CPU, without dropout
+    network: nn.Module  # This is a copy on the CPU, without dropout.
     calls: Calls
 
     @classmethod
