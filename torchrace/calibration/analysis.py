@@ -1,5 +1,6 @@
 """A calibration's run folder, opened for reading."""
 
+import math
 from collections.abc import Iterator
 from functools import cached_property
 
@@ -9,23 +10,32 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchrace import trialwise
-from torchrace.calibration import summary
+from torchrace.calibration import groups, summary
 from torchrace.calibration.diagnosis import (
+    NAMED,
+    NETWORK_HINT,
     Fit,
     at_bounds,
     coarse_step,
     far_above_noise,
+    listed,
+    scatter_above_noise,
     warnings_of,
 )
 from torchrace.calibration.posterior.distribution import Posterior
+from torchrace.calibration.posterior.expected import Expected
 from torchrace.calibration.posterior.method import unpacked
 from torchrace.calibration.posterior.reliability import Reliability
 from torchrace.calibration.posterior.stage import POSTERIOR_HEAT
 from torchrace.calibration.record import FitRecord
+from torchrace.calibration.residuals.inference import Examiner
+from torchrace.engine.folder import RunFolder
 from torchrace.engine.heat import Heat
 from torchrace.engine.record import Status
 from torchrace.engine.run import SavedRun
 from torchrace.errors import InputError, counted
+from torchrace.methods.algebra import rms
+from torchrace.methods.local import NOISY
 
 STATE_DICT, HALF_STEP = "state_dict.npz", "half_step.npz"
 REASONS = {
@@ -45,6 +55,45 @@ def spread(ensemble: NDArray[np.float64]) -> NDArray[np.float64]:
 
 class SavedCalibration(SavedRun[FitRecord]):
     record_type = FitRecord
+
+    def __init__(self, folder: RunFolder) -> None:
+        super().__init__(folder)
+        if self.heats and self.reliability and self.reliability.state.examined:
+            self._take_the_error_bars_runs(self.reliability)
+
+    def _take_the_error_bars_runs(self, reliability: Reliability) -> None:
+        """They may have moved the estimate, and they know more of a noisy fit than one run does."""
+        state, prior, best = reliability.state, self.setup.prior, self.best
+        record = self.heats[0].record = trialwise.moved(self.heat.record, "cpu")
+        if self._repeats is not None and state.repeats is not None:
+            if state.moved:
+                record.estimate[best] = prior.from_white(state.repeats[0])
+                record.physical[best] = prior.to_physical(record.estimate[best])
+            record.outputs[best] = self._repeats.nanmean(0)
+            record.rmse[best] = rms(self.setup.misfit(self._repeats)).mean()
+        elif reliability.noise > NOISY and reliability.linear.whole:
+            expected = self.expected.outputs_at(prior.to_white(record.estimate[best]))
+            own = record.outputs[best]
+            record.outputs[best] = expected.where((expected + own).isfinite(), own)
+            level = float(rms(self.setup.misfit(record.outputs[best])))
+            record.rmse[best] = math.hypot(level, state.noise)
+
+    @cached_property
+    def _repeats(self) -> Tensor | None:
+        """The `[run, n_d]` outputs of the fresh runs at the estimate that did not fail."""
+        points = self.reliability.state.repeats if self.reliability else None
+        if points is None or not self.posterior_heat or (table := self.expected.table) is None:
+            return None
+        end = self.posterior_heat.record.table_rows
+        rows = table[end - len(points) : end]
+        return None if rows["failed"].all() else torch.tensor(rows["outputs"][~rows["failed"]])
+
+    @cached_property
+    def expected(self) -> Expected:
+        own = self.reliability
+        assert own
+        facts = own.widened, own.weighing, own.noise, own.scales
+        return Expected(self.setup, self.folder.runs.read(), *facts)
 
     @property
     def partial(self) -> str:
@@ -99,34 +148,36 @@ class SavedCalibration(SavedRun[FitRecord]):
     def weights(self) -> Tensor:
         """`[present]`: the nominal noise over the estimated one."""
         if self.reliability:
-            return self.reliability.weighting.weights
+            return 1 / self.reliability.plain.scales
         groups, misfit = self.setup.errors.groups, self._misfit[self.best]
-        return groups.weights(misfit) if groups else torch.ones_like(misfit)
+        return (
+            groups.spread(groups.variances(misfit).rsqrt()) if groups else torch.ones_like(misfit)
+        )
 
     @cached_property
     def noise_sd(self) -> NDArray[np.float64]:
+        """`[n_d]`: the size of each error, with all that was estimated; NaN where it is missing."""
+        if self.heats and self.reliability:
+            return (self.expected.error_sd + 0 * self.setup.errors.anchors).numpy()
         sd = self.stated_noise_sd.copy()
         if self.heats:
-            widening = self.reliability and self.reliability.widening
-            sd[np.isfinite(sd)] /= (self.weights / (widening.sizes if widening else 1)).numpy()
+            sd[self.setup.errors.present.numpy()] /= self.weights.numpy()
         return sd
 
     @cached_property
     def output_sd(self) -> NDArray[np.float64]:
         """`[n_d]`: the linearised uncertainty of the fitted outputs; NaN where it is not known."""
-        sd = np.full(len(self.setup.errors.observations), np.nan)
-        if self.reliability:
-            linear = self.reliability.widened
-            loadings = (linear.responses * linear.widths()).T / self.weights
-            sd[self.setup.errors.present.numpy()] = (
-                self.setup.errors.noise.colour(loadings).norm(dim=0).numpy()
-            )
-        return sd
+        errors = self.setup.errors
+        if not self.reliability:
+            return np.full(len(errors.observations), np.nan)
+        logarithmic = errors.where(lambda own: own.distribution == "lognormal")
+        sd = self.expected.plane[1:].norm(dim=0) * self.expected.outputs.where(logarithmic, 1)
+        return sd.numpy() if self.reliability.state.examined else (sd + 0 * errors.anchors).numpy()
 
     @cached_property
     def rmse(self) -> Tensor:
         """`[restart]`, against the estimated noise where it was estimated."""
-        if self.setup.errors.groups is None:
+        if (self.weights == 1).all():
             return self.heat.record.rmse
         scale = (self.weights * self._misfit).norm(dim=1) / self._misfit.norm(dim=1)
         return self.heat.record.rmse * scale.nan_to_num(1.0)
@@ -161,6 +212,35 @@ class SavedCalibration(SavedRun[FitRecord]):
         return status == Status.STALLED or (status == Status.REACHED and not self.targets[0])
 
     @cached_property
+    def _far_above_noise(self) -> list[str]:
+        if not (self.reliability and self.fit.converged and self.reliability.linear.whole):
+            return list(far_above_noise(self.fit))
+        hint = NETWORK_HINT * bool(self.setup.prior.networks)
+        return [text + hint for text in self.reliability.checks.far_above_noise()]
+
+    @cached_property
+    def group_scores(self) -> list[groups.GroupScore]:
+        if not self.reliability:
+            return []
+        return groups.scores(self.reliability, self.expected, self.heat.record.outputs[self.best])
+
+    @cached_property
+    def _unreachable(self) -> str:
+        """A sentence that names the observations that no parameters can reach, if there are any."""
+        if not self.reliability or not self.reliability.linear.whole or not self.fit.converged:
+            return ""
+        changes = self.expected.plane[1:] / self.expected.linear.widths()[:, None]
+        rows = self.reliability.checks.unreachable(changes, self.expected.outputs)
+        names = listed([self.setup.describe_observation(row) for row in rows[:NAMED]])
+        more = f" and {len(rows) - NAMED:,} more" * (len(rows) > NAMED)
+        return f"No parameters within the prior can reach {names}{more}." * bool(rows)
+
+    def _scatter(self) -> Iterator[str]:
+        if self._repeats is not None and self.reliability:
+            misfits = self.reliability.weighing(self.setup.misfit(self._repeats))
+            yield from scatter_above_noise(misfits)
+
+    @cached_property
     def _objections(self) -> list[str]:
         coarse = list(coarse_step(self.folder.read(HALF_STEP)))
         return coarse + (list(self.reliability.objections()) if self.reliability else [])
@@ -170,7 +250,7 @@ class SavedCalibration(SavedRun[FitRecord]):
         if self.reliability is None:
             return None
         posterior, fit = self.reliability.posterior, self.fit
-        sound = fit.converged and not far_above_noise(fit.rmse, fit.data)
+        posterior.expected, sound = self.expected, fit.converged and not self._far_above_noise
         posterior.reliable = sound and not self._objections and not fit.has_rival
         return posterior
 
@@ -179,7 +259,9 @@ class SavedCalibration(SavedRun[FitRecord]):
         return list(self._warnings())
 
     def _warnings(self) -> Iterator[str]:
-        yield from warnings_of(self.fit)
+        unreachable = f" {self._unreachable}" if self._far_above_noise and self._unreachable else ""
+        misfits = [text + unreachable * (not i) for i, text in enumerate(self._far_above_noise)]
+        yield from warnings_of(self.fit, misfits)
         yield from self._objections
         if advice := self.manifest.get("advice"):
             yield advice
@@ -187,6 +269,8 @@ class SavedCalibration(SavedRun[FitRecord]):
             yield from self.reliability.remarks()
             if self.posterior and not self.posterior.reliable and not self._objections:
                 yield "The error bars are unreliable for the same reason."
+            yield from self._scatter()
+            yield from groups.warnings(self.group_scores)
             if self._settled and not self._spread_holds:
                 yield (
                     "The sampler's spread is not the uncertainty: it fails the checks of the error "
@@ -209,7 +293,7 @@ class SavedCalibration(SavedRun[FitRecord]):
     @property
     def _spread_holds(self) -> bool:
         if not self.reliability or not self.posterior:
-            return not (self.setup.errors.groups or far_above_noise(self.fit.rmse, self.fit.data))
+            return not (self.setup.errors.groups or self._far_above_noise)
         ensemble = self.setup.prior.to_gaussian(torch.from_numpy(self.ensemble))
         return self.posterior.reliable and self.reliability.agrees_with(ensemble)
 
@@ -256,8 +340,8 @@ class SavedCalibration(SavedRun[FitRecord]):
         if noise := self.estimated_noise():
             named = (f"{sd:.3g}" + f" ({name})" * bool(name) for name, sd in noise.items())
             notes.append(f"Estimated noise sd: {', '.join(named)}.")
-        if self.reliability and self.reliability.widening:
-            notes.append(str(self.reliability.widening))
+        notes += self.reliability.findings() if self.reliability else []
+        notes += [self._unreachable] * bool(self._unreachable and not self._far_above_noise)
         notes += summary.notes(posterior, labels) if posterior else []
         rows = [
             list(row) for row in zip((labels[i] for i in shown), *columns.values(), strict=True)
@@ -266,5 +350,11 @@ class SavedCalibration(SavedRun[FitRecord]):
 
     def estimated_noise(self) -> dict[str, float]:
         """By group; observations that are not grouped have no name."""
-        sd = self.setup.errors.noise.sd / self.weights
-        return {name: float(sd[first]) for name, first in self.setup.estimated_groups().items()}
+        sd, groups = self.setup.errors.noise.sd / self.weights, self._examiner.groups
+        estimated = (group for group in groups if group.statement.noise == "estimate")
+        return {group.name: float(sd[group.rows[0]]) for group in estimated}
+
+    @property
+    def _examiner(self) -> Examiner:
+        own = self.reliability
+        return own.examiner if own else Examiner(self.setup.errors, self.setup.forms)

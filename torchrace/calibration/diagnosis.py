@@ -34,6 +34,9 @@ STEP_ERROR = 0.3
 """A whitened change of this length moves no parameter by more than this share of its sd."""
 NAMED = 5
 """One sentence names at most so many things."""
+SCATTER_BY_CHANCE = 0.05
+"""A model whose scatter is all of the stated noise may seem to exceed it so often, at most."""
+NETWORK_HINT = " A network may need a larger `output_sd`, more `directions` or a shorter `length`."
 
 _NOT_CONVERGED = {
     Status.RUNNING: "it has not ended. Go on with it",
@@ -89,23 +92,38 @@ def listed(names: Sequence[str]) -> str:
     return ", ".join(names[:NAMED]) + more
 
 
-def far_above_noise(rmse: float, data: int) -> bool:
-    return rmse > max(TOLERATED_RMSE, math.sqrt(special.chdtri(data, BY_CHANCE) / data))
+def far_above_noise(fit: Fit) -> Iterator[str]:
+    """For a fit without a Jacobian, whose degrees of freedom cannot be counted."""
+    if fit.rmse > max(TOLERATED_RMSE, math.sqrt(special.chdtri(fit.data, BY_CHANCE) / fit.data)):
+        yield (
+            f"The misfit is far above the noise: RMSE {fit.rmse:.3g}, where about 1 is expected. "
+            "Check the data and their stated noise, and try more `restarts`. If the model cannot "
+            'fit them, set `model_error` to "estimate".' + NETWORK_HINT * bool(fit.prior.networks)
+        )
 
 
-def warnings_of(fit: Fit) -> Iterator[str]:
+def scatter_above_noise(misfits: Tensor) -> Iterator[str]:
+    """From the weighted `[run, data]` misfits of fresh runs at one point."""
+    if len(misfits) < 2:
+        return
+    # The outputs of a run may all scatter together, so only the runs count as independent.
+    scatter, freedom = float(misfits.var(0).mean().sqrt()), len(misfits) - 1
+    if scatter > max(
+        TOLERATED_RMSE, math.sqrt(special.chdtri(freedom, SCATTER_BY_CHANCE) / freedom)
+    ):
+        yield (
+            f"The model scatters by more than the stated noise allows: its runs at the estimate "
+            f"differ by {scatter:.2g} noise sd. Average over longer runs, or add that scatter to "
+            "the noise as `model_error`."
+        )
+
+
+def warnings_of(fit: Fit, misfits: list[str]) -> Iterator[str]:
     if not fit.converged:
         status = Status.STALLED if fit.status == Status.REACHED and not fit.target else fit.status
         search = "Try more `restarts`" if fit.method == "auto" else 'Use the method "auto"'
         yield f"The search has not converged: {_NOT_CONVERGED[status].format(search=search)}."
-    if far_above_noise(fit.rmse, fit.data):
-        yield (
-            f"The misfit is far above the noise: RMSE {fit.rmse:.3g}, where about 1 is expected. "
-            "Check the data and their stated noise, and try more `restarts`; or the model cannot "
-            "fit them."
-            + " A network may need a larger `output_sd`, more `directions` or a shorter `length`."
-            * bool(fit.prior.networks)
-        )
+    yield from misfits
     yield from _edges(fit)
     yield from _failures(fit)
     yield from _disagreement(fit)

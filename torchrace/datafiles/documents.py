@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 
 from torchrace import limits
+from torchrace.datafiles import bounds, numerals
 from torchrace.datafiles.header import find_column
 from torchrace.datafiles.labelled import Axis, Labelled, as_labels
 from torchrace.errors import InputError, suggest
 
 
-def read_json(text: str, name: str | None, missing: tuple[str, ...]) -> Labelled:
-    """`name` may be a path such as `results.flow`."""
+def read_json(text: str, name: str | None, missing: tuple[str, ...], side: str = "") -> Labelled:
+    """`name` may be a path such as `results.flow`. For `side`, see `bounds.resolved`."""
     try:
         content = json.loads(text, object_pairs_hook=_distinct, parse_int=float)
     except json.JSONDecodeError as error:
@@ -22,7 +23,7 @@ def read_json(text: str, name: str | None, missing: tuple[str, ...]) -> Labelled
     content, labels = _picked(content, name) if name is not None else _only(content)
     if isinstance(content, dict):
         content, labels = list(content.values()), list(content)
-    numbers = Labelled.of(_numbers(content, missing, 0)).values
+    numbers = Labelled.of(_numbers(content, missing, side, 0)).values
     if labels is None or numbers.ndim != 1:
         return Labelled(numbers)
     return Labelled(numbers, (Axis("", as_labels(labels), firm=False),))
@@ -78,15 +79,18 @@ def _key(keys: list[str], name: str) -> str:
     return keys[found[0]]
 
 
-def _numbers(content: Any, missing: tuple[str, ...], depth: int) -> Any:
+def _numbers(content: Any, missing: tuple[str, ...], side: str, depth: int) -> Any:
     if depth > limits.NESTING:
         raise _too_deep()
     if isinstance(content, list):
         return [
-            item if type(item) is float else _numbers(item, missing, depth + 1) for item in content
+            item if type(item) is float else _numbers(item, missing, side, depth + 1)
+            for item in content
         ]
     if content is None or content in missing:
         return np.nan
+    if side and isinstance(content, str) and (limit := bounds.resolved(content, side)) != content:
+        return numerals.parse(limit, ".")
     if type(content) is not float:
         raise InputError(f"{json.dumps(content)[:40]} is not a number")
     return content

@@ -29,11 +29,18 @@ class Selection(NamedTuple):
 
 
 def read(
-    selection: Selection, shape: Shape, missing: tuple[str, ...] = (), grid: bool = False
+    selection: Selection,
+    shape: Shape,
+    missing: tuple[str, ...] = (),
+    grid: bool = False,
+    side: str = "",
 ) -> Labelled:
-    """`missing` lists texts that mean "no value". With `grid`, any shape will do for a vector."""
+    """`missing` lists texts that mean "no value". With `grid`, any shape will do.
+
+    With a `side`, limits such as `<0.05` are allowed; see `bounds.resolved`.
+    """
     path, name, sheet = selection
-    suffix, request = path.suffix.lower(), Request(shape, name, missing, grid)
+    suffix, request = path.suffix.lower(), Request(shape, name, missing, grid, side)
     with about(path):
         if suffix in _OTHER_FORMATS:
             raise InputError("expected a .csv, .tsv, .txt, .xlsx, .json, .npy, .npz or .nc file")
@@ -46,13 +53,15 @@ def read(
             return shaped(_binary(path, name), shape, grid)
         content = encoding.decode(encoding.read_bytes(path, limits.TEXT_FILE_BYTES), legacy=True)
         if suffix == ".json":
-            return shaped(documents.read_json(content, name, missing), shape, grid)
+            return shaped(documents.read_json(content, name, missing, side), shape, grid)
         return text.read_table(content, request)
 
 
 def shaped(found: Labelled, shape: Shape, grid: bool) -> Labelled:
     """In float64 and the given shape. With `grid`, as it stands if it is complex or no vector."""
     values = found.values
+    if grid and len(shape) == 2 and (values.ndim < 2 or not values.size):
+        grid = False  # A vector is a single column.
     if (
         grid
         and values.size

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchrace.datafiles import numerals
+from torchrace.datafiles import bounds, numerals
 from torchrace.datafiles.extent import counts_from
 from torchrace.datafiles.header import Sheet, dissected, find_column
 from torchrace.datafiles.labelled import Axis, Labelled, as_labels
@@ -30,6 +30,7 @@ class Request:
     column: str | None = None
     missing: tuple[str, ...] = ()  # These texts mean "no value".
     grid: bool = False  # A matrix will do where there is no vector.
+    side: str = ""  # If limits are allowed, `bounds.resolved` describes this.
 
 
 class Reading(NamedTuple):
@@ -51,6 +52,8 @@ def read(
                 row._replace(cells=["NaN" if c in request.missing else c for c in row.cells])
                 for row in rows
             ]
+        if request.side:
+            rows = bounds.resolved_rows(rows, request.side)
         try:
             table = dissected(rows, row_names, request.column)
             readings += [
@@ -180,7 +183,7 @@ def _number(row: Row, index: int, decimal: str) -> float:
     if cell.startswith(("#", "Err:")):
         cause = "is a spreadsheet's error; mend its formula, or list it in `missing`"
     elif cell.startswith(("<", ">", "≤", "≥")):
-        cause = "is a limit, not a value; give a value and its noise, or list it in `missing`"
+        cause = "is a limit, which only observations may be; give a value, or list it in `missing`"
     raise InputError(f"line {row.line}: {cell[:40]!r} {cause}")
 
 

@@ -52,9 +52,9 @@ class SavedRun(ABC, Generic[R]):
     @cached_property
     def stated_noise_sd(self) -> NDArray[np.float64]:
         """`[n_d]`, NaN where the observation is missing."""
-        sd = self.problem["observations"].copy()
-        sd[np.isfinite(sd)] = self.setup.errors.noise.sd.numpy()
-        return sd
+        errors = self.setup.errors
+        sd = errors.anchors * 0 + (0 if errors.stated_sd is None else errors.stated_sd)
+        return sd.index_copy(0, errors.present, errors.noise.sd).numpy()
 
     @cached_property
     def layout(self) -> Layout:

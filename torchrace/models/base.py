@@ -12,6 +12,7 @@ from torch import Tensor
 from torchrace import seeds
 from torchrace.kernels import dispatch
 from torchrace.kernels.draws import KEY_WORDS, new_keys
+from torchrace.kernels.reference import products
 from torchrace.kernels.schedule import Moments, Schedule
 from torchrace.kernels.system import System
 from torchrace.models.forms import UNKNOWN, Forms
@@ -157,13 +158,26 @@ class OdeModel(Model):
         """Outputs `[count, n_d]` and final states `[count, n_z]`."""
         states, keys = draws.to(parameters.dtype).tensor_split([self.size], 1)
         keys = keys if keys.shape[1] else keys.new_zeros(len(keys), KEY_WORDS)
-        mean, second, final_state = self.integrate(parameters, states, keys)
+        moments = self.integrate(parameters, states, keys)
+        return self._outputs(moments), moments.final_state
+
+    def statistics_of(self, record: dict[str, Tensor]) -> dict[str, Tensor]:
+        """By group, the flat outputs of a run whose observables were these, each `[time, ...]`."""
+        pairs, found = self.statistics == "mean_covariance", {}
+        for name, path in record.items():
+            anomalies = (flat := path.reshape(len(path), -1)) - flat.mean(0)
+            second = products(anomalies, anomalies, pairs).sum(0) / (len(flat) - 1)
+            found[name] = self._outputs(Moments(flat.mean(0), second, flat[-1]))
+        return found
+
+    def _outputs(self, moments: Moments) -> Tensor:
+        mean, second, _ = moments
         if self.statistics == "mean":
-            return mean, final_state
+            return mean
         if self.statistics == "mean_sd":
             # A state at rest has no spread; the floor keeps the root's derivative finite there.
             second = second.clamp_min(torch.finfo(second.dtype).tiny).sqrt()
-        return torch.cat([mean, second], 1), final_state
+        return torch.cat([mean, second], -1)
 
     def initial_states(self, parameters: Tensor, draws: Tensor) -> Tensor:
         """The draws, with the module's own initial state added if it has one."""

@@ -82,11 +82,9 @@ class Calls:
     def groups(self, holder: Holder, state: Tensor, time: Tensor) -> dict[str, Tensor]:
         """The observables by name; one without a name, unless they come in a dict."""
         time, shaped = self._shaped(holder, state, time)
-        result = self.observer(holder.observables, time, shaped) if self.observer else shaped
-        if isinstance(result, tuple | list):
-            result = torch.cat([torch.as_tensor(part).flatten() for part in result])
-        named = result if isinstance(result, Mapping) else {"": result}
-        return {name: torch.as_tensor(part) for name, part in named.items()}
+        return by_group(
+            self.observer(holder.observables, time, shaped) if self.observer else shaped
+        )
 
     def observed(self, holder: Holder, state: Tensor, time: Tensor) -> Tensor:
         """`[k]`."""
@@ -100,8 +98,13 @@ class Calls:
         at = holder, inputs[:-1], inputs[-1]
         return torch.cat([self.slope(*at), self.observed(*at)])
 
-    def whole_run(self, schedule: Schedule, pairs: bool, holder: Holder, state: Tensor) -> Tensor:
-        """The parts of `Moments`, end to end. The module keeps its state from call to call."""
+    def whole_run(
+        self, schedule: Schedule, whole: bool, pairs: bool, holder: Holder, state: Tensor
+    ) -> Tensor:
+        """The parts of `Moments`, end to end. The module keeps its state from call to call.
+
+        With `whole` they hold every sample, and with `pairs` the covariances.
+        """
         followed = not holder.like.grad and any(own.requires_grad for own in holder.parameters())
 
         def slope(_: Tensor, state: Tensor, clock: Tensor) -> Tensor:
@@ -111,7 +114,7 @@ class Calls:
 
         taken = samples(Stepper(slope, self.discrete), state, state, schedule)
         observed = ((z, self.observed(holder, z, clock[0])) for z, clock in taken)
-        return torch.cat(path(observed) if schedule.path else moments(observed, pairs))
+        return torch.cat(path(observed) if whole else moments(observed, pairs))
 
     def variants(self, holder: Holder) -> Iterator[Self]:
         observers = (
@@ -131,3 +134,11 @@ class Calls:
             except Exception as error:
                 errors.append(error)
         raise errors[0]
+
+
+def by_group(result: Any) -> dict[str, Tensor]:
+    """What a user's function has returned, as tensors by name. Only a dict gives them names."""
+    if isinstance(result, tuple | list):
+        result = torch.cat([torch.as_tensor(part).flatten() for part in result])
+    named = result if isinstance(result, Mapping) else {"": result}
+    return {name: torch.as_tensor(part) for name, part in named.items()}

@@ -1,14 +1,17 @@
 """A user's own dynamics: in a kernel, else in compiled blocks, else as whole runs of the module."""
 
 import copy
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 from operator import attrgetter
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchrace import seeds
 from torchrace.errors import InputError
 from torchrace.kernels import dispatch
 from torchrace.kernels.checking import after
@@ -22,12 +25,14 @@ from torchrace.models.forms import Forms
 from torchrace.models.modules import FlatModule, Holder, lock
 from torchrace.models.plain import PlainCall, Row
 from torchrace.models.probe import Probe
-from torchrace.models.readout import Times, arrangement
+from torchrace.models.readout import PathStatistics, Times, arrangement
 from torchrace.models.rules import probed
 
 LONG_RUN, VISITS = 5000, 1000
 """Plain torch takes seconds for a run of more steps than the first number. The module is then
 called at only the second number of states along it."""
+PATH_BYTES = 2**26
+"""The paths that wait for a function's statistics take at most so much, or are a single one."""
 WIDEST = 1024
 """The estimate of a run's memory allows at most so many hidden values for each variable of the
 state."""
@@ -50,7 +55,7 @@ class CustomDynamics(RunsModule, OdeModel):
         module: FlatModule,
         calls: Calls,
         timing: Schedule | Times,
-        statistics: Statistics,
+        statistics: Statistics | Callable[[Any], Any],
         state: Tensor,
         compiled: bool,
         workers: int = 1,
@@ -78,12 +83,13 @@ class CustomDynamics(RunsModule, OdeModel):
             observables,
             pairs,
             discrete=calls.discrete,
-            path=bool(self.times),
+            path=bool(self.times) or callable(statistics),
             example=example,
             vmaps=self.in_blocks,
         )
         backend = "auto" if compiled and not self.impurity else "eager"
-        super().__init__(system, schedule, statistics, state.dtype, backend)
+        moments = "mean" if callable(statistics) else statistics
+        super().__init__(system, schedule, moments, state.dtype, backend)
         self.module, self.layout = module, module.layout
         if compiled and self.impurity:
             dispatch.announce_fallback("this model", self.impurity)
@@ -93,12 +99,30 @@ class CustomDynamics(RunsModule, OdeModel):
         self.random_start = False
         self.order: Tensor | None = None
         self.groups = self._groups(probe)
+        self.reduction = PathStatistics(statistics, self.groups) if callable(statistics) else None
         self.observed = k = len(probe.expected) - self.size
         self.rows = len(self.times.shares) if self.times else 1 + (statistics == "mean_sd")
         self.outputs = self.rows * k + pairs * k * (k + 1) // 2
         self.scratch_bytes = (
             self.size * (400 + 4 * min(module.layout.size, WIDEST)) + 24 * self.outputs
         )
+
+    def try_statistics(self, state: Tensor) -> None:
+        """Learn the shapes of a function's statistics from a path of noise, typed as `state`."""
+        if self.reduction is None:
+            return
+        shape = self.schedule.intervals + 1, self.observed
+        path = 1 + seeds.normal(shape, seeds.generator("trial path"), state.device).to(state)
+        found = self.reduction.of({"": path})
+        self.groups = {name: tuple(part.shape) for name, part in found.items()}
+        self.outputs = sum(part.numel() for part in found.values())
+
+    def statistics_of(self, record: dict[str, Tensor]) -> dict[str, Tensor]:
+        if self.reduction is None:
+            return super().statistics_of(record)
+        # The function is written for the model's precision, and may hold tensors of it.
+        found = self.reduction.of({name: path.to(self.dtype) for name, path in record.items()})
+        return {name: part.flatten().double() for name, part in found.items()}
 
     def _groups(self, probe: Probe) -> dict[str, tuple[int, ...]]:
         """The shapes of the observables, by name."""
@@ -113,7 +137,9 @@ class CustomDynamics(RunsModule, OdeModel):
         return shapes
 
     def _whole_runs(self, schedule: Schedule, workers: int) -> Batcher:
-        action = partial(self.rules.calls.whole_run, schedule, self.system.covariances)
+        action = partial(
+            self.rules.calls.whole_run, schedule, self.system.path, self.system.covariances
+        )
         return Batcher(PlainCall(self.module, action), "the dynamics", workers)
 
     def start_from(self, name: str) -> None:
@@ -153,11 +179,25 @@ class CustomDynamics(RunsModule, OdeModel):
         return torch.cat([states + own, keys], 1)
 
     def run_from(self, parameters: Tensor, draws: Tensor) -> tuple[Tensor, Tensor]:
-        outputs, final_state = super().run_from(parameters, draws)
+        run = self._reduced if self.reduction else super().run_from
+        outputs, final_state = run(parameters, draws)
         outputs = self.times(outputs) if self.times else outputs
         if self.order is not None:
             outputs = outputs[:, self.order.to(outputs.device)]
         return outputs, final_state
+
+    def _reduced(self, parameters: Tensor, draws: Tensor) -> tuple[Tensor, Tensor]:
+        """Only so many paths exist at a time as fit in `PATH_BYTES`."""
+        assert self.reduction and self.outputs
+        times, outputs, states = self.schedule.intervals + 1, [], []
+        count = max(1, PATH_BYTES // (8 * times * self.observed))
+        for own in zip(parameters.split(count), draws.split(count), strict=True):
+            samples, final_state = super().run_from(*own)
+            found, error = self.reduction(samples.unflatten(1, (times, -1)), self.outputs)
+            self.batcher.first_error = error or self.batcher.first_error
+            outputs.append(found)
+            states.append(final_state)
+        return torch.cat(outputs), torch.cat(states)
 
     def integrate(self, parameters: Tensor, states: Tensor, keys: Tensor) -> Moments:
         given = torch.cat([parameters, keys], 1) if self.rules.draws else parameters
@@ -169,8 +209,12 @@ class CustomDynamics(RunsModule, OdeModel):
             found = self._in_blocks(given, states)
         if found is None:
             k = self.observed
-            second = 0 if self.times else k * (k + 1) // 2 if self.system.covariances else k
-            sizes = [k * (len(self.schedule.path) or 1), second, self.size]
+            second = 0 if self.system.path else k * (k + 1) // 2 if self.system.covariances else k
+            sizes = [
+                k * (self.schedule.intervals + 1 if self.system.path else 1),
+                second,
+                self.size,
+            ]
             self.batcher.width = sum(sizes)
             found = Moments(*self.batcher(Row(parameters, states, keys)).to(states).split(sizes, 1))
         return found

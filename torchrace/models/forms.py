@@ -56,6 +56,11 @@ class Form:
             values = np.stack([values.real, np.where(np.isnan(values), np.nan, values.imag)])
         return np.array(values, np.float64).ravel()
 
+    def shaped(self, rows: NDArray[np.float64]) -> NDArray[Any]:
+        """`[count, size]` -> `[count, ...]`, as the observations were given."""
+        real, imaginary = rows[:, : math.prod(self.shape)], rows[:, math.prod(self.shape) :]
+        return np.reshape(real + 1j * imaginary if self.complex else real, (-1, *self.shape))
+
     def require_like(self, shape: tuple[int, ...], complex: bool, subject: str) -> None:
         """Flattening would hide swapped axes, and lose imaginary parts."""
         if complex and not self.complex:

@@ -1,14 +1,16 @@
 """From what an integrator returns to outputs in the order of the observations."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from torchrace.errors import InputError
+from torchrace.errors import InputError, first_line
 from torchrace.kernels.schedule import ROUNDING, Schedule
+from torchrace.models.conventions import by_group
 from torchrace.models.forms import Forms
 
 
@@ -42,6 +44,43 @@ class Times:
         return (
             samples[:, before].lerp(samples[:, after], self.shares.to(samples)[:, None]).flatten(1)
         )
+
+
+@dataclass(frozen=True)
+class PathStatistics:
+    """The user's function of one member's observables over the window."""
+
+    function: Callable[[Any], Any]
+    observables: dict[str, tuple[int, ...]]  # These are their shapes, by name.
+
+    def of(self, paths: dict[str, Tensor]) -> dict[str, Tensor]:
+        """By group, from `[time, ...]` observables; with no name unless they come in a dict."""
+        if "" in paths:
+            sizes = [math.prod(shape) for shape in self.observables.values()]
+            flat = paths[""].reshape(len(paths[""]), -1)
+            if flat.shape[1] != sum(sizes):
+                raise InputError(f"expected rows of {sum(sizes)} observables, got {flat.shape[1]}")
+            parts = zip(self.observables.items(), flat.split(sizes, 1), strict=True)
+            paths = {name: part.reshape(-1, *shape) for (name, shape), part in parts}
+        copies = {name: path.clone() for name, path in paths.items()}  # It may change them.
+        found = by_group(self.function(copies.get("", copies)))
+        if any(part.is_complex() for part in found.values()):
+            raise InputError("the statistics are complex; give their real and imaginary parts")
+        return found
+
+    def __call__(self, samples: Tensor, outputs: int) -> tuple[Tensor, str]:
+        """`[count, time, k]` -> `[count, outputs]`, and the function's first error."""
+        rows, error = [], ""
+        for path in samples:
+            rows.append(path.new_full((outputs,), math.nan))
+            if not path[-1].isfinite().all():
+                continue
+            try:
+                parts = self.of({"": path}).values()
+                rows[-1] = torch.cat([part.flatten().to(path) for part in parts]).view(outputs)
+            except Exception as failure:  # One member may have no period, say, and so fails alone.
+                error = error or f"model.statistics: {first_line(failure)}"
+        return torch.stack(rows), error
 
 
 def arrangement(

@@ -1,14 +1,27 @@
 """Covariances as changes of coordinates. A diagonal one is never made dense."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from torchrace import limits
 from torchrace.errors import InputError
+
+
+class Expectation(NamedTuple):
+    """Of `[n]` values of whitened noise. With a covariance that is exact: 1, ∞ and ∞."""
+
+    mean_square: Tensor
+    level_freedom: Tensor  # Their mean square scatters at least as a χ² of this freedom does.
+    freedom: Tensor  # The covariance was estimated with so many degrees of freedom.
+
+    @classmethod
+    def filled(cls, like: Tensor, *values: float) -> Self:
+        return cls(*like.new_tensor(values)[:, None].expand(-1, len(like)))
 
 
 @dataclass(frozen=True)
@@ -97,6 +110,12 @@ class Covariance:
         if self.free is not None:  # A fixed variable takes any value, and its sd makes that zero.
             values = values[..., ((self.sd > 0).cumsum(0) - 1).clamp_min(0)]
         return values * self.sd
+
+    def scatter(self, loadings: Tensor) -> Tensor:
+        return loadings @ loadings.T
+
+    def expectation(self) -> Expectation:
+        return Expectation.filled(self.sd, 1.0, math.inf, math.inf)
 
 
 def _require_positive(values: Tensor, noun: str, prefix: str = "") -> None:

@@ -1,56 +1,178 @@
-"""The observations and their errors, as a map from a model's outputs to whitened misfits."""
+"""The observations and their errors, as a map from a model's outputs to whitened misfits.
 
-from dataclasses import dataclass
+An output's departure from its observation is taken on the scale on which its errors add up. The
+departures are whitened together, and then heavy tails and limits bend each one.
+"""
+
+import json
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchrace import trialwise
+from torchrace.methods import likelihoods
 from torchrace.methods.noise import NoiseGroups
+from torchrace.models.forms import Forms
 from torchrace.noise import kinds
 from torchrace.noise.kinds import Noise
+from torchrace.storage import Arrays
+
+
+class Statement(NamedTuple):
+    """What the user has said of one group's errors."""
+
+    size: int
+    noise: str = "given"  # Or it is "estimate", "samples" or "series".
+    model_error: str = "none"  # Or it is "given" or "estimate".
+    distribution: str = "gaussian"
+    validate: bool = False
+    record_share: float = 1.0  # The rest of a series' nominal variance is a run's likely scatter.
+    memories: float = math.inf  # A series is so many times as long as its memory.
+
+    @property
+    def estimated(self) -> bool:
+        return "estimate" in (self.noise, self.model_error)
+
+    @property
+    def open(self) -> bool:
+        """Whether anything about the errors is left for the residuals to tell."""
+        return self.noise == "estimate" or self.model_error != "none"
+
+    @property
+    def sampled(self) -> bool:
+        return self.noise in ("samples", "series")
 
 
 @dataclass(frozen=True)
 class Errors:
     observations: Tensor  # [n_d]; a missing one is NaN.
-    noise: Noise  # This covers the observations that are present.
+    noise: Noise  # This covers those that are `present`, and includes a given model error.
     groups: NoiseGroups | None = None  # For these the noise is nominal, and has to be estimated.
+    statements: tuple[Statement, ...] = ()  # Without any, the errors are Gaussian.
+    limits: Tensor | None = None  # [2, n_d]; NaN unless that is all that is known of one
+    stated_sd: Tensor | None = None  # [n_d]; this has the noise of those that are not fitted.
+    model_error: Tensor | None = None  # [n_d]; this is its size, where that is given.
+
+    def stated_for(self, forms: Forms) -> Self:
+        """With a statement for each group, which generated data and older folders lack."""
+        if self.statements:
+            return self
+        unknown = torch.zeros_like(self.observations, dtype=torch.bool)
+        if self.groups:
+            unknown[self.present] = self.groups.members.sum(0) > 0
+        noises = ["estimate" if unknown[own].any() else "given" for own in forms.slices().values()]
+        sizes = [form.size for form in forms.groups.values()]
+        return replace(self, statements=tuple(map(Statement, sizes, noises)))
+
+    def where(self, holds: Callable[[Statement], bool]) -> Tensor:
+        """The `[n_d]` observations of the groups of which this holds."""
+        statements = self.statements or (Statement(len(self.observations)),)
+        parts = [torch.full((own.size,), holds(own)) for own in statements]
+        return torch.cat(parts).to(self.observations.device)
+
+    @cached_property
+    def anchors(self) -> Tensor:
+        """`[n_d]`: what departures are measured from. That is an observation, or else a limit."""
+        if self.limits is None:
+            return self.observations
+        middle = self.limits.where(self.limits.isfinite(), math.nan).nanmean(0)
+        return self.observations.where(self.limits[0].isnan(), middle)
 
     @cached_property
     def present(self) -> Tensor:
-        """The `[present]` places of the observations that are not missing."""
-        return self.observations.isfinite().nonzero()[:, 0]
+        """The `[present]` places of the observations that are fitted."""
+        return (self.anchors.isfinite() & ~self.where(lambda own: own.validate)).nonzero()[:, 0]
 
     @property
     def count(self) -> int:
         return len(self.noise.sd)
 
+    @cached_property
+    def _following(self) -> dict[str, Tensor]:
+        """By distribution, other than the Gaussian, the `[n_d]` observations that follow it."""
+        names = {own.distribution for own in self.statements} - {"gaussian"}
+        return {n: self.where(lambda own, n=n: own.distribution == n) for n in names}  # type: ignore[misc]
+
+    def all_departures(self, outputs: Tensor) -> Tensor:
+        """Model minus data, on the scale on which errors add: `[..., n_d]` -> `[..., n_d]`."""
+        departures = outputs - self.anchors
+        for name, scale in (("lognormal", likelihoods.logarithm), ("poisson", likelihoods.poisson)):
+            if (own := self._following.get(name)) is not None:
+                scaled = scale(outputs, self.anchors.where(own, 1.0))
+                departures = scaled.where(own & departures.isfinite(), departures)
+        return departures
+
     def departures(self, outputs: Tensor) -> Tensor:
-        """Model minus data: `[..., n_d]` -> `[..., present]`."""
-        departures = outputs - self.observations
+        """The same of those that are fitted: `[..., n_d]` -> `[..., present]`."""
+        departures = self.all_departures(outputs)
         whole = self.count == len(self.observations)
         return departures if whole else departures[..., self.present]
 
     def misfit(self, outputs: Tensor) -> Tensor:
-        return self.noise.whiten(self.departures(outputs))
+        return self._bent(self.noise.whiten(self.departures(outputs)))
 
     def misfit_without(self, departures: Tensor, absent: Tensor) -> Tensor:
         """As if the `[present]` `absent` ones had not been observed. Their departures are zero."""
         misfits = self.noise.whiten(departures)
-        if self.noise.independent or not absent.any():
-            return misfits
-        units = torch.nn.functional.one_hot(absent.nonzero()[:, 0], self.count).to(misfits)
-        basis = torch.linalg.qr(self.noise.whiten(units).T).Q
-        return misfits - misfits @ basis @ basis.T
+        if not self.noise.independent and absent.any():
+            units = torch.nn.functional.one_hot(absent.nonzero()[:, 0], self.count).to(misfits)
+            basis = torch.linalg.qr(self.noise.whiten(units).T).Q
+            misfits = misfits - misfits @ basis @ basis.T
+        return self._bent(misfits).masked_fill(absent, 0) if self.bends else misfits
 
-    def to_tensors(self) -> trialwise.Flat:
-        groups = {"estimated_members": self.groups.members} if self.groups else {}
-        return {"observations": self.observations} | kinds.flatten(self.noise, "noise.") | groups
+    @cached_property
+    def whitened_limits(self) -> Tensor | None:
+        """`[2, present]`, as departures in units of the noise; NaN where a value was observed."""
+        if self.limits is None:
+            return None
+        ends = self.all_departures(self.limits).where(self.limits.isfinite(), self.limits)
+        return ends[:, self.present] / self.noise.sd
+
+    @cached_property
+    def heavy(self) -> Tensor:
+        """The `[present]` observations whose errors follow Student's t."""
+        return self.where(lambda own: own.distribution == "student")[self.present]
+
+    @property
+    def bends(self) -> bool:
+        return self.limits is not None or "student" in self._following
+
+    def _bent(self, white: Tensor) -> Tensor:
+        """Both bends need the noise's scale, so where that is estimated, `NoiseGroups` acts."""
+        if not self.bends:
+            return white
+        given = self.groups.members.sum(0) == 0 if self.groups else torch.ones_like(self.heavy)
+        bent = likelihoods.student(white).where(self.heavy & given, white)
+        if (ends := self.whitened_limits) is not None:
+            limited = given & ~ends[0].isnan()
+            low, high = ends[0].where(limited, -1.0), ends[1].where(limited, 1.0)
+            bent = likelihoods.censored(white, low, high).where(limited, bent)
+        return bent.where(white.isfinite(), white)
+
+    def to_arrays(self) -> Arrays:
+        own = {name: getattr(self, name) for name in ("observations", *_OPTIONAL)}
+        tensors = trialwise.flatten(own) | kinds.flatten(self.noise, "noise.")
+        tensors |= trialwise.flatten(self.groups or {}, "estimated_")
+        statements = json.dumps([statement._asdict() for statement in self.statements])
+        arrays = {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
+        return arrays | {"statements": np.array(statements)}
 
     @classmethod
-    def from_tensors(cls, saved: trialwise.Flat) -> Self:
-        groups = NoiseGroups(saved["estimated_members"]) if "estimated_members" in saved else None
-        return cls(saved["observations"], kinds.rebuild(trialwise.under(saved, "noise.")), groups)
+    def from_tensors(cls, saved: trialwise.Flat, statements: str) -> Self:
+        groups = trialwise.under(saved, "estimated_")
+        return cls(
+            saved["observations"],
+            kinds.rebuild(trialwise.under(saved, "noise.")),
+            trialwise.rebuild(NoiseGroups, groups) if groups else None,
+            tuple(Statement(**own) for own in json.loads(statements)),
+            *(saved.get(name) for name in _OPTIONAL),
+        )
+
+
+_OPTIONAL = ("limits", "stated_sd", "model_error")

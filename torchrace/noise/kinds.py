@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from torchrace import trialwise
-from torchrace.noise.covariance import Covariance
+from torchrace.noise.covariance import Covariance, Expectation
+from torchrace.noise.sampled import Sampled
 
 
 class Noise(Protocol):
@@ -28,6 +29,16 @@ class Noise(Protocol):
 
     def colour(self, white: Tensor) -> Tensor:
         """The inverse of `whiten`."""
+
+    def scatter(self, loadings: Tensor) -> Tensor:
+        """The true `[k, k]` covariance of a fit whose errors are `[k, n]` loadings times whitened
+        noise, in its nominal standard errors.
+
+        That is their own Gram matrix, unless this covariance is an estimate.
+        """
+
+    def expectation(self) -> Expectation:
+        """What whitened noise is like."""
 
 
 @dataclass(frozen=True)
@@ -50,12 +61,19 @@ class Blocks:
     def colour(self, white: Tensor) -> Tensor:
         return torch.cat([part.colour(own) for part, own in self._split(white)], -1)
 
+    def scatter(self, loadings: Tensor) -> Tensor:
+        return torch.stack([part.scatter(own) for part, own in self._split(loadings)]).sum(0)
+
+    def expectation(self) -> Expectation:
+        each = zip(*(part.expectation() for part in self.parts.values()), strict=True)
+        return Expectation(*map(torch.cat, each))
+
     def _split(self, values: Tensor) -> list[tuple[Noise, Tensor]]:
         parts = self.parts.values()
         return list(zip(parts, values.split([len(part.sd) for part in parts], -1), strict=True))
 
 
-KINDS: dict[str, type] = {"covariance": Covariance}
+KINDS: dict[str, type] = {"covariance": Covariance, "sampled": Sampled}
 """Run folders store these names."""
 
 

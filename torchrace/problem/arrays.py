@@ -26,13 +26,14 @@ def problem_arrays(problem: Problem) -> Arrays:
     prior = problem.prior
     parts = {"prior": prior.covariance, "bounds": prior.bounds, "state": problem.initial_state}
     loose = {"truth": problem.truth, "positions": problem.positions, "prior_start": prior.start}
-    tensors = problem.errors.to_tensors() | trialwise.flatten(loose | {"prior_mean": prior.mean})
+    tensors = trialwise.flatten(loose | {"prior_mean": prior.mean})
     for prefix, part in parts.items():
         tensors |= trialwise.flatten(part or {}, f"{prefix}_")
     tensors |= {f"kept_{name}": value for name, value in problem.kept.items()}
     for index, network in enumerate(prior.networks.values()):
         tensors |= trialwise.flatten(network, f"network{index}.")
     arrays = {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
+    arrays |= problem.errors.to_arrays()
     if prior.networks:
         arrays["networks"] = np.array(json.dumps(list(prior.networks)))
     return (
@@ -51,7 +52,7 @@ class SavedProblem:
         self.tensors = saved = {
             name: torch.from_numpy(array)
             for name, array in arrays.items()
-            if not name.startswith(("forms", "layout", "networks"))
+            if not name.startswith(("forms", "layout", "networks", "statements"))
         }
         self.kept = trialwise.under(saved, "kept_")
         self.forms = Forms.from_arrays(arrays)
@@ -69,19 +70,15 @@ class SavedProblem:
                 for i, name in enumerate(json.loads(str(arrays.get("networks", "[]"))))
             },
         )
-        self.errors = Errors.from_tensors(saved)
+        self.errors = Errors.from_tensors(saved, str(arrays.get("statements", "[]"))).stated_for(
+            self.forms
+        )
         state = saved.get("state_mean")
         self.initial_state = None if state is None else InitialState(state, saved["state_factor"])
 
     def misfit(self, outputs: Tensor) -> Tensor:
         """`[..., n_d]` -> `[..., present]`; zero where an output is missing."""
-        return self.errors.noise.whiten(self.errors.departures(outputs).nan_to_num(0.0))
-
-    def estimated_groups(self) -> dict[str, int]:
-        """By name, one present observation of each group whose noise is estimated."""
-        members = self.errors.groups.members if self.errors.groups else ()
-        firsts = [int(row.argmax()) for row in members]
-        return {self.places[self.errors.present[first]].group: first for first in firsts}
+        return self.errors.misfit(outputs.where(~outputs.isnan(), self.errors.anchors))
 
     @cached_property
     def places(self) -> list[Place]:
@@ -93,7 +90,7 @@ class SavedProblem:
 
     def describe_observation(self, present: int) -> str:
         group, index, label = self.places[self.errors.present[present]]
-        value = self.errors.observations[self.errors.present[present]]
+        value = self.errors.anchors[self.errors.present[present]]
         name = f"{label}, " * bool(label)
         return f"{group or 'observation'} {index + 1} ({name}index {index}, value {value:g})"
 

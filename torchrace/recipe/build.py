@@ -14,6 +14,7 @@ from torchrace.noise.errors import Errors
 from torchrace.problem.problem import Problem
 from torchrace.recipe import build_data, build_prior
 from torchrace.recipe.build_data import DataSet
+from torchrace.recipe.build_errors import stated_errors
 from torchrace.recipe.build_model import build_dynamics, build_model, named_for
 from torchrace.recipe.build_networks import check_networks, with_networks
 from torchrace.recipe.build_observations import observed
@@ -48,8 +49,9 @@ class Draft:
                     f"expected {self.model.outputs} outputs like the model's, "
                     f"got {self.data_model.outputs}"
                 )
-        self.observed = observed(inputs, self.model.outputs)
-        self.data = build_data.given_data(inputs, self.model, self.observed)
+        given = observed(inputs, self.model)
+        self.errors = stated_errors(inputs, given) if given else None
+        self.data = build_data.given_data(inputs, self.model, given, self.errors)
         if self.prior:
             with inputs.about("model.templates"):
                 self.model.decks(self.prior.to_physical(self.prior.mean))
@@ -84,17 +86,18 @@ class Draft:
         assert prior is not None
         data = self._complete(prior.to_physical(prior.mean) if truth is None else truth, progress)
         assert data.observations is not None and data.noise is not None
+        errors = self.errors or Errors(data.observations, data.noise)
         if truth is not None and prior.bounds:
             with inputs.about("data.truth"):
                 truth = prior.bounds.to_gaussian(truth)
         positions = self.positions
         if positions is not None:
             free = prior.covariance.sd > 0
-            positions = positions[torch.cat([data.observations.isfinite(), free])]
+            outputs, unknowns = positions.tensor_split([len(data.observations)])
+            positions = torch.cat([outputs[errors.present], unknowns[free]])
             if prior.covariance.rank < free.sum():
                 positions = None  # The prior's whitened coordinates belong to no place.
         budget = inputs.recipe.race.run_bytes
-        errors = Errors(data.observations, data.noise, self.noise_groups)
         return Problem(model, prior, errors, truth, positions, budget, inputs.kept)
 
     def _complete(self, reference: Tensor, progress: Progress) -> DataSet:
@@ -118,19 +121,16 @@ class Draft:
         return data
 
     def _noise_groups(self) -> NoiseGroups | None:
-        if not self.observed or not (groups := self.observed.noise_groups):
+        if not self.errors or not (groups := self.errors.groups):
             return None
         unknowns = self.unknowns
-        with self.inputs.about(
-            "data.noise_sd" if "" in self.observed.forms.groups else "data.groups"
-        ):
-            if (count := groups.members.shape[1]) <= unknowns:
+        with self.inputs.about("data.noise_sd" if "" in self.model.forms.groups else "data.groups"):
+            all_given = groups.floors is not None and groups.floors.all()
+            if (count := groups.members.shape[1]) <= unknowns and not all_given:
                 raise InputError(
                     f"estimating the noise needs more observations than the {unknowns} unknowns, "
                     f"got {count}; give its size"
                 )
-            if groups.counts.min() < 3:
-                raise InputError("estimating a noise needs at least 3 observations; give its size")
         return groups
 
     def _positions(self) -> Tensor | None:

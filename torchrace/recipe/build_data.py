@@ -10,14 +10,16 @@ from torch import Tensor
 from torchrace import limits, seeds, tables
 from torchrace.errors import InputError, log, suggest
 from torchrace.models.base import InitialState, Model, OdeModel
-from torchrace.models.forms import Form
+from torchrace.models.forms import Forms
 from torchrace.models.layout import Layout
 from torchrace.noise import kinds
 from torchrace.noise.covariance import Covariance
+from torchrace.noise.errors import Errors
 from torchrace.noise.kinds import Noise
 from torchrace.problem import attractor, cache, fitting
+from torchrace.recipe.build_errors import noise_of_all
 from torchrace.recipe.build_model import field
-from torchrace.recipe.build_observations import Observed, given_noise
+from torchrace.recipe.build_observations import Observed
 from torchrace.recipe.build_prior import Progress, dense
 from torchrace.recipe.inputs import Inputs
 from torchrace.tables.data import NOISE_KEYS
@@ -38,26 +40,29 @@ class DataSet:
     state_factor: Tensor | None = None  # [n_z] or [n_z, n_z]
 
 
-def given_data(inputs: Inputs, model: Model, given: Observed | None) -> DataSet:
+def given_data(
+    inputs: Inputs, model: Model, given: dict[str, Observed], errors: Errors | None
+) -> DataSet:
     table, data = inputs.recipe.data, DataSet()
     if given:
-        data.observations, data.noise, model.outputs = given.values, given.noise, len(given.values)
+        data.observations = torch.cat([group.values for group in given.values()])
+        data.noise, model.outputs = errors.noise if errors else None, len(data.observations)
         with inputs.about("data"):
-            model.expect(given.forms)
+            model.expect(Forms({name: group.form for name, group in given.items()}))
     with inputs.about("data"):
         if table.truth is None and table.model is None:
-            if given is None:
+            if not given:
                 raise InputError("expected observations, or a truth to generate them from")
-            if given.noise is None:
+            if errors is None:
                 raise InputError(f"expected one of {', '.join(NOISE_KEYS)}")
-        if not table.given(*NOISE_KEYS, "groups") and model.outputs:
+        if not (table.states_noise or table.groups) and model.outputs:
             limits.require_dense(model.outputs, "generating the noise covariance")
             if table.windows <= model.outputs:
                 raise InputError(
                     f"expected more windows than the {model.outputs} outputs, got {table.windows}"
                 )
     if model.outputs and not given:
-        data.noise = _noise_of_all(inputs, model.outputs)
+        data.noise = noise_of_all(inputs, model.outputs)
     if model.dynamics:
         data.state_mean, data.state_factor = _given_state(inputs, model.dynamics)
     return data
@@ -88,13 +93,6 @@ def _given_state(inputs: Inputs, model: OdeModel) -> tuple[Tensor | None, Tensor
 def _present(observations: Tensor | None) -> Tensor | slice:
     missing = observations is not None and observations.isnan().any()
     return observations.isfinite() if observations is not None and missing else slice(None)
-
-
-def _noise_of_all(inputs: Inputs, size: int) -> Covariance | None:
-    """For observations that have yet to be generated."""
-    return given_noise(
-        inputs, "data", inputs.recipe.data, Form((size,)), torch.ones(size, dtype=torch.bool)
-    )
 
 
 def given_truth(inputs: Inputs, layout: Layout, model: Model) -> tuple[Tensor | None, bool]:
@@ -212,7 +210,7 @@ def complete_static(inputs: Inputs, model: Model, truth: Tensor, given: DataSet)
         if not runs.isfinite().all():
             raise InputError(f"the model fails at these values. {model.first_error}")
     model.outputs = runs.shape[1]
-    noise = given.noise or _noise_of_all(inputs, model.outputs)
+    noise = given.noise or noise_of_all(inputs, model.outputs)
     observations = given.observations
     if observations is None:
         observations = with_noise(runs[0], noise, table.seed)

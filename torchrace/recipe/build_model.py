@@ -34,7 +34,7 @@ from torchrace.models.seeding import seeded
 from torchrace.recipe.build_program import build_program
 from torchrace.recipe.build_unknowns import build_module, choose_unknowns, handed_networks
 from torchrace.recipe.inputs import Inputs
-from torchrace.tables.model import Integrated
+from torchrace.tables.model import MOMENTS, Integrated
 
 FAR_START = 10
 """A path that begins so many times the data's span before them probably has the wrong start."""
@@ -126,11 +126,15 @@ def build_dynamics(inputs: Inputs, key: str, table: tables.Dynamics) -> CustomDy
         state = inputs.keep("state", lambda: field(inputs, "initial_state.mean", given.mean, size))
     state = state.to(torch.promote_types(dtype, torch.float32))
     timing = _timing(inputs, key, table)
-    statistics = "mean" if isinstance(timing, Times) else table.statistics
+    statistics: Any = "mean" if isinstance(timing, Times) else table.statistics
+    if statistics not in MOMENTS:
+        statistics = inputs.code(f"{key}.statistics", statistics)
     with inputs.about(key), users_fault("a trial step"):
         model = CustomDynamics(
             module, calls, timing, statistics, state, table.compile, table.workers
         )
+    with inputs.about(f"{key}.statistics"), users_fault("taking them of a trial path"):
+        model.try_statistics(state)
     if key == "model" and given.from_module:
         with inputs.about("initial_state.from_module"), users_fault("reading it"):
             model.start_from(given.from_module)

@@ -5,6 +5,7 @@ import importlib
 import io
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
+from dataclasses import replace
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -14,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torchrace import datafiles, limits
-from torchrace.datafiles import Labelled, Selection, encoding
+from torchrace.datafiles import Labelled, Selection, bounds, encoding
 from torchrace.datafiles.reading import shaped
 from torchrace.datafiles.shapes import Shape
 from torchrace.errors import InputError, about, suggest, users_fault
@@ -62,15 +63,18 @@ class Inputs:
         shape: Shape,
         missing: Sequence[float | str] = (),
         grid: bool = False,
+        side: str = "",
     ) -> Labelled:
-        """Fill values become NaN. For `grid`, see `datafiles.read`."""
+        """Fill values become NaN. For `grid` and `side`, see `datafiles.read`."""
         with self.about(key):
+            texts = tuple(m for m in missing if isinstance(m, str))
             if isinstance(value, dict | str):
-                chosen, texts = selection(value), tuple(m for m in missing if isinstance(m, str))
-                found = datafiles.read(chosen, shape, texts, grid)
+                found = datafiles.read(chosen := selection(value), shape, texts, grid, side)
                 self.remember(chosen.file)
             else:
                 found = Labelled.of(value)
+                if side:
+                    found = replace(found, values=bounds.resolved_array(found.values, side, texts))
                 if found.values.ndim == 0 and len(shape) == 1:
                     found = Labelled(np.broadcast_to(found.values, shape[0] or 1))
                 found = shaped(found, shape, grid)

@@ -28,7 +28,7 @@ _REPLACED = ("data", "prior", "initial_state", "parameterization", "methods")
 _FILE_KEYS = {
     *("observations", "truth", *NOISE_KEYS, "mean", "sd", "covariance", "samples"),
     *("lower", "upper", "factor", "unknowns", "data", "folder", "file", "ekp_file"),
-    *("times", "inputs", "weights", "output_sd"),
+    *("series", "model_error", "times", "inputs", "weights", "output_sd"),
 }
 _UNTOUCHED = ("arguments", "templates", "output_file")
 """Paths in these tables are not relative to the recipe."""
@@ -37,6 +37,7 @@ _CODE_KEYS = {
     "tendency",
     "step",
     "observables",
+    "statistics",
     "function",
     "name",
     "method",
@@ -161,7 +162,7 @@ def _inherits_truth(merged: Tables, child: Tables) -> bool:
     truth, model = merged["data"].get("truth"), child.get("model", {})
     if truth is None or "model" in child["data"] or (isinstance(model, dict) and "kind" in model):
         return False
-    if not child["data"].keys() & {"observations", "groups"}:
+    if not child["data"].keys() & {"observations", "series", "groups"}:
         return True
     table = child.get("parameterization", merged.get("parameterization", {}))
     fitted = isinstance(table, dict) and (table.get("kind") == "module" or "module" in table)
@@ -180,7 +181,11 @@ def _anchored(value: Any, folder: Path, key: str = "") -> Any:
         }
     if isinstance(value, list) and key == "methods":
         return [_anchored(item, folder, "method") for item in value]
-    if isinstance(value, str) and key == "noise_sd" and value.strip().lower() == ESTIMATE:
+    if (
+        isinstance(value, str)
+        and key in ("noise_sd", "model_error")
+        and value.strip().lower() == ESTIMATE
+    ):
         return ESTIMATE
     if isinstance(value, str) and (key in _FILE_KEYS or (key in _CODE_KEYS and _names_file(value))):
         return os.path.abspath(folder / os.path.expanduser(value.replace("\\", "/")))

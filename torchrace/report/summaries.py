@@ -1,10 +1,12 @@
 """The tables and sentences that both the console and the page show, as plain text."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from torchrace.calibration import groups
 from torchrace.calibration.analysis import REASONS, SavedCalibration
 from torchrace.calibration.summary import SHOWN_ROWS, TextTable
 from torchrace.engine.record import Status
@@ -88,7 +90,9 @@ def _derivative_score(contestant: Contestant) -> DerivativeScore:
 
 
 def _calibration(run: SavedCalibration) -> list[TextTable]:
-    found = [run.summary]
+    found, scores = [run.summary], run.group_scores
+    if len(scores) > 1 or any(not math.isnan(row.model_error) for row in scores):
+        found.append(groups.table(scores))
     if run.heat.id.trials > 1:
         rows = [
             [str(i), REASONS[run.status(i)][0], number(rmse)]

@@ -13,6 +13,7 @@ import torch
 from torchrace import storage
 from torchrace.calibration.analysis import SavedCalibration, spread
 from torchrace.calibration.diagnosis import at_bounds
+from torchrace.calibration.groups import GroupScore
 from torchrace.calibration.posterior.distribution import MOST_COMPARED, Posterior
 from torchrace.calibration.summary import LEVEL
 from torchrace.engine.record import Status
@@ -92,8 +93,9 @@ def _write_calibration(run: SavedCalibration, names: list[str]) -> None:
     storage.write_bytes(run.path / "warnings.txt", text.encode())
     if run.posterior:
         _write_posterior(run, run.posterior, names)
+        write_csv(run.path / "groups.csv", GroupScore._fields, run.group_scores)
     else:
-        for name in ("posterior.csv", "correlation.csv"):  # A longer search has outdated them.
+        for name in ("posterior.csv", "correlation.csv", "groups.csv"):  # They are outdated.
             (run.path / name).unlink(missing_ok=True)
 
 

@@ -1,5 +1,6 @@
 """The `[data]`, `[initial_state]` and `[positions]` tables."""
 
+import warnings
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
@@ -9,6 +10,9 @@ from torchrace.tables.model import Dynamics
 
 ESTIMATE = "estimate"
 NOISE_KEYS = ("noise_sd", "noise_variance", "noise_covariance", "noise_samples")
+
+# The key is part of the interface. Pydantic's method of that name is deprecated, and is not used.
+warnings.filterwarnings("ignore", 'Field name "validate"')
 
 
 class Sine(Table):
@@ -25,10 +29,16 @@ class Sine(Table):
 
 
 class Group(Table):
-    """One kind of observation, with one of the keys for its noise."""
+    """One kind of observation, and the terms of its errors, which add up."""
 
     observations: Values = None
     """`[n_d]`, or any shape that the model returns; NaN where one is missing."""
+    series: Values = None
+    """`[time, ...]`, one long record, from which both the observations and their noise come."""
+    lower: Values = None
+    """A number or `[n_d]`: where an observation is missing, it is known to lie above this."""
+    upper: Values = None
+    """Likewise, below this."""
     noise_sd: Values = None
     """A number or `[n_d]`; or "estimate", to find it with the parameters."""
     noise_variance: Values = None
@@ -36,11 +46,17 @@ class Group(Table):
     noise_covariance: Values = None
     """`[n_d, n_d]`."""
     noise_samples: Values = None
-    """`[count, n_d]`, whose covariance is the noise's."""
+    """`[count, ...]` samples of the noise, each in the observations' shape."""
     shrinkage: Share | None = None
     """The share by which the samples' correlations shrink; estimated by default."""
     noise_scale: Positive | None = None
     """Multiplies the covariance; 1 for given noise, 2 for generated noise."""
+    model_error: Values = None
+    """A number or `[n_d]`: the size of what no parameters can remove; or "estimate"."""
+    distribution: Literal["gaussian", "student", "poisson", "lognormal"] = "gaussian"
+    """Of the errors. Counts need no noise, and a lognormal noise is that of the logarithm."""
+    validate: bool = False  # type: ignore[assignment]
+    """Of a group: it is predicted and scored, but not fitted."""
     missing: list[float | str] = []
     """Values and texts that mean "not observed"."""
 
@@ -49,6 +65,22 @@ class Group(Table):
         """Whether `noise_sd` is "estimate"."""
         return isinstance(self.noise_sd, str) and self.noise_sd == ESTIMATE
 
+    @property
+    def estimates_model_error(self) -> bool:
+        """Whether `model_error` is "estimate"."""
+        return isinstance(self.model_error, str) and self.model_error == ESTIMATE
+
+    @property
+    def observes(self) -> bool:
+        """Whether it gives observations in any form."""
+        return bool(self.given("observations", "series", "lower", "upper"))
+
+    @property
+    def states_noise(self) -> bool:
+        """Whether it says how large the errors are, or that they have to be estimated."""
+        sized = self.given(*NOISE_KEYS, "series") or self.distribution == "poisson"
+        return bool(sized) or self.model_error is not None
+
     @field_validator("missing", mode="before")
     @classmethod
     def _one_is_a_list(cls, value: object) -> object:
@@ -56,12 +88,23 @@ class Group(Table):
 
     @model_validator(mode="after")
     def _one_noise(self) -> Self:
-        self.at_most_one(*NOISE_KEYS)
+        self.at_most_one("noise_sd", "noise_variance", "noise_covariance")
+        self.at_most_one("noise_covariance", "noise_samples", "series")
+        if self.series is not None:
+            self.refuse("beside series, which gives them", "observations", "lower", "upper")
+        if self.distribution != "gaussian":
+            self.refuse(f"to the distribution {self.distribution!r}", "series")
+        if self.distribution == "poisson" and not self.estimates_noise:
+            self.refuse("to counts, which have a noise of their own", *NOISE_KEYS, "noise_scale")
         if self.estimates_noise:
-            self.refuse("to noise that is estimated", "noise_scale")
+            self.refuse("to noise that is estimated", "noise_scale", "noise_samples", "series")
             if self.observations is None:
                 raise ValueError('noise_sd = "estimate" needs observations')
-        if self.noise_samples is None:
+            if not self.estimates_model_error:
+                self.refuse(
+                    "as a size beside noise that is estimated, which covers it", "model_error"
+                )
+        if not self.given("noise_samples", "series"):
             self.refuse("without noise_samples", "shrinkage")
         return self
 
@@ -86,17 +129,27 @@ class Data(Group):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if self.groups:
-            self.refuse(
-                "beside groups, which have their own", "observations", "noise_scale", *NOISE_KEYS
+        if self.validate:
+            raise ValueError(
+                "validate is for one of several groups; this would leave nothing to fit"
             )
+        if self.groups:
+            own = ("observations", "series", "lower", "upper", "model_error", "distribution")
+            keys = (*own, *NOISE_KEYS[:-1], *["noise_scale"] * (self.noise_samples is None))
+            self.refuse("beside groups, which have their own", *keys)
+        shared = self.noise_samples is not None
         for name, group in (self.groups or {}).items():
-            if group.observations is None or not group.given(*NOISE_KEYS):
+            if not group.observes or not (group.states_noise or shared):
                 raise ValueError(
                     f"groups.{name} needs observations, and one of {', '.join(NOISE_KEYS)}"
                 )
-        if self.observations is not None or self.groups:
+            own_samples = group.given("noise_samples", "noise_covariance", "series")
+            if shared and (own_samples or group.estimates_noise):
+                raise ValueError(f"groups.{name} can only add a noise_sd to the shared samples")
+        if self.observes or self.groups:
             self.refuse("to observations that are given", "floor", "model")
+        elif self.distribution != "gaussian" or self.model_error is not None:
+            self.refuse("to observations that are generated", "model_error", "distribution")
         return self
 
 

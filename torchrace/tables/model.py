@@ -104,6 +104,19 @@ def _shape(size: Any) -> Any:
     return size
 
 
+MOMENTS = ("mean", "mean_sd", "mean_covariance")
+
+
+def _statistics(value: Any) -> Any:
+    if not (
+        callable(value)
+        or (isinstance(value, str) and (value in MOMENTS or value[:1] == "<" or ":" in value))
+    ):
+        choices = ", ".join(map(repr, MOMENTS))
+        raise ValueError(f'expected {choices}, or a function as "file.py:name", got {value!r:.60}')
+    return value
+
+
 class Dynamics(Integrated, _OwnModule):
     """Your own ODE or time stepper. Its outputs are time averages, or a path."""
 
@@ -125,8 +138,8 @@ class Dynamics(Integrated, _OwnModule):
     """`[time]`, in place of both: the outputs are the observables at these, `[time, ...]`."""
     observables: Code = None
     """A function of `x`, or `(t, x)`, to a tensor or a dict by group; by default the state."""
-    statistics: Literal["mean", "mean_sd", "mean_covariance"] = "mean_sd"
-    """Of those values, over the window."""
+    statistics: Annotated[Code, PlainValidator(_statistics)] = "mean_sd"
+    """Over the window: "mean", "mean_sd", "mean_covariance", or a function of `[time, ...]`."""
     compile: bool = True
     """False runs plain torch in place of a generated kernel."""
 

@@ -14,9 +14,9 @@ from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from torchrace import limits, seeds
+from torchrace.calibration.posterior.expected import Expected
 from torchrace.calibration.posterior.sampling import Sampler, effective_size
 from torchrace.calibration.posterior.valley import Valley
-from torchrace.calibration.posterior.widening import Widening
 from torchrace.errors import InputError
 from torchrace.methods.local import GaussNewton
 from torchrace.models.seeding import seeded
@@ -50,6 +50,7 @@ class Posterior(ABC):
 
     reliable: bool = False
     effective_sample_size: float | None = None
+    expected: Expected  # The run folder gives it this.
 
     def __init__(self, prior: PriorMap, linear: GaussNewton) -> None:
         self.prior, self.linear = prior, linear
@@ -138,9 +139,7 @@ class Posterior(ABC):
 
     def draws(self, count: int, seed: int = 0) -> Tensor:
         """The same as `[count, n_u]`."""
-        if not isinstance(count, int | np.integer) or count < 1:
-            raise InputError(f"expected a positive whole number of draws, got {count!r}")
-        limits.require_memory(32 * count * len(self.prior.mean), f"{count:,} draws")
+        _require_count(count, len(self.prior.mean))
         generator = seeds.generator("posterior", int(seed))
         u = self.prior.from_white(self._white_draws(int(count), generator))
         return self.prior.to_physical(self.prior.with_tails(u, generator))
@@ -157,6 +156,20 @@ class Posterior(ABC):
             if self.fitted.takes_batches:
                 return function(self.fitted.argument(draws))
             return _stacked([function(self.fitted.argument(values)) for values in draws])
+
+    def replicate(self, count: int, seed: int = 0) -> Any:
+        """`[count, ...]` observations as the fit expects them, by group if there are any.
+
+        They include the errors, and the observations that are missing. No new run is made: the
+        outputs are taken to be linear across the posterior.
+        """
+        forms = self.expected.setup.forms
+        _require_count(count, forms.size + len(self.prior.mean))
+        generator = seeds.generator("replicates", int(seed))
+        flat = self.expected.replicates(self._white_draws(int(count), generator), generator)
+        spans = forms.slices().items()
+        found = {name: forms.groups[name].shaped(flat[:, span].numpy()) for name, span in spans}
+        return found.get("", found)
 
     @property
     def determined(self) -> dict[str, tuple[int, int]]:
@@ -207,6 +220,12 @@ class Posterior(ABC):
 
     @abstractmethod
     def _white_draws(self, count: int, generator: torch.Generator) -> Tensor: ...
+
+
+def _require_count(count: int, size: int) -> None:
+    if not isinstance(count, int | np.integer) or count < 1:
+        raise InputError(f"expected a positive whole number of draws, got {count!r}")
+    limits.require_memory(32 * count * size, f"{count:,} draws")
 
 
 def _stacked(values: list[Any]) -> Any:
@@ -293,15 +312,17 @@ class SampledPosterior(Posterior):
         linear: GaussNewton,
         sampler: Sampler,
         valley: Valley,
-        widening: Widening | None,
+        widened: GaussNewton,
+        stretch: Tensor | None,
     ) -> None:
-        super().__init__(prior, widening.linear if widening else linear)
+        """The `[axis, axis]` `stretch` adds what is open about the errors, which no loss shows."""
+        super().__init__(prior, widened)
         used = sampler.weights > 0
         self._weights = sampler.weights[used]
         points = sampler.points[: len(used)][used]
-        if widening:
+        if stretch is not None:
             centre = self._weights @ points
-            points = centre + widening.stretched(points - centre)
+            points = centre + (points - centre) @ stretch
         self._white = linear.mean + linear.offsets(valley.followed(points))
         self._gaussian = prior.from_white(self._white)
         self.effective_sample_size = effective_size(self._weights)

@@ -14,12 +14,22 @@ from torchrace import trialwise
 from torchrace.calibration.posterior.check import Check
 from torchrace.calibration.posterior.sampling import MOST_BATCHES, Sampler, batch_size
 from torchrace.calibration.posterior.valley import SPREAD, Valley
+from torchrace.calibration.residuals.inference import Examiner, Inferred
+from torchrace.calibration.residuals.mixing import Weighing
 from torchrace.methods import algebra
+from torchrace.methods.auto import Auto
 from torchrace.methods.auto.phases import AutoState
 from torchrace.methods.auto.survey import Survey
 from torchrace.methods.base import INTERNAL, UNCHANGED, AskTellMethod, Signals, Task
-from torchrace.methods.local import GaussNewton, LocalModel, affordable, differenced, loss
-from torchrace.methods.noise import NoiseGroups, Weighting
+from torchrace.methods.local import (
+    NOISY,
+    TWIN,
+    GaussNewton,
+    LocalModel,
+    affordable,
+    differenced,
+    loss,
+)
 
 LARGEST_RANK = 128
 """So many directions are measured where the whole Jacobian would be too large."""
@@ -33,6 +43,13 @@ NOISE_FOR_SAMPLING = 0.1
 """With more noise of its own than this share of the data's, a model widens a sampled posterior."""
 SAMPLING_BATCHES = 4
 """With room for fewer batches than this, the sampler's weights cannot settle."""
+MOVED = 0.2
+"""An estimate follows the inferred errors if they move the best fit by so many standard errors."""
+MOST_REFITS = 3
+"""Errors and fit are found in turn at most so often. The second turn seldom moves anything."""
+SCATTERS, REPEATS = 0.8, 12
+"""A model with this share of the data's noise is run so often at the estimate. The paper's have
+0.7, and the runs of their search show that well enough."""
 
 
 class Stage(IntEnum):
@@ -44,6 +61,8 @@ class Stage(IntEnum):
     VALLEY = 4
     SAMPLE = 5
     DONE = 6
+    REFIT = 7
+    REPEAT = 8
 
 
 @dataclass
@@ -61,19 +80,27 @@ class PosteriorState:
     check: Check | None = None
     valley: Valley | None = None
     sampler: Sampler | None = None
+    examined: bool = False  # The errors have been inferred, as they were not before format 4.
+    inferred: Inferred | None = None
+    refits: int = 0
+    moved: bool = False  # The inferred errors have another best fit than the search had.
+    repeats: Tensor | None = None  # [run, unknown], at the estimate; they end the table of runs.
 
     @property
     def measured(self) -> bool:
         return self.model.jacobian.shape[1] > 0
 
-    def weighted(self, groups: NoiseGroups | None) -> tuple[GaussNewton, Weighting]:
-        """The linear posterior under the noise that its own residuals show, and that noise."""
-        weighting = groups.estimated(self.model) if groups else Weighting.given(self.model)
-        return self.model.scaled(weighting.weights).gauss_newton(), weighting
+    def weighted(self, examiner: Examiner) -> tuple[GaussNewton, Weighing]:
+        """The linear posterior under the errors that its own residuals show, and those errors."""
+        inferred = self.inferred
+        weighing = (
+            inferred.weighing if inferred else Weighing(examiner.plain(self.model, self.noise))
+        )
+        return weighing.applied(self.model).gauss_newton(), weighing
 
-    def own_noise(self, weighting: Weighting) -> float:
+    def own_noise(self, weighing: Weighing) -> float:
         """The model's own noise over the data's."""
-        return self.noise * float(algebra.rms(weighting.weights))
+        return self.noise * float(algebra.rms(weighing.diagonal.weights))
 
 
 @dataclass(kw_only=True)
@@ -85,12 +112,13 @@ class PosteriorMethod(AskTellMethod[trialwise.Flat]):
     start: PosteriorState = field(metadata=INTERNAL)
     noisy: bool = field(metadata=INTERNAL)  # The search has found that differences are no use.
     survey: Survey = field(metadata=INTERNAL)
-    groups: NoiseGroups | None = field(metadata=INTERNAL)
+    examiner: Examiner = field(metadata=INTERNAL)
+    found: Tensor = field(metadata=INTERNAL)  # This is the search's `[unknown]` estimate.
     loadings: Tensor = field(metadata=INTERNAL)  # `Check.findings` describes these.
 
     def init(self, task: Task, generator: torch.Generator) -> trialwise.Flat:
         state = trialwise.moved(self.start, task.device)
-        begin = self._checking if state.measured else self._measuring
+        begin = self._examining if state.measured else self._measuring
         return _packed(self._afforded(begin(state, generator)))
 
     def ensemble(self, flat: trialwise.Flat) -> Tensor:
@@ -113,18 +141,23 @@ class PosteriorMethod(AskTellMethod[trialwise.Flat]):
         return _packed(self._afforded(hear(state, misfits, generator)))
 
     def _afforded(self, state: PosteriorState) -> PosteriorState:
-        fits = state.stage == Stage.DONE or len(self._points(state)) <= state.room
-        return state if fits else replace(state, stage=Stage.DONE, cut_short=True)
+        if state.stage == Stage.DONE or len(self._points(state)) <= state.room:
+            return state
+        # Repeats only improve the RMSE, so the error bars are whole without them.
+        cut_short = state.cut_short or state.stage != Stage.REPEAT or state.moved
+        return replace(state, stage=Stage.DONE, cut_short=cut_short, repeats=None)
 
     def _points(self, state: PosteriorState) -> Tensor:
         """`[run, unknown]`."""
-        if state.stage == Stage.SURVEY and state.survey:
+        if state.stage in (Stage.SURVEY, Stage.REFIT) and state.survey:
             return self.survey.points(state.survey)
+        if state.stage == Stage.REPEAT and state.repeats is not None:
+            return state.repeats
         if state.stage == Stage.SUBSPACE and state.directions is not None:
             return state.model.centre + state.directions
         if state.stage == Stage.DONE:
             return state.model.centre[None]
-        linear = state.weighted(self.groups)[0]
+        linear = state.weighted(self.examiner)[0]
         if state.stage == Stage.CHECK and state.check:
             return linear.mean + state.check.offsets[state.check.due]
         due = state.sampler.due if state.sampler else state.directions
@@ -146,7 +179,9 @@ class PosteriorMethod(AskTellMethod[trialwise.Flat]):
         survey = self.survey.told(state.survey, misfits, generator)
         known = self.survey.knowledge(survey)
         state = replace(state, survey=survey, model=known.model or state.model, noise=known.noise)
-        return self._checking(replace(state, survey=None), generator) if survey.converged else state
+        return (
+            self._examining(replace(state, survey=None), generator) if survey.converged else state
+        )
 
     def _subspace(
         self, state: PosteriorState, misfits: Tensor, generator: torch.Generator
@@ -156,13 +191,43 @@ class PosteriorMethod(AskTellMethod[trialwise.Flat]):
         basis, changes = state.directions[told] / SUBSPACE_STEP, misfits[told] - state.model.misfit
         jacobian = differenced(SUBSPACE_STEP * algebra.identity_like(basis.T), changes)
         model = replace(state.model, jacobian=jacobian, basis=basis)
-        return self._checking(replace(state, model=model, directions=None), generator)
+        return self._examining(replace(state, model=model, directions=None), generator)
+
+    def _examining(self, state: PosteriorState, generator: torch.Generator) -> PosteriorState:
+        """Infer the errors from the residuals, and fit again if that moves the estimate."""
+        model, state = state.model, replace(state, examined=True, survey=None)
+        unknowns, data = len(model.centre), len(model.misfit)
+        if model.jacobian.shape[1] < unknowns:  # No check could make that reliable.
+            return replace(state, stage=Stage.DONE)
+        inferred = self.examiner.infer(trialwise.moved(model, "cpu"), state.noise, None)
+        state.inferred = trialwise.moved(inferred, model.centre.device)
+        linear, weighing = state.weighted(self.examiner)
+        far = bool(inferred) and bool(linear.squared_length(linear.step()) > MOVED**2)
+        state.moved |= far
+        exact = not self.noisy and state.own_noise(weighing) <= NOISY and model.basis is None
+        if not (
+            far and exact and state.refits < MOST_REFITS and state.room >= _refit_runs(unknowns)
+        ):
+            return self._checking(state, generator)
+        search = Auto(width=self.survey.width).start_at(linear.mean[None], data)
+        return replace(state, stage=Stage.REFIT, survey=search, refits=state.refits + 1)
+
+    def _refit(
+        self, state: PosteriorState, misfits: Tensor, generator: torch.Generator
+    ) -> PosteriorState:
+        assert state.survey and state.inferred
+        method, weighing = Auto(width=self.survey.width), state.inferred.weighing
+        search = method.told(state.survey, weighing(misfits), generator)
+        cramped = state.room - len(method.points(search)) < _refit_runs(len(state.model.centre)) / 2
+        if not (search.converged or search.stalled or cramped):
+            return replace(state, survey=search)
+        if not search.converged or not (model := method.knowledge(search).model):
+            # The check will tell whether the linear step can stand in for this search.
+            return self._checking(replace(state, survey=None), generator)
+        return self._examining(replace(state, model=weighing.undone(model)), generator)
 
     def _checking(self, state: PosteriorState, generator: torch.Generator) -> PosteriorState:
-        unknowns = len(state.model.centre)
-        if state.model.jacobian.shape[1] < unknowns:  # No check could make that reliable.
-            return replace(state, stage=Stage.DONE)
-        linear, weighting = state.weighted(self.groups)
+        (linear, weighting), unknowns = state.weighted(self.examiner), len(state.model.centre)
         noise = state.own_noise(weighting)
         wanted = state.sampled and unknowns <= LARGEST_SAMPLED and noise <= NOISE_FOR_SAMPLING
         state.cut_short = wanted and state.room < MOST_BATCHES * batch_size(unknowns)
@@ -174,11 +239,11 @@ class PosteriorMethod(AskTellMethod[trialwise.Flat]):
         self, state: PosteriorState, misfits: Tensor, generator: torch.Generator
     ) -> PosteriorState:
         assert state.check
-        (linear, weighting), loadings = state.weighted(self.groups), self.loadings.to(misfits)
+        (linear, weighting), loadings = state.weighted(self.examiner), self.loadings.to(misfits)
         noise = state.own_noise(weighting)
-        check = state.check.told(linear, weighting.weights * misfits, noise, loadings)
+        check = state.check.told(linear, weighting(misfits), noise, loadings)
         if not check.due.any():
-            return replace(state, stage=Stage.DONE, check=check)
+            return self._repeating(replace(state, check=check))
         if check.due.sum() > state.room:
             # The moved points will never be run, so the misfits stay with those that were.
             check.offsets = state.check.offsets
@@ -197,9 +262,9 @@ class PosteriorMethod(AskTellMethod[trialwise.Flat]):
         self, state: PosteriorState, misfits: Tensor, generator: torch.Generator
     ) -> PosteriorState:
         assert state.valley and state.directions is not None
-        (linear, weighting), aims = state.weighted(self.groups), state.directions
+        (linear, weighting), aims = state.weighted(self.examiner), state.directions
         offsets, aimed = self._points(state) - linear.mean, linear.offsets(aims)
-        errors = weighting.weights * misfits - linear.misfit - linear.change(aimed)
+        errors = weighting(misfits) - linear.misfit - linear.change(aimed)
         corrections = linear.correction(errors, offsets - aimed) @ linear.axes.T / linear.widths()
         return self._following(state, state.valley.learned(aims, corrections), generator)
 
@@ -207,10 +272,34 @@ class PosteriorMethod(AskTellMethod[trialwise.Flat]):
         self, state: PosteriorState, misfits: Tensor, generator: torch.Generator
     ) -> PosteriorState:
         assert state.sampler
-        losses = (self.groups.loss if self.groups else loss)(self._points(state), misfits)
-        sampler = state.sampler.told(losses, state.room, generator)
-        stage = Stage.SAMPLE if len(sampler.due) else Stage.DONE
-        return replace(state, stage=stage, sampler=sampler)
+        sampler = state.sampler.told(self._losses(state, misfits), state.room, generator)
+        state = replace(state, sampler=sampler)
+        return state if len(sampler.due) else self._repeating(state)
+
+    def _losses(self, state: PosteriorState, misfits: Tensor) -> Tensor:
+        points, groups = self._points(state), self.examiner.errors.groups
+        if groups and not (state.inferred and state.inferred.reweighs):
+            return groups.loss(points, misfits)
+        return loss(points, state.weighted(self.examiner)[1](misfits))
+
+    def _repeating(self, state: PosteriorState) -> PosteriorState:
+        """Fresh runs at the estimate, if it has moved or if one run says little of the fit."""
+        linear, weighing = state.weighted(self.examiner)
+        count = REPEATS if state.own_noise(weighing) > SCATTERS else int(state.moved)
+        if not (count := int(min(count, max(state.room, 1)))):
+            return replace(state, stage=Stage.DONE)
+        centre = linear.mean if state.moved else self.found.to(linear.mean)
+        # Points that differ in their last digits are separate runs to a user who caches them.
+        nudges = TWIN * torch.arange(count).to(centre)[:, None] * linear.offsets(1 + 0 * centre)
+        return replace(state, stage=Stage.REPEAT, repeats=centre + nudges)
+
+    def _repeat(self, state: PosteriorState, *_: object) -> PosteriorState:
+        return replace(state, stage=Stage.DONE)
+
+
+def _refit_runs(unknowns: int) -> int:
+    """A refit is begun if there is room for two Jacobians, and as much again for the check."""
+    return 4 * (unknowns + 6)
 
 
 def _packed(state: PosteriorState) -> trialwise.Flat:

@@ -1,14 +1,15 @@
 """Whether error bars can be trusted, and if not, why and what to do."""
 
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
+from scipy import special
 from torch import Tensor
 
 from torchrace.calibration.diagnosis import listed
-from torchrace.calibration.posterior import residuals
 from torchrace.calibration.posterior.check import LARGEST_RISE, LARGEST_SHIFT
 from torchrace.calibration.posterior.distribution import (
     LinearPosterior,
@@ -17,9 +18,11 @@ from torchrace.calibration.posterior.distribution import (
 )
 from torchrace.calibration.posterior.method import PosteriorState
 from torchrace.calibration.posterior.sampling import DRIFTING, FEW_SAMPLES
-from torchrace.calibration.posterior.widening import Widening, described, structures
-from torchrace.methods.auto.multistart import UNEXPLAINED_SHARE
+from torchrace.calibration.residuals.checks import Checks
+from torchrace.calibration.residuals.inference import Examiner
+from torchrace.methods import algebra
 from torchrace.methods.local import NOISY, GaussNewton
+from torchrace.noise.series import SHORT_RECORD
 from torchrace.problem.arrays import SavedProblem
 
 CLOSE = 0.5
@@ -32,8 +35,10 @@ SHORT = 0.7
 """A sampler that finds less than this share of the linear width has seen a stretch of it only."""
 WIDTHS_AGREE = 0.6
 """An ensemble's own sampling error may explain this much of the logarithm of its width."""
-LEFT_PATTERN = 0.3
-"""No AR(1) noise would leave such a correlation among its innovations."""
+NARROWEST = 0.2
+"""Few samples may show no scatter by chance, so they narrow no error bar below this share."""
+QUANTILE = 0.975
+"""At this quantile, a sample's tails are matched to those of the noise's estimate."""
 FEW_DEGREES = 2.5
 """With fewer degrees of freedom, an estimated noise has no variance."""
 
@@ -44,21 +49,73 @@ class Reliability:
     setup: SavedProblem
 
     def __post_init__(self) -> None:
-        self.linear, self.weighting = self.state.weighted(self.setup.errors.groups)
-        self._structures = structures(self.linear, self.weighting.weights, self.setup)
+        state, self.examiner = self.state, Examiner(self.setup.errors, self.setup.forms)
+        self.linear, self.weighing = state.weighted(self.examiner)
+        self.plain, self.inferred = self.examiner.plain(state.model, state.noise), state.inferred
+        if not state.examined and self.linear.whole:
+            # An older folder has no run at a better estimate, so the error bars stay at its own.
+            self.inferred = self.examiner.infer(state.model, state.noise, self.linear.mean)
 
     @cached_property
-    def widening(self) -> Widening | None:
-        measured = {name: pair for name, pair in self._structures.items() if pair[1].measured}
-        return Widening(self.linear, measured, self.weighting.freedom) if measured else None
+    def checks(self) -> Checks:
+        fit = self.linear
+        if self.inferred and not self.state.inferred:
+            fit = self.inferred.weighing.applied(self.state.model).gauss_newton()
+        return Checks(self.setup, self.examiner, fit, self.plain, self.inferred)
 
     @property
+    def scales(self) -> Tensor:
+        """`[present]`: the size of each error, over the nominal noise."""
+        return self.inferred.sd if self.inferred else self.plain.scales
+
+    @cached_property
+    def _spread(self) -> Tensor | None:
+        """The `[axis, axis]` covariance in the standard errors of `linear`, unless that is I.
+
+        Noise from samples adds the sandwich's excess: how much more they scatter the fit than the
+        covariance that it weighs by would (White 1980).
+        """
+        linear, inferred, noise, spread = self.linear, self.inferred, self.setup.errors.noise, None
+        if inferred and (inferred.root is not None or not self.state.inferred):
+            root = inferred.root
+            if root is None:
+                weighted = self.checks.fit
+                shift = weighted.mean - linear.mean
+                root = torch.cat([weighted.widths()[:, None] * weighted.axes, shift[None]])
+            root = root @ linear.axes.T / linear.widths()
+            spread = root.T @ root
+        if noise.expectation().freedom.isinf().all():
+            return spread
+        scale = self.weighing.diagonal.weights / self.examiner.units(self.state.noise)
+        loadings = self.weighing.mixed(linear.influence.T) * scale
+        excess = noise.scatter(loadings) - loadings @ loadings.T
+        return excess + (algebra.identity_like(excess) if spread is None else spread)
+
+    @cached_property
+    def _stretch(self) -> Tensor | None:
+        """The symmetric root of that."""
+        if self._spread is None:
+            return None
+        values, vectors = torch.linalg.eigh(self._spread)
+        stretch: Tensor = vectors * values.clamp_min(NARROWEST**2).sqrt() @ vectors.T
+        return stretch
+
+    @cached_property
     def widened(self) -> GaussNewton:
-        return self.widening.linear if self.widening else self.linear
+        """The linear posterior, with all that is open about the errors."""
+        linear = self.linear
+        if self._stretch is None:
+            return linear
+        _, widths, turned = torch.linalg.svd(self._stretch * linear.widths())
+        residual = -(turned @ linear.axes @ linear.step()) / widths
+        model = replace(linear.model, jacobian_noise=None)
+        return GaussNewton(model, turned @ linear.turned, 1 / widths, residual)
 
     @property
     def _freedom(self) -> float:
-        return (self.widening or self.weighting).freedom
+        weighing = self.inferred.weighing if self.inferred else self.weighing
+        sampled = float(self.setup.errors.noise.expectation().freedom.min())
+        return min(weighing.diagonal.freedom, sampled)
 
     @property
     def _linear_posterior(self) -> Posterior:
@@ -68,12 +125,24 @@ class Reliability:
     def posterior(self) -> Posterior:
         sampler, valley = self.state.sampler, self.state.valley
         if sampler and valley and sampler.losses.isfinite().any():
-            return SampledPosterior(self.setup.prior, self.linear, sampler, valley, self.widening)
+            stretch = self._stretch
+            # The sampler has averaged over the noise's size, unless more was inferred than that.
+            fixed = (
+                bool(self.inferred and self.inferred.reweighs) or self.setup.errors.groups is None
+            )
+            if fixed and self._freedom < math.inf:
+                tails = special.stdtrit(self._freedom, QUANTILE) / special.ndtri(QUANTILE)
+                stretch = tails * (
+                    algebra.identity_like(self.linear.axes) if stretch is None else stretch
+                )
+            return SampledPosterior(
+                self.setup.prior, self.linear, sampler, valley, self.widened, stretch
+            )
         return self._linear_posterior
 
     @property
     def noise(self) -> float:
-        return self.state.own_noise(self.weighting)
+        return self.state.own_noise(self.weighing)
 
     def is_close(self, estimate: Tensor, scattered: bool) -> bool:
         """Whether a whitened `[n_u]` estimate is at the best fit, as far as the Jacobian shows."""
@@ -88,18 +157,19 @@ class Reliability:
 
     def objections(self) -> Iterator[str]:
         """Each one makes the error bars unreliable."""
-        yield from self._stray_observations()
-        if self.weighting.freedom < FEW_DEGREES:
+        yield from self.checks.objections()
+        if self.plain.freedom < FEW_DEGREES:
             yield (
                 "The error bars are unreliable: too few observations are left over to estimate "
                 "the noise. Give `noise_sd`."
             )
-        if self.setup.errors.groups and (pattern := self._pattern()):
-            yield (
-                f"The error bars are unreliable: neighbouring residuals are alike (correlation "
-                f"{pattern:.2f}), so they are not independent noise. The search may be in a poor "
-                "local minimum, so try more `restarts`; or the model misses something."
-            )
+        for name, own, *_ in self.examiner.groups:
+            if own.memories < SHORT_RECORD:
+                yield (
+                    f"The error bars are unreliable: the record{f' of {name}' * bool(name)} is too "
+                    f"short for its memory, being only {own.memories:.0f} times as long where "
+                    f"{SHORT_RECORD} are needed. Give a longer `series`, or take out its trend."
+                )
         if isinstance(self.posterior, SampledPosterior):
             yield from self._few_samples(self.posterior.effective_sample_size or 0)
         elif not self.linear.whole:
@@ -111,24 +181,17 @@ class Reliability:
         else:
             yield from self._nonlinearity()
 
-    def _pattern(self) -> float:
-        """The correlation of neighbouring residuals, unless noise that persists explains it."""
-        pattern = residuals.pattern(self.linear.misfit)
-        if not self.widening:
-            return pattern
-        # In nominal units, the data's own spread is one.
-        large = (self.linear.misfit / self.weighting.weights).square().mean() > UNEXPLAINED_SHARE**2
-        smooth = residuals.pattern(self.widening.innovations, LEFT_PATTERN)
-        if smooth or self._freedom < FEW_DEGREES:
-            return residuals.pattern(self.linear.misfit, 0) or smooth
-        return pattern * bool(large)
+    def findings(self) -> Iterator[str]:
+        """What the error bars allow for, beyond what was stated."""
+        for index, (name, *_) in enumerate(self.examiner.groups if self.inferred else ()):
+            assert self.inferred
+            share, ratio = float(self.inferred.smooth_share[index]), self.inferred.size_ratio[index]
+            found = [f"are {share:.0%} smooth along their axes"] * (not math.isnan(share))
+            if found := found + [f"vary in size by a factor of {ratio:.3g}"] * bool(ratio > 1):
+                subject = f"the errors{f' of {name}' * bool(name)}"
+                yield f"The fit allows for what it has found: {subject} {' and '.join(found)}."
 
     def remarks(self) -> Iterator[str]:
-        if short := {name: pair for name, pair in self._structures.items() if not pair[1].measured}:
-            yield (
-                f"The error bars may be too narrow: {described(short)}, but the series is too "
-                "short to allow for that. If you know their covariance, give `noise_covariance`."
-            )
         if self.state.sampled and not isinstance(self.posterior, SampledPosterior):
             yield (
                 "The error bars are linear, not sampled: sampling needs a model without much noise "
@@ -152,17 +215,6 @@ class Reliability:
         linear = self._linear_posterior
         short = (linear.narrowings / self.posterior.narrowings).min() < SHORT
         return bool(short and self.state.valley and self.state.valley.error > THIN)
-
-    def _stray_observations(self) -> Iterator[str]:
-        linear = self.linear
-        if self.widening:
-            linear = linear.model.scaled(1 / self.widening.sizes).gauss_newton()
-        if stray := residuals.outliers(linear, self.setup.errors.groups is None):
-            names = [self.setup.describe_observation(index) for index in stray]
-            yield (
-                f"The error bars are unreliable because of a gross outlier: {listed(names)}. "
-                "Correct it, or mark it as missing."
-            )
 
     def _nonlinearity(self) -> Iterator[str]:
         check, root = self.state.check, self.setup.prior.covariance.root

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchrace import trialwise
 from torchrace.calibration.posterior.method import PosteriorMethod, PosteriorState, Stage
 from torchrace.calibration.record import FitRecord
+from torchrace.calibration.residuals.inference import Examiner
 from torchrace.calibration.stopping import CalibrationPolicy
 from torchrace.engine.active import ActiveTrials
 from torchrace.engine.heat import Heat, HeatId
@@ -62,11 +63,15 @@ def posterior_plan(problem: Problem, plan: Plan, search: Heat[FitRecord]) -> Pla
     known, root = _known(problem, plan, search), problem.prior.covariance.root
     assert known.model
     room, sampled = float(policy.total_budget - record.spent), policy.uncertainty == "sampled"
+    errors = (
+        trialwise.moved(problem.errors, "cpu") if problem.device.type != "cpu" else problem.errors
+    )
     method = PosteriorMethod(
         start=PosteriorState(Stage.SURVEY, room, known.model, known.noise, sampled),
         noisy=known.noisy,
         survey=Survey(groups=problem.errors.groups, width=policy.round_width),
-        groups=problem.errors.groups,
+        examiner=Examiner(errors.stated_for(problem.forms), problem.forms),
+        found=problem.prior.to_white(record.estimate[best]),
         loadings=torch.zeros(0) if root is None else root,
     )
     rounds: dict[str, Any] = {"batch_size": policy.batch_size, "overlaps": policy.overlaps}
@@ -99,7 +104,7 @@ def _known(problem: Problem, plan: Plan, search: Heat[FitRecord]) -> Knowledge:
     outputs = record.outputs[rows]
     misfit = checked_misfits(problem, outputs, record.health, rows)[0][0]
     if imputed := bool(misfit.isnan().any()):
-        misfit = problem.misfit(outputs.where(outputs.isfinite(), problem.observations))[0]
+        misfit = problem.misfit(outputs.where(outputs.isfinite(), problem.errors.anchors))[0]
     centre = problem.prior.to_white(record.estimate[record.best])
     model = LocalModel(centre, misfit, misfit.new_zeros(len(misfit), 0))
     return Knowledge(model, noisy=known.noisy or imputed)

@@ -86,5 +86,10 @@ def _unexplained(misfit: Tensor, weights: Tensor, groups: NoiseGroups | None) ->
     limit = UNEXPLAINED + UNEXPLAINED_SDS * math.sqrt(2 / misfit.shape[-1])
     if groups is None:
         return misfit.square().mean(-1) > limit
-    large = (groups.variances(misfit / weights) > UNEXPLAINED_SHARE**2).any(-1)
+    suspect = UNEXPLAINED_SHARE**2 * (
+        1 if groups.spreads is None else groups.spreads.to(misfit) ** 2
+    )
+    variances = groups.variances(misfit / weights)
+    given = 0 if groups.floors is None else groups.floors.to(misfit)
+    large = ((variances > suspect) & (variances > limit * given)).any(-1)
     return large | ((groups.weights(misfit) * misfit).square().mean(-1) > limit)

@@ -1,10 +1,9 @@
-"""What the residuals of a fit give away: stray observations, and a pattern that is not noise."""
+"""Stray observations."""
 
 import math
 
 import torch
 from scipy import special
-from torch import Tensor
 
 from torchrace.methods.local import GaussNewton
 
@@ -14,10 +13,6 @@ BY_CHANCE = 1e-4
 """Sound data may show an outlier with this probability."""
 GROSS = 7.0
 """An outlier is at least so many times as large as the other residuals."""
-INTERLEAVED = 3
-"""Up to so many series may alternate in a flat list of observations."""
-SIGNIFICANT, STRONG_PATTERN = 3, 0.7
-"""A pattern needs a correlation of so many standard errors, and one that doubles the error bars."""
 
 
 def outliers(linear: GaussNewton, given: bool) -> list[int]:
@@ -45,13 +40,3 @@ def outliers(linear: GaussNewton, given: bool) -> list[int]:
         if size > rest * max(GROSS, -special.stdtrit(freedom, BY_CHANCE / len(misfit) / 2)):
             found = count
     return removed[:found]
-
-
-def pattern(misfit: Tensor, strong: float = STRONG_PATTERN) -> float:
-    """The correlation of neighbouring `[data]` residuals if it is surely strong, else zero."""
-    lags = range(1, min(INTERLEAVED + 1, len(misfit)))
-    strongest = max((float(misfit[lag:] @ misfit[:-lag]) for lag in lags), default=0.0)
-    correlation = strongest / max(float(misfit @ misfit), 1e-300)
-    return correlation * (
-        correlation > strong and correlation > SIGNIFICANT / math.sqrt(len(misfit))
-    )
