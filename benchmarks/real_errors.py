@@ -67,7 +67,9 @@ def independent_estimated(rng):
 def three_sound_groups(rng):
     model, clean = curve(20)
     sds = {"a": 0.05, "b": 0.1, "c": 0.2}
-    groups = {k: {"observations": clean + rng.normal(0, sd, 20), "noise_sd": sd} for k, sd in sds.items()}
+    groups = {
+        k: {"observations": clean + rng.normal(0, sd, 20), "noise_sd": sd} for k, sd in sds.items()
+    }
     groups["c"]["validate"] = True
     return lambda p: dict.fromkeys(sds, model(p)), {"groups": groups}
 
@@ -235,5 +237,7 @@ if __name__ == "__main__":
     torch.set_num_threads(1)
     data_sets = int(sys.argv[1]) if sys.argv[1:] else 60
     for chosen in sys.argv[2:] or FAMILIES:
-        figures = ", ".join(f"{key} {value:.2f}" for key, value in scores(chosen, data_sets).items())
+        figures = ", ".join(
+            f"{key} {value:.2f}" for key, value in scores(chosen, data_sets).items()
+        )
         print(f"{chosen}: {figures}", flush=True)

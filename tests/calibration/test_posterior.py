@@ -95,8 +95,9 @@ def test_what_cannot_work_with_estimated_noise_is_refused(cli):
     estimate = ["project", "--set", "data.noise_sd=estimate"]
     assert "a race runs to a target" in cli("run", *estimate, status=2)
     assert "a target needs" in cli("calibrate", *estimate, "--set", "calibrate.target=1", status=2)
-    with pytest.raises(torchrace.InputError, match="more observations than the 2 unknowns"):
-        fit(lambda u: u, data={"observations": [1, 2], "noise_sd": "estimate"})
+    data = {"observations": [1, 2, 3], "noise_sd": "estimate"}
+    with pytest.raises(torchrace.InputError, match="more observations than the 3 unknowns"):
+        fit(lambda u: u, prior={"mean": [0, 0, 0], "sd": 1}, data=data)
 
 
 @pytest.mark.parametrize("noise", [0.05, "estimate"])

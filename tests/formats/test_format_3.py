@@ -2,6 +2,7 @@
 
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -42,9 +43,23 @@ def test_a_finished_run_gives_its_tables_again_and_stays_as_it_is(name):
     write_report(open_run(open_folder(folder)))
     assert kept == {path: path.read_bytes() for path in kept}
     for path, saved in tables.items():
+        if name == "finished-persistent" and path.name in (
+            "posterior.csv",
+            "correlation.csv",
+            "fit.csv",
+        ):
+            continue  # The next test has these.
         for old, new in zip(saved, rows(path), strict=True):
             for key, text in old.items():
                 assert new[key] == text or float(new[key]) == pytest.approx(float(text), rel=1e-6)
+
+
+def test_persistent_errors_keep_their_estimate_and_are_now_averaged_over():
+    folder = released("finished-persistent")
+    write_report(open_run(open_folder(folder)))
+    assert_agrees(SimpleNamespace(folder=folder), "finished-persistent", within=0.05)
+    old, new = (rows(own / "fit.csv") for own in (RELEASED / "finished-persistent", folder))
+    assert [row["model"] for row in old] == [row["model"] for row in new]
 
 
 @pytest.mark.parametrize(

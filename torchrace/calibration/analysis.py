@@ -155,14 +155,28 @@ class SavedCalibration(SavedRun[FitRecord]):
         )
 
     @cached_property
-    def noise_sd(self) -> NDArray[np.float64]:
-        """`[n_d]`: the size of each error, with all that was estimated; NaN where it is missing."""
+    def _error_sd(self) -> Tensor:
+        """`[n_d]`, with all that was estimated, on the scale on which the errors add."""
         if self.heats and self.reliability:
-            return (self.expected.error_sd + 0 * self.setup.errors.anchors).numpy()
-        sd = self.stated_noise_sd.copy()
+            return self.expected.error_sd + 0 * self.setup.errors.anchors
+        sd = torch.tensor(self.stated_noise_sd)
         if self.heats:
-            sd[self.setup.errors.present.numpy()] /= self.weights.numpy()
+            sd[self.setup.errors.present] /= self.weights
         return sd
+
+    @cached_property
+    def noise_sd(self) -> NDArray[np.float64]:
+        """`[n_d]`: the size of each error, in the data's units; NaN where it is missing."""
+        errors = self.setup.errors
+        outputs = self.heat.record.outputs[self.best] if self.heats else errors.anchors
+        return (self._error_sd * errors.physical_units(outputs)).numpy()
+
+    @property
+    def residuals(self) -> NDArray[np.float64]:
+        """`[n_d]`: model minus data over the error's size; NaN unless a value was observed."""
+        errors = self.setup.errors
+        departures = errors.all_departures(self.heat.record.outputs[self.best])
+        return (departures / self._error_sd + 0 * errors.observations).numpy()
 
     @cached_property
     def output_sd(self) -> NDArray[np.float64]:

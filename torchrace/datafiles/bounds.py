@@ -15,6 +15,11 @@ from torchrace.errors import InputError
 _LIMIT = re.compile(r"\s*([<>]=?|[≤≥])\s*(\S.*)")
 
 
+def closed_up(text: str) -> str:
+    """Without blanks between a limit's sign and its number, which could pass for a delimiter."""
+    return re.sub(r"([<>≤≥]=?) +(?=[-+.]?\d)", r"\1", text)
+
+
 def _is_limit(cell: str) -> bool:
     found = _LIMIT.fullmatch(cell)
     return found is not None and numerals.is_number(found[2].strip())

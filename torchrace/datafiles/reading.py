@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchrace import limits
-from torchrace.datafiles import documents, encoding, text, workbook
+from torchrace.datafiles import bounds, documents, encoding, text, workbook
 from torchrace.datafiles.labelled import Axis, Labelled, as_labels
 from torchrace.datafiles.shapes import Shape, conform, fitted
 from torchrace.datafiles.table import Request
@@ -54,7 +54,7 @@ def read(
         content = encoding.decode(encoding.read_bytes(path, limits.TEXT_FILE_BYTES), legacy=True)
         if suffix == ".json":
             return shaped(documents.read_json(content, name, missing, side), shape, grid)
-        return text.read_table(content, request)
+        return text.read_table(bounds.closed_up(content) if side else content, request)
 
 
 def shaped(found: Labelled, shape: Shape, grid: bool) -> Labelled:

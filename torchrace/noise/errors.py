@@ -108,6 +108,11 @@ class Errors:
                 departures = scaled.where(own & departures.isfinite(), departures)
         return departures
 
+    def physical_units(self, outputs: Tensor) -> Tensor:
+        """What a small departure of one is in the data's units, near these `[n_d]` outputs."""
+        units = outputs.abs().where(self.where(lambda own: own.distribution == "lognormal"), 1)
+        return outputs.abs().sqrt().where(self.where(lambda o: o.distribution == "poisson"), units)
+
     def departures(self, outputs: Tensor) -> Tensor:
         """The same of those that are fitted: `[..., n_d]` -> `[..., present]`."""
         departures = self.all_departures(outputs)

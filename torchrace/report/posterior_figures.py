@@ -28,7 +28,8 @@ def _colour(run: SavedCalibration) -> str:
 
 def fit(run: SavedCalibration) -> Figure | None:
     """For each group: the data with two standard deviations of their noise, and the fitted model
-    with two of its own, linearised. Below, the residuals and their histogram."""
+    with two of its own, linearised. Triangles are limits. Below, the residuals and their
+    histogram."""
     if not run.heats:
         return None
     groups = list(run.setup.forms.slices().items())[:MOST_GROUPS]
@@ -48,13 +49,15 @@ def _fit_panels(
     errors = figure.add_subplot(grid[1, 0], sharex=values)
     counts = figure.add_subplot(grid[1, 1], sharey=errors)
     data, model = run.problem["observations"], run.heat.record.outputs[run.best].numpy()
-    residuals = (model - data) / run.noise_sd
+    residuals, limits = run.residuals, run.setup.errors.limits
     shown = rows[:: -(-len(rows) // SHOWN_OBSERVATIONS)]
     places = shown - rows[0] + 1
     band = 2 * run.output_sd[shown]
     size = 4 if len(shown) < 60 else 1.5
     bars: Style = DATA | {"markersize": size, "elinewidth": 0.6 if len(shown) < 300 else 0.1}
     values.errorbar(places, data[shown], 2 * run.noise_sd[shown], zorder=1, **bars)
+    for ends, marker in zip(() if limits is None else limits.numpy(), "^v", strict=False):
+        values.plot(places, ends[shown], marker, color="k", fillstyle="none", markersize=size + 1)
     if len(shown) <= 12:
         values.errorbar(places + 0.12, model[shown], band, fmt="o", color=colour, markersize=4)
     else:
@@ -69,7 +72,8 @@ def _fit_panels(
         counts.hist(finite, bins, density=True, orientation="horizontal", color=colour, alpha=0.6)
     normal = np.linspace(-3.5, 3.5, 71)
     counts.plot(np.exp(-(normal**2) / 2) / np.sqrt(2 * np.pi), normal, color="k", linewidth=0.8)
-    values.set(title=name or "The fit", ylabel="value")
+    left_out = run.setup.errors.where(lambda own: own.validate)[rows[0]]
+    values.set(title=(name or "The fit") + " (not fitted)" * bool(left_out), ylabel="value")
     errors.set(xlim=(0.4, len(rows) + 0.6), xlabel="observation", ylabel="(model - data) / sd")
     errors.locator_params(axis="x", integer=True, min_n_ticks=1)
     values.tick_params(labelbottom=False)

@@ -50,6 +50,8 @@ MOST_REFITS = 3
 SCATTERS, REPEATS = 0.8, 12
 """A model with this share of the data's noise is run so often at the estimate. The paper's have
 0.7, and the runs of their search show that well enough."""
+POOR_RMSE = 1.4
+"""So is any noisy model whose RMSE seems to be above this, which may be bias or may be scatter."""
 
 
 class Stage(IntEnum):
@@ -285,10 +287,13 @@ class PosteriorMethod(AskTellMethod[trialwise.Flat]):
     def _repeating(self, state: PosteriorState) -> PosteriorState:
         """Fresh runs at the estimate, if it has moved or if one run says little of the fit."""
         linear, weighing = state.weighted(self.examiner)
-        count = REPEATS if state.own_noise(weighing) > SCATTERS else int(state.moved)
+        centre = linear.mean if state.moved else self.found.to(linear.mean)
+        noise = state.own_noise(weighing)
+        level = float(algebra.rms(linear.misfit + linear.change(centre - linear.mean)))
+        doubtful = noise > SCATTERS or (noise > NOISY and math.hypot(level, noise) > POOR_RMSE)
+        count = REPEATS if doubtful else int(state.moved)
         if not (count := int(min(count, max(state.room, 1)))):
             return replace(state, stage=Stage.DONE)
-        centre = linear.mean if state.moved else self.found.to(linear.mean)
         # Points that differ in their last digits are separate runs to a user who caches them.
         nudges = TWIN * torch.arange(count).to(centre)[:, None] * linear.offsets(1 + 0 * centre)
         return replace(state, stage=Stage.REPEAT, repeats=centre + nudges)

@@ -192,6 +192,7 @@ class Reliability:
                 yield f"The fit allows for what it has found: {subject} {' and '.join(found)}."
 
     def remarks(self) -> Iterator[str]:
+        yield from self.checks.remarks()
         if self.state.sampled and not isinstance(self.posterior, SampledPosterior):
             yield (
                 "The error bars are linear, not sampled: sampling needs a model without much noise "

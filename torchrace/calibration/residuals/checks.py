@@ -127,26 +127,47 @@ class Checks:
                 f'`{group.key("distribution")}` to "student".'
             )
 
+    @cached_property
+    def _patterns(self) -> dict[int, patterns.Pattern]:
+        """By the group's index, those that the errors do not allow for."""
+        found = {}
+        for index, group in enumerate(self.examiner.groups):
+            # Few samples cannot whiten their noise, and the sandwich allows for that.
+            if group.statement.sampled or self._smooth(index):
+                continue
+            grid = self.examiner.typical(group, self.fit, self.plain.scales)
+            squares, spare = self.fit.misfit[grid.rows].square().sum(), self._spare[grid.rows].sum()
+            # A pattern far below the stated noise cannot make the error bars too narrow.
+            excess = NOTABLE / float((squares / spare.clamp_min(1)).clamp(1e-300, 1))
+            if pattern := patterns.clearest(
+                patterns.patterns(grid, self.fit), self._chance, excess
+            ):
+                found[index] = pattern
+        return found
+
+    def _smooth(self, index: int) -> bool:
+        return self.inferred is not None and bool(self.inferred.smooth_share[index].isfinite())
+
     def _pattern(self, index: int, group: Group) -> Iterator[str]:
-        statement, key = group.statement, group.key("model_error")
-        # Few samples cannot whiten their noise, and the sandwich allows for that.
-        if statement.sampled:
-            return
-        if self.inferred and self.inferred.smooth_share[index].isfinite():
+        if self.inferred and self._smooth(index):
             yield from self._misses_something(index, group, self.inferred)
-            return
-        grid = self.examiner.typical(group, self.fit, self.plain.scales)
-        rows = grid.rows
-        level = float(self.fit.misfit[rows].square().sum() / self._spare[rows].sum().clamp_min(1))
-        found = patterns.patterns(grid, self.fit)
-        # A pattern far below the stated noise cannot make the error bars too narrow.
-        excess = NOTABLE / min(1.0, max(level, 1e-300))
-        if pattern := patterns.clearest(found, self._chance, excess):
+        elif (pattern := self._patterns.get(index)) and not pattern.tentative:
             yield (
                 f"{UNRELIABLE}: neighbouring residuals{self._of(group)} are alike, so they are not "
                 f"independent noise (their sums vary {pattern.excess:.2g} times too much). Set "
-                f'`{key}` to "estimate"; or try more `restarts`, in case of a poor local minimum.'
+                f'`{group.key("model_error")}` to "estimate"; or try more `restarts`, in case of a '
+                "poor local minimum."
             )
+
+    def remarks(self) -> Iterator[str]:
+        for index, pattern in self._patterns.items():
+            if pattern.tentative:
+                group, series = self.examiner.groups[index], pattern.grid.shape[1]
+                yield (
+                    f"The error bars may be too narrow: residuals{self._of(group)} that are "
+                    f"{series} places apart are alike, but the series is too short to be sure. "
+                    f'To allow for it, set `{group.key("model_error")}` to "estimate".'
+                )
 
     def _misses_something(self, index: int, group: Group, inferred: Inferred) -> Iterator[str]:
         """A smooth part may be too large, or too smooth, to pass for an error."""

@@ -26,8 +26,9 @@ from torchrace.methods.noise import Weighting
 from torchrace.models.forms import Forms
 from torchrace.noise.errors import Errors, Statement
 
-WORTH_A_LOOK = 0.15
-"""Independent errors are searched for a smooth part so often. It then adds little to them."""
+WORTH_A_LOOK = (0.15, 0.01)
+"""Independent errors are searched for a smooth part so often, in a long series and in a short one.
+In a long one it then adds little to the error bars, but in a short one it doubles them."""
 SHARED = 0.01
 """Groups of one shape count as sharing their errors if chance makes them so alike this seldom."""
 SIZE_ITERATIONS = 3
@@ -192,9 +193,12 @@ class Examiner:
                 yield tuple(grids), both
                 continue
             for index, grid in grids.items():
-                if pattern := patterns.clearest(patterns.patterns(grid, fit), WORTH_A_LOOK):
+                short = (1 - fit.influence[grid.rows].square().sum(1)).sum() < patterns.SHORT
+                pattern = patterns.clearest(patterns.patterns(grid, fit), WORTH_A_LOOK[int(short)])
+                announced = self.groups[index].statement.model_error != "none"
+                if pattern and (announced or not pattern.tentative):
                     yield (index,), pattern.grid
-                elif self.groups[index].statement.model_error != "none":
+                elif announced:
                     yield (index,), grid
 
     def _block(self, own: tuple[int, ...], grid: Grid, fit: GaussNewton, scales: Tensor) -> Block:

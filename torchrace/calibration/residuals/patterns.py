@@ -16,6 +16,8 @@ BOX_GROWTH = 3
 """Each size of box is so many times the last. Closer sizes would repeat the same test."""
 FEWEST_SPARE = 6
 """With fewer degrees of freedom than this, residuals cannot show a pattern."""
+SHORT = 20
+"""A series with fewer degrees of freedom than this gives its correlation only to about ±0.3."""
 UNLIKELY_LAYOUT = 5
 """Series that take turns are rare, so the evidence for them has to be so many times as strong."""
 
@@ -24,6 +26,7 @@ class Pattern(NamedTuple):
     chance: float  # Independent errors show as much with this probability, in this one test.
     excess: float  # Sums of neighbours have so many times the variance of single residuals.
     grid: Grid
+    tentative: bool = False  # The layout is a guess, and the series are too short to confirm it.
 
 
 def patterns(grid: Grid, fit: GaussNewton) -> list[Pattern]:
@@ -42,7 +45,11 @@ def patterns(grid: Grid, fit: GaussNewton) -> list[Pattern]:
     for series in INTERLEAVED * flat:
         for own in _of_neighbours(grid.interleaved(series), 0, scaled, influence, spare):
             if own.excess > direct**BOX_GROWTH:
-                found.append(own._replace(chance=own.chance * UNLIKELY_LAYOUT))
+                found.append(
+                    own._replace(
+                        chance=own.chance * UNLIKELY_LAYOUT, tentative=spare < series * SHORT
+                    )
+                )
     return found
 
 

@@ -18,6 +18,8 @@ FEWEST_IN_A_PART = 3
 """A column needs so many degrees of freedom to have a noise of its own."""
 BY_CHANCE, STRETCHES = 0.02, 4
 """Noise of one size passes for that of several so often. A list is tried in so many stretches."""
+STRAY = 16
+"""Squares count as at most so many times their median, so that stray values make no noisy part."""
 GROWS = 3.5
 """Twice the log of the likelihood ratio has to exceed this, as it does by chance once in twenty."""
 RANK_HINT = 1.3
@@ -82,7 +84,9 @@ def _by_part(
     variances = parts.bincount(squares) / freedoms
     if len(freedoms) < 2 or freedoms.min() < FEWEST_IN_A_PART or not variances.all():
         return None
-    statistic = worth * freedoms @ (squares.sum() / spare.sum() / variances).log()
+    clipped = squares.clamp(max=STRAY * squares.median() or math.inf)
+    ratios = clipped.sum() / spare.sum() / (parts.bincount(clipped) / freedoms)
+    statistic = worth * freedoms @ ratios.log()
     statistic /= 1 + (1 / freedoms).mean() / 3
     if special.chdtrc(len(freedoms) - 1, float(statistic)) > chance:
         return None
