@@ -38,9 +38,11 @@ class Weighting:
         return cls(weights, freedom, 1 / weights, torch.zeros_like(weights))
 
     def __call__(self, misfits: Tensor) -> Tensor:
-        return self.weights * (misfits + self.offsets)
+        return (misfits + self.offsets).mul_(self.weights)
 
     def applied(self, model: LocalModel) -> LocalModel:
+        if not self.offsets.any() and (self.weights == 1).all():
+            return model  # A Jacobian of a million rows is not worth copying.
         return replace(model, misfit=model.misfit + self.offsets).scaled(self.weights)
 
     def times(self, factors: Tensor, freedom: float = math.inf) -> Self:
@@ -63,6 +65,11 @@ class NoiseGroups:
     @property
     def counts(self) -> Tensor:
         return self.members.sum(1)
+
+    @property
+    def noise_is_given(self) -> bool:
+        """Whether only model error is estimated, so that a nominal RMSE has a meaning."""
+        return self.floors is not None and bool(self.floors.all())
 
     @property
     def gaussian(self) -> bool:

@@ -69,6 +69,16 @@ class Form:
         if len(ours) > 1 and len(theirs) > 1 and ours != theirs:
             raise InputError(f"expected {subject} of shape {list(self.shape)}, got {list(shape)}")
 
+    def label(self, index: int) -> str:
+        """One of `labels`, without making them all."""
+        part, *steps = np.unravel_index(index, (1 + self.complex, *self.shape))
+        axes = self.axes or (Axis(),) * len(self.shape)
+        if len(axes) == 1 and axes[0].labels is None and not self.complex:
+            return ""
+        pairs = zip(axes, steps, strict=True)
+        names = [str(i + 1) if own.labels is None else shown(own.labels[i]) for own, i in pairs]
+        return ", ".join([("real", "imaginary")[part]] * self.complex + names)
+
     def labels(self) -> list[str]:
         """One for each value; empty where there are none."""
         if (

@@ -115,7 +115,7 @@ class Sampled:
         flattery = 1 + 4 / freedom * bool(size > 1)
         left_out = spectrum.left * spectrum.values / stretches / spare[:, None]
         stated = stated.sqrt() / base
-        kept = 1 - torch.linalg.vector_norm(axes * (1 - stretches**-2).sqrt()[:, None], dim=0) ** 2
+        kept = 1 - _column_squares(axes, 1 - stretches**-2)
         total = float(flattery * squares.mean() + (stated.square() * kept)[varying].sum())
         spread = max(float(squares.var()) * (1 + 1 / count), 2 * total**2 / int(varying.sum()))
         level = total / int(varying.sum()), 2 * total**2 / spread
@@ -131,21 +131,19 @@ class Sampled:
 
     @cached_property
     def sd(self) -> Tensor:
-        added = (self.stretches.square() - 1).clamp_min(0)
-        parts = [added @ part.square() for part in self.axes.split(COLUMNS_AT_ONCE, 1)]
-        return self.base * (1 + torch.cat(parts)).sqrt()
+        return self.base * (1 + _column_squares(self.axes, self.stretches.square() - 1)).sqrt()
 
     def expectation(self) -> Expectation:
         return Expectation.filled(self.base, self.level, self.level_freedom, len(self.left_out))
 
     def _stretched(self, values: Tensor, factors: Tensor) -> Tensor:
-        return values + (values @ self.axes.T * (factors - 1)) @ self.axes
+        return ((values @ self.axes.T * (factors - 1)) @ self.axes).add_(values)
 
     def whiten(self, values: Tensor) -> Tensor:
         return self._stretched(values / self.base, 1 / self.stretches)
 
     def colour(self, white: Tensor) -> Tensor:
-        return self._stretched(white, self.stretches) * self.base
+        return self._stretched(white, self.stretches).mul_(self.base)
 
     def scatter(self, loadings: Tensor) -> Tensor:
         effects = self.left_out @ (self.axes @ loadings.T)
@@ -156,6 +154,11 @@ class Sampled:
         average = measured.trace() / nominal.trace().clamp_min(1e-300) * nominal
         stated = self._stretched(loadings, 1 / self.stretches) * self.stated
         return measured.lerp(average, pooled) + stated @ stated.T
+
+
+def _column_squares(axes: Tensor, weights: Tensor) -> Tensor:
+    """The `[n]` diagonal of Qᵀ diag(weights) Q."""
+    return torch.cat([weights @ part.square() for part in axes.split(COLUMNS_AT_ONCE, 1)])
 
 
 def _deviance(samples: Tensor, variances: Tensor, stated: Tensor, shrinkage: float) -> float:

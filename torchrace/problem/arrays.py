@@ -89,7 +89,10 @@ class SavedProblem:
         ]
 
     def describe_observation(self, present: int) -> str:
-        group, index, label = self.places[self.errors.present[present]]
+        place = int(self.errors.present[present])
+        group, span = next(own for own in self.forms.slices().items() if place < own[1].stop)
+        index = place - span.start
+        label = self.forms.groups[group].label(index)
         value = self.errors.anchors[self.errors.present[present]]
         name = f"{label}, " * bool(label)
         return f"{group or 'observation'} {index + 1} ({name}index {index}, value {value:g})"

@@ -125,8 +125,7 @@ class Draft:
             return None
         unknowns = self.unknowns
         with self.inputs.about("data.noise_sd" if "" in self.model.forms.groups else "data.groups"):
-            all_given = groups.floors is not None and groups.floors.all()
-            if (count := groups.members.shape[1]) <= unknowns and not all_given:
+            if (count := groups.members.shape[1]) <= unknowns and not groups.noise_is_given:
                 raise InputError(
                     f"estimating the noise needs more observations than the {unknowns} unknowns, "
                     f"got {count}; give its size"

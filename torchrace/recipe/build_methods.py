@@ -49,7 +49,7 @@ class Planner:
             if not recipe.methods:
                 raise InputError("a race needs at least one [[methods]] entry")
         with self.inputs.about("data.noise_sd"):
-            if self.groups:
+            if self.groups and not self.groups.noise_is_given:
                 raise InputError(
                     "a race runs to a target RMSE, which means nothing while the noise is "
                     "estimated; calibrate first, and give the noise that it finds"
@@ -94,9 +94,10 @@ class Planner:
         with self.inputs.about("calibrate"):
             if by_ask_and_tell and isinstance(entry.method, DerivativeMethod):
                 raise InputError("lm runs the model itself, so it cannot work by ask and tell")
-            if self.groups and (table.target or isinstance(entry.method, DerivativeMethod)):
-                subject = "a target" if table.target else "lm"
-                raise InputError(f"{subject} needs the noise to be given, not estimated")
+            if self.groups and isinstance(entry.method, DerivativeMethod):
+                raise InputError("lm needs the noise to be given, not estimated")
+            if self.groups and table.target and not self.groups.noise_is_given:
+                raise InputError("a target needs the noise to be given, not estimated")
             if len(entry.sizes) > 1:
                 raise InputError(f"expected one ensemble size, got {list(entry.sizes)}")
             first = table.restarts * (entry.sizes[0] + 1)

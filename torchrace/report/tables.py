@@ -8,6 +8,7 @@ from dataclasses import astuple, fields
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 from torchrace import storage
@@ -26,11 +27,12 @@ TRIAL_KEYS = ["method", "ensemble_size", "trial"]
 
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(map(_cell, header))
-    writer.writerows(map(_cell, row) for row in rows)
-    storage.write_bytes(path, text.getvalue().encode())
+    with storage.atomic(path) as file:
+        text = io.TextIOWrapper(file, "utf-8", newline="")
+        writer = csv.writer(text, lineterminator="\n")
+        writer.writerow(map(_cell, header))
+        writer.writerows(map(_cell, row) for row in rows)
+        text.detach()  # This flushes it, and leaves the file open.
 
 
 def _cell(value: Any) -> Any:
@@ -82,9 +84,9 @@ def _write_calibration(run: SavedCalibration, names: list[str]) -> None:
     columns = names, heat.record.physical[best, own].tolist(), spread(ensemble).tolist()
     write_csv(run.path / "parameters.csv", ["name", "estimate", width], zip(*columns, strict=True))
     write_csv(run.path / "ensemble.csv", names, (member.tolist() for member in ensemble))
-    data = run.problem["observations"].tolist(), run.noise_sd.tolist()
-    fit = zip(*data, heat.record.outputs[best].tolist(), run.output_sd.tolist(), strict=True)
-    header, rows = ["observation", "noise_sd", "model", "model_sd"], map(list, fit)
+    fit = run.problem["observations"], run.noise_sd, heat.record.outputs[best], run.output_sd
+    header = ["observation", "noise_sd", "model", "model_sd"]
+    rows = map(np.ndarray.tolist, np.column_stack(fit))
     if not run.setup.forms.plain:
         header += ["group", "label"]
         rows = map(lambda row, place: [*row, place.group, place.label], rows, run.setup.places)

@@ -25,7 +25,8 @@ def describe(source: LoadedRecipe) -> str:
     unknowns = counted(draft.unknowns, "network" if recipe.prior.networks else "unknown")
     lines = [f"{source.name} is valid: {unknowns}, {data}{gaps}"]
     external = not draft.model.runnable
-    racing = bool(recipe.methods) and not external and not draft.noise_groups
+    given = draft.noise_groups is None or draft.noise_groups.noise_is_given
+    racing = bool(recipe.methods) and not external and given
     if racing:
         plan = draft_plan(draft, "race")
         targets = ", ".join(f"{target:g}" for target in plan.policy.targets)

@@ -89,7 +89,7 @@ class Check:
         return check
 
     def _errors(self, linear: GaussNewton) -> Tensor:
-        return self.misfits - linear.misfit - linear.change(self.aims)
+        return linear.change(-self.aims).add_(self.misfits).sub_(linear.misfit)
 
     def _corrections(self, linear: GaussNewton) -> Tensor:
         return linear.correction(self._errors(linear), self.offsets - self.aims)
@@ -97,9 +97,9 @@ class Check:
     def _rises(self, linear: GaussNewton, noise: float) -> Tensor:
         """`[point]`: the factor between the loss's rise on the valley's floor and the expected."""
         corrections, data = self._corrections(linear), len(linear.misfit)
-        misfits = self.misfits + linear.change(corrections)
+        misfits = linear.change(corrections).add_(self.misfits)
         points = linear.mean + self.offsets + corrections
-        rise = (misfits.square() - linear.misfit.square()).sum(-1) - noise**2 * data
+        rise = misfits.square_().sub_(linear.misfit.square()).sum(-1) - noise**2 * data
         rise = rise + (points.square() - linear.mean.square()).sum(-1)
         expected = linear.squared_length(self.aims)
         spread = math.hypot(2 * float(linear.misfit.norm()), noise * math.sqrt(2 * data))

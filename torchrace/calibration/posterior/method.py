@@ -138,7 +138,7 @@ class PosteriorMethod(AskTellMethod[trialwise.Flat]):
     ) -> trialwise.Flat:
         state = unpacked(flat)
         state.room -= misfits.shape[1]
-        misfits = misfits[0].where(algebra.finite_rows(misfits[0])[:, None], math.nan)
+        misfits = misfits[0].masked_fill_(~algebra.finite_rows(misfits[0])[:, None], math.nan)
         hear = getattr(self, f"_{Stage(state.stage).name.lower()}")
         return _packed(self._afforded(hear(state, misfits, generator)))
 

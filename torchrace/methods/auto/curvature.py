@@ -13,6 +13,8 @@ from torchrace.methods.local import LocalModel
 
 MEMORY = 12
 """So many runs are kept, since older ones lie too far back to help."""
+MOST_NUMBERS, FEWEST_RUNS = 2**21, 2
+"""Of a million outputs fewer runs are kept, since each step makes several copies of them."""
 OVER_NOISE = 3
 """A departure from the plane has to be so many times the noise to say anything of curvature."""
 THIRD_ORDER = 0.1
@@ -53,8 +55,9 @@ class History:
 
     @classmethod
     def empty(cls, model: LocalModel) -> Self:
-        points = model.centre[:, None].repeat(1, MEMORY, 1)
-        return cls(points, torch.full_like(model.misfit, math.nan)[:, None].repeat(1, MEMORY, 1))
+        runs = min(MEMORY, max(FEWEST_RUNS, MOST_NUMBERS // model.misfit.shape[1]))
+        points = model.centre[:, None].repeat(1, runs, 1)
+        return cls(points, torch.full_like(model.misfit, math.nan)[:, None].repeat(1, runs, 1))
 
     def extended(self, point: Tensor, misfit: Tensor, chosen: Tensor) -> Self:
         points = torch.cat([self.points[:, 1:], point[:, None]], 1)
