@@ -11,6 +11,7 @@ LAYERS = [
     "models",
     "methods",
     "noise",
+    "emulation",
     "problem",
     "engine",
     "racing",

@@ -12,12 +12,23 @@ from torchrace.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from torchrace import tables
-    from torchrace.api import Batch, Calibration, Campaign, Posterior, Race, calibrate, race, resume
+    from torchrace.api import (
+        Batch,
+        Calibration,
+        Campaign,
+        Emulator,
+        Posterior,
+        Race,
+        calibrate,
+        emulate,
+        race,
+        resume,
+    )
     from torchrace.recipe.opening import Problem, load_problem
 
 __all__ = [
-    "Batch", "Calibration", "Campaign", "InputError", "Posterior", "Problem", "Race", "RunError",
-    "calibrate", "load_problem", "race", "resume", "tables",
+    "Batch", "Calibration", "Campaign", "Emulator", "InputError", "Posterior", "Problem", "Race",
+    "RunError", "calibrate", "emulate", "load_problem", "race", "resume", "tables",
 ]  # fmt: skip
 
 

@@ -6,17 +6,32 @@ from typing import Any, Literal, cast
 
 from torchrace import tables
 from torchrace.calibration.posterior.distribution import Posterior
+from torchrace.emulation.emulator import Emulator
 from torchrace.engine import cluster
 from torchrace.errors import InputError, log
 from torchrace.racing.analysis import SavedRace
+from torchrace.recipe.build_runs import finished
+from torchrace.recipe.inputs import Inputs
 from torchrace.recipe.opening import Keys, MethodLike, ModelLike, Place, drafted
 from torchrace.report import console, progress
 from torchrace.study.campaign import Batch, Campaign
 from torchrace.study.execution import execute
 from torchrace.study.results import Calibration, Race
 from torchrace.study.study import Kind, Out, Study, draft_plan, reopened, started
+from torchrace.tables.base import plain
 
-__all__ = ["Batch", "Calibration", "Campaign", "Posterior", "Race", "calibrate", "race", "resume"]
+__all__ = [
+    "Batch",
+    "Calibration",
+    "Campaign",
+    "Emulator",
+    "Posterior",
+    "Race",
+    "calibrate",
+    "emulate",
+    "race",
+    "resume",
+]
 
 
 def calibrate(
@@ -25,6 +40,7 @@ def calibrate(
     model: ModelLike = None,
     prior: tables.Prior | Keys = None,
     data: tables.Data | Keys = None,
+    runs: tables.Runs | Place | Keys = None,
     initial_state: tables.InitialState | Keys = None,
     parameterization: tables.Parameterization | Keys = None,
     positions: tables.Positions | Keys = None,
@@ -38,7 +54,8 @@ def calibrate(
     budget: int | None = None,
     batch_size: int | None = None,
     restarts: int | None = None,
-    uncertainty: Literal["linear", "sampled", "none"] | None = None,
+    uncertainty: Literal["linear", "sampled", "emulated", "none"] | None = None,
+    rounds: int | None = None,
     seed: int | None = None,
     out: Out = None,
     device: str = "auto",
@@ -52,10 +69,12 @@ def calibrate(
         recipe: A recipe's path or built-in name. The tables below extend it, or stand alone.
         model: A function of one member, `[n_u]` or a dict by name -> `[n_d]`; a module whose
             `forward()` returns `[n_d]`; or a model's table, such as `tables.Dynamics`.
+        runs: Finished runs, or an earlier run folder. Without a model, no new run is made.
         prior, data, initial_state, parameterization, positions, calibrate, race, methods, report:
             The recipe's other tables, from `torchrace.tables` or as dicts.
         description: A line for the report.
-        method, target, budget, batch_size, restarts, uncertainty, seed: Keys of `tables.Calibrate`.
+        method, target, budget, batch_size, restarts, uncertainty, rounds, seed:
+            Keys of `tables.Calibrate`.
         out: The run folder; by default a new one under `runs`. False writes nothing to disk.
         device: "cpu", "cuda", or "auto" for CUDA where there is a GPU.
         settings: Single dotted keys to change, such as `{"model.dt": 0.01}`.
@@ -71,6 +90,7 @@ def race(
     model: ModelLike = None,
     prior: tables.Prior | Keys = None,
     data: tables.Data | Keys = None,
+    runs: tables.Runs | Place | Keys = None,
     initial_state: tables.InitialState | Keys = None,
     parameterization: tables.Parameterization | Keys = None,
     positions: tables.Positions | Keys = None,
@@ -121,6 +141,25 @@ def resume(
             )
             study.folder.write_manifest(study.folder.manifest | {"device": chosen})
         return _finish(study, client, verbose)
+
+
+def emulate(runs: tables.Runs | Place | Keys, prior: tables.Prior | Keys = None) -> Emulator:
+    """A differentiable stand-in for a model, fitted to its finished runs and checked on them.
+
+    Args:
+        runs: As for `calibrate`.
+        prior: It gives the parameters' names and order; by default the table's columns do.
+    """
+    table, layout = plain(runs), None
+    table = tables.Runs(**({"folder": table} if isinstance(table, str) else table))
+    if prior is not None:
+        given = {
+            "model": tables.External(),
+            "prior": prior,
+            "data": {"observations": [0], "noise_sd": 1},
+        }
+        layout = drafted({"recipe": None, "settings": None} | given).layout
+    return Emulator(*finished(Inputs.without_recipe(), table, layout, None))
 
 
 def _start(kind: Kind, table: str, arguments: dict[str, Any]) -> Race | Calibration:

@@ -159,7 +159,8 @@ def test_the_fit_is_that_of_scipys_likelihood(name):
     result = fit(lambda u: np.exp(u[0] + u[1] * X), prior=prior, data=data, out=False)
     sd = result.posterior.sd["u"]
     assert (np.abs(result.parameters["u"] - best.x[:2]) < 0.25 * sd).all()
-    assert sd == pytest.approx(np.sqrt(np.diag(best.hess_inv))[:2], rel=0.25)
+    hessian = optimize.approx_fprime(best.x, lambda v: optimize.approx_fprime(v, loss, 1e-4), 1e-4)
+    assert sd == pytest.approx(np.sqrt(np.diag(np.linalg.pinv(hessian)))[:2], rel=0.25)
     assert not result.warnings
 
 

@@ -65,7 +65,12 @@ class SavedCalibration(SavedRun[FitRecord]):
         """They may have moved the estimate, and they know more of a noisy fit than one run does."""
         state, prior, best = reliability.state, self.setup.prior, self.best
         record = self.heats[0].record = trialwise.moved(self.heat.record, "cpu")
-        if self._repeats is not None and state.repeats is not None:
+        if state.emulation and (point := state.emulation.best) is not None:
+            record.estimate[best] = prior.from_white(point)
+            record.physical[best] = prior.to_physical(record.estimate[best])
+            record.outputs[best], record.rmse[best] = self.expected.outputs, rms(state.model.misfit)
+            self.heat.ensembles.pop(str(best), None)
+        elif self._repeats is not None and state.repeats is not None:
             if state.moved:
                 record.estimate[best] = prior.from_white(state.repeats[0])
                 record.physical[best] = prior.to_physical(record.estimate[best])
@@ -93,7 +98,8 @@ class SavedCalibration(SavedRun[FitRecord]):
         own = self.reliability
         assert own
         facts = own.widened, own.weighing, own.noise, own.scales
-        return Expected(self.setup, self.folder.runs.read(), *facts)
+        best = own.state.emulation.best if own.state.emulation else None
+        return Expected(self.setup, self.folder.runs.read(), *facts, best is not None, best)
 
     @property
     def partial(self) -> str:
@@ -211,6 +217,7 @@ class SavedCalibration(SavedRun[FitRecord]):
             converged = self.reliability.is_close(
                 prior.to_white(record.estimate[self.best]), self._samples
             )
+        converged |= self._emulated
         model = record.local and trialwise.select(record.local, [self.best]).scaled(
             self.weights[None]
         )
@@ -219,6 +226,10 @@ class SavedCalibration(SavedRun[FitRecord]):
             rmse = min(rmse, float(self.reliability.linear.misfit.square().mean().sqrt()))
         facts = self.targets[0], self.methods[self.heat.id.label], "state_mean" in self.problem
         return Fit(record, self.best, prior, model, rmse, len(self.weights), converged, *facts)
+
+    @property
+    def _emulated(self) -> bool:
+        return self.reliability is not None and self.reliability.state.draws is not None
 
     @property
     def _ended_itself(self) -> bool:
@@ -342,6 +353,9 @@ class SavedCalibration(SavedRun[FitRecord]):
             f"{self.heat.id.label} {ending}: RMSE {self.rmse[self.best]:.3g} after "
             f"{counted(self.iterations, 'iteration')} and {self.total_runs:,} runs"
         )
+        if self._emulated and not self.iterations:
+            runs = counted(self.total_runs, "new run")
+            title = f"From the emulator: RMSE {self.rmse[self.best]:.3g} after {runs}"
         title += f" in {counted(self.rounds, 'round')}" * bool(self.manifest.get("batch_size"))
         own, estimate = self.setup.prior.own, self.heat.record.physical[self.best]
         shown = own[: summary.SHOWN_ROWS]

@@ -34,6 +34,10 @@ class CalibrationPolicy(Policy[FitRecord]):
     nominal_target: float = 0.0  # A restart that ends by itself below this has reached it.
 
     round_width: int = 0  # One restart should fill a round with so many runs.
+    rounds: int | None = (
+        None  # If they are limited, there is no search, and all go to the emulator.
+    )
+    falls_back: bool = False  # Linear error bars that fail go on to emulated ones.
     keeps_runs = True
 
     @property

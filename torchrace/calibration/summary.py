@@ -68,7 +68,9 @@ def columns(
 
 def notes(posterior: Posterior, labels: Sequence[str]) -> Iterator[str]:
     kind = "Linearised error bars"
-    if samples := posterior.effective_sample_size:
+    if posterior.emulated:
+        kind = "Emulated error bars"
+    elif samples := posterior.effective_sample_size:
         kind = f"Sampled error bars (effective sample size {samples:,.0f})"
     trust = "passed their checks" if posterior.reliable else "are NOT reliable"
     narrowing = " Narrowing is the prior's width over the posterior's." * bool(posterior.prior.own)

@@ -88,6 +88,7 @@ class Record:
             target_estimate=start[:, None].repeat(1, targets, 1),
             start=start,
             rounds=problem.set_up_runs,
+            table_rows=int(problem.kept.get("table_rows", 0)),
             estimate=_own_copy(start),
             physical=_own_copy(physical),
             profile=None if profile is None else _own_copy(profile),

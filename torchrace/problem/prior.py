@@ -12,6 +12,9 @@ from torchrace.noise.covariance import Covariance
 from torchrace.problem.bounds import Bounds
 from torchrace.problem.networks.prior import NetworkPrior
 
+ON_BOUND = 1e-4
+"""A run on a bound is taken to lie this share of the range within it."""
+
 
 @dataclass(frozen=True)
 class PriorMap:
@@ -62,6 +65,22 @@ class PriorMap:
 
     def to_gaussian(self, values: Tensor) -> Tensor:
         return self.bounds.to_gaussian(values) if self.bounds else values
+
+    def whitened(self, values: Tensor) -> Tensor:
+        """`[run, n_u]` physical values -> `[run, rank]`; NaN for a run that the prior cannot give.
+
+        A value that rounding or a design has put on a bound counts as just within it.
+        """
+        inside, within = values, torch.ones_like(values, dtype=torch.bool)
+        if bounds := self.bounds:
+            lower, upper = bounds.lower, bounds.upper
+            within = (values >= lower) & (values <= upper)
+            margin = (ON_BOUND * (upper - lower)).nan_to_num(0.0, 0.0)
+            low, high = (lower + margin).nextafter(upper), (upper - margin).nextafter(lower)
+            inside = values.where((values > lower) & (values < upper), values.clamp(low, high))
+        fixed = torch.isclose(values, self.to_physical(self.mean)) | (self.covariance.sd > 0)
+        white = self.to_white(self.to_gaussian(inside))
+        return white.where((within & fixed).all(1, keepdim=True), torch.nan)
 
     def sample(self, count: int, generator: torch.Generator) -> Tensor:
         """`[count, n_u]` draws in Gaussian coordinates."""

@@ -19,6 +19,7 @@ from torchrace.recipe.build_model import build_dynamics, build_model, named_for
 from torchrace.recipe.build_networks import check_networks, with_networks
 from torchrace.recipe.build_observations import observed
 from torchrace.recipe.build_prior import Progress
+from torchrace.recipe.build_runs import Finished, finished
 from torchrace.recipe.inputs import Inputs
 from torchrace.recipe.loading import LoadedRecipe
 
@@ -59,6 +60,7 @@ class Draft:
             with inputs.about("data.windows"):
                 limits.require_memory(recipe.data.windows * self.model.scratch_bytes, "the set-up")
         check_networks(inputs)
+        self.runs = self._runs()
         self.positions, self.noise_groups = self._positions(), self._noise_groups()
 
     @property
@@ -119,6 +121,14 @@ class Draft:
         if data.observations is None or data.noise is None:
             data = build_data.complete_static(inputs, model, reference, data)
         return data
+
+    def _runs(self) -> Finished | None:
+        if (table := self.inputs.recipe.runs) is None:
+            return None
+        with self.inputs.about("runs"):
+            if self.data.observations is None:
+                raise InputError("finished runs need observations to be compared with")
+        return finished(self.inputs, table, self.layout, self.model.forms)
 
     def _noise_groups(self) -> NoiseGroups | None:
         if not self.errors or not (groups := self.errors.groups):

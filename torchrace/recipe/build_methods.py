@@ -91,7 +91,10 @@ class Planner:
             ):
                 budget -= math.ceil(CHECK_RUNS / table.restarts)
         entry = self._entry("calibrate.method", table.method, method, table.restarts)
+        rounds = table.rounds if self.model.runnable or by_ask_and_tell else 0
         with self.inputs.about("calibrate"):
+            if rounds is not None:
+                self._require_emulable(rounds)
             if by_ask_and_tell and isinstance(entry.method, DerivativeMethod):
                 raise InputError("lm runs the model itself, so it cannot work by ask and tell")
             if self.groups and isinstance(entry.method, DerivativeMethod):
@@ -101,7 +104,7 @@ class Planner:
             if len(entry.sizes) > 1:
                 raise InputError(f"expected one ensemble size, got {list(entry.sizes)}")
             first = table.restarts * (entry.sizes[0] + 1)
-            if table.budget is not None and table.budget < first:
+            if table.budget is not None and table.budget < first and rounds is None:
                 raise InputError(f"one iteration takes {first} runs, but budget is {table.budget}")
         # A sampler has to run to its end for its spread to mean anything.
         sampling = entry.method.samples_posterior(self._task(entry.sizes[0]))
@@ -115,12 +118,25 @@ class Planner:
             round_width=width,
             budget=budget,
             total_budget=table.budget or math.inf,
-            uncertainty=table.uncertainty,
+            uncertainty=table.uncertainty if rounds is None else "emulated",
+            rounds=rounds,
+            falls_back=not table.given("uncertainty"),
             settles=automatic or (table.target is None and not sampling),
             patience=table.patience or (None if sampling or automatic else PATIENCE),
             sampling=sampling,
         )
         return Plan([entry], policy, table.restarts, table.seed)
+
+    def _require_emulable(self, rounds: int) -> None:
+        table = self.inputs.recipe.calibrate
+        if not rounds and self.inputs.recipe.runs is None:
+            raise InputError("with no rounds, there have to be finished `runs`")
+        if table.given("uncertainty") and table.uncertainty != "emulated":
+            raise InputError('from rounds or a table alone, uncertainty can only be "emulated"')
+        if table.restarts > 1 or table.target or table.method.name != "auto":
+            raise InputError(
+                "rounds or a table alone have no search, so no method, target or restarts"
+            )
 
     def _task(self, members: int) -> Task:
         return Task(1, members, self.unknowns, self.data, torch.device("cpu"))

@@ -22,6 +22,7 @@ from torchrace.errors import InputError, about, suggest, users_fault
 from torchrace.models.modules import SCRIPT_SUFFIXES
 from torchrace.recipe import usercode
 from torchrace.recipe.loading import LoadedRecipe
+from torchrace.tables import Recipe
 
 LIVE = "<python object>"
 """This stands in the saved recipe for code that was passed from Python."""
@@ -43,6 +44,11 @@ class Inputs:
         # The model is built from these, and the run folder has them too.
         self.kept: dict[str, Tensor] = {}
         self._modules: dict[Path, tuple[ModuleType, list[Path]]] = {}
+
+    @classmethod
+    def without_recipe(cls) -> "Inputs":
+        """For a function's own arguments."""
+        return cls(LoadedRecipe("arguments", Recipe.model_construct(), {"": "arguments"}))
 
     def array(self, key: str, value: Any, shape: Shape, allow: str = "") -> Tensor:
         """A float64 tensor; a lone number fills a vector. `allow` may hold "nan" or "inf"."""

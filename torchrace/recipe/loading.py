@@ -28,7 +28,17 @@ _REPLACED = ("data", "prior", "initial_state", "parameterization", "methods")
 _FILE_KEYS = {
     *("observations", "truth", *NOISE_KEYS, "mean", "sd", "covariance", "samples"),
     *("lower", "upper", "factor", "unknowns", "data", "folder", "file", "ekp_file"),
-    *("series", "model_error", "times", "inputs", "weights", "output_sd"),
+    *(
+        "runs",
+        "parameters",
+        "outputs",
+        "series",
+        "model_error",
+        "times",
+        "inputs",
+        "weights",
+        "output_sd",
+    ),
 }
 _UNTOUCHED = ("arguments", "templates", "output_file")
 """Paths in these tables are not relative to the recipe."""
@@ -175,9 +185,11 @@ def _anchored(value: Any, folder: Path, key: str = "") -> Any:
         if value.get("kind") == "command":
             value = {"folder": ".", **value}
         # The keys of these tables are the user's own.
-        named = key in ("parameters", "groups", "networks")
+        named = key in ("parameters", "groups", "networks", "outputs")
+        named &= not isinstance(value.get("file"), str)
         return {
-            inner: _anchored(item, folder, inner * (not named)) for inner, item in value.items()
+            inner: _anchored(item, folder, inner if not named else key * (key == "outputs"))
+            for inner, item in value.items()
         }
     if isinstance(value, list) and key == "methods":
         return [_anchored(item, folder, "method") for item in value]

@@ -30,6 +30,7 @@ def load_problem(
     model: ModelLike = None,
     prior: tables.Prior | Keys = None,
     data: tables.Data | Keys = None,
+    runs: tables.Runs | Place | Keys = None,
     initial_state: tables.InitialState | Keys = None,
     parameterization: tables.Parameterization | Keys = None,
     positions: tables.Positions | Keys = None,

@@ -1,6 +1,7 @@
 """What `calibrate` and `race` return."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
@@ -12,12 +13,17 @@ from torch import Tensor, nn
 
 from torchrace.calibration.analysis import REASONS, STATE_DICT, SavedCalibration, spread
 from torchrace.calibration.posterior.distribution import Posterior
+from torchrace.emulation.emulator import Emulator
+from torchrace.errors import InputError
 from torchrace.models.base import Model
 from torchrace.problem.fitted import Fitted
 from torchrace.racing.analysis import SavedRace
 from torchrace.racing.scoring import Score
+from torchrace.recipe.build_runs import finished
+from torchrace.recipe.inputs import Inputs
 from torchrace.report import summaries, writing
 from torchrace.report.opening import Run
+from torchrace.tables import Runs
 
 
 @dataclass(frozen=True)
@@ -105,6 +111,29 @@ class Calibration(_Result):
     module: nn.Module | None = field(repr=False)
     networks: dict[str, nn.Module] = field(repr=False)
     state_dict: dict[str, Tensor] | None = field(repr=False)
+
+    @property
+    def runs(self) -> Runs:
+        """All runs, old and new, in a form that can be passed as `runs=` again."""
+        if (table := self._run.folder.runs.read()) is None:
+            raise InputError(
+                "the run folder has no table of runs; only format 4 and later keep one"
+            )
+        forms, outputs = self._run.setup.forms, np.array(table["outputs"])
+        shaped = {
+            name: forms.groups[name].shaped(outputs[:, own]) for name, own in forms.slices().items()
+        }
+        return Runs(
+            parameters=self._run.layout.split(np.array(table["parameters"])),
+            outputs=shaped.get("", shaped),
+        )
+
+    @cached_property
+    def emulator(self) -> Emulator:
+        """A stand-in for the model, fitted to `runs` on first use."""
+        return Emulator(
+            *finished(Inputs.without_recipe(), self.runs, self._run.layout, self._run.setup.forms)
+        )
 
     @classmethod
     def _of(cls, run: SavedCalibration, model: Model | None) -> Self:

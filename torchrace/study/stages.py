@@ -50,7 +50,8 @@ def _outdated(
     if not error_bars.finished:
         return False
     state = unpacked(error_bars.parked)
-    if policy.uncertainty != "none" and state.sampled != (policy.uncertainty == "sampled"):
+    wanted = policy.uncertainty == "sampled", policy.uncertainty == "emulated"
+    if policy.uncertainty != "none" and (state.sampled, state.emulated) != wanted:
         return True
     room = policy.total_budget - search.record.spent - error_bars.record.spent
     return state.cut_short and room > state.room
@@ -62,7 +63,8 @@ def error_bars(study: Study) -> tuple[Plan, Heat[FitRecord]] | None:
     if not isinstance(study.plan.policy, CalibrationPolicy) or folder.manifest.get("concluded"):
         return None
     search = folder.load_heat(folder.heat_ids()[0], FitRecord)
-    if search is None or (plan := posterior_plan(study.problem, study.plan, search)) is None:
+    table = folder.runs.read()
+    if search is None or (plan := posterior_plan(study.problem, study.plan, search, table)) is None:
         return None
     if (heat := folder.load_heat(POSTERIOR_HEAT, FitRecord)) is None:
         heat = first_heat(study.problem, plan, search)

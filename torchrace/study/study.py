@@ -28,7 +28,7 @@ from torchrace.recipe.build import Draft
 from torchrace.recipe.build_methods import Planner
 from torchrace.recipe.build_prior import Progress
 from torchrace.recipe.inputs import Inputs
-from torchrace.study import amending, provenance
+from torchrace.study import amending, earlier, provenance
 from torchrace.study.advice import prior_advice
 from torchrace.tables import Recipe
 
@@ -57,7 +57,8 @@ class Study:
 
 def draft_plan(draft: Draft, kind: Kind) -> Plan:
     """The plan as far as the recipe alone fixes it: enough to refuse a bad one before any work."""
-    if not draft.model.runnable and kind != "campaign":
+    from_table = kind == "calibration" and draft.runs is not None
+    if not draft.model.runnable and kind != "campaign" and not from_table:
         with draft.inputs.about("model.kind"):
             raise InputError('torchrace cannot run an "external" model; use `torchrace ask`')
     for name, table in (draft.inputs.recipe.prior.networks or {}).items():
@@ -89,12 +90,19 @@ def started(draft: Draft, kind: Kind, out: Out, device: str, progress: Progress)
         require_unused(path)
     with storage.cache_kept_as_is(out is False):
         problem, recipe = draft.finish(progress), draft.inputs.recipe
+        if runs := draft.runs if kind != "race" else None:
+            with draft.inputs.about("runs"):
+                check = problem.model.runnable and kind != "campaign"
+                problem = earlier.with_runs(problem, runs, check)
         plan = _final_plan(draft.inputs, problem, kind)
         os.chdir(here)  # A model that has generated the data may have changed the directory.
         folder = RunFolder(None) if out is False else RunFolder.reserve(path, name)
         with folder.locked():
             study = Study(folder, problem, plan, recipe)
             _fill(study, draft.inputs, {"kind": kind, "name": name, "device": device})
+            if runs:
+                earlier.write_runs(folder, problem, runs)
+            earlier.skip_the_search(folder, problem, plan)
             yield study
 
 
@@ -132,9 +140,9 @@ def reopened(path: Path, settings: Mapping[str, Any] | None = None) -> Iterator[
         folder = open_folder(path)
         manifest = folder.manifest
         mended = provenance.changed_inputs(manifest, path, partial(_was_failing, folder))
-        earlier = manifest.get("settings", {})
-        source = loading.load(recipe, settings=earlier | dict(settings or {}))
-        begun = loading.load(recipe, settings=earlier).recipe if settings else source.recipe
+        before = manifest.get("settings", {})
+        source = loading.load(recipe, settings=before | dict(settings or {}))
+        begun = loading.load(recipe, settings=before).recipe if settings else source.recipe
         changes = amending.amendments(begun, source.recipe, kind != "race")
         copies = {Path(original): path / copy for original, copy in manifest["copies"].items()}
         inputs = Inputs(source, copies)
@@ -147,7 +155,7 @@ def reopened(path: Path, settings: Mapping[str, Any] | None = None) -> Iterator[
             kept = provenance.keep_inputs(inputs, folder.path)
             manifest = manifest | {key: manifest[key] | kept[key] for key in kept}
         if mended or changes:
-            amended = {"settings": earlier | changes, "concluded": False} | _limits(plan)
+            amended = {"settings": before | changes, "concluded": False} | _limits(plan)
             folder.write_manifest(manifest | amended | _looks(source.recipe))
         yield Study(folder, problem, plan, source.recipe)
 

@@ -18,10 +18,10 @@ from torchrace.tables.model import (
     Torch,
 )
 from torchrace.tables.prior import Network, Parameter, Prior
-from torchrace.tables.recipe import Calibrate, Race, Recipe, Report
+from torchrace.tables.recipe import Calibrate, Race, Recipe, Report, Runs
 
 __all__ = [
     "Calibrate", "Command", "Data", "Dynamics", "External", "Function", "Group", "InitialState",
     "Lorenz63", "Lorenz96", "Method", "Network", "OutputFile", "Parameter", "Parameterization",
-    "Positions", "Prior", "Race", "Recipe", "Report", "Sine", "Torch",
+    "Positions", "Prior", "Race", "Recipe", "Report", "Runs", "Sine", "Torch",
 ]  # fmt: skip

@@ -1,11 +1,20 @@
 """The whole recipe, with the tables of its two jobs."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
 from torchrace import limits
-from torchrace.tables.base import Count, Iterations, NonNegative, Positive, Seed, Table, Trials
+from torchrace.tables.base import (
+    Count,
+    Iterations,
+    NonNegative,
+    Positive,
+    Seed,
+    Table,
+    Trials,
+    Values,
+)
 from torchrace.tables.data import Data, InitialState, Positions
 from torchrace.tables.method import Method
 from torchrace.tables.model import AnyModel, Integrated, Lorenz, Parameterization
@@ -55,12 +64,33 @@ class Calibrate(Table):
     """Stop after so many iterations without progress; 10, but none for `auto` and samplers."""
     restarts: Trials = 1
     """Independent searches in one batch, of which the best is returned."""
-    uncertainty: Literal["linear", "sampled", "none"] = "linear"
-    """The kind of error bars."""
+    rounds: Annotated[int, Field(ge=0, le=limits.ITERATIONS)] | None = None
+    """The batches that you can afford, all of which go to an emulator and its error bars."""
+    uncertainty: Literal["linear", "sampled", "emulated", "none"] = "linear"
+    """The kind of error bars. Unless it is set, linear ones that fail go on to emulated ones."""
     on_failure: Literal["stop", "resample"] = "resample"
     """What a member that is not finite does to its restart."""
     seed: Seed = 0
     """Of the method's and the model's draws."""
+
+
+class Runs(Table):
+    """Runs that are finished already, with a row for each."""
+
+    parameters: Values = None
+    """`[run, n_u]` in physical units; or a table, with the columns by name."""
+    outputs: Values = None
+    """`[run, ...]`, or such by group; NaN where a run failed."""
+    folder: str | None = None
+    """In place of both, the run folder of an earlier calibration."""
+    missing: list[float | str] = []
+    """Values and texts that mean "no value"."""
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if len(self.given("parameters", "outputs")) != 2 * (self.folder is None):
+            raise ValueError("expected parameters and outputs; or an earlier run folder")
+        return self
 
 
 class Report(Table):
@@ -87,6 +117,8 @@ class Recipe(Table):
     """The observations and their noise."""
     prior: Prior
     """The unknowns' prior."""
+    runs: Runs | None = None
+    """Finished runs to start from; or just an earlier run folder."""
     initial_state: InitialState = InitialState()
     """Where runs of dynamics start."""
     positions: Positions | None = None
@@ -99,6 +131,14 @@ class Recipe(Table):
     """The rules of a calibration."""
     report: Report = Report()
     """What is drawn."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _runs_need_no_model(cls, table: Any) -> Any:
+        if not isinstance(table, dict) or "runs" not in table:
+            return table
+        runs = {"folder": table["runs"]} if isinstance(table["runs"], str) else table["runs"]
+        return {"model": {"kind": "external"}, **table, "runs": runs}
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

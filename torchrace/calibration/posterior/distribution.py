@@ -15,8 +15,7 @@ from torch import Tensor
 
 from torchrace import limits, seeds
 from torchrace.calibration.posterior.expected import Expected
-from torchrace.calibration.posterior.sampling import Sampler, effective_size
-from torchrace.calibration.posterior.valley import Valley
+from torchrace.calibration.posterior.sampling import effective_size
 from torchrace.errors import InputError
 from torchrace.methods.local import GaussNewton
 from torchrace.models.seeding import seeded
@@ -45,10 +44,12 @@ class Posterior(ABC):
 
     Attributes:
         reliable: Whether it passed its checks; if not, a warning says why.
+        emulated: Whether it was sampled on an emulator, and not on the model itself.
         effective_sample_size: Of a sampled posterior; otherwise None.
     """
 
     reliable: bool = False
+    emulated: bool = False
     effective_sample_size: float | None = None
     expected: Expected  # The run folder gives it this.
 
@@ -304,28 +305,14 @@ class LinearPosterior(Posterior):
 
 
 class SampledPosterior(Posterior):
-    """Weighted runs."""
+    """Weighted runs, or draws from an emulator."""
 
     def __init__(
-        self,
-        prior: PriorMap,
-        linear: GaussNewton,
-        sampler: Sampler,
-        valley: Valley,
-        widened: GaussNewton,
-        stretch: Tensor | None,
+        self, prior: PriorMap, linear: GaussNewton, white: Tensor, weights: Tensor
     ) -> None:
-        """The `[axis, axis]` `stretch` adds what is open about the errors, which no loss shows."""
-        super().__init__(prior, widened)
-        used = sampler.weights > 0
-        self._weights = sampler.weights[used]
-        points = sampler.points[: len(used)][used]
-        if stretch is not None:
-            centre = self._weights @ points
-            points = centre + (points - centre) @ stretch
-        self._white = linear.mean + linear.offsets(valley.followed(points))
-        self._gaussian = prior.from_white(self._white)
-        self.effective_sample_size = effective_size(self._weights)
+        super().__init__(prior, linear)
+        self._white, self._weights, self._gaussian = white, weights, prior.from_white(white)
+        self.effective_sample_size = effective_size(weights)
 
     def _mean_and_sd(self, values: Tensor) -> tuple[Tensor, Tensor]:
         mean = values[0] + self._weights @ (values - values[0])  # A fixed one stays exact.

@@ -12,11 +12,12 @@ from torch import Tensor
 
 from torchrace import seeds
 from torchrace.calibration.residuals.mixing import Weighing
+from torchrace.emulation.emulator import Emulator
+from torchrace.errors import InputError
 from torchrace.methods import algebra
 from torchrace.methods.likelihoods import STUDENT_FREEDOM
 from torchrace.methods.local import GaussNewton
 from torchrace.problem.arrays import SavedProblem
-from torchrace.problem.prior import PriorMap
 
 RUNS_PER_UNKNOWN = 12
 """The regression takes at most so many of the nearest runs for each unknown."""
@@ -38,6 +39,15 @@ class Expected:
     weighing: Weighing
     own_noise: float
     scales: Tensor  # [present]; this is each error's size over the stated one.
+    emulated: bool = False  # The emulator then takes the plane's place in predictions.
+    best: Tensor | None = None  # [unknown]; this is the estimate, if it is not the plane's mean.
+
+    @cached_property
+    def emulator(self) -> Emulator:
+        if self.table is None:
+            raise InputError("the run folder has no table of runs to make an emulator from")
+        parameters, outputs = (torch.tensor(self.table[name]) for name in ("parameters", "outputs"))
+        return Emulator(self.setup.prior.layout, self.setup.forms, parameters, outputs)
 
     @cached_property
     def _logarithmic(self) -> Tensor:
@@ -72,7 +82,7 @@ class Expected:
         if self.table is None or not len(self.table):
             return unknown
         pieces = np.split(self.table["parameters"], range(0, len(self.table), ROWS_AT_ONCE)[1:])
-        white = [prior.to_white(_gaussian(prior, torch.tensor(own))) for own in pieces]
+        white = [prior.whitened(torch.tensor(own)) for own in pieces]
         offsets = (torch.cat(white) - linear.mean) @ linear.axes.T / linear.widths()
         squares = offsets.square().mean(1).nan_to_num(math.inf, math.inf)
         squares[torch.tensor(self.table["failed"])] = math.inf
@@ -95,8 +105,8 @@ class Expected:
 
     @property
     def outputs(self) -> Tensor:
-        """`[n_d]`, at the posterior's mean."""
-        return self._physical(self.plane[0])
+        """`[n_d]`, at the estimate."""
+        return self._physical(self.plane[0]) if self.best is None else self.outputs_at(self.best)
 
     def outputs_at(self, white: Tensor) -> Tensor:
         """`[..., unknown]` -> `[..., n_d]`."""
@@ -126,7 +136,12 @@ class Expected:
 
     def replicates(self, white: Tensor, generator: torch.Generator) -> Tensor:
         """`[count, n_d]` observations, for these `[count, unknown]` draws from the posterior."""
-        errors, means = self.setup.errors, self.outputs_at(white)
+        errors, prior = self.setup.errors, self.setup.prior
+        if self.emulated:
+            deviations = self.emulator.error_draws(len(white), generator)
+            means = self.emulator.flat(prior.to_physical(prior.from_white(white)), deviations)
+        else:
+            means = self.outputs_at(white)
         noise = seeds.normal(tuple(means.shape), generator, means.device)
         fitted, mixing = noise[:, errors.present], self.weighing.mixing
         fitted = (mixing.inverse()(fitted) if mixing else fitted) * self.weighing.diagonal.scales
@@ -144,11 +159,3 @@ class Expected:
             rates = (means[:, counted].clamp_min(0).sqrt() + beyond / 2).clamp_min(0).square()
             found[:, counted] = torch.poisson(rates.nan_to_num(0.0), generator) + 0 * rates
         return found
-
-
-def _gaussian(prior: PriorMap, values: Tensor) -> Tensor:
-    """Of `[run, n_u]` physical values, which rounding may have put on a bound."""
-    if bounds := prior.bounds:
-        lower, upper = bounds.lower, bounds.upper
-        values = values.clamp(lower.nextafter(upper), upper.nextafter(lower))
-    return prior.to_gaussian(values)

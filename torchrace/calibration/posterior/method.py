@@ -10,12 +10,15 @@ from enum import IntEnum
 import torch
 from torch import Tensor
 
-from torchrace import trialwise
+from torchrace import seeds, trialwise
+from torchrace.calibration.posterior import emulated
 from torchrace.calibration.posterior.check import Check
+from torchrace.calibration.posterior.emulated import Emulation, Surrogate
 from torchrace.calibration.posterior.sampling import MOST_BATCHES, Sampler, batch_size
 from torchrace.calibration.posterior.valley import SPREAD, Valley
 from torchrace.calibration.residuals.inference import Examiner, Inferred
 from torchrace.calibration.residuals.mixing import Weighing
+from torchrace.emulation.emulator import FEWEST_RUNS
 from torchrace.methods import algebra
 from torchrace.methods.auto import Auto
 from torchrace.methods.auto.phases import AutoState
@@ -30,6 +33,7 @@ from torchrace.methods.local import (
     differenced,
     loss,
 )
+from torchrace.problem.prior import PriorMap
 
 LARGEST_RANK = 128
 """So many directions are measured where the whole Jacobian would be too large."""
@@ -65,6 +69,7 @@ class Stage(IntEnum):
     DONE = 6
     REFIT = 7
     REPEAT = 8
+    EMULATE = 9
 
 
 @dataclass
@@ -82,11 +87,18 @@ class PosteriorState:
     check: Check | None = None
     valley: Valley | None = None
     sampler: Sampler | None = None
+    emulated: bool = False  # The user has asked for an emulator.
+    emulation: Emulation | None = None
     examined: bool = False  # The errors have been inferred, as they were not before format 4.
     inferred: Inferred | None = None
     refits: int = 0
     moved: bool = False  # The inferred errors have another best fit than the search had.
     repeats: Tensor | None = None  # [run, unknown], at the estimate; they end the table of runs.
+
+    @property
+    def draws(self) -> Tensor | None:
+        """`[draw, unknown]`, from an emulator."""
+        return self.emulation.draws if self.emulation else None
 
     @property
     def measured(self) -> bool:
@@ -117,11 +129,18 @@ class PosteriorMethod(AskTellMethod[trialwise.Flat]):
     examiner: Examiner = field(metadata=INTERNAL)
     found: Tensor = field(metadata=INTERNAL)  # This is the search's `[unknown]` estimate.
     loadings: Tensor = field(metadata=INTERNAL)  # `Check.findings` describes these.
+    # These two are None unless an emulator may be needed.
+    prior: PriorMap | None = field(metadata=INTERNAL)
+    earlier: Emulation | None = field(metadata=INTERNAL)
+    round_size: int = field(metadata=INTERNAL)
 
     def init(self, task: Task, generator: torch.Generator) -> trialwise.Flat:
         state = trialwise.moved(self.start, task.device)
         begin = self._examining if state.measured else self._measuring
-        return _packed(self._afforded(begin(state, generator)))
+        if self.earlier and not self.earlier.stops_early:
+            state = replace(state, emulation=self.earlier, examined=True)
+            begin = self._emulating
+        return _packed(self._afforded(begin(state, generator)), task.device)
 
     def ensemble(self, flat: trialwise.Flat) -> Tensor:
         return self._points(unpacked(flat))[None]
@@ -140,7 +159,7 @@ class PosteriorMethod(AskTellMethod[trialwise.Flat]):
         state.room -= misfits.shape[1]
         misfits = misfits[0].masked_fill_(~algebra.finite_rows(misfits[0])[:, None], math.nan)
         hear = getattr(self, f"_{Stage(state.stage).name.lower()}")
-        return _packed(self._afforded(hear(state, misfits, generator)))
+        return _packed(self._afforded(hear(state, misfits, generator)), misfits.device)
 
     def _afforded(self, state: PosteriorState) -> PosteriorState:
         if state.stage == Stage.DONE or len(self._points(state)) <= state.room:
@@ -153,6 +172,8 @@ class PosteriorMethod(AskTellMethod[trialwise.Flat]):
         """`[run, unknown]`."""
         if state.stage in (Stage.SURVEY, Stage.REFIT) and state.survey:
             return self.survey.points(state.survey)
+        if state.stage == Stage.EMULATE and state.emulation:
+            return state.emulation.due
         if state.stage == Stage.REPEAT and state.repeats is not None:
             return state.repeats
         if state.stage == Stage.SUBSPACE and state.directions is not None:
@@ -231,6 +252,8 @@ class PosteriorMethod(AskTellMethod[trialwise.Flat]):
     def _checking(self, state: PosteriorState, generator: torch.Generator) -> PosteriorState:
         (linear, weighting), unknowns = state.weighted(self.examiner), len(state.model.centre)
         noise = state.own_noise(weighting)
+        if state.emulated and state.room >= FEWEST_RUNS:
+            return self._around_the_fit(state, generator)
         wanted = state.sampled and unknowns <= LARGEST_SAMPLED and noise <= NOISE_FOR_SAMPLING
         state.cut_short = wanted and state.room < MOST_BATCHES * batch_size(unknowns)
         if wanted and state.room >= SAMPLING_BATCHES * batch_size(unknowns):
@@ -245,11 +268,57 @@ class PosteriorMethod(AskTellMethod[trialwise.Flat]):
         noise = state.own_noise(weighting)
         check = state.check.told(linear, weighting(misfits), noise, loadings)
         if not check.due.any():
+            curved = not check.findings(linear, noise, loadings).holds
+            if curved and self.earlier and state.room >= 2 * self.round_size:
+                return self._around_the_fit(replace(state, check=check), generator)
             return self._repeating(replace(state, check=check))
         if check.due.sum() > state.room:
             # The moved points will never be run, so the misfits stay with those that were.
             check.offsets = state.check.offsets
         return replace(state, check=check)
+
+    def _around_the_fit(self, state: PosteriorState, generator: torch.Generator) -> PosteriorState:
+        """The emulator's first round fills the linear posterior."""
+        assert self.earlier
+        linear = trialwise.moved(state.weighted(self.examiner)[0], "cpu")
+        root = linear.widths()[:, None] * linear.axes
+        due = emulated.design(
+            int(min(self.round_size, state.room)), linear.mean, root, _on_cpu(generator)
+        )
+        frame = torch.cat([linear.mean[None], root])
+        emulation = replace(self.earlier, due=due, frame=frame, local=True)
+        return replace(state, stage=Stage.EMULATE, emulation=emulation)
+
+    def _emulate(
+        self, state: PosteriorState, misfits: Tensor, generator: torch.Generator
+    ) -> PosteriorState:
+        assert state.emulation
+        return self._emulating(replace(state, emulation=state.emulation.told(misfits)), generator)
+
+    def _emulating(self, state: PosteriorState, generator: torch.Generator) -> PosteriorState:
+        """Sample the posterior that the runs so far give, and choose the next ones."""
+        state, generator = trialwise.moved(state, "cpu"), _on_cpu(generator)
+        assert state.emulation and self.prior
+        runs, exact = (
+            state.emulation,
+            state.emulation.local and not self.noisy and not state.noise > NOISY,
+        )
+        count = int(min(self.round_size, state.room)) * (runs.rounds_left > 0)
+        surrogate = Surrogate(runs, self.prior, self.examiner, exact)
+        if enough := len(runs.points) >= FEWEST_RUNS and len(surrogate.chosen) >= FEWEST_RUNS:
+            runs, state.model, state.inferred = surrogate.concluded(generator)
+        if not count or (runs.confirmed and runs.stops_early):
+            cut_short = runs.stops_early and not runs.confirmed and state.room < 1
+            return replace(state, stage=Stage.DONE, emulation=runs, cut_short=cut_short)
+        if enough and runs.draws is not None:
+            due = surrogate.next_runs(runs.draws, count, generator)
+        else:
+            origin = torch.zeros_like(state.model.centre)
+            frame = (
+                torch.cat([origin[None], (1 + origin).diag()]) if runs.frame is None else runs.frame
+            )
+            due = emulated.design(count, frame[0], frame[1:], generator)
+        return replace(state, stage=Stage.EMULATE, emulation=replace(runs, due=due))
 
     def _following(
         self, state: PosteriorState, valley: Valley, generator: torch.Generator
@@ -302,13 +371,19 @@ class PosteriorMethod(AskTellMethod[trialwise.Flat]):
         return replace(state, stage=Stage.DONE)
 
 
+def _on_cpu(generator: torch.Generator) -> torch.Generator:
+    """The emulator works on the CPU, wherever the model runs."""
+    return seeds.generator(
+        int(torch.randint(2**31, (), generator=generator, device=generator.device))
+    )
+
+
 def _refit_runs(unknowns: int) -> int:
     """A refit is begun if there is room for two Jacobians, and as much again for the check."""
     return 4 * (unknowns + 6)
 
 
-def _packed(state: PosteriorState) -> trialwise.Flat:
-    device = state.model.centre.device
+def _packed(state: PosteriorState, device: torch.device) -> trialwise.Flat:
     return {name: value.to(device)[None] for name, value in trialwise.flatten(state).items()}
 
 

@@ -16,7 +16,12 @@ from torchrace.calibration.posterior.distribution import (
     Posterior,
     SampledPosterior,
 )
-from torchrace.calibration.posterior.method import PosteriorState
+from torchrace.calibration.posterior.emulated import Emulation
+from torchrace.calibration.posterior.method import (
+    LARGEST_SAMPLED,
+    NOISE_FOR_SAMPLING,
+    PosteriorState,
+)
 from torchrace.calibration.posterior.sampling import DRIFTING, FEW_SAMPLES
 from torchrace.calibration.residuals.checks import Checks
 from torchrace.calibration.residuals.inference import Examiner
@@ -39,6 +44,10 @@ NARROWEST = 0.2
 """Few samples may show no scatter by chance, so they narrow no error bar below this share."""
 QUANTILE = 0.975
 """At this quantile, a sample's tails are matched to those of the noise's estimate."""
+LEAST_SKILL = 0.5
+"""An emulator that explains less of the variance than this is mostly noise."""
+SLIGHT_DOUBT = 0.02
+"""An emulator's error below this share of the noise's variance leaves the residuals alone."""
 FEW_DEGREES = 2.5
 """With fewer degrees of freedom, an estimated noise has no variance."""
 
@@ -61,6 +70,9 @@ class Reliability:
         fit = self.linear
         if self.inferred and not self.state.inferred:
             fit = self.inferred.weighing.applied(self.state.model).gauss_newton()
+        if self.state.emulation and (variances := self.state.emulation.error_variances) is not None:
+            widths = (1 + variances * self.weighing.diagonal.weights.square()).sqrt()
+            fit = fit.model.scaled(1 / widths).gauss_newton()
         return Checks(self.setup, self.examiner, fit, self.plain, self.inferred)
 
     @property
@@ -123,7 +135,9 @@ class Reliability:
 
     @cached_property
     def posterior(self) -> Posterior:
-        sampler, valley = self.state.sampler, self.state.valley
+        sampler, valley, linear = self.state.sampler, self.state.valley, self.linear
+        if (draws := self.state.draws) is not None:
+            return self._emulated(draws)
         if sampler and valley and sampler.losses.isfinite().any():
             stretch = self._stretch
             # The sampler has averaged over the noise's size, unless more was inferred than that.
@@ -135,10 +149,39 @@ class Reliability:
                 stretch = tails * (
                     algebra.identity_like(self.linear.axes) if stretch is None else stretch
                 )
-            return SampledPosterior(
-                self.setup.prior, self.linear, sampler, valley, self.widened, stretch
-            )
+            used = sampler.weights > 0
+            weights, points = sampler.weights[used], sampler.points[: len(used)][used]
+            if stretch is not None:  # This adds what is open about the errors, which no loss shows.
+                points = weights @ points + (points - weights @ points) @ stretch
+            white = linear.mean + linear.offsets(valley.followed(points))
+            return SampledPosterior(self.setup.prior, self.widened, white, weights)
         return self._linear_posterior
+
+    def _emulated(self, draws: Tensor) -> Posterior:
+        if self._stretch is not None:  # It may only widen them, since it knows no emulator's error.
+            linear, (values, vectors) = self.linear, torch.linalg.eigh(self._stretch)
+            along = (draws - draws.mean(0)) @ linear.axes.T / linear.widths()
+            draws = draws.mean(0) + linear.offsets(
+                along @ (vectors * values.clamp_min(1)) @ vectors.T
+            )
+        posterior = SampledPosterior(
+            self.setup.prior, self.widened, draws, torch.ones_like(draws[:, 0]) / len(draws)
+        )
+        posterior.emulated = True
+        return posterior
+
+    def _emulator_objections(self, emulation: Emulation) -> Iterator[str]:
+        if emulation.skill < LEAST_SKILL:
+            yield (
+                "The posterior stays wide, because the emulator has little skill: it explains "
+                f"{max(emulation.skill, 0):.0%} of the variance of runs that were left out. Add "
+                "runs, or fix some parameters; and check that the rows of `runs` belong together."
+            )
+        elif emulation.stops_early and not emulation.confirmed:
+            yield (
+                "The error bars are unreliable: fresh runs had not confirmed the emulator when it "
+                "stopped. Raise `budget` if it is set, or narrow the prior."
+            )
 
     @property
     def noise(self) -> float:
@@ -157,7 +200,10 @@ class Reliability:
 
     def objections(self) -> Iterator[str]:
         """Each one makes the error bars unreliable."""
-        yield from self.checks.objections()
+        emulation = self.state.emulation if self.state.draws is not None else None
+        # An emulator's own error leaves patterns that are no fault of the stated errors.
+        if not emulation or emulation.doubt < SLIGHT_DOUBT:
+            yield from self.checks.objections()
         if self.plain.freedom < FEW_DEGREES:
             yield (
                 "The error bars are unreliable: too few observations are left over to estimate "
@@ -170,7 +216,9 @@ class Reliability:
                     f"short for its memory, being only {own.memories:.0f} times as long where "
                     f"{SHORT_RECORD} are needed. Give a longer `series`, or take out its trend."
                 )
-        if isinstance(self.posterior, SampledPosterior):
+        if emulation:
+            yield from self._emulator_objections(emulation)
+        elif isinstance(self.posterior, SampledPosterior):
             yield from self._few_samples(self.posterior.effective_sample_size or 0)
         elif not self.linear.whole:
             yield (
@@ -183,6 +231,11 @@ class Reliability:
 
     def findings(self) -> Iterator[str]:
         """What the error bars allow for, beyond what was stated."""
+        if (emulation := self.state.emulation) and self.state.draws is not None:
+            yield (
+                f"The emulator explains {emulation.skill:.1%} of the variance of runs that were "
+                f"left out. More runs could remove an error of {emulation.doubt**0.5:.2g} noise sd."
+            )
         for index, (name, *_) in enumerate(self.examiner.groups if self.inferred else ()):
             assert self.inferred
             share, ratio = float(self.inferred.smooth_share[index]), self.inferred.size_ratio[index]
@@ -228,7 +281,12 @@ class Reliability:
         found = check.findings(self.linear, self.noise, torch.zeros(0) if root is None else root)
         if found.holds:
             return
-        remedy = 'Use uncertainty = "sampled", or narrow the prior.'
+        way = (
+            "sampled"
+            if self.noise <= NOISE_FOR_SAMPLING and len(self.linear.mean) <= LARGEST_SAMPLED
+            else "emulated"
+        )
+        remedy = f'Use uncertainty = "{way}", or narrow the prior.'
         if found.shift.max() > LARGEST_SHIFT:
             everything, sd = self.setup.prior.labels(), self.setup.prior.covariance.sd
             labels = [label for label, free in zip(everything, sd > 0, strict=True) if free]

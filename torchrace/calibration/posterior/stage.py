@@ -1,17 +1,22 @@
 """The second heat of a calibration, which makes the error bars of the best restart."""
 
+import math
+import sys
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from torchrace import trialwise
+from torchrace.calibration.posterior.emulated import Emulation
 from torchrace.calibration.posterior.method import PosteriorMethod, PosteriorState, Stage
 from torchrace.calibration.record import FitRecord
 from torchrace.calibration.residuals.inference import Examiner
 from torchrace.calibration.stopping import CalibrationPolicy
+from torchrace.emulation.scales import filled
 from torchrace.engine.active import ActiveTrials
 from torchrace.engine.heat import Heat, HeatId
 from torchrace.engine.loop import Loop
@@ -25,6 +30,12 @@ from torchrace.problem.problem import Problem
 
 POSTERIOR_HEAT = HeatId("posterior", 0, 0, 1)
 """No method's heat can have this name, since none has a size of zero."""
+MOST_ROUNDS = 14
+"""An emulator that fresh runs have not confirmed after so many rounds is unlikely to be."""
+RUNS_PER_UNKNOWN = 8
+"""Where only the rounds are limited, each has about so many runs for each unknown."""
+FALLS_BACK_UP_TO, MOST_KEPT_NUMBERS = 10, 2**22
+"""Beyond so many unknowns, or numbers in the table, an emulator has to be asked for."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,21 +64,37 @@ class _PosteriorPolicy(Policy[FitRecord]):
         trials.heat.parked = trialwise.moved(trials.state, "cpu")
 
 
-def posterior_plan(problem: Problem, plan: Plan, search: Heat[FitRecord]) -> Plan | None:
-    """None if no error bars are wanted, or the search has no estimate yet."""
+def posterior_plan(
+    problem: Problem, plan: Plan, search: Heat[FitRecord], table: NDArray[Any] | None
+) -> Plan | None:
+    """None if no error bars are wanted, or the search has no estimate yet.
+
+    `table` is the table of runs.
+    """
     policy, record = plan.policy, search.record
     assert isinstance(policy, CalibrationPolicy)
     best = record.best
-    if policy.uncertainty == "none" or not search.finished or not record.rmse[best].isfinite():
+    found = policy.rounds is not None or record.rmse[best].isfinite()
+    if policy.uncertainty == "none" or not search.finished or not found:
         return None
     known, root = _known(problem, plan, search), problem.prior.covariance.root
     assert known.model
     room, sampled = float(policy.total_budget - record.spent), policy.uncertainty == "sampled"
+    emulated, earlier = policy.uncertainty == "emulated", None
+    if emulated or (
+        policy.falls_back and problem.n_free <= FALLS_BACK_UP_TO and not problem.prior.networks
+    ):
+        earlier = _earlier(problem, policy, table if table is None else table[: record.table_rows])
     errors = (
         trialwise.moved(problem.errors, "cpu") if problem.device.type != "cpu" else problem.errors
     )
     method = PosteriorMethod(
-        start=PosteriorState(Stage.SURVEY, room, known.model, known.noise, sampled),
+        start=PosteriorState(
+            Stage.SURVEY, room, known.model, known.noise, sampled, emulated=emulated
+        ),
+        prior=trialwise.moved(problem.prior, "cpu") if earlier else None,
+        earlier=earlier,
+        round_size=_round_size(policy, problem.n_free, room),
         noisy=known.noisy,
         survey=Survey(groups=problem.errors.groups, width=policy.round_width),
         examiner=Examiner(errors.stated_for(problem.forms), problem.forms),
@@ -77,6 +104,34 @@ def posterior_plan(problem: Problem, plan: Plan, search: Heat[FitRecord]) -> Pla
     rounds: dict[str, Any] = {"batch_size": policy.batch_size, "overlaps": policy.overlaps}
     policy = _PosteriorPolicy(targets=(0.0,), max_iterations=0, **rounds)
     return Plan([Entry(POSTERIOR_HEAT.label, method, (0,))], policy, 1, plan.seed)
+
+
+def _earlier(
+    problem: Problem, policy: CalibrationPolicy, table: NDArray[Any] | None
+) -> Emulation | None:
+    """The runs so far. None if they are too large for an emulator that was not asked for."""
+    points = torch.zeros(0, problem.n_free, dtype=torch.float64)
+    misfits = points.new_zeros(0, problem.n_data)
+    if table is not None:
+        if policy.uncertainty != "emulated" and len(table) * problem.n_data > MOST_KEPT_NUMBERS:
+            return None
+        points, outputs = (
+            problem.prior.whitened(torch.tensor(table["parameters"])),
+            torch.tensor(table["outputs"]),
+        )
+        gaps = problem.errors.departures(outputs).isnan()
+        misfits = problem.misfit(filled(outputs)).masked_fill_(gaps, math.nan)
+        misfits[torch.tensor(table["failed"])] = math.nan
+        points, misfits = (own[points.isfinite().all(1)] for own in (points, misfits))
+    rounds = MOST_ROUNDS if policy.rounds is None else policy.rounds
+    return Emulation(points, misfits, points[:0], rounds, stops_early=policy.rounds is None)
+
+
+def _round_size(policy: CalibrationPolicy, unknowns: int, room: float) -> int:
+    """A stated number of rounds shares out the budget."""
+    if policy.rounds and room < math.inf:
+        return min(math.ceil(room / policy.rounds), policy.batch_size or sys.maxsize)
+    return policy.batch_size or (RUNS_PER_UNKNOWN if policy.rounds else 2) * (unknowns + 2)
 
 
 def first_heat(problem: Problem, plan: Plan, search: Heat[FitRecord]) -> Heat[FitRecord]:

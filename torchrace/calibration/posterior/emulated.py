@@ -1,0 +1,268 @@
+"""A posterior from an emulator of the misfit, and the runs that would improve it most.
+
+The emulator's error, measured on runs that were left out, is one more term of the errors. So the
+posterior stays wide where the emulator is unsure, and the next runs go there.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchrace.calibration.posterior.tempering import tempered
+from torchrace.calibration.residuals.inference import Examiner, Inferred
+from torchrace.calibration.residuals.mixing import Weighing
+from torchrace.emulation import scales
+from torchrace.emulation.emulator import FEWEST_RUNS, FIT_OPTIMISM
+from torchrace.emulation.process import Process
+from torchrace.methods import algebra
+from torchrace.methods.local import LocalModel, loss
+from torchrace.problem.prior import PriorMap
+
+MOST_RUNS = 700
+"""The emulator is fitted to so many of the runs with the least loss."""
+MOST_COMPONENTS = 40
+"""Later components of the misfit are mostly the emulator's own error."""
+RUNS_PER_COMPONENT = 4
+"""The errors' covariance needs so many runs for each component."""
+COVERED = 0.5
+"""Stated noise has to cover a model's own scatter, so this share of it is not added again."""
+NEAR_LOSS = 400
+"""Near a known best fit, runs whose loss is higher by more than this would only mislead."""
+SAME_POINT = 0.02
+"""Runs of an exact model within so many standard errors of each other count as one."""
+WIDER = 2.0
+"""Near a known best fit, sampling starts so many times as wide as the last round's draws."""
+REACH = 1.25
+"""New runs are chosen among draws that are moved out by this factor, to see the tails too."""
+CANDIDATES = 600
+"""They are chosen among so many, or four times their own number."""
+SETTLED = 0.13
+"""A round confirms the last if it moves no mean or width by more than this share of an sd."""
+SURE = 0.03
+"""It also has to leave the emulator with no more than this share of the noise's variance."""
+NEAREST = 5
+"""Whether a point would fail is judged by so many of the nearest runs."""
+
+
+@dataclass
+class Emulation:
+    """All is in whitened unknowns and nominal misfits."""
+
+    points: Tensor  # [run, unknown]
+    misfits: Tensor  # [run, data]; NaN where a run failed
+    due: Tensor  # [run, unknown]
+    rounds_left: int
+    stops_early: bool  # Otherwise the user has asked for all of those rounds.
+    # Near a known best fit: its centre, and then the rows of a root of its linear posterior.
+    frame: Tensor | None = None
+    draws: Tensor | None = None  # [draw, unknown]
+    best: Tensor | None = None  # [unknown]
+    error_variances: Tensor | None = None  # [data], of the emulator within the posterior
+    doubt: float = math.inf  # This is that error over the noise, where it moves the fit.
+    skill: float = 0.0  # This is R² on runs that were left out.
+    confirmed: bool = False
+    local: bool = False
+
+    def told(self, misfits: Tensor) -> Self:
+        points, misfits = torch.cat([self.points, self.due]), torch.cat([self.misfits, misfits])
+        return replace(self, points=points, misfits=misfits, rounds_left=self.rounds_left - 1)
+
+
+@dataclass
+class Surrogate:
+    """The posterior that the runs so far give."""
+
+    runs: Emulation
+    prior: PriorMap
+    examiner: Examiner
+    exact: bool
+
+    @cached_property
+    def chosen(self) -> Tensor:
+        """The indices of the runs that the emulator is fitted to."""
+        points, misfits, groups = self.runs.points, self.runs.misfits, self.examiner.errors.groups
+        sound = algebra.finite_rows(misfits) if self.runs.local else scales.usable(misfits)
+        losses = (groups.loss if groups else loss)(points, misfits).where(sound, math.inf)
+        order = losses.nan_to_num(math.inf).argsort()[: min(int(sound.sum()), MOST_RUNS)]
+        if self.runs.local and len(order):
+            near = int((losses[order] < losses[order[0]] + NEAR_LOSS).sum())
+            order = order[: max(near, FEWEST_RUNS)]
+            if self.exact:
+                framed = self._features(points[order])
+                order = order[~(torch.cdist(framed, framed) < SAME_POINT).tril(-1).any(1)]
+        return order
+
+    def _features(self, white: Tensor) -> Tensor:
+        """Between two bounds, a model is smoother in its own parameter than in a Gaussian one."""
+        if (frame := self.runs.frame) is not None:
+            return (white - frame[0]) @ frame[1:].inverse()
+        bounds, u = self.prior.bounds, self.prior.from_white(white)
+        if bounds is None or self.prior.networks or self.prior.covariance.root is not None:
+            return white
+        between = bounds.lower.isfinite() & bounds.upper.isfinite()
+        return bounds.scaled(self.prior.to_physical(u)).where(between, u)[
+            :, self.prior.covariance.sd > 0
+        ]
+
+    @cached_property
+    def _scale(self) -> scales.Scale:
+        return scales.Scale.of(self._features(self.runs.points[self.chosen]), False)
+
+    def inputs(self, white: Tensor) -> Tensor:
+        return self._scale(self._features(white))
+
+    @cached_property
+    def process(self) -> Process:
+        misfits = scales.filled(self.runs.misfits[self.chosen])
+        return Process.fit(self.inputs(self.runs.points[self.chosen]), misfits)
+
+    def _log_success(self, inputs: Tensor) -> Tensor:
+        """The logarithm of the `[m]` probability that a run there does not fail."""
+        failed = ~self.runs.misfits.isfinite().any(1)
+        if not failed.any():
+            return inputs.new_zeros(len(inputs))
+        distances = torch.cdist(inputs, self.inputs(self.runs.points))
+        distances, nearest = distances.topk(min(NEAREST, len(failed)), largest=False)
+        shares = (-4 * distances.clamp_min(1e-12).log()).softmax(1)
+        # Where runs fail at random, the nearest ones say nothing, and nothing is ruled out.
+        return (
+            self._failures_cluster * (1 - (shares * failed[nearest]).sum(1)).clamp_min(1e-3).log()
+        )
+
+    @cached_property
+    def _failures_cluster(self) -> bool:
+        failed, inputs = ~self.runs.misfits.isfinite().any(1), self.inputs(self.runs.points)
+        nearest = torch.cdist(inputs[failed], inputs).topk(2, largest=False).indices[:, 1]
+        share = float(failed.double().mean())
+        chance = share + 2 * math.sqrt(share * (1 - share) / len(nearest))
+        return float(failed[nearest].double().mean()) > chance
+
+    def density(self, weighing: Weighing) -> "_Density":
+        process = self.process
+        count = min(len(process.basis), MOST_COMPONENTS, len(self.chosen) // RUNS_PER_COMPONENT + 1)
+        count = max(count, min(len(process.basis), self.runs.points.shape[1] + 1))
+        basis = weighing.mixed(process.basis[:count] * weighing.diagonal.weights)
+        plane, loadings = torch.linalg.qr(basis.T)
+        optimism = 1 + FIT_OPTIMISM * (process.points.shape[1] + 3) / len(self.chosen)
+        errors = optimism * process.errors[:, :count] / process.error_sizes.sqrt()[:, None]
+        measured = errors.T @ errors / len(errors)
+        measured = measured.lerp(measured.diagonal().diag(), count / (count + len(errors)))
+        variances, axes = torch.linalg.eigh(loadings @ measured @ loadings.T)
+        nuggets = (axes.T @ loadings).square() @ process.nuggets[:count]
+        covered = nuggets.clamp(max=0.0 if self.exact else COVERED)
+        offset = weighing(process.mean) @ plane @ axes
+        return _Density(self, offset, loadings.T @ axes, variances.clamp_min(0), nuggets, covered)
+
+    def linearised(self, draws: Tensor, centre: Tensor) -> LocalModel:
+        """The emulator's misfit at the `centre`, with its mean Jacobian over the draws."""
+        scores = self.process.scores(self.inputs(draws))
+        slopes = torch.linalg.lstsq(draws - draws.mean(0), scores - scores.mean(0)).solution
+        misfit = self.process(self.inputs(centre[None]))[0]
+        return LocalModel(centre, misfit, (slopes @ self.process.basis).T)
+
+    def _sampled(self, density: "_Density", generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        """The draws, and their most typical point: the mean, unless that lies off the valley."""
+        runs, unknowns = self.runs, self.runs.points.shape[1]
+        mean, root = torch.zeros(unknowns).double(), torch.eye(unknowns).double()
+        if runs.frame is not None:
+            mean, root = runs.frame[0], runs.frame[1:]
+            if runs.draws is not None:
+                mean, anomalies = runs.draws.mean(0), runs.draws - runs.draws.mean(0)
+                root = torch.linalg.qr(
+                    torch.cat([anomalies / math.sqrt(len(anomalies)), root / 4])
+                ).R
+            root = WIDER * root
+        draws = tempered(density, mean, root, generator)
+        levels = density(candidates := torch.cat([draws.mean(0)[None], draws]))
+        return draws, candidates[0 if levels[0] > levels.median() else levels.argmax()]
+
+    def concluded(
+        self, generator: torch.Generator
+    ) -> tuple[Emulation, LocalModel, Inferred | None]:
+        """The errors are inferred at a first posterior, and the second allows for them."""
+        runs, process, first = self.runs, self.process, int(self.chosen[0])
+        misfit = scales.filled(runs.misfits[self.chosen])[0]
+        model = LocalModel(
+            runs.points[first], misfit, misfit.new_zeros(len(misfit), runs.points.shape[1])
+        )
+        density = self.density(Weighing(self.examiner.plain(model, 0.0)))
+        draws, best = self._sampled(density, generator)
+        model, inferred = self.linearised(draws, best), None
+        if any(group.statement.open for group in self.examiner.groups):
+            inferred = self.examiner.infer(model, 0.0, None)
+            density = self.density(
+                inferred.weighing if inferred else Weighing(self.examiner.plain(model, 0.0))
+            )
+            draws, best = self._sampled(density, generator)
+            model = self.linearised(draws, best)
+        doubt, errors = process.doubt(self.inputs(draws)).mean(), process.errors @ process.basis
+        found = replace(
+            runs,
+            draws=draws,
+            best=best,
+            error_variances=doubt * (errors.square() / process.error_sizes[:, None]).mean(0),
+            doubt=density.doubt(draws),
+            skill=1 - float(errors.square().mean(0).sum() / process.basis.square().sum()),
+        )
+        found.confirmed = (
+            runs.draws is not None and _moved(runs.draws, draws) < SETTLED and found.doubt < SURE
+        )
+        return found, model, inferred
+
+    def next_runs(self, draws: Tensor, count: int, generator: torch.Generator) -> Tensor:
+        """Where the emulator is least sure within the posterior."""
+        rows = torch.randint(len(draws), (max(CANDIDATES, 4 * count),), generator=generator)
+        candidates = draws[rows]
+        if not self.runs.local or not self.exact:
+            candidates = draws.mean(0) + REACH * (candidates - draws.mean(0))
+        return candidates[self.process.most_informative(self.inputs(candidates), count)]
+
+
+@dataclass(frozen=True)
+class _Density:
+    """The misfit along the axes of the emulator's error, where all errors are independent."""
+
+    surrogate: Surrogate
+    offset: Tensor  # [axis]
+    loadings: Tensor  # [component, axis]
+    variances: Tensor  # [axis], of the emulator at a doubt of one
+    nuggets: Tensor
+    covered: Tensor  # So much of those is in the stated noise already.
+
+    def _parts(self, white: Tensor) -> tuple[Tensor, Tensor]:
+        """The `[m, axis]` misfits and the emulator's variances."""
+        process, inputs = self.surrogate.process, self.surrogate.inputs(white)
+        misfits = self.offset + process.scores(inputs, len(self.loadings)) @ self.loadings
+        return misfits, process.doubt(inputs)[:, None] * self.variances
+
+    def __call__(self, white: Tensor) -> Tensor:
+        """The logarithm of the posterior's density at `[m, unknown]` points, but for a constant."""
+        misfits, variances = self._parts(white)
+        variances = 1 + (variances - self.covered).clamp_min(0)
+        deviance = (misfits.square() / variances + variances.log()).sum(1) + white.square().sum(1)
+        return self.surrogate._log_success(self.surrogate.inputs(white)) - deviance / 2
+
+    def doubt(self, draws: Tensor) -> float:
+        """The variance that more runs could remove, along the misfits that vary over the draws."""
+        misfits, variances = self._parts(draws)
+        shares = misfits.var(0).clamp_min(1e-300) / misfits.var(0).sum().clamp_min(1e-300)
+        removable = (variances - self.nuggets * (not self.surrogate.exact)).clamp_min(0)
+        return float(removable.mean(0) @ shares)
+
+
+def _moved(before: Tensor, after: Tensor) -> float:
+    """The largest change of a mean or a width, in standard deviations."""
+    shifts = (after.mean(0) - before.mean(0)).abs() / after.std(0)
+    return float(shifts.maximum((after.std(0) / before.std(0)).log().abs()).max())
+
+
+def design(count: int, centre: Tensor, root: Tensor, generator: torch.Generator) -> Tensor:
+    """`[count, unknown]` points that fill a Gaussian evenly."""
+    seed = int(torch.randint(2**31, (), generator=generator))
+    shares = torch.quasirandom.SobolEngine(len(centre), True, seed).draw(count, dtype=torch.float64)
+    points: Tensor = centre + torch.special.ndtri(shares.clamp(1e-6, 1 - 1e-6)) @ root
+    return points

@@ -1,0 +1,51 @@
+"""Draws from a cheap density, by sequential Monte Carlo (Del Moral et al. 2006)."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+PARTICLES = 1500
+"""So many particles give a mean to about 0.04 of its standard deviation."""
+MOVES, FINAL_STAGES = 5, 4
+"""Each stage makes so many Metropolis moves, and so many stages follow at the full heat."""
+MOST_STAGES = 60
+"""By then the density has been narrowed 2⁶⁰ times, so something else is wrong."""
+
+
+def tempered(
+    log_density: Callable[[Tensor], Tensor], mean: Tensor, root: Tensor, generator: torch.Generator
+) -> Tensor:
+    """`[particle, n]`, by way of densities between it and the Gaussian `mean + normal @ root`."""
+
+    def uniform(*shape: int) -> Tensor:
+        return torch.rand(shape, generator=generator, dtype=torch.float64)
+
+    def levels(normal: Tensor) -> Tensor:
+        """`[2, particle]`: the logarithms of the Gaussian, and of the density over it."""
+        base = -normal.square().sum(1) / 2
+        return torch.stack([base, log_density(mean + normal @ root).nan_to_num(-1e300) - base])
+
+    points = torch.randn(PARTICLES, len(mean), generator=generator, dtype=torch.float64)
+    now, heat, rests = levels(points), 0.0, 0
+    for stage in range(MOST_STAGES + FINAL_STAGES):
+        step = 1 - heat
+        while stage < MOST_STAGES and (step * now[1]).softmax(0).square().sum() > 2 / PARTICLES:
+            step /= 1.5
+        shares = (step * now[1]).softmax(0).cumsum(0)
+        kept = torch.searchsorted(shares, (torch.arange(PARTICLES) + uniform(1)) / PARTICLES)
+        kept = kept.clamp(max=PARTICLES - 1)
+        points, now, heat = points[kept], now[:, kept], heat + step
+        for _ in range(MOVES):
+            # Differences of particles have the density's own shape (ter Braak 2006). Short ones
+            # follow a curved valley.
+            first, second = (torch.randperm(PARTICLES, generator=generator) for _ in range(2))
+            length = 2.4 / math.sqrt(2 * len(mean)) * 10 ** (-uniform(PARTICLES, 1).square())
+            moved = points + length * (points[first] - points[second])
+            then = levels(moved)
+            taken = uniform(PARTICLES).log() < (then - now)[0] + heat * (then - now)[1]
+            points, now = moved.where(taken[:, None], points), then.where(taken, now)
+        if (rests := rests + (heat >= 1 - 1e-12)) > FINAL_STAGES:
+            break
+    return mean + points @ root

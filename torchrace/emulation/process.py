@@ -1,0 +1,187 @@
+"""Gaussian processes on the principal components of many outputs.
+
+Each leading component has a kernel of its own, and the rest share one, so that none is dropped:
+k(x, y) = s² ((1 - w) Matérn₅⸝₂(d) + w exp(-d² / 2)) + Σⱼ bⱼ² xⱼ yⱼ + c, for d = |(x - y) / ℓ|.
+The hyperparameters maximise the marginal likelihood times a weak prior.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+OWN_KERNELS = 12
+"""So many components have their own lengths. Later ones are too weak to show theirs."""
+MOST_FOR_FITTING = 350
+"""The hyperparameters are fitted to at most so many runs, since each step costs their cube."""
+STEPS = 45
+"""Rprop has settled to a few per cent after so many steps."""
+JITTER = 1e-9
+"""The nugget is at least this share of the variance, which keeps the factorisation stable."""
+OFFSET = 4.0
+"""This is c, the prior variance of the mean of a standardised component."""
+LENGTH_SD = 1.5
+"""The prior sd of a length's logarithm lets a parameter matter a hundred times more or less."""
+WEAKEST = 1e-7
+"""A component with less than this share of the first one's size is rounding."""
+
+
+@dataclass(frozen=True)
+class Kernels:
+    """The logarithms of the hyperparameters, with a row for each kernel."""
+
+    lengths: Tensor  # [kernel, input]
+    slopes: Tensor  # [kernel, input]
+    others: Tensor  # [kernel, 3]: s², the nugget, and the logit of w
+
+    @classmethod
+    def typical(cls, count: int, inputs: int) -> Self:
+        """The prior's centre. More inputs put points further apart (Hvarfner et al. 2024)."""
+        zeros = torch.zeros(count, inputs, dtype=torch.float64)
+        others = zeros.new_tensor([0.0, -4.0, 0.0]).repeat(count, 1)
+        return cls(
+            zeros + math.log(2 * math.sqrt(inputs)), zeros - 1 - math.log(inputs) / 2, others
+        )
+
+    def row(self, index: int) -> Self:
+        return type(self)(*(own[index, None] for own in (self.lengths, self.slopes, self.others)))
+
+    @property
+    def nugget(self) -> Tensor:
+        return self.others[:, 1].exp() + JITTER * (1 + self.others[:, 0].exp())
+
+    def __call__(self, first: Tensor, second: Tensor) -> Tensor:
+        """`[m, input]` and `[n, input]` -> `[kernel, m, n]`."""
+        scales, slopes = (-self.lengths).exp()[:, None], self.slopes.exp()[:, None]
+        left, right = first * scales, second * scales
+        norms = left.square().sum(-1)[:, :, None] + right.square().sum(-1)[:, None]
+        squares = torch.baddbmm(norms, left, right.mT, alpha=-2).clamp_min(1e-30)
+        variance, share = (
+            self.others[:, 0, None, None].exp(),
+            self.others[:, 2, None, None].sigmoid(),
+        )
+        root = (5 * squares).sqrt()
+        matern = (1 + root + 5 / 3 * squares) * (-root).exp()
+        curved = variance * matern.lerp((-squares / 2).clamp_min(-300).exp(), share) + OFFSET
+        return torch.baddbmm(curved, first * slopes, (second * slopes).mT)
+
+    def variances(self, points: Tensor) -> Tensor:
+        """`[kernel, m]`, of the process without its nugget."""
+        return self.others[:, :1].exp() + OFFSET + (2 * self.slopes).exp() @ points.square().T
+
+    def gram(self, points: Tensor) -> Tensor:
+        return self(points, points) + self.nugget[:, None, None] * torch.eye(len(points))
+
+
+def _fitted(points: Tensor, scatters: Tensor) -> Kernels:
+    """`scatters` are the `[kernel, run, run]` means of y yᵀ over each kernel's components."""
+    centre = Kernels.typical(len(scatters), points.shape[1])
+    parts = [own.clone().requires_grad_() for own in (centre.lengths, centre.slopes, centre.others)]
+    kernels, optimiser = Kernels(*parts), torch.optim.Rprop(parts, 0.2, step_sizes=(1e-3, 1.0))
+    for _ in range(STEPS):
+        with torch.enable_grad():
+            gram = kernels.gram(points)
+            inverse = torch.cholesky_inverse(_root(gram.detach()))
+            # The likelihood's gradient is that of this sum, so nothing has to follow the factors.
+            loss = (gram * (inverse - inverse @ scatters @ inverse)).sum()
+            loss += ((kernels.lengths - centre.lengths) / LENGTH_SD).square().sum()
+            loss += ((kernels.slopes - centre.slopes) / LENGTH_SD).square().sum()
+            loss += ((kernels.others - centre.others) / torch.tensor([3, 6, 3])).square().sum()
+            optimiser.zero_grad()
+            loss.backward()
+        optimiser.step()
+    return Kernels(*(own.detach() for own in parts))
+
+
+def _root(gram: Tensor) -> Tensor:
+    """Where rounding has spoiled a matrix, its diagonal grows until it can be factored."""
+    for power in range(-9, 1):
+        root, failed = torch.linalg.cholesky_ex(gram)
+        if not failed.any():
+            break
+        gram = gram + (10.0**power * failed.bool()[:, None] * gram.diagonal(0, 1, 2)).diag_embed()
+    factor: Tensor = root
+    return factor
+
+
+@dataclass(frozen=True)
+class Process:
+    """Outputs are `mean + scores(x) @ basis`."""
+
+    points: Tensor  # [run, input]; each input is of about unit size.
+    mean: Tensor  # [output]
+    basis: Tensor  # [component, output]; the rows are orthogonal, and the scores have unit size.
+    kernels: Kernels
+    weights: Tensor  # [run, component]
+    errors: Tensor  # [run, component], of each run when it is predicted from the others
+    # The kernel that errs most stands for all in saying where the process is unsure.
+    reference: Kernels
+    inverse_root: Tensor  # [run, run], of its Gram matrix
+    error_sizes: Tensor  # [run]; these are its variances of those errors.
+
+    @classmethod
+    def fit(cls, points: Tensor, outputs: Tensor) -> Self:
+        mean, count = outputs.mean(0), len(points)
+        left, values, right = torch.linalg.svd(outputs - mean, full_matrices=False)
+        rank = max(1, int((values > WEAKEST * values[0]).sum()))
+        scores, sizes = left[:, :rank] * math.sqrt(count), values[:rank] / math.sqrt(count)
+        some = torch.linspace(0, count - 1, min(count, MOST_FOR_FITTING)).round().long()
+        scatters = [own[:, None] * own for own in scores[some, :OWN_KERNELS].T]
+        if rank > OWN_KERNELS:
+            rest = scores[some, OWN_KERNELS:] * sizes[OWN_KERNELS:] / sizes[OWN_KERNELS:].norm()
+            scatters.append(rest @ rest.T)
+        kernels = _fitted(points[some], torch.stack(scatters))
+        weights, errors, worst = torch.empty_like(scores), torch.empty_like(scores), (-1.0, 0)
+        for index, own in enumerate(_shares(rank)):
+            inverse = torch.cholesky_inverse(_root(kernels.row(index).gram(points)))[0]
+            weights[:, own] = inverse @ scores[:, own]
+            errors[:, own] = weights[:, own] / inverse.diagonal()[:, None]  # (Dubrule 1983)
+            worst = max(worst, (float((errors * sizes)[:, own].square().sum(0).max()), index))
+        reference = kernels.row(worst[1])
+        root = _root(reference.gram(points))[0]
+        inverse_root = torch.linalg.solve_triangular(root, torch.eye(count).double(), upper=False)
+        unsure = reference, inverse_root, 1 / inverse_root.square().sum(0)
+        return cls(points, mean, sizes[:, None] * right[:rank], kernels, weights, errors, *unsure)
+
+    def scores(self, points: Tensor, count: int | None = None) -> Tensor:
+        """`[m, input]` -> `[m, component]`, of all components or of the first `count`."""
+        weights, parts = self.weights[:, :count], []
+        for index, own in enumerate(_shares(weights.shape[1])):
+            parts.append(self.kernels.row(index)(points, self.points)[0] @ weights[:, own])
+        return torch.cat(parts, 1)
+
+    def __call__(self, points: Tensor) -> Tensor:
+        return self.mean + self.scores(points) @ self.basis
+
+    def explained(self, points: Tensor) -> Tensor:
+        """`[m, run]`; its Gram matrix is the covariance that the runs have taken away."""
+        return self.reference(points, self.points)[0] @ self.inverse_root.T
+
+    def doubt(self, points: Tensor) -> Tensor:
+        """The `[m]` variance of a run there, in the units of `error_sizes`."""
+        left = self.reference.variances(points)[0] - self.explained(points).square().sum(1)
+        return left.clamp_min(0) + self.reference.nugget
+
+    @property
+    def nuggets(self) -> Tensor:
+        """The `[component]` variance that no further runs could explain."""
+        return self.kernels.nugget[torch.arange(len(self.basis)).clamp(max=OWN_KERNELS)]
+
+    def most_informative(self, candidates: Tensor, count: int) -> Tensor:
+        """The indices of so many candidates, each the least certain given those before it."""
+        explained, chosen = self.explained(candidates), list[int]()
+        covariance = self.reference(candidates, candidates)[0] - explained @ explained.T
+        for _ in range(count):
+            variances = covariance.diagonal().index_fill(0, torch.tensor(chosen).long(), -math.inf)
+            chosen.append(best := int(variances.argmax()))
+            total = covariance[best, best].clamp_min(0) + self.reference.nugget
+            covariance = covariance - covariance[best].outer(covariance[best]) / total
+        return torch.tensor(chosen)
+
+
+def _shares(rank: int) -> list[slice]:
+    """The components of each kernel."""
+    own = [slice(index, index + 1) for index in range(min(rank, OWN_KERNELS))]
+    return own + [slice(OWN_KERNELS, rank)] * (rank > OWN_KERNELS)

@@ -1,0 +1,62 @@
+"""The scales on which a table's columns are easiest to emulate, and which runs are usable."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+from torch import Tensor
+
+SKEWED = 0.5
+"""A positive column is taken in logarithms if that removes so much of its skewness."""
+WILD = 30
+"""A run has gone wild if its outputs lie so many times as far out as nine in ten runs' do."""
+LARGEST_GAP = 0.5
+"""A run that lacks a larger share of the outputs has failed."""
+
+
+@dataclass(frozen=True)
+class Scale:
+    """A map of each column to a mean of zero and an sd of one."""
+
+    logarithmic: Tensor  # [column]
+    centre: Tensor
+    sd: Tensor  # It is zero for a constant column.
+
+    @classmethod
+    def of(cls, values: Tensor, may_take_logarithms: bool = True) -> Self:
+        logs = values.clamp_min(1e-300).log()
+        better = _skewness(logs).abs() < _skewness(values) - SKEWED
+        logarithmic = (values > 0).all(0) & better & may_take_logarithms
+        values = logs.where(logarithmic, values)
+        varies = values.amax(0) > values.amin(0)
+        return cls(logarithmic, values.mean(0), values.std(0).where(varies, 0))
+
+    def __call__(self, values: Tensor) -> Tensor:
+        values = values.clamp_min(1e-300).log().where(self.logarithmic, values)
+        return (values - self.centre) / self.sd.where(self.sd > 0, math.inf)
+
+    def undone(self, scaled: Tensor) -> Tensor:
+        values = self.centre + self.sd * scaled
+        return (values * self.logarithmic).exp().where(self.logarithmic, values)
+
+
+def _skewness(values: Tensor) -> Tensor:
+    return ((values - values.mean(0)) / values.std(0)).pow(3).mean(0).nan_to_num(0.0)
+
+
+def usable(outputs: Tensor) -> Tensor:
+    """The `[run]` ones of `[run, output]` that have neither failed nor gone wild."""
+    given = outputs.isfinite()
+    sound = (~given[:, given.any(0)]).double().mean(1) <= LARGEST_GAP
+    if not sound.any():
+        return sound
+    gaps = (outputs - outputs[sound].nanmedian(0).values).abs().nan_to_num(0.0, 0.0)
+    typical = gaps[sound].kthvalue(math.ceil(0.9 * int(sound.sum())), 0).values
+    # An output that is nearly always the same, such as rain in a desert, says nothing of this.
+    return sound & ~((gaps / typical)[:, typical > 0].clamp(max=WILD**2).square().mean(1) > WILD**2)
+
+
+def filled(outputs: Tensor) -> Tensor:
+    """With each gap as the median of the other runs has it."""
+    outputs = outputs.where(outputs.isfinite(), math.nan)
+    return outputs.where(outputs.isfinite(), outputs.nanmedian(0).values.nan_to_num(0.0))
