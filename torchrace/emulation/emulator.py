@@ -22,8 +22,6 @@ FEWEST_RUNS, MOST_RUNS = 5, 2000
 """Fewer runs cannot check an emulator. Of more, so many are taken, since they cost their cube."""
 BASE_POINTS = 256
 """The sensitivities are means over so many pairs of points, which gives them to about a tenth."""
-FIT_OPTIMISM = 1.0
-"""The hyperparameters have seen the run that is left out. Each costs about so many runs' worth."""
 
 
 class Emulator(nn.Module):
@@ -114,8 +112,7 @@ class Emulator(nn.Module):
         process = self._process
         errors = process.errors / process.error_sizes.sqrt()[:, None] @ process.basis
         sd = errors.square().mean(0).sqrt()
-        optimism = 1 + FIT_OPTIMISM * (process.points.shape[1] + 3) / len(errors)
-        return (errors / sd).nan_to_num(0.0), sd * optimism
+        return (errors / sd).nan_to_num(0.0), sd * process.optimism
 
     def error_draws(self, count: int, generator: torch.Generator) -> Tensor:
         """`[count, n_d]` deviations for `flat`, which are correlated as the real errors are."""

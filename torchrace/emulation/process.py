@@ -2,6 +2,7 @@
 
 Each leading component has a kernel of its own, and the rest share one, so that none is dropped:
 k(x, y) = s² ((1 - w) Matérn₅⸝₂(d) + w exp(-d² / 2)) + Σⱼ bⱼ² xⱼ yⱼ + c, for d = |(x - y) / ℓ|.
+Each input is first bent, as x + a √(1 + (x - x₀)²), since many models change fastest near one end.
 The hyperparameters maximise the marginal likelihood times a weak prior.
 """
 
@@ -12,18 +13,26 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from torchrace import trialwise
+
 OWN_KERNELS = 12
 """So many components have their own lengths. Later ones are too weak to show theirs."""
-MOST_FOR_FITTING = 350
+SHARED_FITTED = 24
+"""The kernel that the rest share is fitted to so many of them."""
+MOST_FOR_FITTING = 300
 """The hyperparameters are fitted to at most so many runs, since each step costs their cube."""
-STEPS = 45
+STEPS = 36
 """Rprop has settled to a few per cent after so many steps."""
 JITTER = 1e-9
 """The nugget is at least this share of the variance, which keeps the factorisation stable."""
 OFFSET = 4.0
 """This is c, the prior variance of the mean of a standardised component."""
-LENGTH_SD = 1.5
+LENGTH_SD = 2.5
 """The prior sd of a length's logarithm lets a parameter matter a hundred times more or less."""
+IN_CACHE = 2**15
+"""So many entries of a kernel's matrix stay in the processor's cache."""
+OTHER_SDS = (3.0, 6.0, 3.0)
+"""These are the prior sds of `Kernels.others`. The nugget may be anything from rounding to all."""
 WEAKEST = 1e-7
 """A component with less than this share of the first one's size is rounding."""
 
@@ -34,6 +43,7 @@ class Kernels:
 
     lengths: Tensor  # [kernel, input]
     slopes: Tensor  # [kernel, input]
+    bends: Tensor  # [kernel, 2, input]: atanh(a), and x₀
     others: Tensor  # [kernel, 3]: s², the nugget, and the logit of w
 
     @classmethod
@@ -41,12 +51,17 @@ class Kernels:
         """The prior's centre. More inputs put points further apart (Hvarfner et al. 2024)."""
         zeros = torch.zeros(count, inputs, dtype=torch.float64)
         others = zeros.new_tensor([0.0, -4.0, 0.0]).repeat(count, 1)
-        return cls(
-            zeros + math.log(2 * math.sqrt(inputs)), zeros - 1 - math.log(inputs) / 2, others
-        )
+        lengths, slopes = zeros + math.log(2 * math.sqrt(inputs)), zeros - 1 - math.log(inputs) / 2
+        return cls(lengths, slopes, torch.stack([zeros, zeros], 1), others)
 
     def row(self, index: int) -> Self:
-        return type(self)(*(own[index, None] for own in (self.lengths, self.slopes, self.others)))
+        return trialwise.select(self, [index])
+
+    def _bent(self, points: Tensor) -> Tensor:
+        """`[m, input]` -> `[kernel, m, input]`."""
+        strength, place = self.bends[:, :1].tanh(), self.bends[:, 1:]
+        rise = (1 + (points - place).square()).sqrt() - (1 + place.square()).sqrt()
+        return (points + strength * rise) / (1 - strength * place / (1 + place.square()).sqrt())
 
     @property
     def nugget(self) -> Tensor:
@@ -55,6 +70,7 @@ class Kernels:
     def __call__(self, first: Tensor, second: Tensor) -> Tensor:
         """`[m, input]` and `[n, input]` -> `[kernel, m, n]`."""
         scales, slopes = (-self.lengths).exp()[:, None], self.slopes.exp()[:, None]
+        first, second = self._bent(first), self._bent(second)
         left, right = first * scales, second * scales
         norms = left.square().sum(-1)[:, :, None] + right.square().sum(-1)[:, None]
         squares = torch.baddbmm(norms, left, right.mT, alpha=-2).clamp_min(1e-30)
@@ -67,32 +83,56 @@ class Kernels:
         curved = variance * matern.lerp((-squares / 2).clamp_min(-300).exp(), share) + OFFSET
         return torch.baddbmm(curved, first * slopes, (second * slopes).mT)
 
+    def times(self, points: Tensor, known: Tensor, weights: Tensor) -> Tensor:
+        """The one kernel's `[m, run]` matrix times `[run, k]` weights, for a sampler.
+
+        Without gradients it works in place, on pieces that stay in the cache.
+        """
+        if points.requires_grad:
+            return self(points, known)[0] @ weights
+        first, second = self._bent(points)[0], self._bent(known)[0]
+        slopes, scales = self.slopes[0].exp(), math.sqrt(5) * (-self.lengths[0]).exp()
+        linear = first * slopes**2 @ (second.T @ weights) + OFFSET * weights.sum(0)
+        left, right, parts = first * scales, second * scales, []
+        norms, share = right.square().sum(1), float(self.others[0, 2].sigmoid())
+        for piece in left.split(max(1, IN_CACHE // len(known))):
+            squares = torch.addmm(norms, piece, right.T, alpha=-2).add_(
+                piece.square().sum(1)[:, None]
+            )
+            root = squares.clamp_(0, 3000).sqrt()
+            matern = root.add(squares, alpha=1 / 3).add_(1).mul_(root.neg_().exp_())
+            parts.append(matern.lerp_(squares.mul_(-0.1).exp_(), share) @ weights)
+        return linear + self.others[0, 0].exp() * torch.cat(parts)
+
     def variances(self, points: Tensor) -> Tensor:
         """`[kernel, m]`, of the process without its nugget."""
-        return self.others[:, :1].exp() + OFFSET + (2 * self.slopes).exp() @ points.square().T
+        linear = (self._bent(points) * self.slopes.exp()[:, None]).square().sum(-1)
+        return self.others[:, :1].exp() + OFFSET + linear
 
     def gram(self, points: Tensor) -> Tensor:
         return self(points, points) + self.nugget[:, None, None] * torch.eye(len(points))
 
 
-def _fitted(points: Tensor, scatters: Tensor) -> Kernels:
-    """`scatters` are the `[kernel, run, run]` means of y yᵀ over each kernel's components."""
-    centre = Kernels.typical(len(scatters), points.shape[1])
-    parts = [own.clone().requires_grad_() for own in (centre.lengths, centre.slopes, centre.others)]
-    kernels, optimiser = Kernels(*parts), torch.optim.Rprop(parts, 0.2, step_sizes=(1e-3, 1.0))
+def _fitted(points: Tensor, columns: Tensor) -> Kernels:
+    """Each kernel's `[kernel, run, k]` columns Y have Y Yᵀ as the mean of its components' y yᵀ."""
+    centre = Kernels.typical(len(columns), points.shape[1])
+    kernels = trialwise.mapped(centre, lambda own: own.clone().requires_grad_())
+    optimiser = torch.optim.Rprop(trialwise.flatten(kernels).values(), 0.2, step_sizes=(1e-3, 1.0))
     for _ in range(STEPS):
+        optimiser.zero_grad()
         with torch.enable_grad():
-            gram = kernels.gram(points)
-            inverse = torch.cholesky_inverse(_root(gram.detach()))
-            # The likelihood's gradient is that of this sum, so nothing has to follow the factors.
-            loss = (gram * (inverse - inverse @ scatters @ inverse)).sum()
-            loss += ((kernels.lengths - centre.lengths) / LENGTH_SD).square().sum()
-            loss += ((kernels.slopes - centre.slopes) / LENGTH_SD).square().sum()
-            loss += ((kernels.others - centre.others) / torch.tensor([3, 6, 3])).square().sum()
-            optimiser.zero_grad()
-            loss.backward()
+            for some in torch.arange(len(columns)).split(max(1, IN_CACHE // len(points) ** 2)):
+                gram = trialwise.select(kernels, some).gram(points)
+                inverse = torch.cholesky_inverse(_root(gram.detach()))
+                # This is the deviance's derivative, so autograd need not follow the factorisation.
+                solved = inverse @ columns[some]
+                gram.backward(inverse - solved @ solved.mT)
+            penalty = ((kernels.lengths - centre.lengths) / LENGTH_SD).square().sum()
+            penalty += ((kernels.slopes - centre.slopes) / LENGTH_SD).square().sum()
+            penalty += ((kernels.others - centre.others) / torch.tensor(OTHER_SDS)).square().sum()
+            (penalty + kernels.bends.square().sum()).backward()
         optimiser.step()
-    return Kernels(*(own.detach() for own in parts))
+    return trialwise.mapped(kernels, Tensor.detach)
 
 
 def _root(gram: Tensor) -> Tensor:
@@ -128,11 +168,12 @@ class Process:
         rank = max(1, int((values > WEAKEST * values[0]).sum()))
         scores, sizes = left[:, :rank] * math.sqrt(count), values[:rank] / math.sqrt(count)
         some = torch.linspace(0, count - 1, min(count, MOST_FOR_FITTING)).round().long()
-        scatters = [own[:, None] * own for own in scores[some, :OWN_KERNELS].T]
-        if rank > OWN_KERNELS:
-            rest = scores[some, OWN_KERNELS:] * sizes[OWN_KERNELS:] / sizes[OWN_KERNELS:].norm()
-            scatters.append(rest @ rest.T)
-        kernels = _fitted(points[some], torch.stack(scatters))
+        shared = sizes[OWN_KERNELS : OWN_KERNELS + SHARED_FITTED]
+        columns = scores.new_zeros(len(_shares(rank)), len(some), max(1, len(shared)))
+        columns[:OWN_KERNELS, :, 0] = scores[some, :OWN_KERNELS].T
+        if len(shared):
+            columns[-1] = scores[some, OWN_KERNELS:][:, : len(shared)] * shared / shared.norm()
+        kernels = _fitted(points[some], columns)
         weights, errors, worst = torch.empty_like(scores), torch.empty_like(scores), (-1.0, 0)
         for index, own in enumerate(_shares(rank)):
             inverse = torch.cholesky_inverse(_root(kernels.row(index).gram(points)))[0]
@@ -149,7 +190,7 @@ class Process:
         """`[m, input]` -> `[m, component]`, of all components or of the first `count`."""
         weights, parts = self.weights[:, :count], []
         for index, own in enumerate(_shares(weights.shape[1])):
-            parts.append(self.kernels.row(index)(points, self.points)[0] @ weights[:, own])
+            parts.append(self.kernels.row(index).times(points, self.points, weights[:, own]))
         return torch.cat(parts, 1)
 
     def __call__(self, points: Tensor) -> Tensor:
@@ -157,12 +198,17 @@ class Process:
 
     def explained(self, points: Tensor) -> Tensor:
         """`[m, run]`; its Gram matrix is the covariance that the runs have taken away."""
-        return self.reference(points, self.points)[0] @ self.inverse_root.T
+        return self.reference.times(points, self.points, self.inverse_root.T)
 
     def doubt(self, points: Tensor) -> Tensor:
         """The `[m]` variance of a run there, in the units of `error_sizes`."""
         left = self.reference.variances(points)[0] - self.explained(points).square().sum(1)
         return left.clamp_min(0) + self.reference.nugget
+
+    @property
+    def optimism(self) -> float:
+        """True errors are so many times the left-out ones, which the hyperparameters have seen."""
+        return 1 + 2 * (self.points.shape[1] + 2) / len(self.points)
 
     @property
     def nuggets(self) -> Tensor:

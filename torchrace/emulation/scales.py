@@ -6,7 +6,7 @@ from typing import Self
 
 from torch import Tensor
 
-SKEWED = 0.5
+SKEWED = 0.25
 """A positive column is taken in logarithms if that removes so much of its skewness."""
 WILD = 30
 """A run has gone wild if its outputs lie so many times as far out as nine in ten runs' do."""

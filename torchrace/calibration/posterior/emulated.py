@@ -5,6 +5,7 @@ posterior stays wide where the emulator is unsure, and the next runs go there.
 """
 
 import math
+import sys
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -16,7 +17,7 @@ from torchrace.calibration.posterior.tempering import tempered
 from torchrace.calibration.residuals.inference import Examiner, Inferred
 from torchrace.calibration.residuals.mixing import Weighing
 from torchrace.emulation import scales
-from torchrace.emulation.emulator import FEWEST_RUNS, FIT_OPTIMISM
+from torchrace.emulation.emulator import FEWEST_RUNS
 from torchrace.emulation.process import Process
 from torchrace.methods import algebra
 from torchrace.methods.local import LocalModel, loss
@@ -32,6 +33,8 @@ COVERED = 0.5
 """Stated noise has to cover a model's own scatter, so this share of it is not added again."""
 NEAR_LOSS = 400
 """Near a known best fit, runs whose loss is higher by more than this would only mislead."""
+MISSED = 100
+"""Runs count too if they miss by no more than so many times what the last round typically did."""
 SAME_POINT = 0.02
 """Runs of an exact model within so many standard errors of each other count as one."""
 WIDER = 2.0
@@ -42,8 +45,12 @@ CANDIDATES = 600
 """They are chosen among so many, or four times their own number."""
 SETTLED = 0.13
 """A round confirms the last if it moves no mean or width by more than this share of an sd."""
+UNLIKELY = 0.2
+"""A mean that is less probable than this share of the draws lies off the posterior's valley."""
 SURE = 0.03
 """It also has to leave the emulator with no more than this share of the noise's variance."""
+FEWEST_AIMED = 40
+"""Once so many runs were chosen from a posterior, they alone measure the emulator's error."""
 NEAREST = 5
 """Whether a point would fail is judged by so many of the nearest runs."""
 
@@ -66,6 +73,7 @@ class Emulation:
     skill: float = 0.0  # This is R² on runs that were left out.
     confirmed: bool = False
     local: bool = False
+    unaimed: int = sys.maxsize  # So many of the first runs were not chosen from a posterior.
 
     def told(self, misfits: Tensor) -> Self:
         points, misfits = torch.cat([self.points, self.due]), torch.cat([self.misfits, misfits])
@@ -89,7 +97,9 @@ class Surrogate:
         losses = (groups.loss if groups else loss)(points, misfits).where(sound, math.inf)
         order = losses.nan_to_num(math.inf).argsort()[: min(int(sound.sum()), MOST_RUNS)]
         if self.runs.local and len(order):
-            near = int((losses[order] < losses[order[0]] + NEAR_LOSS).sum())
+            # In a thin valley that curves, most runs miss the floor, and yet they show where it is.
+            latest = losses[-len(self.runs.due) :].median().nan_to_num(0.0, 0.0) - losses[order[0]]
+            near = int((losses[order] < losses[order[0]] + max(NEAR_LOSS, MISSED * latest)).sum())
             order = order[: max(near, FEWEST_RUNS)]
             if self.exact:
                 framed = self._features(points[order])
@@ -141,14 +151,28 @@ class Surrogate:
         chance = share + 2 * math.sqrt(share * (1 - share) / len(nearest))
         return float(failed[nearest].double().mean()) > chance
 
+    @cached_property
+    def _near(self) -> Tensor:
+        """The places in `chosen` of the runs that err as the posterior's own points would."""
+        aimed = self.chosen >= self.runs.unaimed
+        enough = not self.runs.local and aimed.sum() >= FEWEST_AIMED
+        return (aimed if enough else torch.ones_like(aimed)).nonzero()[:, 0]
+
+    @cached_property
+    def typical_doubt(self) -> Tensor:
+        """Within the posterior, as far as that is known."""
+        if self.runs.draws is None:
+            return self.process.error_sizes.mean()
+        return self.process.doubt(self.inputs(self.runs.draws)).mean()
+
     def density(self, weighing: Weighing) -> "_Density":
         process = self.process
         count = min(len(process.basis), MOST_COMPONENTS, len(self.chosen) // RUNS_PER_COMPONENT + 1)
         count = max(count, min(len(process.basis), self.runs.points.shape[1] + 1))
         basis = weighing.mixed(process.basis[:count] * weighing.diagonal.weights)
         plane, loadings = torch.linalg.qr(basis.T)
-        optimism = 1 + FIT_OPTIMISM * (process.points.shape[1] + 3) / len(self.chosen)
-        errors = optimism * process.errors[:, :count] / process.error_sizes.sqrt()[:, None]
+        errors = process.optimism * process.errors[:, :count] / process.error_sizes.sqrt()[:, None]
+        errors = errors[self._near]
         measured = errors.T @ errors / len(errors)
         measured = measured.lerp(measured.diagonal().diag(), count / (count + len(errors)))
         variances, axes = torch.linalg.eigh(loadings @ measured @ loadings.T)
@@ -178,7 +202,9 @@ class Surrogate:
             root = WIDER * root
         draws = tempered(density, mean, root, generator)
         levels = density(candidates := torch.cat([draws.mean(0)[None], draws]))
-        return draws, candidates[0 if levels[0] > levels.median() else levels.argmax()]
+        distances = ((candidates - candidates[0]) / draws.std(0)).norm(dim=1)
+        likely = levels >= levels.quantile(UNLIKELY)
+        return draws, candidates[distances.where(likely, math.inf).argmin()]
 
     def concluded(
         self, generator: torch.Generator
@@ -202,6 +228,7 @@ class Surrogate:
         doubt, errors = process.doubt(self.inputs(draws)).mean(), process.errors @ process.basis
         found = replace(
             runs,
+            unaimed=min(runs.unaimed, len(runs.points)),
             draws=draws,
             best=best,
             error_variances=doubt * (errors.square() / process.error_sizes[:, None]).mean(0),
@@ -237,6 +264,9 @@ class _Density:
         """The `[m, axis]` misfits and the emulator's variances."""
         process, inputs = self.surrogate.process, self.surrogate.inputs(white)
         misfits = self.offset + process.scores(inputs, len(self.loadings)) @ self.loadings
+        # Over a whole table, how the doubt varies is too crude to count as evidence.
+        if not self.surrogate.runs.local:
+            return misfits, (self.surrogate.typical_doubt * self.variances).expand_as(misfits)
         return misfits, process.doubt(inputs)[:, None] * self.variances
 
     def __call__(self, white: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
+from torchrace import seeds
 from torchrace.calibration.diagnosis import listed
 from torchrace.calibration.posterior.check import LARGEST_RISE, LARGEST_SHIFT
 from torchrace.calibration.posterior.distribution import (
@@ -158,12 +159,10 @@ class Reliability:
         return self._linear_posterior
 
     def _emulated(self, draws: Tensor) -> Posterior:
-        if self._stretch is not None:  # It may only widen them, since it knows no emulator's error.
-            linear, (values, vectors) = self.linear, torch.linalg.eigh(self._stretch)
-            along = (draws - draws.mean(0)) @ linear.axes.T / linear.widths()
-            draws = draws.mean(0) + linear.offsets(
-                along @ (vectors * values.clamp_min(1)) @ vectors.T
-            )
+        if self._spread is not None:  # What is open about the errors comes on top.
+            values, vectors = torch.linalg.eigh(self._spread)
+            normal = algebra.normal_like(draws, seeds.generator("emulated"))
+            draws = draws + self.linear.offsets(normal * (values - 1).relu().sqrt() @ vectors.T)
         posterior = SampledPosterior(
             self.setup.prior, self.widened, draws, torch.ones_like(draws[:, 0]) / len(draws)
         )

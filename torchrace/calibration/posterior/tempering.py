@@ -6,8 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-PARTICLES = 1500
-"""So many particles give a mean to about 0.04 of its standard deviation."""
+PARTICLES = 1000
+"""So many particles give a mean to about 0.05 of its standard deviation."""
 MOVES, FINAL_STAGES = 5, 4
 """Each stage makes so many Metropolis moves, and so many stages follow at the full heat."""
 MOST_STAGES = 60
