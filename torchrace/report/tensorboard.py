@@ -18,6 +18,8 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import summary
 
 from torchrace import storage
+from torchrace.calibration.analysis import SavedCalibration
+from torchrace.calibration.summary import SHOWN_ROWS
 from torchrace.engine.driver import Listener
 from torchrace.engine.folder import RunFolder, slug
 from torchrace.engine.heat import Heat, HeatId
@@ -101,11 +103,31 @@ def show_networks(run: Run) -> None:
         image = _image("networks", figure)
     place = _runs(run.folder) / run.manifest.get("tensorboard_run", "networks")
     step = max(int(heat.record.runs.max()) for heat in run.heats)
-    event = Event(wall_time=time.time(), step=step, summary=image)
+    _add(place, [Event(step=step, summary=image)])
+
+
+def show_narrowing(run: SavedCalibration) -> None:
+    """How many times as narrow as the prior an emulator's posterior is, by round."""
+    emulation = run.reliability.state.emulation if run.reliability else None
+    if emulation is None or emulation.narrowings is None:
+        return
+    labels, events = run.layout.labels(), []
+    for number, row in enumerate(emulation.narrowings.tolist()):
+        shown = run.setup.prior.own[:SHOWN_ROWS]
+        values = [Summary.Value(tag=f"narrowing/{labels[i]}", simple_value=row[i]) for i in shown]
+        events.append(Event(step=number, summary=Summary(value=values)))
+    place = _runs(run.folder) / "posterior"
+    with storage.writing(place):
+        _add(place, _begin(place) + events)
+
+
+def _add(place: Path, events: list[Event]) -> None:
     with storage.writing(place):
         place.mkdir(parents=True, exist_ok=True)
         with (place / f"events.out.tfevents.{time.time_ns()}.torchrace").open("ab") as file:
-            RecordWriter(file).write(event.SerializeToString())
+            for event in events:
+                event.wall_time = time.time()
+                RecordWriter(file).write(event.SerializeToString())
 
 
 def _begin(place: Path) -> list[Event]:

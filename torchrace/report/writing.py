@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 from torchrace import storage
 from torchrace.racing.analysis import SavedRace
 from torchrace.report import (
+    emulator_figures,
     fit_figures,
     landscapes,
     network_figures,
@@ -38,6 +39,10 @@ _CALIBRATION: Drawings = (
     posterior_figures.fit,
     posterior_figures.marginals,
     posterior_figures.corner,
+    emulator_figures.skill,
+    emulator_figures.sensitivity,
+    emulator_figures.table_range,
+    emulator_figures.not_ruled_out,
     race_figures.restarts,
 )
 _BOTH = (fit_figures.forcing, fit_figures.parameters)

@@ -25,6 +25,8 @@ def describe(source: LoadedRecipe) -> str:
     unknowns = counted(draft.unknowns, "network" if recipe.prior.networks else "unknown")
     lines = [f"{source.name} is valid: {unknowns}, {data}{gaps}"]
     external = not draft.model.runnable
+    if draft.runs:
+        lines.append(f"runs: {len(draft.runs.outputs):,} finished ones")
     given = draft.noise_groups is None or draft.noise_groups.noise_is_given
     racing = bool(recipe.methods) and not external and given
     if racing:

@@ -20,7 +20,7 @@ from torchrace.errors import log
 from torchrace.report.network_figures import LEARNED
 from torchrace.report.opening import Run, open_run
 from torchrace.report.progress import Watch
-from torchrace.report.tensorboard import Board, show_networks
+from torchrace.report.tensorboard import Board, show_narrowing, show_networks
 from torchrace.report.writing import write_report
 from torchrace.study import stages
 from torchrace.study.learned import learned_functions
@@ -70,6 +70,8 @@ def conclude(study: Study) -> Run:
             storage.write_arrays(run.path / STATE_DICT, storage.as_arrays(weights))
         if run.manifest["tensorboard"]:
             show_networks(run)
+            if isinstance(run, SavedCalibration):
+                show_narrowing(run)
         write_report(run)
     return run
 

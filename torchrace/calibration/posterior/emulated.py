@@ -47,6 +47,10 @@ SETTLED = 0.13
 """A round confirms the last if it moves no mean or width by more than this share of an sd."""
 UNLIKELY = 0.2
 """A mean that is less probable than this share of the draws lies off the posterior's valley."""
+UNDERRATED = 2.0
+"""Sampling is repeated if the emulator is so many times less sure at the draws than was assumed."""
+BEYOND, MOSTLY = 0.1, 0.25
+"""A posterior leaves the table if the second share of it lies the first share of its range out."""
 SURE = 0.03
 """It also has to leave the emulator with no more than this share of the noise's variance."""
 FEWEST_AIMED = 40
@@ -72,6 +76,8 @@ class Emulation:
     doubt: float = math.inf  # This is that error over the noise, where it moves the fit.
     skill: float = 0.0  # This is R² on runs that were left out.
     confirmed: bool = False
+    beyond: Tensor | None = None  # In these `[n_u]` the posterior leaves the runs' range.
+    narrowings: Tensor | None = None  # [round, n_u]
     local: bool = False
     unaimed: int = sys.maxsize  # So many of the first runs were not chosen from a posterior.
 
@@ -99,7 +105,9 @@ class Surrogate:
         if self.runs.local and len(order):
             # In a thin valley that curves, most runs miss the floor, and yet they show where it is.
             latest = losses[-len(self.runs.due) :].median().nan_to_num(0.0, 0.0) - losses[order[0]]
-            near = int((losses[order] < losses[order[0]] + max(NEAR_LOSS, MISSED * latest)).sum())
+            near = int(
+                (losses[order] < losses[order[0]] + max(NEAR_LOSS, MISSED * float(latest))).sum()
+            )
             order = order[: max(near, FEWEST_RUNS)]
             if self.exact:
                 framed = self._features(points[order])
@@ -130,7 +138,7 @@ class Surrogate:
         misfits = scales.filled(self.runs.misfits[self.chosen])
         return Process.fit(self.inputs(self.runs.points[self.chosen]), misfits)
 
-    def _log_success(self, inputs: Tensor) -> Tensor:
+    def log_success(self, inputs: Tensor) -> Tensor:
         """The logarithm of the `[m]` probability that a run there does not fail."""
         failed = ~self.runs.misfits.isfinite().any(1)
         if not failed.any():
@@ -218,7 +226,10 @@ class Surrogate:
         density = self.density(Weighing(self.examiner.plain(model, 0.0)))
         draws, best = self._sampled(density, generator)
         model, inferred = self.linearised(draws, best), None
-        if any(group.statement.open for group in self.examiner.groups):
+        there = process.doubt(self.inputs(draws)).mean()
+        if unsure := not runs.local and bool(there > UNDERRATED * self.typical_doubt):
+            self.typical_doubt = there
+        if unsure or any(group.statement.open for group in self.examiner.groups):
             inferred = self.examiner.infer(model, 0.0, None)
             density = self.density(
                 inferred.weighing if inferred else Weighing(self.examiner.plain(model, 0.0))
@@ -226,10 +237,17 @@ class Surrogate:
             draws, best = self._sampled(density, generator)
             model = self.linearised(draws, best)
         doubt, errors = process.doubt(self.inputs(draws)).mean(), process.errors @ process.basis
+        narrowing = (self.prior.covariance.sd / self.prior.from_white(draws).std(0)).nan_to_num(
+            1.0
+        )[None]
         found = replace(
             runs,
             unaimed=min(runs.unaimed, len(runs.points)),
             draws=draws,
+            beyond=self._beyond(draws),
+            narrowings=narrowing
+            if runs.narrowings is None
+            else torch.cat([runs.narrowings, narrowing]),
             best=best,
             error_variances=doubt * (errors.square() / process.error_sizes[:, None]).mean(0),
             doubt=density.doubt(draws),
@@ -239,6 +257,15 @@ class Surrogate:
             runs.draws is not None and _moved(runs.draws, draws) < SETTLED and found.doubt < SURE
         )
         return found, model, inferred
+
+    def _beyond(self, draws: Tensor) -> Tensor:
+        values, known = (
+            self.prior.to_physical(self.prior.from_white(own))
+            for own in (draws, self.runs.points[self.chosen])
+        )
+        low, high = known.aminmax(dim=0)
+        margin = BEYOND * (high - low)
+        return ((values < low - margin) | (values > high + margin)).double().mean(0) > MOSTLY
 
     def next_runs(self, draws: Tensor, count: int, generator: torch.Generator) -> Tensor:
         """Where the emulator is least sure within the posterior."""
@@ -274,7 +301,7 @@ class _Density:
         misfits, variances = self._parts(white)
         variances = 1 + (variances - self.covered).clamp_min(0)
         deviance = (misfits.square() / variances + variances.log()).sum(1) + white.square().sum(1)
-        return self.surrogate._log_success(self.surrogate.inputs(white)) - deviance / 2
+        return self.surrogate.log_success(self.surrogate.inputs(white)) - deviance / 2
 
     def doubt(self, draws: Tensor) -> float:
         """The variance that more runs could remove, along the misfits that vary over the draws."""

@@ -45,6 +45,8 @@ NARROWEST = 0.2
 """Few samples may show no scatter by chance, so they narrow no error bar below this share."""
 QUANTILE = 0.975
 """At this quantile, a sample's tails are matched to those of the noise's estimate."""
+NOTABLE_ERROR = 0.7
+"""A model error below this share of the noise may be chance, and is not worth a line."""
 LEAST_SKILL = 0.5
 """An emulator that explains less of the variance than this is mostly noise."""
 SLIGHT_DOUBT = 0.02
@@ -176,6 +178,14 @@ class Reliability:
                 f"{max(emulation.skill, 0):.0%} of the variance of runs that were left out. Add "
                 "runs, or fix some parameters; and check that the rows of `runs` belong together."
             )
+        elif emulation.beyond is not None and emulation.beyond.any():
+            labels = self.setup.prior.labels()
+            names = listed([labels[index] for index in emulation.beyond.nonzero()[:, 0]])
+            yield (
+                f"The error bars are unreliable: the posterior leaves the range of the runs in "
+                f"{names}, where the emulator can only guess. Allow more `rounds`, or narrow the "
+                "prior to the runs' range."
+            )
         elif emulation.stops_early and not emulation.confirmed:
             yield (
                 "The error bars are unreliable: fresh runs had not confirmed the emulator when it "
@@ -235,6 +245,20 @@ class Reliability:
                 f"The emulator explains {emulation.skill:.1%} of the variance of runs that were "
                 f"left out. More runs could remove an error of {emulation.doubt**0.5:.2g} noise sd."
             )
+        for group in self.examiner.groups:
+            excess = (
+                float(
+                    algebra.rms((self.scales * self.examiner.units(self.state.noise))[group.rows])
+                )
+                ** 2
+                - 1
+            )
+            stated = (
+                group.statement.model_error == "estimate" and group.statement.noise != "estimate"
+            )
+            if stated and excess > NOTABLE_ERROR**2:
+                subject = f" in {group.name}" * bool(group.name)
+                yield f"The model is wrong{subject}, by {excess**0.5:.2g} times the noise."
         for index, (name, *_) in enumerate(self.examiner.groups if self.inferred else ()):
             assert self.inferred
             share, ratio = float(self.inferred.smooth_share[index]), self.inferred.size_ratio[index]
