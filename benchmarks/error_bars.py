@@ -19,14 +19,17 @@ import torchrace
 from torchrace.problem.problem import Problem
 
 WAYS = {
-    "linear": {},
+    "linear": {"uncertainty": "linear"},
+    "emulated": {"uncertainty": "emulated"},
     "sampled": {"uncertainty": "sampled"},
     "esmda": {"method": {"name": "esmda", "ensemble_size": 200}},
     "aldi": {"method": {"name": "aldi", "ensemble_size": 100}},
+    "iekf": {"method": {"name": "iekf", "ensemble_size": 100}},
 }
 # Priors that are not those of the built-in races, on which `auto` was tuned.
 CHAOS = {
     "l63": {"mean": [3.25, 1.05], "sd": [0.2, 0.35]},
+    "l96_const": {"mean": 9.0, "sd": 3.0},
     "l96_grid": {"mean": 9.0, "sd": 2.5, "correlation_length": 3.0},
 }
 SERIES = [(n, rho, 0) for n in (60, 300) for rho in (0, 0.3, 0.6, 0.9)]
@@ -77,7 +80,9 @@ def nist(seed: int = 0) -> Iterator[tuple[str, np.ndarray, bool]]:
     for fit in public.nist():
         best = min((fit.polish(u) for u in (fit.mean, fit.known)), key=lambda end: end.cost)
         sd = fit.sd * np.linalg.norm(np.linalg.pinv(best.jac), axis=1)
-        result, _ = fits.calibration(fit, fits.Simulator(fit, "exact"), None, seed=seed)
+        result, _ = fits.calibration(
+            fit, fits.Simulator(fit, "exact"), None, seed=seed, uncertainty="linear"
+        )
         wrong = errors(cases.moments(result), np.stack([fit.mean + fit.sd * best.x, sd]))
         yield fit.name, wrong.max(1), result.posterior.reliable
 
@@ -150,9 +155,9 @@ if __name__ == "__main__":
     if "ways" in parts:
         known = {"sblrc": public.sblrc, "lynx, hare": public.lynx_hare, "banana": cases.banana}
         for name, make in known.items():
-            compare(name, *make(), WAYS, 20)
+            compare(name, *make(), ["linear", "emulated", "sampled", "esmda", "aldi"], 20)
     for name, make in {"function": public.lynx_hare, "tendency": public.lynx_hare_path}.items():
         if "paths" in parts:
             compare(name, *make(), ["linear", "sampled"], 10)
     for name in CHAOS if "chaos" in parts else ():
-        compare(name, *chaos(name), ["linear", "esmda", "aldi"], 20)
+        compare(name, *chaos(name), ["linear", "emulated", "esmda", "aldi", "iekf"], 10)

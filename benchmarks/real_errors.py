@@ -124,6 +124,14 @@ def model_error_of_a_given_size(rng):
 
 
 @family
+def model_error_beside_uneven_noise(rng):
+    model, clean = curve(120)
+    sd = 10 ** rng.uniform(-2.5, 0, 120)
+    seen = clean + 0.1 * persistent(rng, 0.6, 120) + rng.normal(0, sd)
+    return model, {"observations": seen, "noise_sd": sd, "model_error": "estimate"}
+
+
+@family
 def no_model_error_after_all(rng):
     model, clean = curve(60)
     seen = clean + rng.normal(0, 0.1, 60)

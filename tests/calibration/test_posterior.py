@@ -128,7 +128,7 @@ def test_what_the_data_leave_open_keeps_its_prior():
 
 def test_a_banana_is_unreliable_until_it_is_sampled():
     tables, exact = cases.banana()
-    first = torchrace.calibrate(report={"figures": False}, **tables)
+    first = torchrace.calibrate(report={"figures": False}, uncertainty="linear", **tables)
     assert not first.posterior.reliable
     assert warned(first, 'uncertainty = "sampled"')
     again = {"model.function": tables["model"]["function"], "calibrate.uncertainty": "sampled"}

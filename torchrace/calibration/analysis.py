@@ -229,7 +229,9 @@ class SavedCalibration(SavedRun[FitRecord]):
 
     @property
     def _emulated(self) -> bool:
-        return self.reliability is not None and self.reliability.state.draws is not None
+        """Whether the estimate is the emulator's, and not a search's."""
+        emulation = self.reliability.state.emulation if self.reliability else None
+        return emulation is not None and emulation.best is not None
 
     @property
     def _ended_itself(self) -> bool:
@@ -353,7 +355,7 @@ class SavedCalibration(SavedRun[FitRecord]):
             f"{self.heat.id.label} {ending}: RMSE {self.rmse[self.best]:.3g} after "
             f"{counted(self.iterations, 'iteration')} and {self.total_runs:,} runs"
         )
-        if self._emulated and not self.iterations:
+        if self._emulated:
             runs = counted(self.total_runs, "new run")
             title = f"From the emulator: RMSE {self.rmse[self.best]:.3g} after {runs}"
         title += f" in {counted(self.rounds, 'round')}" * bool(self.manifest.get("batch_size"))

@@ -113,7 +113,7 @@ class Kernels:
         return self(points, points) + self.nugget[:, None, None] * torch.eye(len(points))
 
 
-def _fitted(points: Tensor, columns: Tensor) -> Kernels:
+def _fitted(points: Tensor, columns: Tensor, shortest: float) -> Kernels:
     """Each kernel's `[kernel, run, k]` columns Y have Y Yᵀ as the mean of its components' y yᵀ."""
     centre = Kernels.typical(len(columns), points.shape[1])
     kernels = trialwise.mapped(centre, lambda own: own.clone().requires_grad_())
@@ -132,6 +132,7 @@ def _fitted(points: Tensor, columns: Tensor) -> Kernels:
             penalty += ((kernels.others - centre.others) / torch.tensor(OTHER_SDS)).square().sum()
             (penalty + kernels.bends.square().sum()).backward()
         optimiser.step()
+        kernels.lengths.data.clamp_(min=math.log(shortest))
     return trialwise.mapped(kernels, Tensor.detach)
 
 
@@ -162,7 +163,8 @@ class Process:
     error_sizes: Tensor  # [run]; these are its variances of those errors.
 
     @classmethod
-    def fit(cls, points: Tensor, outputs: Tensor) -> Self:
+    def fit(cls, points: Tensor, outputs: Tensor, shortest: float = 1e-3) -> Self:
+        """No kernel has a length below `shortest`."""
         mean, count = outputs.mean(0), len(points)
         left, values, right = torch.linalg.svd(outputs - mean, full_matrices=False)
         rank = max(1, int((values > WEAKEST * values[0]).sum()))
@@ -173,7 +175,7 @@ class Process:
         columns[:OWN_KERNELS, :, 0] = scores[some, :OWN_KERNELS].T
         if len(shared):
             columns[-1] = scores[some, OWN_KERNELS:][:, : len(shared)] * shared / shared.norm()
-        kernels = _fitted(points[some], columns)
+        kernels = _fitted(points[some], columns, shortest)
         weights, errors, worst = torch.empty_like(scores), torch.empty_like(scores), (-1.0, 0)
         for index, own in enumerate(_shares(rank)):
             inverse = torch.cholesky_inverse(_root(kernels.row(index).gram(points)))[0]

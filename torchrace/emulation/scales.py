@@ -4,12 +4,15 @@ import math
 from dataclasses import dataclass
 from typing import Self
 
+import torch
 from torch import Tensor
 
 SKEWED = 0.25
 """A positive column is taken in logarithms if that removes so much of its skewness."""
 WILD = 30
 """A run has gone wild if its outputs lie so many times as far out as nine in ten runs' do."""
+FEWEST_COMPLETE, PATTERNS = 5, 20
+"""Gaps are filled from so many patterns of at least so many complete runs, or else by medians."""
 LARGEST_GAP = 0.5
 """A run that lacks a larger share of the outputs has failed."""
 
@@ -57,6 +60,20 @@ def usable(outputs: Tensor) -> Tensor:
 
 
 def filled(outputs: Tensor) -> Tensor:
-    """With each gap as the median of the other runs has it."""
-    outputs = outputs.where(outputs.isfinite(), math.nan)
-    return outputs.where(outputs.isfinite(), outputs.nanmedian(0).values.nan_to_num(0.0))
+    """With each gap as the run's other outputs suggest, by the patterns of the complete runs."""
+    if (given := outputs.isfinite()).all():
+        return outputs
+    centre = outputs.where(given, math.nan).nanmedian(0).values.nan_to_num(0.0)
+    found, complete = outputs.where(given, centre), given[:, given.any(0)].all(1)
+    if (complete := complete & usable(outputs)).sum() < FEWEST_COMPLETE:
+        return found
+    mean, sd = found[complete].mean(0), found[complete].std(0).clamp_min(1e-300)
+    _, sizes, patterns = torch.linalg.svd((found[complete] - mean) / sd, full_matrices=False)
+    basis = (sizes[:, None] * patterns)[:PATTERNS]
+    ridge = sizes[PATTERNS:].square().sum() / len(mean) + 1e-12 * sizes[0] ** 2 + 1e-300
+    for row in (given.any(1) & ~given[:, given.any(0)].all(1)).nonzero()[:, 0]:
+        seen = basis * given[row]
+        gram = seen @ seen.T + ridge * torch.eye(len(seen), dtype=seen.dtype)
+        scores = torch.linalg.solve(gram, seen @ ((found[row] - mean) / sd).clamp(-1e50, 1e50))
+        found[row] = found[row].where(given[row], mean + sd * (scores @ basis))
+    return found

@@ -15,7 +15,7 @@ from torchrace.report.posterior_figures import DATA, MOST_GROUPS
 COLOUR = "#0072B2"
 MOST_POINTS, MOST_PARAMETERS, MOST_COLUMNS = 4000, 60, 24
 """A scatter plot has room for so many points, and the sensitivities for such a grid."""
-PRIOR_DRAWS, MOST_PANELS = 4000, 12
+PRIOR_DRAWS, MOST_PANELS = 10_000, 12
 IMPLAUSIBLE, TOLERATED_SHARE = 3.0, 0.02
 """A draw is ruled out if more than this share of the outputs miss by so many sds."""
 
@@ -105,7 +105,7 @@ def _plausible(run: SavedCalibration, emulator: Emulator, values: Tensor) -> Ten
     """The `[draw]` ones of these physical values that history matching would keep."""
     errors, kept = run.setup.errors, []
     seen = errors.observations.isfinite() & ~errors.where(lambda own: own.validate)
-    for some in values.split(max(1, 2**22 // len(seen))):
+    for some in values.split(max(1, min(2000, 2**22 // len(seen)))):
         gaps, shifted = (errors.all_departures(emulator.flat(some, own)) for own in (0.0, 1.0))
         sizes = gaps.abs() / torch.hypot(shifted - gaps, run.expected.error_sd)
         kept.append((sizes[:, seen] > IMPLAUSIBLE).double().mean(1) <= TOLERATED_SHARE)
@@ -133,6 +133,7 @@ def not_ruled_out(run: SavedCalibration) -> Figure | None:
         axes.hist(values[:, index], bins, color=PRIOR["color"], alpha=0.3, log=True)
         axes.hist(values[kept, index], bins, color=COLOUR, log=True)
         axes.set(xlabel=run.layout.labels()[index], ylim=(0.5, None))
+        style.logarithmic(axes.yaxis)
     for axes in panels[len(chosen) :]:
         axes.remove()
     share = f"{kept.double().mean():.2%}" if kept.any() else f"Less than 1 in {PRIOR_DRAWS:,}"

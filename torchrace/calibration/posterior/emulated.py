@@ -31,16 +31,26 @@ RUNS_PER_COMPONENT = 4
 """The errors' covariance needs so many runs for each component."""
 COVERED = 0.5
 """Stated noise has to cover a model's own scatter, so this share of it is not added again."""
-NEAR_LOSS = 400
+NEAR_LOSS = 1e4
 """Near a known best fit, runs whose loss is higher by more than this would only mislead."""
 MISSED = 100
 """Runs count too if they miss by no more than so many times what the last round typically did."""
+NEAR_NOISY, SMOOTH = 4.0, 2.0
+"""Of a noisy model, runs count up to so many standard errors beyond a typical draw. Its kernels are
+at least so many times as long as that draw, or they would take its noise for detail."""
 SAME_POINT = 0.02
 """Runs of an exact model within so many standard errors of each other count as one."""
+MOVES = (5, 15)
+"""The sampler makes so many moves at each stage. An exact model's valleys are thinner, and need
+the second number."""
 WIDER = 2.0
 """Near a known best fit, sampling starts so many times as wide as the last round's draws."""
 REACH = 1.25
 """New runs are chosen among draws that are moved out by this factor, to see the tails too."""
+NUDGE, SAFE = 1e-3, 0.8
+"""A candidate moves by the first share of an sd, and should succeed with the second probability."""
+INNER = 0.8
+"""A noisy model is run within this share of the candidates, where a smooth emulator holds."""
 CANDIDATES = 600
 """They are chosen among so many, or four times their own number."""
 SETTLED = 0.13
@@ -51,8 +61,9 @@ UNDERRATED = 2.0
 """Sampling is repeated if the emulator is so many times less sure at the draws than was assumed."""
 BEYOND, MOSTLY = 0.1, 0.25
 """A posterior leaves the table if the second share of it lies the first share of its range out."""
-SURE = 0.03
-"""It also has to leave the emulator with no more than this share of the noise's variance."""
+SURE = (0.25, 0.03)
+"""It also has to leave the emulator with no more than this share of the noise's variance, on a
+noisy model and on an exact one. What is left is in the error bars."""
 FEWEST_AIMED = 40
 """Once so many runs were chosen from a posterior, they alone measure the emulator's error."""
 NEAREST = 5
@@ -100,18 +111,22 @@ class Surrogate:
         """The indices of the runs that the emulator is fitted to."""
         points, misfits, groups = self.runs.points, self.runs.misfits, self.examiner.errors.groups
         sound = algebra.finite_rows(misfits) if self.runs.local else scales.usable(misfits)
-        losses = (groups.loss if groups else loss)(points, misfits).where(sound, math.inf)
+        losses = (groups.loss if groups else loss)(points, misfits.nan_to_num(0.0)).where(
+            sound, math.inf
+        )
         order = losses.nan_to_num(math.inf).argsort()[: min(int(sound.sum()), MOST_RUNS)]
-        if self.runs.local and len(order):
+        if self.runs.local and not self.exact:  # A choice by loss would keep the lucky runs.
+            distances = self._features(points[order]).norm(dim=1)
+            order = order[distances < NEAR_NOISY + math.sqrt(points.shape[1])]
+        elif self.runs.local and len(order):
             # In a thin valley that curves, most runs miss the floor, and yet they show where it is.
             latest = losses[-len(self.runs.due) :].median().nan_to_num(0.0, 0.0) - losses[order[0]]
             near = int(
                 (losses[order] < losses[order[0]] + max(NEAR_LOSS, MISSED * float(latest))).sum()
             )
             order = order[: max(near, FEWEST_RUNS)]
-            if self.exact:
-                framed = self._features(points[order])
-                order = order[~(torch.cdist(framed, framed) < SAME_POINT).tril(-1).any(1)]
+            framed = self._features(points[order])
+            order = order[~(torch.cdist(framed, framed) < SAME_POINT).tril(-1).any(1)]
         return order
 
     def _features(self, white: Tensor) -> Tensor:
@@ -136,12 +151,14 @@ class Surrogate:
     @cached_property
     def process(self) -> Process:
         misfits = scales.filled(self.runs.misfits[self.chosen])
-        return Process.fit(self.inputs(self.runs.points[self.chosen]), misfits)
+        points = self.inputs(self.runs.points[self.chosen])
+        if self.runs.local and not self.exact:
+            return Process.fit(points, misfits, SMOOTH * math.sqrt(points.shape[1]))
+        return Process.fit(points, misfits)
 
     def log_success(self, inputs: Tensor) -> Tensor:
         """The logarithm of the `[m]` probability that a run there does not fail."""
-        failed = ~self.runs.misfits.isfinite().any(1)
-        if not failed.any():
+        if not (failed := self._failed).any():
             return inputs.new_zeros(len(inputs))
         distances = torch.cdist(inputs, self.inputs(self.runs.points))
         distances, nearest = distances.topk(min(NEAREST, len(failed)), largest=False)
@@ -152,8 +169,12 @@ class Surrogate:
         )
 
     @cached_property
+    def _failed(self) -> Tensor:
+        return ~self.runs.misfits.isfinite().any(1)
+
+    @cached_property
     def _failures_cluster(self) -> bool:
-        failed, inputs = ~self.runs.misfits.isfinite().any(1), self.inputs(self.runs.points)
+        failed, inputs = self._failed, self.inputs(self.runs.points)
         nearest = torch.cdist(inputs[failed], inputs).topk(2, largest=False).indices[:, 1]
         share = float(failed.double().mean())
         chance = share + 2 * math.sqrt(share * (1 - share) / len(nearest))
@@ -185,7 +206,9 @@ class Surrogate:
         measured = measured.lerp(measured.diagonal().diag(), count / (count + len(errors)))
         variances, axes = torch.linalg.eigh(loadings @ measured @ loadings.T)
         nuggets = (axes.T @ loadings).square() @ process.nuggets[:count]
-        covered = nuggets.clamp(max=0.0 if self.exact else COVERED)
+        covered = nuggets.clamp(max=COVERED)
+        if self.runs.local:  # The scatter that a search has met is left to the stated noise.
+            nuggets = covered = variances.clamp_min(0) * process.reference.nugget * (not self.exact)
         offset = weighing(process.mean) @ plane @ axes
         return _Density(self, offset, loadings.T @ axes, variances.clamp_min(0), nuggets, covered)
 
@@ -208,34 +231,46 @@ class Surrogate:
                     torch.cat([anomalies / math.sqrt(len(anomalies)), root / 4])
                 ).R
             root = WIDER * root
-        draws = tempered(density, mean, root, generator)
+        draws = tempered(density, mean, root, MOVES[self.exact], generator)
         levels = density(candidates := torch.cat([draws.mean(0)[None], draws]))
         distances = ((candidates - candidates[0]) / draws.std(0)).norm(dim=1)
         likely = levels >= levels.quantile(UNLIKELY)
         return draws, candidates[distances.where(likely, math.inf).argmin()]
 
-    def concluded(
+    def over_the_prior(
         self, generator: torch.Generator
     ) -> tuple[Emulation, LocalModel, Inferred | None]:
-        """The errors are inferred at a first posterior, and the second allows for them."""
-        runs, process, first = self.runs, self.process, int(self.chosen[0])
-        misfit = scales.filled(runs.misfits[self.chosen])[0]
-        model = LocalModel(
-            runs.points[first], misfit, misfit.new_zeros(len(misfit), runs.points.shape[1])
+        """Without a search, the emulator also gives the estimate, its Jacobian and the errors.
+
+        Those are inferred at a first posterior, and a second one allows for them.
+        """
+        point, misfit = (
+            self.runs.points[self.chosen[0]],
+            scales.filled(self.runs.misfits[self.chosen])[0],
         )
+        model = LocalModel(point, misfit, misfit.new_zeros(len(misfit), len(point)))
         density = self.density(Weighing(self.examiner.plain(model, 0.0)))
         draws, best = self._sampled(density, generator)
         model, inferred = self.linearised(draws, best), None
-        there = process.doubt(self.inputs(draws)).mean()
-        if unsure := not runs.local and bool(there > UNDERRATED * self.typical_doubt):
+        there = self.process.doubt(self.inputs(draws)).mean()
+        if unsure := bool(there > UNDERRATED * self.typical_doubt):
             self.typical_doubt = there
         if unsure or any(group.statement.open for group in self.examiner.groups):
             inferred = self.examiner.infer(model, 0.0, None)
-            density = self.density(
-                inferred.weighing if inferred else Weighing(self.examiner.plain(model, 0.0))
-            )
+            plain = Weighing(self.examiner.plain(model, 0.0))
+            density = self.density(inferred.weighing if inferred else plain)
             draws, best = self._sampled(density, generator)
             model = self.linearised(draws, best)
+        found = replace(self._judged(density, draws), best=best, beyond=self._beyond(draws))
+        return found, model, inferred
+
+    def near_the_fit(self, weighing: Weighing, generator: torch.Generator) -> Emulation:
+        """The search's estimate stands, and so do the errors that were found there."""
+        density = self.density(weighing)
+        return self._judged(density, self._sampled(density, generator)[0])
+
+    def _judged(self, density: "_Density", draws: Tensor) -> Emulation:
+        runs, process = self.runs, self.process
         doubt, errors = process.doubt(self.inputs(draws)).mean(), process.errors @ process.basis
         narrowing = (self.prior.covariance.sd / self.prior.from_white(draws).std(0)).nan_to_num(
             1.0
@@ -244,19 +279,19 @@ class Surrogate:
             runs,
             unaimed=min(runs.unaimed, len(runs.points)),
             draws=draws,
-            beyond=self._beyond(draws),
             narrowings=narrowing
             if runs.narrowings is None
             else torch.cat([runs.narrowings, narrowing]),
-            best=best,
             error_variances=doubt * (errors.square() / process.error_sizes[:, None]).mean(0),
             doubt=density.doubt(draws),
             skill=1 - float(errors.square().mean(0).sum() / process.basis.square().sum()),
         )
         found.confirmed = (
-            runs.draws is not None and _moved(runs.draws, draws) < SETTLED and found.doubt < SURE
+            runs.draws is not None
+            and _moved(runs.draws, draws) < SETTLED
+            and found.doubt < SURE[self.exact]
         )
-        return found, model, inferred
+        return found
 
     def _beyond(self, draws: Tensor) -> Tensor:
         values, known = (
@@ -269,10 +304,17 @@ class Surrogate:
 
     def next_runs(self, draws: Tensor, count: int, generator: torch.Generator) -> Tensor:
         """Where the emulator is least sure within the posterior."""
-        rows = torch.randint(len(draws), (max(CANDIDATES, 4 * count),), generator=generator)
-        candidates = draws[rows]
-        if not self.runs.local or not self.exact:
+        size = max(CANDIDATES, 4 * count)
+        first, second, third = draws[torch.randint(len(draws), (3, size), generator=generator)]
+        # Resampling has left copies among the draws, and no run should be made twice.
+        candidates = first + NUDGE * (second - third)
+        if not self.exact:
             candidates = draws.mean(0) + REACH * (candidates - draws.mean(0))
+        if self.runs.local and not self.exact:  # The emulator would not take runs from further out.
+            distances = self._features(candidates).norm(dim=1)
+            candidates = candidates[distances <= distances.quantile(INNER)]
+        safety = self.log_success(self.inputs(candidates))
+        candidates = candidates[safety >= min(math.log(SAFE), float(safety.median()))]
         return candidates[self.process.most_informative(self.inputs(candidates), count)]
 
 
@@ -307,7 +349,7 @@ class _Density:
         """The variance that more runs could remove, along the misfits that vary over the draws."""
         misfits, variances = self._parts(draws)
         shares = misfits.var(0).clamp_min(1e-300) / misfits.var(0).sum().clamp_min(1e-300)
-        removable = (variances - self.nuggets * (not self.surrogate.exact)).clamp_min(0)
+        removable = (variances - self.nuggets).clamp_min(0)
         return float(removable.mean(0) @ shares)
 
 

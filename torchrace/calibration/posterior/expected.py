@@ -130,9 +130,13 @@ class Expected:
                 departures = errors.all_departures(self.outputs)[span] / sd[span]
                 floor = float(statement.noise != "estimate")
                 own[:] = algebra.rms(departures[departures.isfinite()]).clamp_min(floor)
-            own[:] = own.where(own.isfinite(), own.square().nanmean().sqrt().nan_to_num(1.0))
             sd[span] = sd[span].where(sd[span] > 0, sd[span].nanmedian())
-        return sd * factors
+            if (fitted := own.isfinite()).any() and not fitted.all():
+                # Of the fitted ones, those whose stated noise is most alike lend their factor.
+                levels, which = sd[span][fitted].unique(return_inverse=True)
+                means = (which.bincount(own[fitted].square()) / which.bincount()).sqrt()
+                own[~fitted] = torch.from_numpy(np.interp(sd[span][~fitted], levels, means))
+        return sd * factors.nan_to_num(1.0)
 
     def replicates(self, white: Tensor, generator: torch.Generator) -> Tensor:
         """`[count, n_d]` observations, for these `[count, unknown]` draws from the posterior."""

@@ -306,10 +306,14 @@ class PosteriorMethod(AskTellMethod[trialwise.Flat]):
         count = int(min(self.round_size, state.room)) * (runs.rounds_left > 0)
         surrogate = Surrogate(runs, self.prior, self.examiner, exact)
         if enough := len(runs.points) >= FEWEST_RUNS and len(surrogate.chosen) >= FEWEST_RUNS:
-            runs, state.model, state.inferred = surrogate.concluded(generator)
+            if runs.local:
+                runs = surrogate.near_the_fit(state.weighted(self.examiner)[1], generator)
+            else:
+                runs, state.model, state.inferred = surrogate.over_the_prior(generator)
         if not count or (runs.confirmed and runs.stops_early):
             cut_short = runs.stops_early and not runs.confirmed and state.room < 1
-            return replace(state, stage=Stage.DONE, emulation=runs, cut_short=cut_short)
+            state = replace(state, stage=Stage.DONE, emulation=runs, cut_short=cut_short)
+            return self._repeating(state) if state.moved else state
         if enough and runs.draws is not None:
             due = surrogate.next_runs(runs.draws, count, generator)
         else:

@@ -73,7 +73,12 @@ class Reliability:
         fit = self.linear
         if self.inferred and not self.state.inferred:
             fit = self.inferred.weighing.applied(self.state.model).gauss_newton()
-        if self.state.emulation and (variances := self.state.emulation.error_variances) is not None:
+        emulation = self.state.emulation
+        if (
+            emulation
+            and not emulation.local
+            and (variances := emulation.error_variances) is not None
+        ):
             widths = (1 + variances * self.weighing.diagonal.weights.square()).sqrt()
             fit = fit.model.scaled(1 / widths).gauss_newton()
         return Checks(self.setup, self.examiner, fit, self.plain, self.inferred)
@@ -172,7 +177,7 @@ class Reliability:
         return posterior
 
     def _emulator_objections(self, emulation: Emulation) -> Iterator[str]:
-        if emulation.skill < LEAST_SKILL:
+        if emulation.skill < LEAST_SKILL and not emulation.local:
             yield (
                 "The posterior stays wide, because the emulator has little skill: it explains "
                 f"{max(emulation.skill, 0):.0%} of the variance of runs that were left out. Add "
@@ -211,7 +216,7 @@ class Reliability:
         """Each one makes the error bars unreliable."""
         emulation = self.state.emulation if self.state.draws is not None else None
         # An emulator's own error leaves patterns that are no fault of the stated errors.
-        if not emulation or emulation.doubt < SLIGHT_DOUBT:
+        if not emulation or emulation.local or emulation.doubt < SLIGHT_DOUBT:
             yield from self.checks.objections()
         if self.plain.freedom < FEW_DEGREES:
             yield (

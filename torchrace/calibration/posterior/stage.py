@@ -80,9 +80,11 @@ def posterior_plan(
     known, root = _known(problem, plan, search), problem.prior.covariance.root
     assert known.model
     room, sampled = float(policy.total_budget - record.spent), policy.uncertainty == "sampled"
+    converged = record.converged is not None and bool(record.converged[best])
+    falls_back = policy.falls_back and converged
     emulated, earlier = policy.uncertainty == "emulated", None
     if emulated or (
-        policy.falls_back and problem.n_free <= FALLS_BACK_UP_TO and not problem.prior.networks
+        falls_back and problem.n_free <= FALLS_BACK_UP_TO and not problem.prior.networks
     ):
         earlier = _earlier(problem, policy, table if table is None else table[: record.table_rows])
     errors = (
@@ -112,7 +114,7 @@ def _earlier(
     """The runs so far. None if they are too large for an emulator that was not asked for."""
     points = torch.zeros(0, problem.n_free, dtype=torch.float64)
     misfits = points.new_zeros(0, problem.n_data)
-    if table is not None:
+    if table is not None and len(table):
         if policy.uncertainty != "emulated" and len(table) * problem.n_data > MOST_KEPT_NUMBERS:
             return None
         points, outputs = (

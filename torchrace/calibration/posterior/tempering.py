@@ -8,16 +8,23 @@ from torch import Tensor
 
 PARTICLES = 1000
 """So many particles give a mean to about 0.05 of its standard deviation."""
-MOVES, FINAL_STAGES = 5, 4
-"""Each stage makes so many Metropolis moves, and so many stages follow at the full heat."""
+FINAL_STAGES = 4
+"""So many stages follow at the full heat."""
 MOST_STAGES = 60
 """By then the density has been narrowed 2⁶⁰ times, so something else is wrong."""
 
 
 def tempered(
-    log_density: Callable[[Tensor], Tensor], mean: Tensor, root: Tensor, generator: torch.Generator
+    log_density: Callable[[Tensor], Tensor],
+    mean: Tensor,
+    root: Tensor,
+    moves: int,
+    generator: torch.Generator,
 ) -> Tensor:
-    """`[particle, n]`, by way of densities between it and the Gaussian `mean + normal @ root`."""
+    """`[particle, n]`, by way of densities between it and the Gaussian `mean + normal @ root`.
+
+    Each stage makes so many Metropolis `moves`.
+    """
 
     def uniform(*shape: int) -> Tensor:
         return torch.rand(shape, generator=generator, dtype=torch.float64)
@@ -37,7 +44,7 @@ def tempered(
         kept = torch.searchsorted(shares, (torch.arange(PARTICLES) + uniform(1)) / PARTICLES)
         kept = kept.clamp(max=PARTICLES - 1)
         points, now, heat = points[kept], now[:, kept], heat + step
-        for _ in range(MOVES):
+        for _ in range(moves):
             # Differences of particles have the density's own shape (ter Braak 2006). Short ones
             # follow a curved valley.
             first, second = (torch.randperm(PARTICLES, generator=generator) for _ in range(2))

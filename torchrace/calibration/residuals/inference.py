@@ -18,7 +18,7 @@ from torchrace import seeds
 from torchrace.calibration.residuals import patterns
 from torchrace.calibration.residuals.grid import Grid
 from torchrace.calibration.residuals.mixing import Mixing, Weighing
-from torchrace.calibration.residuals.sizes import sizes
+from torchrace.calibration.residuals.sizes import beside_noise, sizes
 from torchrace.calibration.residuals.smooth import MOST_CELLS, Block, Evidence, Hyperparameters
 from torchrace.methods import algebra
 from torchrace.methods.local import GaussNewton, LocalModel
@@ -147,7 +147,7 @@ class Examiner:
     def _sized(self, model: LocalModel, plain: Weighting) -> tuple[Weighting, Tensor]:
         errors, weighting = self.errors, plain
         ratios = torch.ones(len(self.groups), dtype=torch.float64)
-        chosen = {i: g for i, g in enumerate(self.groups) if g.statement.noise == "estimate"}
+        chosen = {i: g for i, g in enumerate(self.groups) if g.statement.estimated}
         # Heavy tails and limits give residuals other sizes than their errors have.
         chosen = {i: g for i, g in chosen.items() if g.plain_residuals}
         for _ in range(SIZE_ITERATIONS):
@@ -158,7 +158,15 @@ class Examiner:
             for index, (_, statement, grid, _) in list(chosen.items()):
                 rows, additive = grid.rows, statement.distribution != "lognormal"
                 residuals = (nominal * plain.weights)[rows]
-                found = sizes(grid, residuals, spare[rows], signal[rows] if additive else None)
+                if statement.noise == "estimate":
+                    found = sizes(grid, residuals, spare[rows], signal[rows] if additive else None)
+                elif errors.noise.independent:
+                    found = beside_noise(errors.noise.sd[rows], nominal[rows], spare[rows])
+                    found = found and found._replace(
+                        variances=found.variances / plain.scales[rows] ** 2
+                    )
+                else:
+                    found = None
                 if found is None:
                     ratios[index] = 1
                     del chosen[index]
@@ -220,6 +228,8 @@ class Examiner:
         if whitening is not None:
             excess /= float(whitening.square().sum()) / len(rows)
         amplitudes = 1 / sd if len(own) == 1 else torch.ones_like(sd)
+        if known.max() > known.min() and len(own) == 1:  # `beside_noise` has found its sizes.
+            amplitudes = (1 - known).clamp_min(1e-6).sqrt()
         return Block(grid, known, amplitudes / algebra.rms(amplitudes), excess, whitening)
 
 

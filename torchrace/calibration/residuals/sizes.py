@@ -26,6 +26,10 @@ RANK_HINT = 1.3
 """The ranks have to agree by so many standard errors, so that no stray value passes for growth."""
 POWERS, FLOORS = torch.linspace(0.1, 1.5, 15).double(), (0.003, 0.03, 0.3)
 """The noise is (c + signal)^γ, for γ among the first and c among these shares of its range."""
+PROPORTIONS, UNEVEN = (0.0, 0.25, 0.5, 0.75, 1.0), 1.1
+"""Model error is tried with these powers of the noise, if its sizes differ by this factor."""
+SCORING_STEPS = 12
+"""Fisher scoring has found a variance after so many steps."""
 MOST_FOR_GROWTH = 20_000
 """So many residuals are plenty to choose the growth by."""
 
@@ -33,14 +37,13 @@ MOST_FOR_GROWTH = 20_000
 class Sizes(NamedTuple):
     variances: Tensor  # [m], as factors on those that the residuals are in units of
     freedom: float
-    findings: list[str]
 
 
 def sizes(grid: Grid, residuals: Tensor, spare: Tensor, signal: Tensor | None) -> Sizes | None:
     """From `[m]` residuals, and the share of each one's variance that the fit has left in it."""
     if spare.sum() < FEWEST_SPARE or not residuals.any():
         return None
-    squares, found = residuals.square(), Sizes(torch.ones_like(spare), math.inf, [])
+    squares, found = residuals.square(), Sizes(torch.ones_like(spare), math.inf)
     # Residuals that are alike say less of their size than their number suggests.
     first, second = grid.neighbours(grid.longest)
     alike = float((residuals[first].sign() * residuals[second].sign()).mean().nan_to_num())
@@ -51,7 +54,7 @@ def sizes(grid: Grid, residuals: Tensor, spare: Tensor, signal: Tensor | None) -
         if more is None:
             return found
         freedom = min(found.freedom, more.freedom)
-        return Sizes(found.variances * more.variances, freedom, found.findings + more.findings)
+        return Sizes(found.variances * more.variances, freedom)
 
     for parts in grid.steps if len(grid.shape) > 1 else ():
         if parts.max() < grid.shape[grid.longest] - 1 or len(set(grid.shape)) == 1:
@@ -61,7 +64,7 @@ def sizes(grid: Grid, residuals: Tensor, spare: Tensor, signal: Tensor | None) -
     for parts in _hidden_parts(grid):
         chance = BY_CHANCE / (2 + 2 * len(INTERLEAVED))
         found = join(_by_part(parts, squares / found.variances, spare, worth, chance))
-    if not found.findings:
+    if found.freedom == math.inf:
         return None
     return found._replace(
         variances=found.variances * (squares / found.variances).sum() / spare.sum()
@@ -91,8 +94,7 @@ def _by_part(
     if special.chdtrc(len(freedoms) - 1, float(statistic)) > chance:
         return None
     variances, freedom = moderated(variances, max(1.0, worth * float(freedoms.min())))
-    ratio = float(variances.max() / variances.min()) ** 0.5
-    return Sizes(variances[parts], freedom, [f"differ from part to part ({ratio:.3g} times)"])
+    return Sizes(variances[parts], freedom)
 
 
 def _growing(signal: Tensor, squares: Tensor, spare: Tensor, worth: float) -> Sizes | None:
@@ -117,6 +119,27 @@ def _growing(signal: Tensor, squares: Tensor, spare: Tensor, worth: float) -> Si
     ordered = scaled[some].sort()
     nearest = torch.searchsorted(ordered.values, scaled).clamp(max=len(spare) - 1)
     variances = (shares @ logs).exp()[ordered.indices[nearest]]
-    ratio = float(variances.max() / variances.min()) ** 0.5
     freedom = 1 / (1 / float(spare.sum()) + doubt / 2)
-    return Sizes(variances, freedom, [f"grow with the signal ({ratio:.3g} times)"])
+    return Sizes(variances, freedom)
+
+
+def beside_noise(sd: Tensor, residuals: Tensor, spare: Tensor) -> Sizes | None:
+    """Model error on top of noise whose `[m]` sds differ, from residuals in units of that noise.
+
+    Its size is σ sd^γ. So it is the same for all at γ = 0, and in proportion to the noise at 1.
+    """
+    if sd.max() < UNEVEN * sd.min() or spare.sum() < FEWEST_SPARE:
+        return None
+    some = slice(None, None, math.ceil(len(sd) / MOST_FOR_GROWTH))
+    squares, spare, candidates = residuals[some].square(), spare[some], []
+    for proportion in PROPORTIONS:
+        shape = (sd / sd.median()) ** (2 * proportion - 2)
+        variance = (squares / shape[some]).sum() / spare.sum()
+        for _ in range(SCORING_STEPS):
+            weights = shape[some] / (1 + variance * shape[some]).square()
+            variance = (weights @ (squares - spare) / (weights * shape[some] @ spare)).clamp_min(0)
+        variances = 1 + variance * shape
+        deviance = spare @ variances[some].log() + (squares / variances[some]).sum()
+        candidates.append((float(deviance), variances))
+    variances = min(candidates, key=lambda own: own[0])[1]
+    return Sizes(variances, math.inf) if variances.max() > UNEVEN * variances.min() else None
