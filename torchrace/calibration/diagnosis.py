@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import torch
 from scipy import special
 from torch import Tensor
@@ -130,15 +131,22 @@ def warnings_of(fit: Fit, misfits: list[str]) -> Iterator[str]:
 
 
 def coarse_step(halved: Arrays | None) -> Iterator[str]:
-    """`halved` has the whitened `[present]` change of a path's outputs under half the step."""
+    """`halved` has the whitened `[present]` changes of a path under finer steps, and in float64."""
+    if halved and (size := math.hypot(*np.ravel(halved.get("rounding", 0)))) > STEP_ERROR:
+        yield (
+            f"The precision is too low: a run in float64 moves the outputs by {size:.2g} noise sd "
+            "in all, so the estimate is biased and the error bars are unreliable. Set "
+            '`model.precision` to "float64".'
+        )
     if halved is None or (size := math.hypot(*halved["change"].tolist())) <= STEP_ERROR:
         return
     moves = f"moves the outputs by {size:.2g} noise sd in all" if size < math.inf else "fails"
     # RK4's error falls with the fourth power of the step.
     factor = 2 ** math.ceil(math.log(size / STEP_ERROR, 16) + 1 / 2) if size < math.inf else 4
+    cure = float(np.nan_to_num(halved.get("cure", 0))) or float(halved["dt"]) / factor
     yield (
-        f"The time step is too coarse: a run at half of it {moves}, so the estimate is biased "
-        f"and the error bars are unreliable. Set `model.dt` to {float(halved['dt']) / factor:.2g}."
+        f"The time step is too coarse: a run at a finer one {moves}, so the estimate is biased "
+        f"and the error bars are unreliable. Set `model.dt` to {cure:.2g}."
     )
 
 

@@ -26,6 +26,7 @@ class FitRecord(Record):
     best_loss: Tensor  # [trial]
     best_estimate: Tensor  # [trial, n_u], where the loss was lowest
     best_outputs: Tensor  # [trial, n_d]
+    loss: Tensor | None = None  # [trial], at the estimate; it is None before format 4.
     converged: Tensor | None = None  # [trial], once one has ended
     close_batches: Tensor | None = None  # [trial], ensembles in a row near the best fit
     batches: int | None = None  # A campaign has applied so many batches.
@@ -42,6 +43,7 @@ class FitRecord(Record):
             best_rmse=start.new_full((trials,), math.inf),
             stale=start.new_zeros(trials),
             best_loss=start.new_full((trials,), math.inf),
+            loss=start.new_full((trials,), math.inf),
             best_estimate=start.clone(),
             best_outputs=start.new_full((trials, len(problem.observations)), math.nan),
         )
@@ -54,8 +56,8 @@ class FitRecord(Record):
 
     @property
     def best(self) -> int:
-        """The restart with the lowest RMSE."""
-        return int(self.rmse.nan_to_num(math.inf).argmin())
+        """The restart with the lowest loss, which counts the prior too."""
+        return int((self.rmse if self.loss is None else self.loss).nan_to_num(math.inf).argmin())
 
     def note_progress(self, problem: Problem, rows: Tensor) -> None:
         rmse, best = self.rmse[rows], self.best_rmse[rows]
@@ -66,6 +68,8 @@ class FitRecord(Record):
         loss = problem.n_data * rmse**2 + point.square().sum(-1)
         if groups := problem.errors.groups:
             loss = groups.loss(point, problem.misfit(self.outputs[rows]).nan_to_num(0.0)) + 0 * rmse
+        if self.loss is not None:
+            self.loss[rows] = loss
         lower = loss < self.best_loss[rows]
         rows = rows[lower]
         self.best_loss[rows], self.best_estimate[rows] = loss[lower], self.estimate[rows]
@@ -96,3 +100,5 @@ class FitRecord(Record):
         returning = best.isfinite() & (always | ~(self.rmse[rows] <= FAR_WORSE * best + UNLUCKY))
         if len(rows := rows[returning]):
             self.observe(problem, rows, self.best_estimate[rows], self.best_outputs[rows])
+            if self.loss is not None:
+                self.loss[rows] = self.best_loss[rows]

@@ -182,6 +182,8 @@ def _number(row: Row, index: int, decimal: str) -> float:
     cause = "is not a number"
     if cell.startswith(("#", "Err:")):
         cause = "is a spreadsheet's error; mend its formula, or list it in `missing`"
+    elif re.match(r"\d{4}-\d\d-\d\d", cell):
+        cause = "is a date; give a number in its place, such as the days since the start"
     elif cell.startswith(("<", ">", "≤", "≥")):
         cause = "is a limit, which only observations may be; give a value, or list it in `missing`"
     raise InputError(f"line {row.line}: {cell[:40]!r} {cause}")

@@ -3,15 +3,16 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from torchrace.errors import InputError, first_line
-from torchrace.kernels.schedule import ROUNDING, Schedule
+from torchrace.kernels.schedule import ROUNDING, Leg, Schedule
 from torchrace.models.conventions import by_group
-from torchrace.models.forms import Forms
+from torchrace.models.forms import Form, Forms
 
 
 @dataclass(frozen=True)
@@ -27,13 +28,20 @@ class Times:
         """A tendency steps onto every time. A step of the user's own has one length."""
         around, shares = times.expand(2, -1), torch.zeros_like(times)
         if discrete:
-            steps = (times - start) / dt
-            steps = steps.round().where(
-                (steps - steps.round()).abs() < ROUNDING * (1 + steps), steps
-            )
-            around, shares = start + dt * torch.stack([steps.floor(), steps.ceil()]), steps.frac()
+            return cls._in_steps(times, dt, start)
         sampled, neighbours = around.unique(return_inverse=True)
         return cls(Schedule.through(sampled.tolist(), dt, start), neighbours, shares)
+
+    @classmethod
+    def _in_steps(cls, times: Tensor, dt: float, start: float) -> Self:
+        """Steps are counted, since a clock in Unix time has too few digits to give them back."""
+        steps = (times - start) / dt
+        slack = ROUNDING * (1 + steps) + 2 * torch.finfo(times.dtype).eps * times.abs() / dt
+        steps = steps.round().where((steps - steps.round()).abs() < slack, steps)
+        sampled, neighbours = torch.stack([steps.floor(), steps.ceil()]).unique(return_inverse=True)
+        ends = pairwise([0, *sampled.long().tolist()])
+        legs = tuple(Leg(end - begin, dt, start + begin * dt) for begin, end in ends)
+        return cls(Schedule(dt, 0, 0, 1, start, legs), neighbours, steps.frac())
 
     def __call__(self, samples: Tensor) -> Tensor:
         """`[count, sample × k]` -> `[count, time × k]`."""
@@ -83,6 +91,17 @@ class PathStatistics:
         return torch.stack(rows), error
 
 
+def _by_column_names(rows: int, sizes: dict[str, int], form: Form) -> Tensor | None:
+    """The order of named observables, where the observations are a table with those columns."""
+    labels = form.axes[-1].labels if form.axes else None
+    if labels is None or "" in sizes or set(sizes.values()) != {1} or not set(labels) & set(sizes):
+        return None
+    if absent := [label for label in labels.tolist() if label not in sizes]:
+        raise InputError(f"the observables lack the column {absent[0]!r}; they have {list(sizes)}")
+    columns = [list(sizes).index(label) for label in labels.tolist()]
+    return torch.arange(rows * len(sizes)).view(rows, -1)[:, columns].flatten()
+
+
 def arrangement(
     rows: int, groups: dict[str, tuple[int, ...]], forms: Forms, path: bool
 ) -> Tensor | None:
@@ -92,6 +111,8 @@ def arrangement(
     """
     sizes = {name: math.prod(shape) for name, shape in groups.items()}
     if "" in forms.groups:
+        if (order := _by_column_names(rows, sizes, forms.groups[""])) is not None:
+            return order
         ours = [n for n in (rows, *groups.get("", (sum(sizes.values()),))) if n > 1]
         theirs = [n for n in forms.groups[""].shape if n > 1]
         if (

@@ -38,10 +38,8 @@ class Recorder:
             )
             values = len(self.calls) * sum(part.numel() for part in self.calls[0])
             if len(self.calls) > MOST_CALLS or (values > MOST_VALUES and len(self.calls) > 16):
-                self.calls, self.every = (
-                    self.calls[::3],
-                    3 * self.every,
-                )  # Keeping one in two would always meet the same stages of RK4.
+                # Keeping one in two would always meet the same stages of RK4.
+                self.calls, self.every = self.calls[::3], 3 * self.every
         self.count += 1
         return self.forward(*arguments, **named)
 
@@ -54,8 +52,20 @@ class Recorder:
         usual = Counter(shapes).most_common(1)[0][0]
         kept = (call for call, shape in zip(calls, shapes, strict=True) if shape == usual)
         stacked = tuple(map(torch.stack, zip(*kept, strict=True)))
+        if len(set(shapes)) > 1 and all(_differ_in_rows(shape, usual) for shape in set(shapes)):
+            # All rows are dealt out again, in calls of the usual length.
+            rows = [torch.cat(parts) for parts in zip(*calls, strict=True)]
+            count = -(-len(rows[0]) // usual[0][0]) * usual[0][0]
+            order = (torch.arange(count) % len(rows[0])).view(-1, usual[0][0])
+            stacked = tuple(part[order] for part in rows)
         constant = all(bool((part == part[0]).all()) for part in stacked)
         return tuple(part[:1] for part in stacked) if constant else stacked
+
+
+def _differ_in_rows(first: tuple[torch.Size, ...], second: tuple[torch.Size, ...]) -> bool:
+    """Whether two calls' arguments are batches of rows, and only their numbers may differ."""
+    alike = [a[1:] for a in first] == [b[1:] for b in second]
+    return alike and all(len(own) > 1 and own[0] == first[0][0] for own in first)
 
 
 def recorded(

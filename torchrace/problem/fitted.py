@@ -6,6 +6,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from torchrace.errors import InputError
 from torchrace.models.base import Model
 from torchrace.models.modules import WHOLE, submodule
 from torchrace.problem.prior import PriorMap
@@ -74,6 +75,12 @@ class Fitted:
         """What the model gets for `[n_u]` values, or if it `takes_batches`, for `[count, n_u]`."""
         if (module := self.module(values)) is not None:
             return module
+        if self.prior.networks and not self.model:
+            key = f"prior.networks.{next(iter(self.prior.networks))}.module"
+            raise InputError(
+                "this result was opened without its networks. Pass them again, as in "
+                f"Campaign(folder, {{{key!r}: net}})"
+            )
         layout, given = self.prior.layout, values if self.takes_batches else values.numpy()
         if list(layout.shapes) == [UNNAMED] and layout.shapes[UNNAMED]:
             return given

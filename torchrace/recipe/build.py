@@ -61,7 +61,7 @@ class Draft:
                 limits.require_memory(recipe.data.windows * self.model.scratch_bytes, "the set-up")
         check_networks(inputs)
         self.runs = self._runs()
-        self.positions, self.noise_groups = self._positions(), self._noise_groups()
+        self.positions, self.noise_groups = self._positions(), self._noise_groups(self.unknowns)
 
     @property
     def unknowns(self) -> int:
@@ -72,11 +72,10 @@ class Draft:
 
     def finish(self, progress: Progress = lambda step, share: None) -> Problem:
         problem = self._on_weights(progress)
-        return (
-            with_networks(self.inputs, problem, progress)
-            if self.inputs.recipe.prior.networks
-            else problem
-        )
+        if self.inputs.recipe.prior.networks:
+            problem = with_networks(self.inputs, problem, progress)
+            self._noise_groups(problem.n_free)
+        return problem
 
     def _on_weights(self, progress: Progress) -> Problem:
         inputs, model, truth, prior = self.inputs, self.model, self.truth, self.prior
@@ -130,15 +129,16 @@ class Draft:
                 raise InputError("finished runs need observations to be compared with")
         return finished(self.inputs, table, self.layout, self.model.forms)
 
-    def _noise_groups(self) -> NoiseGroups | None:
+    def _noise_groups(self, unknowns: int) -> NoiseGroups | None:
         if not self.errors or not (groups := self.errors.groups):
             return None
-        unknowns = self.unknowns
         with self.inputs.about("data.noise_sd" if "" in self.model.forms.groups else "data.groups"):
             if (count := groups.members.shape[1]) <= unknowns and not groups.noise_is_given:
                 raise InputError(
                     f"estimating the noise needs more observations than the {unknowns} unknowns, "
                     f"got {count}; give its size"
+                    + ", or fewer `directions`"
+                    * bool(self.inputs.recipe.prior.networks)
                 )
         return groups
 

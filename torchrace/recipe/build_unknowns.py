@@ -9,12 +9,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
-from torchrace import storage, tables, trialwise
+from torchrace import tables, trialwise
 from torchrace.errors import InputError, about, users_fault
 from torchrace.models.modules import Action, FlatModule, submodule
+from torchrace.recipe import checkpoints
 from torchrace.recipe.inputs import Inputs
 
 
@@ -102,9 +102,8 @@ def _loaded(inputs: Inputs, index: int, table: tables.Network, network: nn.Modul
         return list(trialwise.under(inputs.kept, f"{index}.fitted."))
     if table.weights is not None:
         with about("weights"), users_fault("loading them"):
-            network.load_state_dict(
-                {k: torch.as_tensor(v) for k, v in _read(inputs, table.weights).items()}
-            )
+            saved = _read(inputs, table.weights)
+            network.load_state_dict(checkpoints.state_for(saved, network.state_dict()))
     if not (names := [name for name, _ in network.named_parameters()]):
         raise InputError("this network has no parameters")
     return names
@@ -116,13 +115,4 @@ def _read(inputs: Inputs, weights: Any) -> Any:
     if not (path := Path(weights)).is_file():
         raise InputError(f"{path}: no such file")
     inputs.remember(path)
-    if path.suffix == ".npz":
-        if (arrays := storage.read_arrays(path)) is None:
-            raise InputError(f"{path} is damaged, or no .npz file")
-        return arrays
-    try:
-        return torch.load(path, "cpu", weights_only=True)
-    except Exception:
-        raise InputError(
-            f"{path} holds no state_dict; write it by torch.save(net.state_dict(), ...)"
-        ) from None
+    return checkpoints.read(path)

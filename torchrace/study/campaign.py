@@ -230,7 +230,8 @@ class _Progress:
                 "really make it fail, tell it with --force"
             )
         before = (self.study.folder.read(_file(self.number - 1)) or {}).get("outputs", ())
-        if np.array_equal(table, before, equal_nan=True) and np.ptp(table, 0).any():
+        varied = np.ptp(np.nan_to_num(table), 0).any()
+        if np.array_equal(table, before, equal_nan=True) and varied and not force:
             raise InputError("these are the outputs of the batch before it")
         return table
 

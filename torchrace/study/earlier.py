@@ -62,6 +62,24 @@ def _require_same_model(problem: Problem, runs: Finished, row: int) -> None:
         )
 
 
+def require_unedited(folder: RunFolder, problem: Problem) -> None:
+    """A module from Python has no file to compare, so one of its stored runs is made again."""
+    table, model = folder.runs.read(), problem.model
+    if table is None or model.module is None or model.random or table["failed"].all():
+        return
+    row = table[np.flatnonzero(~table["failed"])[-1]]
+    values, stored = torch.tensor(row["parameters"]), torch.tensor(row["outputs"])
+    draws = model.draw(1, seeds.generator("replay"), values.device)
+    with torch.no_grad():
+        fresh = model.run(values[None].to(model.dtype), draws)[0].double()
+    gaps = (problem.errors.departures(fresh) - problem.errors.departures(stored)).nan_to_num(0.0)
+    if (gap := float(rms(problem.errors.noise.whiten(gaps)))) > OTHER_MODEL[0]:
+        raise InputError(
+            f"the model has changed since this run began: a stored run, made again, differs by "
+            f"{gap:.2g} noise sd. Hand back the module as it was, or start a new calibration"
+        )
+
+
 def write_runs(folder: RunFolder, problem: Problem, runs: Finished) -> None:
     """They are round zero of the folder's table."""
     rows = np.zeros(len(runs.outputs), row_type(runs.parameters.shape[1], runs.outputs.shape[1]))

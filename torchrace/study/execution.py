@@ -6,10 +6,8 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any
 
-import numpy as np
-
-from torchrace import seeds, storage
-from torchrace.calibration.analysis import HALF_STEP, STATE_DICT, SavedCalibration
+from torchrace import storage
+from torchrace.calibration.analysis import STATE_DICT, SavedCalibration
 from torchrace.engine import cluster
 from torchrace.engine.driver import Driver, Listener
 from torchrace.engine.executors import local_executor
@@ -24,6 +22,7 @@ from torchrace.report.tensorboard import Board, show_narrowing, show_networks
 from torchrace.report.writing import write_report
 from torchrace.study import stages
 from torchrace.study.learned import learned_functions
+from torchrace.study.numerics import check_numerics
 from torchrace.study.signals import endings_interrupt
 from torchrace.study.study import Study
 
@@ -60,7 +59,7 @@ def _drive(
 def conclude(study: Study) -> Run:
     run = open_run(study.folder)
     if isinstance(run, SavedCalibration) and run.manifest["kind"] != "campaign":
-        _halve_the_step(study, run)
+        check_numerics(study, run)
     if study.problem.prior.networks:
         study.folder.write(LEARNED, learned_functions(study, run))
     if study.folder.on_disk:
@@ -74,19 +73,6 @@ def conclude(study: Study) -> Run:
                 show_narrowing(run)
         write_report(run)
     return run
-
-
-def _halve_the_step(study: Study, run: SavedCalibration) -> None:
-    """Of a tendency's path, at the estimate. These two runs are not charged."""
-    problem, model = study.problem, study.problem.model.dynamics
-    if not model or not (finer := model.at_half_step()) or not run.rmse[run.best].isfinite():
-        return
-    values = run.heat.record.physical[run.best, None].to(model.dtype)
-    draws = model.starting(model.initial_state.mean[None], seeds.generator("half step"))
-    coarse, fine = (own.run(values, draws)[0].double() for own in (model, finer))
-    gaps = (fine - coarse).where(coarse.isfinite(), 0)[problem.errors.present]
-    change = (run.weights * problem.errors.noise.whiten(gaps)).numpy()
-    study.folder.write(HALF_STEP, {"change": change, "dt": np.array(model.schedule.dt)})
 
 
 @contextmanager

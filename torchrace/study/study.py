@@ -150,6 +150,8 @@ def reopened(path: Path, settings: Mapping[str, Any] | None = None) -> Iterator[
         plan = _final_plan(inputs, problem, kind)
         for method in _autos(plan):
             method.cloud_first = manifest.get("cloud_first", method.cloud_first)
+        if kind == "calibration" and not mended and saving.live_objects(source.recipe):
+            earlier.require_unedited(folder, problem)
         if mended:
             log.warning("going on with the mended %s; runs that succeeded are kept", mended[0].name)
             kept = provenance.keep_inputs(inputs, folder.path)

@@ -53,7 +53,9 @@ def designed(
             f"output_sd has {len(sd)} values, and the outputs have no dimension of that size"
         )
     if not found.isfinite().all():
-        raise InputError("its outputs at the typical inputs are not finite")
+        raise InputError(
+            "its outputs at the typical inputs are not finite; give `inputs` at which they are"
+        )
     sd = sd.expand(found.shape[1]).clone()
     chosen: list[heads.Head] = [*layers] or [heads.by_jacobian(typical, sd)]
     names, roots, tails, shares, retrained = list[str](), list[Tensor](), [], list[float](), False
@@ -74,6 +76,11 @@ def designed(
         root[:, places] = searched * scales[:, None]
         tails.append(Tail(left, scales, places + sum(part.shape[1] for part in roots)))
         names, roots, shares = names + head.names, [*roots, root[root.any(1)]], [*shares, share]
+    if not sum(map(len, roots)):
+        raise InputError(
+            "no weight moves its outputs at the typical inputs, as when a last ReLU is off; start "
+            "from other weights, or give other `inputs`"
+        )
     dimension = process.points.shape[1]
     return Designed(names, torch.block_diag(*roots), tails, sd, min(shares), dimension, retrained)
 

@@ -73,7 +73,8 @@ class Typical:
         parts = [part for part in tree_leaves(self.network(*arguments)) if isinstance(part, Tensor)]
         if len(parts) == 1:
             return parts[0]
-        shared = parts[0].shape[:1] if parts[0].ndim > 1 else ()
+        by_row = arguments[0].ndim > 1 and all(own.shape == arguments[0].shape[:1] for own in parts)
+        shared = parts[0].shape[:1] if parts[0].ndim > 1 or by_row else ()
         return torch.cat([part.reshape(*shared, -1) for part in parts], -1)
 
     def outputs(self, count: int) -> Tensor:

@@ -1,0 +1,67 @@
+"""A network's weights, from files as training loops and their libraries save them."""
+
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchrace import storage
+from torchrace.errors import InputError, first_line
+
+CONTAINERS = ("state_dict", "model_state_dict", "model", "net")
+"""A checkpoint keeps the weights under one of these keys, beside the optimiser's state."""
+WRAPPERS = ("module", "_orig_mod")
+"""`DataParallel` and `torch.compile` put these before the names, or within them."""
+
+
+def read(path: Path) -> Any:
+    """Nothing in the file is ever run."""
+    if path.suffix == ".npz":
+        if (arrays := storage.read_arrays(path)) is None:
+            raise InputError(f"{path} is damaged, or no .npz file")
+        return arrays
+    if path.suffix == ".safetensors":
+        return _safetensors(path)
+    try:
+        return torch.load(path, "cpu", weights_only=True)
+    except Exception:
+        raise InputError(
+            f"{path} holds no state_dict; write it by torch.save(net.state_dict(), ...)"
+        ) from None
+
+
+def _safetensors(path: Path) -> Any:
+    try:
+        from safetensors.torch import load_file
+    except ImportError:
+        raise InputError("this needs the `safetensors` extra: pip install safetensors") from None
+    try:
+        return load_file(path)
+    except Exception as failure:  # The library's own error has no narrower base class.
+        raise InputError(f"{path} is no safetensors file: {first_line(failure)}") from None
+
+
+def state_for(saved: Any, wanted: Collection[str]) -> dict[str, Tensor]:
+    """The weights under the `wanted` names if one prefix has them all, and else as they are."""
+    while key := next((k for k in CONTAINERS if isinstance(saved.get(k), Mapping)), None):
+        saved = saved[key]
+    plain, names = (
+        {_unwrapped(name): value for name, value in saved.items()},
+        list(map(_unwrapped, wanted)),
+    )
+    prefixes = {
+        name.removesuffix(names[0]) for name in plain if f".{name}".endswith(f".{names[0]}")
+    }
+    fitting = sorted(own for own in prefixes if all(own + name in plain for name in names))
+    if len(fitting) > 1:
+        raise InputError(f"it has several such networks, under {fitting}; save the one you mean")
+    # With further weights under that prefix it is a larger network, which torch will refuse.
+    if fitting and sum(name.startswith(fitting[0]) for name in plain) == len(names):
+        saved = {name: plain[fitting[0] + own] for name, own in zip(wanted, names, strict=True)}
+    return {name: torch.as_tensor(value) for name, value in saved.items()}
+
+
+def _unwrapped(name: str) -> str:
+    return ".".join(part for part in name.split(".") if part not in WRAPPERS)
