@@ -16,6 +16,7 @@ from torchrace.engine.loop import Loop
 from torchrace.engine.slices import iterate
 from torchrace.methods.catalogue import METHODS
 from torchrace.recipe.opening import drafted
+from torchrace.study import provenance
 from torchrace.study.study import draft_plan
 
 DATA = {"observations": Y, "noise_sd": 0.05}
@@ -222,3 +223,13 @@ def test_an_iterations_transfers_are_few_and_do_not_grow(method, most):
     with stand_in():
         few, many = transfers(2, 10), transfers(9, 40)
     assert 0 < few == many <= most
+
+
+def test_a_driver_that_is_too_old_counts_as_no_gpu(monkeypatch):
+    def refuse(_):
+        raise RuntimeError("The NVIDIA driver on your system is too old")
+
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    monkeypatch.setattr(torch.cuda, "get_device_name", refuse)
+    assert provenance.environment()["gpus"] == []

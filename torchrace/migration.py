@@ -15,8 +15,8 @@ import torch
 from torch import Tensor
 
 from torchrace import trialwise
-from torchrace.calibration.posterior.method import Stage
 from torchrace.calibration.posterior.stage import POSTERIOR_HEAT
+from torchrace.calibration.posterior.state import Stage
 from torchrace.engine.folder import FORMAT, REPLAY_START, RunFolder, heat_file, slug
 from torchrace.engine.heat import HeatId
 from torchrace.methods.auto import Auto

@@ -71,6 +71,9 @@ def test_a_table_without_skill_or_range_says_so():
     design = DESIGN * [0.2, 1]
     narrow = calibrated({"parameters": design, "outputs": np.array([line(row) for row in design])})
     assert warned(narrow, "leaves the range of the runs in a,")
+    design = DESIGN[:, :1] + [0, 1]
+    tied = calibrated({"parameters": design, "outputs": np.array([line(row) for row in design])})
+    assert warned(tied, "leaves the range of the runs in a, b,")
 
 
 @pytest.mark.parametrize("runs", [RUNS, None])

@@ -75,10 +75,10 @@ class Rates(nn.Module):
         return self.gain * self.rule(self.rate, t, x)
 
 
-def path(observations, start, noise_sd=0.01, **model):
+def path(observations, state, noise_sd=0.01, **model):
     return {
-        "model": {"kind": "dynamics", "size": len(start), "times": HOURS, "dt": 0.1} | model,
-        "initial_state": {"mean": start},
+        "model": {"kind": "dynamics", "size": len(state), "times": HOURS, "dt": 0.1} | model,
+        "initial_state": {"mean": state},
         "prior": {"sd": 0.2},
         "data": {"observations": observations, "noise_sd": noise_sd},
         "report": QUIET,

@@ -24,9 +24,9 @@ from torchrace.calibration.diagnosis import (
 )
 from torchrace.calibration.posterior.distribution import Posterior
 from torchrace.calibration.posterior.expected import Expected
-from torchrace.calibration.posterior.method import unpacked
 from torchrace.calibration.posterior.reliability import Reliability
 from torchrace.calibration.posterior.stage import POSTERIOR_HEAT
+from torchrace.calibration.posterior.state import unpacked
 from torchrace.calibration.record import FitRecord
 from torchrace.calibration.residuals.inference import Examiner
 from torchrace.engine.folder import RunFolder

@@ -8,8 +8,6 @@ from concurrent.futures import Future
 from contextlib import contextmanager
 from typing import Any
 
-import torch
-
 from torchrace.engine import remote
 from torchrace.engine.executors import Executor, local_executor
 from torchrace.engine.heat import Heat, HeatId
@@ -47,7 +45,7 @@ def connected(workers: int | None, scheduler: str | None, device: str) -> Iterat
         raise InputError("expected only one of --workers and --scheduler")
     dask = _distributed()
     if workers is not None:
-        gpus = torch.cuda.device_count() if device != "cpu" else 0
+        gpus = dispatch.usable_gpus() if device != "cpu" else 0
         options = {"host": LOOPBACK, "dashboard": False, "dashboard_address": f"{LOOPBACK}:0"}
         with (
             dask.SpecCluster(
@@ -151,7 +149,9 @@ class _MemberMapper:
         }
         try:
             for future in _distributed().as_completed(futures, loop=self.client.loop):
-                yield futures[future], future.result()
+                index, outcome = futures.pop(future), future.result()
+                future.release()  # Dask would run a held member again if its worker ended.
+                yield index, outcome
         finally:
             if unfinished := [future for future in futures if not future.done()]:
                 self.client.cancel(unfinished)

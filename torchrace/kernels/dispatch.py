@@ -53,6 +53,11 @@ def choose_device(name: str) -> torch.device:
     return torch.device("cuda" if name != "cpu" and torch.cuda.is_available() else "cpu")
 
 
+def usable_gpus() -> int:
+    """A driver that is too old for torch's CUDA still counts its devices, though none will work."""
+    return torch.cuda.device_count() if torch.cuda.is_available() else 0
+
+
 @contextmanager
 def full_float32() -> Iterator[None]:
     """By default cuDNN rounds a convolution's factors to ten bits, which would be noise here."""

@@ -13,6 +13,7 @@ import torch
 from torchrace import storage
 from torchrace.errors import InputError
 from torchrace.kernels.cpu import machine
+from torchrace.kernels.dispatch import usable_gpus
 from torchrace.recipe.inputs import Inputs, file_digest
 from torchrace.version import __version__
 
@@ -26,7 +27,7 @@ def environment() -> dict[str, Any]:
         "cpu": _processor(),
         "instructions": torch.backends.cpu.get_cpu_capability(),
         "threads": machine.thread_count(),
-        "gpus": [torch.cuda.get_device_name(index) for index in range(torch.cuda.device_count())],
+        "gpus": [torch.cuda.get_device_name(index) for index in range(usable_gpus())],
     }
     own = {"torchrace": __version__, "python": platform.python_version()}
     return {"versions": own | versions, "hardware": hardware}

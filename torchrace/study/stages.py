@@ -1,7 +1,7 @@
 """What follows a calibration's search: more of it, if its limits were lifted; then error bars."""
 
-from torchrace.calibration.posterior.method import unpacked
 from torchrace.calibration.posterior.stage import POSTERIOR_HEAT, first_heat, posterior_plan
+from torchrace.calibration.posterior.state import unpacked
 from torchrace.calibration.record import FitRecord
 from torchrace.calibration.revival import revived
 from torchrace.calibration.stopping import CalibrationPolicy

@@ -61,6 +61,8 @@ UNDERRATED = 2.0
 """Sampling is repeated if the emulator is so many times less sure at the draws than was assumed."""
 BEYOND, MOSTLY = 0.1, 0.25
 """A posterior leaves the table if the second share of it lies the first share of its range out."""
+TIED = 0.01
+"""A blend of columns with less than this share of the widest one's spread has not been varied."""
 SURE = (0.25, 0.03)
 """It also has to leave the emulator with no more than this share of the noise's variance, on a
 noisy model and on an exact one. What is left is in the error bars."""
@@ -300,7 +302,14 @@ class Surrogate:
         )
         low, high = known.aminmax(dim=0)
         margin = BEYOND * (high - low)
-        return ((values < low - margin) | (values > high + margin)).double().mean(0) > MOSTLY
+        outside = ((values < low - margin) | (values > high + margin)).double().mean(0) > MOSTLY
+        # Columns that are tied to each other leave a blend of them without any range.
+        _, sizes, blends = torch.linalg.svd(
+            scales.Scale.of(known, False)(known), full_matrices=False
+        )
+        tied = (blends[sizes < TIED * sizes.max()].abs() > TIED**0.5).any(0) & (high > low)
+        independent = self.prior.covariance.root is None and len(known) > known.shape[1]
+        return outside | (tied & independent)
 
     def next_runs(self, draws: Tensor, count: int, generator: torch.Generator) -> Tensor:
         """Where the emulator is least sure within the posterior."""

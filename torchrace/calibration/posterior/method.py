@@ -5,35 +5,23 @@ So they are counted, saved, sent to a cluster, and asked for and told like any o
 
 import math
 from dataclasses import dataclass, field, replace
-from enum import IntEnum
 
 import torch
 from torch import Tensor
 
-from torchrace import seeds, trialwise
-from torchrace.calibration.posterior import emulated
+from torchrace import trialwise
 from torchrace.calibration.posterior.check import Check
-from torchrace.calibration.posterior.emulated import Emulation, Surrogate
+from torchrace.calibration.posterior.rounds import EmulatorRounds
 from torchrace.calibration.posterior.sampling import MOST_BATCHES, Sampler, batch_size
+from torchrace.calibration.posterior.state import PosteriorState, Stage, packed, unpacked
 from torchrace.calibration.posterior.valley import SPREAD, Valley
-from torchrace.calibration.residuals.inference import Examiner, Inferred
-from torchrace.calibration.residuals.mixing import Weighing
+from torchrace.calibration.residuals.inference import Examiner
 from torchrace.emulation.emulator import FEWEST_RUNS
 from torchrace.methods import algebra
 from torchrace.methods.auto import Auto
-from torchrace.methods.auto.phases import AutoState
 from torchrace.methods.auto.survey import Survey
 from torchrace.methods.base import INTERNAL, UNCHANGED, AskTellMethod, Signals, Task
-from torchrace.methods.local import (
-    NOISY,
-    TWIN,
-    GaussNewton,
-    LocalModel,
-    affordable,
-    differenced,
-    loss,
-)
-from torchrace.problem.prior import PriorMap
+from torchrace.methods.local import NOISY, TWIN, affordable, differenced, loss
 
 LARGEST_RANK = 128
 """So many directions are measured where the whole Jacobian would be too large."""
@@ -58,65 +46,6 @@ POOR_RMSE = 1.4
 """So is any noisy model whose RMSE seems to be above this, which may be bias or may be scatter."""
 
 
-class Stage(IntEnum):
-    """Run folders store these numbers."""
-
-    SURVEY = 0
-    SUBSPACE = 2
-    CHECK = 3
-    VALLEY = 4
-    SAMPLE = 5
-    DONE = 6
-    REFIT = 7
-    REPEAT = 8
-    EMULATE = 9
-
-
-@dataclass
-class PosteriorState:
-    """What is known so far. Only the survey has a trial dimension."""
-
-    stage: int
-    room: float  # The budget has so many runs left.
-    model: LocalModel  # It is in nominal units, and has no Jacobian until one is measured.
-    noise: float  # This is the model's own noise, in nominal units.
-    sampled: bool = False  # The user has asked for sampling.
-    cut_short: bool = False  # The budget has ended it.
-    survey: AutoState | None = None
-    directions: Tensor | None = None  # [run, unknown]; these span a subspace, or aim at the valley.
-    check: Check | None = None
-    valley: Valley | None = None
-    sampler: Sampler | None = None
-    emulated: bool = False  # The user has asked for an emulator.
-    emulation: Emulation | None = None
-    examined: bool = False  # The errors have been inferred, as they were not before format 4.
-    inferred: Inferred | None = None
-    refits: int = 0
-    moved: bool = False  # The inferred errors have another best fit than the search had.
-    repeats: Tensor | None = None  # [run, unknown], at the estimate; they end the table of runs.
-
-    @property
-    def draws(self) -> Tensor | None:
-        """`[draw, unknown]`, from an emulator."""
-        return self.emulation.draws if self.emulation else None
-
-    @property
-    def measured(self) -> bool:
-        return self.model.jacobian.shape[1] > 0
-
-    def weighted(self, examiner: Examiner) -> tuple[GaussNewton, Weighing]:
-        """The linear posterior under the errors that its own residuals show, and those errors."""
-        inferred = self.inferred
-        weighing = (
-            inferred.weighing if inferred else Weighing(examiner.plain(self.model, self.noise))
-        )
-        return weighing.applied(self.model).gauss_newton(), weighing
-
-    def own_noise(self, weighing: Weighing) -> float:
-        """The model's own noise over the data's."""
-        return self.noise * float(algebra.rms(weighing.diagonal.weights))
-
-
 @dataclass(kw_only=True)
 class PosteriorMethod(AskTellMethod[trialwise.Flat]):
     """Its state is `PosteriorState`, flat and with a trial dimension in front."""
@@ -129,18 +58,15 @@ class PosteriorMethod(AskTellMethod[trialwise.Flat]):
     examiner: Examiner = field(metadata=INTERNAL)
     found: Tensor = field(metadata=INTERNAL)  # This is the search's `[unknown]` estimate.
     loadings: Tensor = field(metadata=INTERNAL)  # `Check.findings` describes these.
-    # These two are None unless an emulator may be needed.
-    prior: PriorMap | None = field(metadata=INTERNAL)
-    earlier: Emulation | None = field(metadata=INTERNAL)
-    round_size: int = field(metadata=INTERNAL)
+    rounds: EmulatorRounds | None = field(metadata=INTERNAL)  # None if no emulator can be needed.
 
     def init(self, task: Task, generator: torch.Generator) -> trialwise.Flat:
         state = trialwise.moved(self.start, task.device)
         begin = self._examining if state.measured else self._measuring
-        if self.earlier and not self.earlier.stops_early:
-            state = replace(state, emulation=self.earlier, examined=True)
-            begin = self._emulating
-        return _packed(self._afforded(begin(state, generator)), task.device)
+        if self.rounds and not self.rounds.earlier.stops_early:
+            state = replace(state, emulation=self.rounds.earlier, examined=True)
+            begin = self.rounds.planned
+        return packed(self._afforded(begin(state, generator)), task.device)
 
     def ensemble(self, flat: trialwise.Flat) -> Tensor:
         return self._points(unpacked(flat))[None]
@@ -159,7 +85,7 @@ class PosteriorMethod(AskTellMethod[trialwise.Flat]):
         state.room -= misfits.shape[1]
         misfits = misfits[0].masked_fill_(~algebra.finite_rows(misfits[0])[:, None], math.nan)
         hear = getattr(self, f"_{Stage(state.stage).name.lower()}")
-        return _packed(self._afforded(hear(state, misfits, generator)), misfits.device)
+        return packed(self._afforded(hear(state, misfits, generator)), misfits.device)
 
     def _afforded(self, state: PosteriorState) -> PosteriorState:
         if state.stage == Stage.DONE or len(self._points(state)) <= state.room:
@@ -252,8 +178,8 @@ class PosteriorMethod(AskTellMethod[trialwise.Flat]):
     def _checking(self, state: PosteriorState, generator: torch.Generator) -> PosteriorState:
         (linear, weighting), unknowns = state.weighted(self.examiner), len(state.model.centre)
         noise = state.own_noise(weighting)
-        if state.emulated and state.room >= FEWEST_RUNS:
-            return self._around_the_fit(state, generator)
+        if state.emulated and self.rounds and state.room >= FEWEST_RUNS:
+            return self.rounds.around_the_fit(state, generator)
         wanted = state.sampled and unknowns <= LARGEST_SAMPLED and noise <= NOISE_FOR_SAMPLING
         state.cut_short = wanted and state.room < MOST_BATCHES * batch_size(unknowns)
         if wanted and state.room >= SAMPLING_BATCHES * batch_size(unknowns):
@@ -269,60 +195,22 @@ class PosteriorMethod(AskTellMethod[trialwise.Flat]):
         check = state.check.told(linear, weighting(misfits), noise, loadings)
         if not check.due.any():
             curved = not check.findings(linear, noise, loadings).holds
-            if curved and self.earlier and state.room >= 2 * self.round_size:
-                return self._around_the_fit(replace(state, check=check), generator)
+            if curved and self.rounds and state.room >= 2 * self.rounds.size:
+                return self.rounds.around_the_fit(replace(state, check=check), generator)
             return self._repeating(replace(state, check=check))
         if check.due.sum() > state.room:
             # The moved points will never be run, so the misfits stay with those that were.
             check.offsets = state.check.offsets
         return replace(state, check=check)
 
-    def _around_the_fit(self, state: PosteriorState, generator: torch.Generator) -> PosteriorState:
-        """The emulator's first round fills the linear posterior."""
-        assert self.earlier
-        linear = trialwise.moved(state.weighted(self.examiner)[0], "cpu")
-        root = linear.widths()[:, None] * linear.axes
-        due = emulated.design(
-            int(min(self.round_size, state.room)), linear.mean, root, _on_cpu(generator)
-        )
-        frame = torch.cat([linear.mean[None], root])
-        emulation = replace(self.earlier, due=due, frame=frame, local=True)
-        return replace(state, stage=Stage.EMULATE, emulation=emulation)
-
     def _emulate(
         self, state: PosteriorState, misfits: Tensor, generator: torch.Generator
     ) -> PosteriorState:
-        assert state.emulation
-        return self._emulating(replace(state, emulation=state.emulation.told(misfits)), generator)
-
-    def _emulating(self, state: PosteriorState, generator: torch.Generator) -> PosteriorState:
-        """Sample the posterior that the runs so far give, and choose the next ones."""
-        state, generator = trialwise.moved(state, "cpu"), _on_cpu(generator)
-        assert state.emulation and self.prior
-        runs, exact = (
-            state.emulation,
-            state.emulation.local and not self.noisy and not state.noise > NOISY,
+        assert state.emulation and self.rounds
+        state = self.rounds.planned(
+            replace(state, emulation=state.emulation.told(misfits)), generator
         )
-        count = int(min(self.round_size, state.room)) * (runs.rounds_left > 0)
-        surrogate = Surrogate(runs, self.prior, self.examiner, exact)
-        if enough := len(runs.points) >= FEWEST_RUNS and len(surrogate.chosen) >= FEWEST_RUNS:
-            if runs.local:
-                runs = surrogate.near_the_fit(state.weighted(self.examiner)[1], generator)
-            else:
-                runs, state.model, state.inferred = surrogate.over_the_prior(generator)
-        if not count or (runs.confirmed and runs.stops_early):
-            cut_short = runs.stops_early and not runs.confirmed and state.room < 1
-            state = replace(state, stage=Stage.DONE, emulation=runs, cut_short=cut_short)
-            return self._repeating(state) if state.moved else state
-        if enough and runs.draws is not None:
-            due = surrogate.next_runs(runs.draws, count, generator)
-        else:
-            origin = torch.zeros_like(state.model.centre)
-            frame = (
-                torch.cat([origin[None], (1 + origin).diag()]) if runs.frame is None else runs.frame
-            )
-            due = emulated.design(count, frame[0], frame[1:], generator)
-        return replace(state, stage=Stage.EMULATE, emulation=replace(runs, due=due))
+        return self._repeating(state) if state.stage == Stage.DONE and state.moved else state
 
     def _following(
         self, state: PosteriorState, valley: Valley, generator: torch.Generator
@@ -375,24 +263,9 @@ class PosteriorMethod(AskTellMethod[trialwise.Flat]):
         return replace(state, stage=Stage.DONE)
 
 
-def _on_cpu(generator: torch.Generator) -> torch.Generator:
-    """The emulator works on the CPU, wherever the model runs."""
-    return seeds.generator(
-        int(torch.randint(2**31, (), generator=generator, device=generator.device))
-    )
-
-
 def _refit_runs(unknowns: int) -> int:
     """A refit is begun if there is room for two Jacobians, and as much again for the check."""
     return 4 * (unknowns + 6)
-
-
-def _packed(state: PosteriorState, device: torch.device) -> trialwise.Flat:
-    return {name: value.to(device)[None] for name, value in trialwise.flatten(state).items()}
-
-
-def unpacked(flat: trialwise.Flat) -> PosteriorState:
-    return trialwise.rebuild(PosteriorState, {name: value[0] for name, value in flat.items()})
 
 
 def _rank(unknowns: int, data: int) -> int:

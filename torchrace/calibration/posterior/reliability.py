@@ -18,12 +18,9 @@ from torchrace.calibration.posterior.distribution import (
     SampledPosterior,
 )
 from torchrace.calibration.posterior.emulated import Emulation
-from torchrace.calibration.posterior.method import (
-    LARGEST_SAMPLED,
-    NOISE_FOR_SAMPLING,
-    PosteriorState,
-)
+from torchrace.calibration.posterior.method import LARGEST_SAMPLED, NOISE_FOR_SAMPLING
 from torchrace.calibration.posterior.sampling import DRIFTING, FEW_SAMPLES
+from torchrace.calibration.posterior.state import PosteriorState
 from torchrace.calibration.residuals.checks import Checks
 from torchrace.calibration.residuals.inference import Examiner
 from torchrace.methods import algebra

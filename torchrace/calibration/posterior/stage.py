@@ -12,7 +12,9 @@ from torch import Tensor
 
 from torchrace import trialwise
 from torchrace.calibration.posterior.emulated import Emulation
-from torchrace.calibration.posterior.method import PosteriorMethod, PosteriorState, Stage
+from torchrace.calibration.posterior.method import PosteriorMethod
+from torchrace.calibration.posterior.rounds import EmulatorRounds
+from torchrace.calibration.posterior.state import PosteriorState, Stage
 from torchrace.calibration.record import FitRecord
 from torchrace.calibration.residuals.inference import Examiner
 from torchrace.calibration.stopping import CalibrationPolicy
@@ -87,19 +89,17 @@ def posterior_plan(
         falls_back and problem.n_free <= FALLS_BACK_UP_TO and not problem.prior.networks
     ):
         earlier = _earlier(problem, policy, table if table is None else table[: record.table_rows])
-    errors = (
-        trialwise.moved(problem.errors, "cpu") if problem.device.type != "cpu" else problem.errors
-    )
+    prior, errors = problem.prior, problem.errors  # A study keeps its problem on the CPU.
+    examiner = Examiner(errors.stated_for(problem.forms), problem.forms)
+    size = _round_size(policy, problem.n_free, room)
     method = PosteriorMethod(
         start=PosteriorState(
             Stage.SURVEY, room, known.model, known.noise, sampled, emulated=emulated
         ),
-        prior=trialwise.moved(problem.prior, "cpu") if earlier else None,
-        earlier=earlier,
-        round_size=_round_size(policy, problem.n_free, room),
+        rounds=earlier and EmulatorRounds(prior, examiner, earlier, size, known.noisy),
         noisy=known.noisy,
         survey=Survey(groups=problem.errors.groups, width=policy.round_width),
-        examiner=Examiner(errors.stated_for(problem.forms), problem.forms),
+        examiner=examiner,
         found=problem.prior.to_white(record.estimate[best]),
         loadings=torch.zeros(0) if root is None else root,
     )
