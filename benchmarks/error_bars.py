@@ -14,6 +14,7 @@ import cases
 import numpy as np
 import public
 import torch
+from matplotlib.figure import Figure
 
 import torchrace
 from torchrace.problem.problem import Problem
@@ -89,7 +90,9 @@ def nist(seed: int = 0) -> Iterator[tuple[str, np.ndarray, bool]]:
 
 def compare(
     name: str, tables: dict[str, Any], reference: np.ndarray, ways: Any, seeds: int
-) -> None:
+) -> dict[str, np.ndarray]:
+    """By way: the median errors of the means and of the widths, and the median runs."""
+    medians = {}
     for way in ways:
         rows, began = [], time.perf_counter()
         for seed in range(seeds):
@@ -109,6 +112,23 @@ def compare(
             f"{(time.perf_counter() - began) / seeds:.2g} s each",
             flush=True,
         )
+        medians[way] = np.array([mean, width, runs])
+    return medians
+
+
+def draw_race(races: dict[str, dict[str, np.ndarray]], path: str) -> None:
+    figure = Figure((10.5, 3.4), layout="constrained")
+    for axes, (name, ways) in zip(
+        figure.subplots(1, len(races), sharey=True), races.items(), strict=True
+    ):
+        for way, (mean, width, runs) in ways.items():
+            axes.loglog(
+                runs, np.hypot(mean, width), "o", color=f"C{list(WAYS).index(way)}", label=way
+            )
+        axes.set(title=name, xlabel="forward runs", xlim=(50, 30_000))
+    figure.axes[0].set_ylabel("error of means and widths, in sds")
+    figure.axes[0].legend()
+    figure.savefig(path, dpi=110)
 
 
 def chaos_reference(problem: Problem, runs: int = 16_000) -> np.ndarray:
@@ -159,5 +179,9 @@ if __name__ == "__main__":
     for name, make in {"function": public.lynx_hare, "tendency": public.lynx_hare_path}.items():
         if "paths" in parts:
             compare(name, *make(), ["linear", "sampled"], 10)
-    for name in CHAOS if "chaos" in parts else ():
-        compare(name, *chaos(name), ["linear", "emulated", "esmda", "aldi", "iekf"], 10)
+    if "chaos" in parts:
+        racing = ["linear", "emulated", "esmda", "aldi", "iekf"]
+        races = {name: compare(name, *chaos(name), racing, 6) for name in ("l63", "l96_const")}
+        # An emulator of forty unknowns takes minutes for each fit.
+        races["l96_grid"] = compare("l96_grid", *chaos("l96_grid"), racing[:1] + racing[2:], 2)
+        draw_race(races, "posteriors.png")

@@ -232,4 +232,4 @@ def test_a_driver_that_is_too_old_counts_as_no_gpu(monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
     monkeypatch.setattr(torch.cuda, "get_device_name", refuse)
-    assert provenance.environment()["gpus"] == []
+    assert provenance.environment()["hardware"]["gpus"] == []

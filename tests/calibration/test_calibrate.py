@@ -56,8 +56,13 @@ def test_restarts_run_as_one_batch_and_the_best_is_returned():
     tables["model"]["function"] = lambda u: batches.append(len(u)) or u @ linear.A.T
     result = torchrace.calibrate(method={"name": "teki", "ensemble_size": 3}, restarts=5, **tables)
     assert batches == [15, 5]
-    errors = linear.misfits(torch.from_numpy(result.restarts["u"])).square().mean(1).sqrt()
-    assert result.rmse == pytest.approx(errors.min())
+    estimates = torch.from_numpy(result.restarts["u"])
+    misfits, white = (
+        linear.misfits(estimates),
+        torchrace.load_problem(**tables).prior.to_white(estimates),
+    )
+    best = (misfits.square().sum(1) + white.square().sum(1)).argmin()
+    assert result.rmse == pytest.approx(misfits[best].square().mean().sqrt())
 
 
 def test_a_calibration_that_goes_astray_returns_its_best_estimate():

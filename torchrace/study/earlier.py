@@ -69,9 +69,11 @@ def require_unedited(folder: RunFolder, problem: Problem) -> None:
         return
     row = table[np.flatnonzero(~table["failed"])[-1]]
     values, stored = torch.tensor(row["parameters"]), torch.tensor(row["outputs"])
-    draws = model.draw(1, seeds.generator("replay"), values.device)
+    draws = model.draw(2, seeds.generator("replay"), values.device)
     with torch.no_grad():
-        fresh = model.run(values[None].to(model.dtype), draws)[0].double()
+        fresh, again = model.run(values.expand(2, -1).to(model.dtype), draws).double()
+    if model.random or not torch.allclose(fresh, again, equal_nan=True):
+        return  # Only running it has shown that it draws at random.
     gaps = (problem.errors.departures(fresh) - problem.errors.departures(stored)).nan_to_num(0.0)
     if (gap := float(rms(problem.errors.noise.whiten(gaps)))) > OTHER_MODEL[0]:
         raise InputError(

@@ -96,7 +96,7 @@ def posterior_plan(
         start=PosteriorState(
             Stage.SURVEY, room, known.model, known.noise, sampled, emulated=emulated
         ),
-        rounds=earlier and EmulatorRounds(prior, examiner, earlier, size, known.noisy),
+        rounds=EmulatorRounds(prior, examiner, earlier, size, known.noisy) if earlier else None,
         noisy=known.noisy,
         survey=Survey(groups=problem.errors.groups, width=policy.round_width),
         examiner=examiner,
