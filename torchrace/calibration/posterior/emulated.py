@@ -68,6 +68,8 @@ SURE = (0.25, 0.03)
 noisy model and on an exact one. What is left is in the error bars."""
 FEWEST_AIMED = 40
 """Once so many runs were chosen from a posterior, they alone measure the emulator's error."""
+BEST_SHARE, FEWEST_BEST = 1 / 3, 60
+"""Until then, this share of the runs with the least loss do so, but no fewer than so many."""
 NEAREST = 5
 """Whether a point would fail is judged by so many of the nearest runs."""
 
@@ -186,14 +188,18 @@ class Surrogate:
     def _near(self) -> Tensor:
         """The places in `chosen` of the runs that err as the posterior's own points would."""
         aimed = self.chosen >= self.runs.unaimed
-        enough = not self.runs.local and aimed.sum() >= FEWEST_AIMED
-        return (aimed if enough else torch.ones_like(aimed)).nonzero()[:, 0]
+        if self.runs.local:
+            return torch.arange(len(aimed))
+        if aimed.sum() >= FEWEST_AIMED:
+            return aimed.nonzero()[:, 0]
+        # They are in order of their loss, and a run that is far off errs in ways of its own.
+        return torch.arange(len(aimed))[: max(int(BEST_SHARE * len(aimed)), FEWEST_BEST)]
 
     @cached_property
     def typical_doubt(self) -> Tensor:
         """Within the posterior, as far as that is known."""
         if self.runs.draws is None:
-            return self.process.error_sizes.mean()
+            return self.process.error_sizes[self._near].mean()
         return self.process.doubt(self.inputs(self.runs.draws)).mean()
 
     def density(self, weighing: Weighing) -> "_Density":
