@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from helpers import decay, rows, write
+from released_campaigns import finish_campaign
 from scipy.optimize import least_squares
 
 import torchrace
@@ -62,15 +63,7 @@ def test_a_killed_calibration_goes_on_to_its_end(name, cli, best_fit):
 @pytest.mark.parametrize(("name", "number"), [("campaign-new", 1), ("campaign", 3)])
 def test_a_campaign_goes_on_from_the_batch_that_was_due(name, number, lose_state, best_fit):
     folder = released(name)
-    due = np.loadtxt(folder / f"batches/{number:04d}/parameters.csv", delimiter=",", skiprows=1)
-    batch = torchrace.Campaign(folder).ask()
-    assert batch.number == number
-    np.testing.assert_allclose(batch.values, due, rtol=1e-9)
-    while batch:
-        torchrace.Campaign(folder).tell(batch, decay(batch.parameters).T)
-        if lose_state and batch.number == number:
-            shutil.rmtree(folder / "heats")
-        batch = torchrace.Campaign(folder).ask()
+    finish_campaign(folder, number, lose_state)
     result = torchrace.Campaign(folder).result()
     assert (result.stopped, result.converged) == ("target", True)
     assert result.parameters == pytest.approx(best_fit, rel=0.002)

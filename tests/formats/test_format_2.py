@@ -3,9 +3,9 @@
 import shutil
 from pathlib import Path
 
-import numpy as np
 import pytest
 from helpers import decay, rows
+from released_campaigns import finish_campaign
 
 import torchrace
 
@@ -76,14 +76,5 @@ def test_an_unfinished_race_keeps_its_trials_and_goes_on(cli):
 )
 def test_a_campaign_goes_on_from_the_batch_that_was_due(name, number, lose_state):
     folder = released(name)
-    file = folder / f"batches/{number:04d}/parameters.csv"
-    due = np.loadtxt(file, delimiter=",", skiprows=1, ndmin=2)
-    batch = torchrace.Campaign(folder).ask()
-    assert batch.number == number
-    np.testing.assert_allclose(batch.values, due, rtol=1e-9)
-    while batch:
-        torchrace.Campaign(folder).tell(batch, decay(batch.parameters).T)
-        if lose_state and batch.number == number:
-            shutil.rmtree(folder / "heats")
-        batch = torchrace.Campaign(folder).ask()
+    finish_campaign(folder, number, lose_state)
     assert_is_the_best_fit(torchrace.Campaign(folder).result(), 0.1)

@@ -99,7 +99,7 @@ class SavedCalibration(SavedRun[FitRecord]):
         assert own
         facts = own.widened, own.weighing, own.noise, own.scales
         best = own.state.emulation.best if own.state.emulation else None
-        return Expected(self.setup, self.folder.runs.read(), *facts, best is not None, best)
+        return Expected(self.setup, self.folder.runs.read(), *facts, best)
 
     @property
     def partial(self) -> str:
@@ -190,8 +190,9 @@ class SavedCalibration(SavedRun[FitRecord]):
         errors = self.setup.errors
         if not self.reliability:
             return np.full(len(errors.observations), np.nan)
-        logarithmic = errors.where(lambda own: own.distribution == "lognormal")
-        sd = self.expected.plane[1:].norm(dim=0) * self.expected.outputs.where(logarithmic, 1)
+        sd = self.expected.plane[1:].norm(dim=0) * self.expected.outputs.where(
+            errors.logarithmic, 1
+        )
         return sd.numpy() if self.reliability.state.examined else (sd + 0 * errors.anchors).numpy()
 
     @cached_property

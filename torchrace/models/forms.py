@@ -137,6 +137,12 @@ class Forms:
                 raise InputError(f"expected {form.size} outputs for {name!r}, got {len(parts[-1])}")
         return np.concatenate(parts)
 
+    def shaped(self, rows: NDArray[np.float64]) -> Any:
+        """`[count, n_d]` -> `[count, ...]` as the observations were given, by group if any."""
+        spans = self.slices().items()
+        found = {name: self.groups[name].shaped(rows[:, span]) for name, span in spans}
+        return found.get("", found)
+
     def to_arrays(self) -> Arrays:
         arrays, described = {}, {}
         for number, (name, form) in enumerate(self.groups.items()):

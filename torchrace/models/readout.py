@@ -26,11 +26,12 @@ class Times:
     @classmethod
     def of(cls, times: Tensor, dt: float, start: float, discrete: bool) -> Self:
         """A tendency steps onto every time. A step of the user's own has one length."""
-        around, shares = times.expand(2, -1), torch.zeros_like(times)
         if discrete:
             return cls._in_steps(times, dt, start)
-        sampled, neighbours = around.unique(return_inverse=True)
-        return cls(Schedule.through(sampled.tolist(), dt, start), neighbours, shares)
+        sampled, neighbours = times.expand(2, -1).unique(return_inverse=True)
+        return cls(
+            Schedule.through(sampled.tolist(), dt, start), neighbours, torch.zeros_like(times)
+        )
 
     @classmethod
     def _in_steps(cls, times: Tensor, dt: float, start: float) -> Self:

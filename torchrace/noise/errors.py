@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from torchrace import trialwise
-from torchrace.methods import likelihoods
+from torchrace.methods import likelihoods, local
 from torchrace.methods.noise import NoiseGroups
 from torchrace.models.forms import Forms
 from torchrace.noise import kinds
@@ -108,9 +108,18 @@ class Errors:
                 departures = scaled.where(own & departures.isfinite(), departures)
         return departures
 
+    @property
+    def logarithmic(self) -> Tensor:
+        """The `[n_d]` observations whose errors add to their logarithms."""
+        return self.where(lambda own: own.distribution == "lognormal")
+
+    def loss(self, point: Tensor, misfit: Tensor) -> Tensor:
+        """Of whitened `[..., unknown]` points and their misfits, with any estimated noise."""
+        return self.groups.loss(point, misfit) if self.groups else local.loss(point, misfit)
+
     def physical_units(self, outputs: Tensor) -> Tensor:
         """What a small departure of one is in the data's units, near these `[n_d]` outputs."""
-        units = outputs.abs().where(self.where(lambda own: own.distribution == "lognormal"), 1)
+        units = outputs.abs().where(self.logarithmic, 1)
         return outputs.abs().sqrt().where(self.where(lambda o: o.distribution == "poisson"), units)
 
     def departures(self, outputs: Tensor) -> Tensor:

@@ -17,7 +17,6 @@ from torchrace.engine.record import Status
 from torchrace.engine.table import Rows, row_type
 from torchrace.errors import InputError, counted, log
 from torchrace.methods.algebra import rms
-from torchrace.methods.local import loss
 from torchrace.problem.problem import Problem
 from torchrace.recipe.build_runs import Finished
 
@@ -34,7 +33,7 @@ def with_runs(problem: Problem, runs: Finished, check: bool) -> Problem:
     if lost := len(sound) - count:
         log.info("runs: %s of %d failed or went wild", counted(lost, "run"), len(sound))
     white, misfits = prior.whitened(runs.parameters), problem.misfit(runs.outputs).nan_to_num(0.0)
-    losses = (problem.errors.groups.loss if problem.errors.groups else loss)(white, misfits)
+    losses = problem.errors.loss(white, misfits)
     if not (sound := sound & white.isfinite().all(1)).any():
         raise InputError("no run lies within the prior; check the units, or widen the prior")
     best = int(losses.where(sound, torch.inf).argmin())

@@ -119,13 +119,9 @@ class Calibration(_Result):
             raise InputError(
                 "the run folder has no table of runs; only format 4 and later keep one"
             )
-        forms, outputs = self._run.setup.forms, np.array(table["outputs"])
-        shaped = {
-            name: forms.groups[name].shaped(outputs[:, own]) for name, own in forms.slices().items()
-        }
         return Runs(
             parameters=self._run.layout.split(np.array(table["parameters"])),
-            outputs=shaped.get("", shaped),
+            outputs=self._run.setup.forms.shaped(np.array(table["outputs"])),
         )
 
     @cached_property

@@ -168,9 +168,7 @@ class Posterior(ABC):
         _require_count(count, forms.size + len(self.prior.mean))
         generator = seeds.generator("replicates", int(seed))
         flat = self.expected.replicates(self._white_draws(int(count), generator), generator)
-        spans = forms.slices().items()
-        found = {name: forms.groups[name].shaped(flat[:, span].numpy()) for name, span in spans}
-        return found.get("", found)
+        return forms.shaped(flat.numpy())
 
     @property
     def determined(self) -> dict[str, tuple[int, int]]:

@@ -20,7 +20,7 @@ from torchrace.emulation import scales
 from torchrace.emulation.emulator import FEWEST_RUNS
 from torchrace.emulation.process import Process
 from torchrace.methods import algebra
-from torchrace.methods.local import LocalModel, loss
+from torchrace.methods.local import LocalModel
 from torchrace.problem.prior import PriorMap
 
 MOST_RUNS = 700
@@ -64,8 +64,8 @@ BEYOND, MOSTLY = 0.1, 0.25
 TIED = 0.01
 """A blend of columns with less than this share of the widest one's spread has not been varied."""
 SURE = (0.25, 0.03)
-"""It also has to leave the emulator with no more than this share of the noise's variance, on a
-noisy model and on an exact one. What is left is in the error bars."""
+"""A confirming round also leaves the emulator no more than this share of the noise's variance,
+on a noisy model and on an exact one. What is left is in the error bars."""
 FEWEST_AIMED = 40
 """Once so many runs were chosen from a posterior, they alone measure the emulator's error."""
 BEST_SHARE, FEWEST_BEST = 1 / 3, 60
@@ -93,8 +93,12 @@ class Emulation:
     confirmed: bool = False
     beyond: Tensor | None = None  # In these `[n_u]` the posterior leaves the runs' range.
     narrowings: Tensor | None = None  # [round, n_u]
-    local: bool = False
     unaimed: int = sys.maxsize  # So many of the first runs were not chosen from a posterior.
+
+    @property
+    def local(self) -> bool:
+        """Whether the emulator covers the surroundings of a known best fit, and not the prior."""
+        return self.frame is not None
 
     def told(self, misfits: Tensor) -> Self:
         points, misfits = torch.cat([self.points, self.due]), torch.cat([self.misfits, misfits])
@@ -113,11 +117,9 @@ class Surrogate:
     @cached_property
     def chosen(self) -> Tensor:
         """The indices of the runs that the emulator is fitted to."""
-        points, misfits, groups = self.runs.points, self.runs.misfits, self.examiner.errors.groups
+        points, misfits = self.runs.points, self.runs.misfits
         sound = algebra.finite_rows(misfits) if self.runs.local else scales.usable(misfits)
-        losses = (groups.loss if groups else loss)(points, misfits.nan_to_num(0.0)).where(
-            sound, math.inf
-        )
+        losses = self.examiner.errors.loss(points, misfits.nan_to_num(0.0)).where(sound, math.inf)
         order = losses.nan_to_num(math.inf).argsort()[: min(int(sound.sum()), MOST_RUNS)]
         if self.runs.local and not self.exact:  # A choice by loss would keep the lucky runs.
             distances = self._features(points[order]).norm(dim=1)
@@ -164,7 +166,7 @@ class Surrogate:
         """The logarithm of the `[m]` probability that a run there does not fail."""
         if not (failed := self._failed).any():
             return inputs.new_zeros(len(inputs))
-        distances = torch.cdist(inputs, self.inputs(self.runs.points))
+        distances = torch.cdist(inputs, self._run_inputs)
         distances, nearest = distances.topk(min(NEAREST, len(failed)), largest=False)
         shares = (-4 * distances.clamp_min(1e-12).log()).softmax(1)
         # Where runs fail at random, the nearest ones say nothing, and nothing is ruled out.
@@ -173,12 +175,16 @@ class Surrogate:
         )
 
     @cached_property
+    def _run_inputs(self) -> Tensor:
+        return self.inputs(self.runs.points)
+
+    @cached_property
     def _failed(self) -> Tensor:
         return ~self.runs.misfits.isfinite().any(1)
 
     @cached_property
     def _failures_cluster(self) -> bool:
-        failed, inputs = self._failed, self.inputs(self.runs.points)
+        failed, inputs = self._failed, self._run_inputs
         nearest = torch.cdist(inputs[failed], inputs).topk(2, largest=False).indices[:, 1]
         share = float(failed.double().mean())
         chance = share + 2 * math.sqrt(share * (1 - share) / len(nearest))
@@ -344,9 +350,9 @@ class _Density:
     nuggets: Tensor
     covered: Tensor  # So much of those is in the stated noise already.
 
-    def _parts(self, white: Tensor) -> tuple[Tensor, Tensor]:
+    def _parts(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
         """The `[m, axis]` misfits and the emulator's variances."""
-        process, inputs = self.surrogate.process, self.surrogate.inputs(white)
+        process = self.surrogate.process
         misfits = self.offset + process.scores(inputs, len(self.loadings)) @ self.loadings
         # Over a whole table, how the doubt varies is too crude to count as evidence.
         if not self.surrogate.runs.local:
@@ -355,14 +361,15 @@ class _Density:
 
     def __call__(self, white: Tensor) -> Tensor:
         """The logarithm of the posterior's density at `[m, unknown]` points, but for a constant."""
-        misfits, variances = self._parts(white)
+        inputs = self.surrogate.inputs(white)
+        misfits, variances = self._parts(inputs)
         variances = 1 + (variances - self.covered).clamp_min(0)
         deviance = (misfits.square() / variances + variances.log()).sum(1) + white.square().sum(1)
-        return self.surrogate.log_success(self.surrogate.inputs(white)) - deviance / 2
+        return self.surrogate.log_success(inputs) - deviance / 2
 
     def doubt(self, draws: Tensor) -> float:
         """The variance that more runs could remove, along the misfits that vary over the draws."""
-        misfits, variances = self._parts(draws)
+        misfits, variances = self._parts(self.surrogate.inputs(draws))
         shares = misfits.var(0).clamp_min(1e-300) / misfits.var(0).sum().clamp_min(1e-300)
         removable = (variances - self.nuggets).clamp_min(0)
         return float(removable.mean(0) @ shares)

@@ -39,8 +39,7 @@ class Expected:
     weighing: Weighing
     own_noise: float
     scales: Tensor  # [present]; this is each error's size over the stated one.
-    emulated: bool = False  # The emulator then takes the plane's place in predictions.
-    best: Tensor | None = None  # [unknown]; this is the estimate, if it is not the plane's mean.
+    best: Tensor | None = None  # [unknown]; an emulator gave this estimate, and so it predicts too.
 
     @cached_property
     def emulator(self) -> Emulator:
@@ -51,7 +50,7 @@ class Expected:
 
     @cached_property
     def _logarithmic(self) -> Tensor:
-        return self.setup.errors.where(lambda own: own.distribution == "lognormal")
+        return self.setup.errors.logarithmic
 
     @cached_property
     def plane(self) -> Tensor:
@@ -141,7 +140,7 @@ class Expected:
     def replicates(self, white: Tensor, generator: torch.Generator) -> Tensor:
         """`[count, n_d]` observations, for these `[count, unknown]` draws from the posterior."""
         errors, prior = self.setup.errors, self.setup.prior
-        if self.emulated:
+        if self.best is not None:
             deviations = self.emulator.error_draws(len(white), generator)
             means = self.emulator.flat(prior.to_physical(prior.from_white(white)), deviations)
         else:

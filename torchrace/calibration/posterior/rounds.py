@@ -30,7 +30,7 @@ class EmulatorRounds:
             int(min(self.size, state.room)), linear.mean, root, _on_cpu(generator)
         )
         frame = torch.cat([linear.mean[None], root])
-        emulation = replace(self.earlier, due=due, frame=frame, local=True)
+        emulation = replace(self.earlier, due=due, frame=frame)
         return replace(state, stage=Stage.EMULATE, emulation=emulation)
 
     def planned(self, state: PosteriorState, generator: torch.Generator) -> PosteriorState:
