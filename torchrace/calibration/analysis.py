@@ -14,6 +14,7 @@ from torchrace.calibration import groups, summary
 from torchrace.calibration.diagnosis import (
     NAMED,
     NETWORK_HINT,
+    STRAYED_INPUTS,
     Fit,
     at_bounds,
     coarse_step,
@@ -65,6 +66,9 @@ class SavedCalibration(SavedRun[FitRecord]):
         """They may have moved the estimate, and they know more of a noisy fit than one run does."""
         state, prior, best = reliability.state, self.setup.prior, self.best
         record = self.heats[0].record = trialwise.moved(self.heat.record, "cpu")
+        if state.further and (local := record.local):
+            shape = *local.misfit.shape, state.further.count
+            record.local = local.widened(local.misfit.new_zeros(shape))
         if state.emulation and (point := state.emulation.best) is not None:
             record.estimate[best] = prior.from_white(point)
             record.physical[best] = prior.to_physical(record.estimate[best])
@@ -143,6 +147,7 @@ class SavedCalibration(SavedRun[FitRecord]):
         if not self.posterior_heat or not self.posterior_heat.finished:
             return None
         state = unpacked(self.posterior_heat.parked)
+        self.setup.prior = state.prior(self.setup.prior)
         return Reliability(state, self.setup) if state.measured else None
 
     @cached_property
@@ -270,8 +275,9 @@ class SavedCalibration(SavedRun[FitRecord]):
 
     @cached_property
     def _objections(self) -> list[str]:
-        coarse = list(coarse_step(self.folder.read(HALF_STEP)))
-        return coarse + (list(self.reliability.objections()) if self.reliability else [])
+        found = list(coarse_step(self.folder.read(HALF_STEP)))
+        found += [STRAYED_INPUTS] * self.heat.record.inputs_strayed
+        return found + (list(self.reliability.objections()) if self.reliability else [])
 
     @cached_property
     def posterior(self) -> Posterior | None:

@@ -14,6 +14,7 @@ from torchrace.calibration.record import FitRecord
 from torchrace.engine.record import Status
 from torchrace.errors import counted
 from torchrace.methods.local import LocalModel
+from torchrace.problem.networks.routes import TOLERATED
 from torchrace.problem.prior import PriorMap
 from torchrace.storage import Arrays
 
@@ -37,7 +38,11 @@ NAMED = 5
 """One sentence names at most so many things."""
 SCATTER_BY_CHANCE = 0.05
 """A model whose scatter is all of the stated noise may seem to exceed it so often, at most."""
-NETWORK_HINT = " A network may need a larger `output_sd`, more `directions` or a shorter `length`."
+NETWORK_HINT = " A network may need a larger `output_sd`, a shorter `length` or more hidden units."
+STRAYED_INPUTS = (
+    "The error bars are unreliable: at the estimate, a network meets other inputs than its prior "
+    "was made for. Resume with a larger `calibrate.budget`, or give `inputs` that cover them."
+)
 
 _NOT_CONVERGED = {
     Status.RUNNING: "it has not ended. Go on with it",
@@ -126,6 +131,7 @@ def warnings_of(fit: Fit, misfits: list[str]) -> Iterator[str]:
         yield f"The search has not converged: {_NOT_CONVERGED[status].format(search=search)}."
     yield from misfits
     yield from _edges(fit)
+    yield from _wrong_spreads(fit.prior)
     yield from _failures(fit)
     yield from _disagreement(fit)
 
@@ -196,6 +202,16 @@ def _edges(fit: Fit) -> Iterator[str]:
             f"The estimate is far outside its prior: {listed(names)}. Check the units, and move "
             "or widen the prior."
         )
+
+
+def _wrong_spreads(prior: PriorMap) -> Iterator[str]:
+    for name, network in prior.networks.items():
+        if not 1 / TOLERATED < network.spread < TOLERATED:
+            yield (
+                f"The prior of {name} is not as stated: its draws move the outputs by "
+                f"{network.spread:.2g} times `output_sd`, and its band is off likewise. If the "
+                "outputs are bounded, lower `output_sd`; otherwise end it with a plain nn.Linear."
+            )
 
 
 def _failures(fit: Fit) -> Iterator[str]:

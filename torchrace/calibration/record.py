@@ -30,7 +30,10 @@ class FitRecord(Record):
     converged: Tensor | None = None  # [trial], once one has ended
     close_batches: Tensor | None = None  # [trial], ensembles in a row near the best fit
     batches: int | None = None  # A campaign has applied so many batches.
-    discarded: int = 0  # So many runs went into error bars that a longer search has outdated.
+    discarded: int = 0  # So many runs went into recordings, and into work that is outdated.
+    designs: int = 1  # The networks' priors have been made so often.
+    inputs_compared_at: int = -1  # At this iteration their inputs were last recorded.
+    inputs_strayed: bool = False  # Those were not the ones that the priors were made for.
     local: LocalModel | None = None  # This is the last local model that each search had.
 
     @classmethod

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchrace.calibration.diagnosis import listed
-from torchrace.calibration.posterior.distribution import Posterior
+from torchrace.calibration.posterior.distribution import MendedPosterior, Posterior
 
 SHOWN_ROWS, SHOWN_GROUPS = 25, 4
 """So many parameters, and so many groups of them, fit on a screen."""
@@ -70,14 +70,15 @@ def notes(posterior: Posterior, labels: Sequence[str]) -> Iterator[str]:
     kind = "Linearised error bars"
     if posterior.emulated:
         kind = "Emulated error bars"
+    elif isinstance(posterior, MendedPosterior):
+        kind = f"Error bars from {len(posterior.white)} draws, each mended to reproduce the data,"
     elif samples := posterior.effective_sample_size:
         kind = f"Sampled error bars (effective sample size {samples:,.0f})"
     trust = "passed their checks" if posterior.reliable else "are NOT reliable"
     narrowing = " Narrowing is the prior's width over the posterior's." * bool(posterior.prior.own)
     yield f"{kind} {trust}.{narrowing}"
     for name, (determined, searched) in posterior.determined.items():
-        more = " They could determine more: raise `directions`." * (determined == searched)
-        yield f"{name}: the data determined {determined} of {searched} directions.{more}"
+        yield f"{name}: the data determined {determined} of {searched} directions."
     if pairs := posterior.strongest_correlations(SHOWN_GROUPS):
         named = (f"{labels[a]} and {labels[b]} {value:+.2f}" for a, b, value in pairs)
         yield f"Strongest correlations: {'; '.join(named)}."

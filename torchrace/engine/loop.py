@@ -10,6 +10,7 @@ ensemble is then run in vain if its check ends the search.
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,8 @@ OUTAGE_BATCHES, OUTAGE_RUNS = 4, 20
 class Loop(ActiveTrials[R]):
     def __init__(self, problem: Problem, plan: Plan, heat: Heat[R] | HeatId) -> None:
         identity = heat.id if isinstance(heat, Heat) else heat
+        if plan.prior:
+            problem = replace(problem, prior=trialwise.moved(plan.prior, problem.device))
         self.problem, self.method = problem, plan.method(identity.label)
         self.policy: Policy[R] = plan.policy
         self.generator = seeds.generator(plan.seed, *identity, device=problem.device)

@@ -12,6 +12,7 @@ from torchrace.engine.active import ActiveTrials
 from torchrace.engine.heat import Heat, HeatId, R
 from torchrace.engine.record import Charge, Status
 from torchrace.methods.base import Method
+from torchrace.problem.prior import PriorMap
 from torchrace.problem.problem import Problem
 
 
@@ -108,6 +109,7 @@ class Plan:
     policy: Policy[Any]
     trials: int
     seed: int
+    prior: PriorMap | None = None  # Its methods search these coordinates, not the problem's own.
 
     def method(self, label: str) -> Method[Any]:
         return next(entry.method for entry in self.entries if entry.label == label)

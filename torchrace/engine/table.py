@@ -63,6 +63,10 @@ class RunTable:
             file.seek(0)
             file.write(header.getvalue())
 
+    def clear(self) -> None:
+        with storage.writing(self.path or Path(FILE)), self._opened() as file:
+            file.truncate(0)
+
     def read(self) -> NDArray[Any] | None:
         """`[run]` of `row_type`, mapped into memory; None if it is missing or damaged."""
         try:

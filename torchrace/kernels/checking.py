@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
 import torch
@@ -44,21 +43,12 @@ class Visit(NamedTuple):
     state: Sequence[Tensor]  # [member, n] values, and perhaps their tangents
 
 
-def after(schedule: Schedule, first: int, steps: int) -> Schedule:
-    """So many steps of `schedule` from the `first` on, with a sample at either end."""
-    clock = schedule.clocks(first, 1)[0, 0]
-    return Schedule(float(clock[3]), 0, steps, steps, float(clock[0]))
-
-
 def advanced(
     kernel: Kernel, parameters: Sequence[Tensor], visit: Visit, step: int, schedule: Schedule
 ) -> Visit:
     if step == visit.step:
         return visit
-    begin, end = (float(schedule.clocks(own, 1)[0, 0, 0]) for own in (visit.step, step))
-    leg = replace(
-        after(schedule, visit.step, step - visit.step), dt=(end - begin) / (step - visit.step)
-    )
+    leg = schedule.between(visit.step, step)
     parts = range(1, len(parameters) + 1)
     return Visit(step, [kernel(parameters[:n], visit.state[:n], leg).final_state for n in parts])
 
@@ -79,7 +69,7 @@ class CheckedKernel:
         self.calls[len(state)] = calls = self.calls[len(state)] + 1
         due = calls == 1
         if self.system.name:  # The tests cover a built-in system, though not on this machine.
-            schedule = after(schedule, 0, 2)
+            schedule = schedule.between(0, 2)
         else:
             due |= SPACING ** round(math.log(calls, SPACING)) == calls
         lost = ~result.mean.sum(1).isfinite()
@@ -127,7 +117,8 @@ class CheckedKernel:
         self, parameters: list[Tensor], visit: Visit, size: Tensor, schedule: Schedule
     ) -> Tensor:
         """`[member]`, over one step, in units of what is tolerated."""
-        step, last_place = after(schedule, visit.step, 1), torch.finfo(self.precision).eps
+        step = schedule.between(visit.step, visit.step + 1)
+        last_place = torch.finfo(self.precision).eps
         found = self.kernel(parameters, visit.state, step)
         try:
             expected = self._in_torch(parameters, visit.state, step)

@@ -55,6 +55,13 @@ class Schedule:
         path = tuple(Leg(2 * steps, dt / 2, start) for steps, dt, start in self.path)
         return replace(self, dt=self.dt / 2, path=path)
 
+    def between(self, first: int, last: int) -> "Schedule":
+        """The time from the start of one step to that of another, with a sample at either end."""
+        begin, end = (self.clocks(step, 1)[0, 0] for step in (first, last))
+        count = last - first
+        dt = (end[0] - begin[0]) / count if count > 1 and self.path else begin[3]
+        return Schedule(float(dt), 0, count, max(count, 1), float(begin[0]))
+
     @cached_property
     def legs(self) -> NDArray[np.float64]:
         """`[leg, 3]`, as `Leg`. The last one is repeated until all samples are taken."""

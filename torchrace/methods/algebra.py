@@ -176,13 +176,13 @@ def exact_normal(
     trials, members, unknowns = shape
     rank = min(members - 1, unknowns)
     weights = seeds.normal((trials, members, rank), generator, device)
-    points = _orthonormal(weights - weights.mean(1, keepdim=True))
+    points = orthonormal(weights - weights.mean(1, keepdim=True))
     if rank < unknowns:
-        points = points @ _orthonormal(seeds.normal((trials, unknowns, rank), generator, device)).mT
+        points = points @ orthonormal(seeds.normal((trials, unknowns, rank), generator, device)).mT
     return points * math.sqrt((members - 1) * unknowns / rank)
 
 
-def _orthonormal(columns: Tensor) -> Tensor:
+def orthonormal(columns: Tensor) -> Tensor:
     for _ in range(2):  # The second pass removes the first one's rounding error.
         columns = forward_solve(cholesky(columns.mT @ columns), columns.mT).mT
     return columns

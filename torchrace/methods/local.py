@@ -105,6 +105,14 @@ class LocalModel:
         misfit = torch.cat([self.misfit, (rows @ offset[..., None])[..., 0]], -1)
         return type(self)(self.centre, misfit, torch.cat([self.jacobian, rows], -2))
 
+    def widened(self, columns: Tensor, variance: float = 0.0) -> Self:
+        """With further unknowns at zero, whose `[data, column]` Jacobian has this summed noise."""
+        noise, count = self.jacobian_noise, columns.shape[-1]
+        if noise is not None:
+            noise = torch.block_diag(noise, variance * torch.eye(count).to(noise))
+        centre = torch.nn.functional.pad(self.centre, (0, count))
+        return type(self)(centre, self.misfit, torch.cat([self.jacobian, columns], -1), None, noise)
+
     def stacked(self) -> Tensor:
         """[J; I], the Jacobian of the data's and the prior's terms together."""
         identity = algebra.identity_like(self.jacobian).expand(*self.centre.shape[:-1], -1, -1)

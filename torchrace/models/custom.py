@@ -14,7 +14,6 @@ from torch import Tensor
 from torchrace import seeds
 from torchrace.errors import InputError
 from torchrace.kernels import dispatch
-from torchrace.kernels.checking import after
 from torchrace.kernels.draws import KEY_WORDS
 from torchrace.kernels.schedule import Moments, Schedule
 from torchrace.kernels.system import System
@@ -28,9 +27,8 @@ from torchrace.models.probe import Probe
 from torchrace.models.readout import PathStatistics, Times, arrangement
 from torchrace.models.rules import probed
 
-LONG_RUN, VISITS = 5000, 1000
-"""Plain torch takes seconds for a run of more steps than the first number. The module is then
-called at only the second number of states along it."""
+VISITS = 400
+"""Plain torch is slow, so a longer run is recorded at only so many states along it."""
 PATH_BYTES = 2**26
 """The paths that wait for a function's statistics take at most so much, or are a single one."""
 WIDEST = 1024
@@ -235,17 +233,11 @@ class CustomDynamics(RunsModule, OdeModel):
         """A long run is made by the kernel, and the module is called at states along it."""
         state = self.initial_states(values, draws)[:, : self.size].to(values)
         plain, row, schedule = self.batcher.plain, Row.of(values[0], state[0]), self.schedule
-        if schedule.steps <= LONG_RUN or schedule.path or not self.fused:
+        if schedule.steps <= VISITS or not self.fused:
             return plain, row, schedule.spinup_steps / max(1, schedule.steps)
-        visits: list[Tensor] = []
-        steps = torch.linspace(schedule.spinup_steps, schedule.steps, VISITS).long().tolist()
-        for begin, end in pairwise([0, *steps]):
-            if end > begin:
-                keys = row.key[None] + len(visits)
-                given = torch.cat([values, keys], 1) if self.rules.draws else values
-                leg = after(schedule, begin, end - begin)
-                state = dispatch.simulate(self.system, given, state, leg, self.backend).final_state
-                visits.append(timed(state[0], schedule.start + end * schedule.dt))
+        visits = self._visits(values, state, schedule.spinup_steps)
+        if not visits[-1].isfinite().all():  # All that is known of it may lie in the spin-up.
+            visits = self._visits(values, state, 0)
 
         def evaluations(holder: Holder, _: Tensor) -> Tensor:
             return torch.cat(
@@ -253,6 +245,19 @@ class CustomDynamics(RunsModule, OdeModel):
             )
 
         return replace(plain, action=evaluations), row, 0.0
+
+    def _visits(self, values: Tensor, state: Tensor, first: int) -> list[Tensor]:
+        """One member's states with their times, evenly spread from the `first` step on."""
+        steps = torch.linspace(first, self.schedule.steps, VISITS).long().unique().tolist()
+        visits: list[Tensor] = []
+        for begin, end in pairwise([0, *steps]):
+            leg = self.schedule.between(begin, end)
+            if end > begin:
+                keys = values.new_full((1, KEY_WORDS), len(visits) + 1)
+                given = torch.cat([values, keys], 1) if self.rules.draws else values
+                state = dispatch.simulate(self.system, given, state, leg, self.backend).final_state
+            visits.append(timed(state[0], leg.start + leg.steps * leg.dt))
+        return visits
 
     def at_half_step(self) -> "CustomDynamics | None":
         if not self.times or self.system.discrete or self.draws_itself:

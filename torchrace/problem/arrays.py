@@ -2,7 +2,7 @@
 
 import json
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -17,9 +17,12 @@ from torchrace.noise.errors import Errors
 from torchrace.problem.bounds import Bounds
 from torchrace.problem.networks.directions import Tail
 from torchrace.problem.networks.prior import NetworkPrior
+from torchrace.problem.networks.weight_norm import Norms
 from torchrace.problem.prior import PriorMap
 from torchrace.problem.problem import Problem
 from torchrace.storage import Arrays
+
+Part = TypeVar("Part")
 
 
 def problem_arrays(problem: Problem) -> Arrays:
@@ -99,6 +102,13 @@ class SavedProblem:
 
     def _network(self, index: int) -> NetworkPrior:
         saved = trialwise.under(self.tensors, f"network{index}.")
-        heads = dict.fromkeys(name.split(".")[1] for name in saved if name.startswith("tails."))
-        tails = {head: Tail(**trialwise.under(saved, f"tails.{head}.")) for head in heads}
-        return NetworkPrior(saved["entries"], saved["coordinates"], saved["sd"], tails)
+
+        def each(kind: type[Part], key: str) -> dict[str, Part]:
+            heads = dict.fromkeys(name.split(".")[0] for name in trialwise.under(saved, key))
+            return {head: kind(**trialwise.under(saved, f"{key}{head}.")) for head in heads}
+
+        arrays = {name: saved.get(name) for name in ("entries", "coordinates", "sd", "stand_ins")}
+        numbers = {name: float(saved[name]) for name in ("spread", "share") if name in saved}
+        heads = {"tails": each(Tail, "tails."), "norms": each(Norms, "norms.")}
+        fields: dict[str, Any] = arrays | numbers | heads
+        return NetworkPrior(**fields)

@@ -1,7 +1,8 @@
 """A Gaussian prior, and the map from its coordinates to physical values."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -10,10 +11,13 @@ from torchrace import seeds
 from torchrace.models.layout import Layout
 from torchrace.noise.covariance import Covariance
 from torchrace.problem.bounds import Bounds
+from torchrace.problem.networks.directions import Tail
 from torchrace.problem.networks.prior import NetworkPrior
 
 ON_BOUND = 1e-4
 """A run on a bound is taken to lie this share of the range within it."""
+OFF_SPAN = 1e-5
+"""The directions give a run's weights if they miss none by this share, as float32 might."""
 
 
 @dataclass(frozen=True)
@@ -46,11 +50,28 @@ class PriorMap:
                 labels[index] = name
         return labels
 
+    @property
+    def tails(self) -> list[Tail]:
+        return [tail for network in self.networks.values() for tail in network.tails.values()]
+
     def with_tails(self, u: Tensor, generator: torch.Generator) -> Tensor:
         """`[count, n_u]` values, with draws of what no search moves in the networks."""
-        for tail in (tail for network in self.networks.values() for tail in network.tails.values()):
-            u = tail.added(u, generator)
+        for tail in self.tails:
+            u = tail.added(u, seeds.normal((len(u), tail.size), generator, u.device))
         return u
+
+    def extended(self, rows: Tensor) -> Self:
+        """With `[direction, n_u]` further whitened coordinates, which stand in for the tails."""
+        if not len(rows):
+            return self
+        root = self.covariance.colour(torch.eye(self.covariance.rank).to(self.mean))
+        added = len(root) + torch.arange(len(rows), device=root.device)
+        networks = {
+            name: replace(own, coordinates=torch.cat([own.coordinates, added]), tails={})
+            for name, own in self.networks.items()
+        }
+        covariance = Covariance.of_root(torch.cat([root, rows.to(root)]))
+        return replace(self, covariance=covariance, start=None, networks=networks)
 
     def from_white(self, white: Tensor) -> Tensor:
         """`[..., rank]` whitened coordinates -> `[..., n_u]` Gaussian coordinates."""
@@ -61,6 +82,8 @@ class PriorMap:
 
     def to_physical(self, u: Tensor) -> Tensor:
         """`[..., n_u]` Gaussian coordinates -> the values that the model sees."""
+        for norms in (own for network in self.networks.values() for own in network.norms.values()):
+            u = norms.followed(u)
         return self.bounds.to_physical(u) if self.bounds else u
 
     def to_gaussian(self, values: Tensor) -> Tensor:
@@ -80,6 +103,9 @@ class PriorMap:
             inside = values.where((values > lower) & (values < upper), values.clamp(low, high))
         fixed = torch.isclose(values, self.to_physical(self.mean)) | (self.covariance.sd > 0)
         white = self.to_white(self.to_gaussian(inside))
+        if self.networks:  # Their weights may have moved along directions that this prior lacks.
+            gaps = (self.to_physical(self.from_white(white)) - inside).abs()
+            fixed = gaps <= OFF_SPAN * (self.covariance.sd + inside.abs())
         return white.where((within & fixed).all(1, keepdim=True), torch.nan)
 
     def sample(self, count: int, generator: torch.Generator) -> Tensor:

@@ -22,8 +22,10 @@ from torchrace.racing.policy import RacePolicy
 from torchrace.recipe.inputs import Inputs
 
 PATIENCE, ITERATIONS, AUTO_ITERATIONS = 10, 100, 2000
-CHECK_RUNS = 18
-"""The error bars of a noisy model need so many runs."""
+CHECK_RUNS, NETWORK_RUNS = 18, 40
+"""The error bars of a noisy model need the first number of runs, or with networks the second."""
+LEAST_SEARCH = 180
+"""A smaller budget than this goes to the search alone."""
 FEWEST_ROUNDS = 8
 """A budget has to last so many rounds, however many runs could go at once."""
 
@@ -83,13 +85,9 @@ class Planner:
                 cloud_first=method.cloud_first or cramped, groups=self.groups, width=width
             )
             # A search on a noisy model can use up any budget, so the error bars get theirs first.
-            if (
-                self.model.random
-                and table.uncertainty != "none"
-                and budget
-                and budget >= 10 * CHECK_RUNS
-            ):
-                budget -= math.ceil(CHECK_RUNS / table.restarts)
+            if self.model.random and table.uncertainty != "none" and (budget or 0) >= LEAST_SEARCH:
+                needed = NETWORK_RUNS if self.inputs.recipe.prior.networks else CHECK_RUNS
+                budget = budget and budget - math.ceil(needed / table.restarts)
         entry = self._entry("calibrate.method", table.method, method, table.restarts)
         rounds = table.rounds if self.model.runnable or by_ask_and_tell else 0
         with self.inputs.about("calibrate"):

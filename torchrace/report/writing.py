@@ -13,6 +13,7 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from torchrace import storage
+from torchrace.problem.arrays import SavedProblem
 from torchrace.racing.analysis import SavedRace
 from torchrace.report import (
     emulator_figures,
@@ -65,7 +66,7 @@ def write_report(run: Run, figures: bool = False) -> None:
         tables=summaries.tables(run),
         figures=list(_figures(run)) if figures or run.manifest["figures"] else [],
         facts={
-            "unknowns": run.layout.size,
+            "unknowns": SavedProblem(run.problem).prior.covariance.rank,
             "observations": run.setup.errors.count,
             "missing observations": len(run.stated_noise_sd) - run.setup.errors.count,
             "trials" if isinstance(run, SavedRace) else "restarts": run.manifest["trials"],

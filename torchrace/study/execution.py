@@ -20,7 +20,7 @@ from torchrace.report.opening import Run, open_run
 from torchrace.report.progress import Watch
 from torchrace.report.tensorboard import Board, show_narrowing, show_networks
 from torchrace.report.writing import write_report
-from torchrace.study import stages
+from torchrace.study import following, stages
 from torchrace.study.learned import learned_functions
 from torchrace.study.numerics import check_numerics
 from torchrace.study.signals import endings_interrupt
@@ -31,17 +31,24 @@ def execute(study: Study, client: Any, watch: Watch | None) -> Run:
     folder = study.folder
     with _resumable(folder) if folder.on_disk else nullcontext():
         stages.go_on(study)
-        with ExitStack() as stack:
-            listeners: list[Listener] = [stack.enter_context(watch(folder))] if watch else []
-            if folder.manifest["tensorboard"] and folder.on_disk:
-                listeners.append(Board(folder))
-            _drive(study, study.plan, client, listeners, folder.heat_ids())
+        _search(study, client, watch)
+        while following.search_again(study):
+            _search(study, client, watch)
         if error_bars := stages.error_bars(study):
             plan, heat = error_bars
             if not heat.finished:
                 log.info("Measuring and checking the error bars")
                 _drive(study, plan, client, [], [heat.id])
         return conclude(study)
+
+
+def _search(study: Study, client: Any, watch: Watch | None) -> None:
+    folder = study.folder
+    with ExitStack() as stack:
+        listeners: list[Listener] = [stack.enter_context(watch(folder))] if watch else []
+        if folder.manifest["tensorboard"] and folder.on_disk:
+            listeners.append(Board(folder))
+        _drive(study, study.plan, client, listeners, folder.heat_ids())
 
 
 def _drive(

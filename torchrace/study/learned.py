@@ -9,7 +9,8 @@ from torch import Tensor
 from torchrace import trialwise
 from torchrace.calibration.analysis import SavedCalibration
 from torchrace.problem.fitted import Fitted
-from torchrace.problem.networks.typical import Typical, evenly, thinned
+from torchrace.problem.networks.typical import Typical, evenly
+from torchrace.recipe.build_networks import kept_inputs
 from torchrace.report.opening import Run
 from torchrace.storage import Arrays
 from torchrace.study.study import Study
@@ -30,11 +31,10 @@ def learned_functions(study: Study, run: Run) -> Arrays:
     posterior = run.posterior if isinstance(run, SavedCalibration) and run.heats else None
     for index, (name, network) in enumerate(prior.networks.items()):
         kept, count = trialwise.under(study.problem.kept, f"{index}."), len(network.sd)
-        calls = tuple(trialwise.under(kept, "inputs.").values())
-        calls = thinned(calls, max(2, 4 * POINTS * len(calls[0]) // calls[0].numel()))
         shown = torch.linspace(0, count - 1, min(count, OUTPUTS)).long()
-
-        typical = Typical.of(study.fitted.networks(centre)[name], calls)
+        typical = Typical.of(study.fitted.networks(centre)[name], kept_inputs(study.problem, name))
+        typical = typical.thinned(max(2, 4 * POINTS // typical.calls[0][0].numel()))
+        calls = typical.calls
         outputs = partial(_outputs, study.fitted, name, typical, shown)
         (start,) = outputs(centre[None])
         rows = evenly(len(start), POINTS)

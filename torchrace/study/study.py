@@ -42,13 +42,25 @@ class Study:
     folder: RunFolder
     problem: Problem  # It is on the CPU.
     plan: Plan
-    recipe: Recipe
+    inputs: Inputs
 
     def __post_init__(self) -> None:
         if size := self.plan.policy.batch_size:
             self.problem = replace(self.problem, most_at_once=size)
         if self.folder.on_disk:
             self.problem.model.workspace = self.folder.path.absolute() / "members"
+
+    def go_on_with(self, problem: Problem) -> None:
+        """Take another problem for the same recipe, in the folder too."""
+        self.problem = problem
+        self.plan = _final_plan(self.inputs, problem, self.folder.manifest["kind"])
+        self.__post_init__()
+        self.folder.write("problem.npz", problem_arrays(problem))
+        self.folder.write_manifest(self.folder.manifest | _describe(self.plan, problem))
+
+    @property
+    def recipe(self) -> Recipe:
+        return self.inputs.recipe
 
     @property
     def fitted(self) -> Fitted:
@@ -89,7 +101,7 @@ def started(draft: Draft, kind: Kind, out: Out, device: str, progress: Progress)
     if path:
         require_unused(path)
     with storage.cache_kept_as_is(out is False):
-        problem, recipe = draft.finish(progress), draft.inputs.recipe
+        problem = draft.finish(progress)
         if runs := draft.runs if kind != "race" else None:
             with draft.inputs.about("runs"):
                 check = problem.model.runnable and kind != "campaign"
@@ -98,15 +110,15 @@ def started(draft: Draft, kind: Kind, out: Out, device: str, progress: Progress)
         os.chdir(here)  # A model that has generated the data may have changed the directory.
         folder = RunFolder(None) if out is False else RunFolder.reserve(path, name)
         with folder.locked():
-            study = Study(folder, problem, plan, recipe)
-            _fill(study, draft.inputs, {"kind": kind, "name": name, "device": device})
+            study = Study(folder, problem, plan, draft.inputs)
+            _fill(study, {"kind": kind, "name": name, "device": device})
             if runs:
                 earlier.write_runs(folder, problem, runs)
             earlier.skip_the_search(folder, problem, plan)
             yield study
 
 
-def _fill(study: Study, inputs: Inputs, manifest: dict[str, Any]) -> None:
+def _fill(study: Study, manifest: dict[str, Any]) -> None:
     """Write all that a new folder needs."""
     folder, problem, recipe, kind = study.folder, study.problem, study.recipe, manifest["kind"]
     if folder.on_disk:
@@ -125,7 +137,7 @@ def _fill(study: Study, inputs: Inputs, manifest: dict[str, Any]) -> None:
         storage.write_bytes(folder.path / provenance.RECIPE, text.encode())
         if inline:
             folder.write(saving.INLINE_ARRAYS, inline)
-        manifest |= provenance.environment() | provenance.keep_inputs(inputs, folder.path)
+        manifest |= provenance.environment() | provenance.keep_inputs(study.inputs, folder.path)
     if kind != "race":
         manifest["advice"] = advice
         manifest["tensorboard_run"] = f"{safe_name(manifest['name'])}-fit"
@@ -159,7 +171,7 @@ def reopened(path: Path, settings: Mapping[str, Any] | None = None) -> Iterator[
         if mended or changes:
             amended = {"settings": before | changes, "concluded": False} | _limits(plan)
             folder.write_manifest(manifest | amended | _looks(source.recipe))
-        yield Study(folder, problem, plan, source.recipe)
+        yield Study(folder, problem, plan, inputs)
 
 
 def _autos(plan: Plan) -> list[Auto]:

@@ -309,7 +309,7 @@ class SampledPosterior(Posterior):
         self, prior: PriorMap, linear: GaussNewton, white: Tensor, weights: Tensor
     ) -> None:
         super().__init__(prior, linear)
-        self._white, self._weights, self._gaussian = white, weights, prior.from_white(white)
+        self.white, self._weights, self._gaussian = white, weights, prior.from_white(white)
         self.effective_sample_size = effective_size(weights)
 
     def _mean_and_sd(self, values: Tensor) -> tuple[Tensor, Tensor]:
@@ -334,4 +334,16 @@ class SampledPosterior(Posterior):
         return gaps.T @ (self._weights[:, None] * gaps)
 
     def _white_draws(self, count: int, generator: torch.Generator) -> Tensor:
-        return self._white[torch.multinomial(self._weights, count, True, generator=generator)]
+        return self.white[torch.multinomial(self._weights, count, True, generator=generator)]
+
+
+class MendedPosterior(SampledPosterior):
+    """A few dozen draws that reproduce the data. They are too few for quantiles."""
+
+    def __init__(self, prior: PriorMap, linear: GaussNewton, white: Tensor) -> None:
+        super().__init__(prior, linear, white, torch.ones_like(white[:, 0]) / len(white))
+        self.effective_sample_size = None
+
+    def _gaussian_ends(self, level: float) -> Tensor:
+        half = float(special.stdtrit(len(self.white) - 1, (1 + level) / 2)) * self._gaussian.std(0)
+        return self._gaussian.mean(0) + torch.stack([-half, half])

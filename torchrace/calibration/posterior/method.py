@@ -11,6 +11,8 @@ from torch import Tensor
 
 from torchrace import trialwise
 from torchrace.calibration.posterior.check import Check
+from torchrace.calibration.posterior.draws import CHECKED, Draws
+from torchrace.calibration.posterior.further import Probes
 from torchrace.calibration.posterior.rounds import EmulatorRounds
 from torchrace.calibration.posterior.sampling import MOST_BATCHES, Sampler, batch_size
 from torchrace.calibration.posterior.state import PosteriorState, Stage, packed, unpacked
@@ -37,6 +39,9 @@ SAMPLING_BATCHES = 4
 """With room for fewer batches than this, the sampler's weights cannot settle."""
 MOVED = 0.2
 """An estimate follows the inferred errors if they move the best fit by so many standard errors."""
+CLOSE_FOR_EACH = 0.25
+"""Where chance scatters an estimate, its squared distance from the best fit may be larger by so many
+standard errors for each unknown."""
 MOST_REFITS = 3
 """Errors and fit are found in turn at most so often. The second turn seldom moves anything."""
 SCATTERS, REPEATS = 0.8, 12
@@ -59,6 +64,8 @@ class PosteriorMethod(AskTellMethod[trialwise.Flat]):
     found: Tensor = field(metadata=INTERNAL)  # This is the search's `[unknown]` estimate.
     loadings: Tensor = field(metadata=INTERNAL)  # `Check.findings` describes these.
     rounds: EmulatorRounds | None = field(metadata=INTERNAL)  # None if no emulator can be needed.
+    # These exist for networks. The loop then has an unknown for each of their draws too.
+    probes: Probes | None = field(metadata=INTERNAL)
 
     def init(self, task: Task, generator: torch.Generator) -> trialwise.Flat:
         state = trialwise.moved(self.start, task.device)
@@ -69,10 +76,15 @@ class PosteriorMethod(AskTellMethod[trialwise.Flat]):
         return packed(self._afforded(begin(state, generator)), task.device)
 
     def ensemble(self, flat: trialwise.Flat) -> Tensor:
-        return self._points(unpacked(flat))[None]
+        state = unpacked(flat)
+        points = self._points(state)
+        return (points if state.stage == Stage.PROBE else self._embedded(state, points))[None]
 
     def estimate(self, flat: trialwise.Flat) -> Tensor:
-        return flat["model.centre"]
+        return self._embedded(unpacked(flat), flat["model.centre"])
+
+    def _embedded(self, state: PosteriorState, points: Tensor) -> Tensor:
+        return self.probes.embedded(state.further, points) if self.probes else points
 
     def signals(self, flat: trialwise.Flat) -> Signals:
         stage = flat["stage"]
@@ -104,9 +116,13 @@ class PosteriorMethod(AskTellMethod[trialwise.Flat]):
             return state.repeats
         if state.stage == Stage.SUBSPACE and state.directions is not None:
             return state.model.centre + state.directions
+        if state.stage == Stage.PROBE and self.probes and state.further:
+            return self.probes.points(state.further, state.model.centre, state.noise)
         if state.stage == Stage.DONE:
             return state.model.centre[None]
         linear = state.weighted(self.examiner)[0]
+        if state.stage == Stage.DRAW and (draws := state.checked_draws):
+            return linear.mean + draws.offsets[draws.due]
         if state.stage == Stage.CHECK and state.check:
             return linear.mean + state.check.offsets[state.check.due]
         due = state.sampler.due if state.sampler else state.directions
@@ -148,12 +164,28 @@ class PosteriorMethod(AskTellMethod[trialwise.Flat]):
         unknowns, data = len(model.centre), len(model.misfit)
         if model.jacobian.shape[1] < unknowns:  # No check could make that reliable.
             return replace(state, stage=Stage.DONE)
+        if self.probes and state.further is None:
+            further = self.probes.begin(
+                model, state.noise, state.room - CHECKED - 1, self.survey.width
+            )
+            return self._probing(replace(state, further=further), generator)
         inferred = self.examiner.infer(trialwise.moved(model, "cpu"), state.noise, None)
         state.inferred = trialwise.moved(inferred, model.centre.device)
         linear, weighing = state.weighted(self.examiner)
-        far = bool(inferred) and bool(linear.squared_length(linear.step()) > MOVED**2)
-        state.moved |= far
         exact = not self.noisy and state.own_noise(weighing) <= NOISY and model.basis is None
+        if (
+            self.probes
+            and state.further
+            and exact
+            and not (inferred or self.examiner.errors.groups)
+        ):
+            state.inferred = self.probes.unrepresented(state.further, model, self.examiner)
+            linear, weighing = state.weighted(self.examiner)
+        gain, joined = linear.squared_length(linear.step()), len(self.found) < unknowns
+        by_chance = CLOSE_FOR_EACH * unknowns * (not exact and not state.inferred)
+        state.moved |= bool((state.inferred or joined) and gain > MOVED**2 + by_chance)
+        # The draws that follow will show whether a short step in a network's directions holds.
+        far = gain > MOVED**2 if inferred else bool(state.inferred or joined) and gain > data
         if not (
             far and exact and state.refits < MOST_REFITS and state.room >= _refit_runs(unknowns)
         ):
@@ -161,11 +193,30 @@ class PosteriorMethod(AskTellMethod[trialwise.Flat]):
         search = Auto(width=self.survey.width).start_at(linear.mean[None], data)
         return replace(state, stage=Stage.REFIT, survey=search, refits=state.refits + 1)
 
+    def _probing(self, state: PosteriorState, generator: torch.Generator) -> PosteriorState:
+        assert self.probes and state.further
+        if state.further.due:
+            return replace(state, stage=Stage.PROBE)
+        if state.further.count:
+            state.model = self.probes.joined(state.further, state.model, state.noise)
+        short = state.further.too_few and state.room <= CHECKED + 1
+        return self._examining(replace(state, unprobed=False, cut_short=short), generator)
+
+    def _probe(
+        self, state: PosteriorState, misfits: Tensor, generator: torch.Generator
+    ) -> PosteriorState:
+        assert self.probes and state.further
+        model, weighing = state.model, state.weighted(self.examiner)[1]
+        further = self.probes.told(state.further, misfits - model.misfit, state.noise)
+        room = state.room - CHECKED - 1
+        further = self.probes.planned(further, model, weighing, state.noise, room)
+        return self._probing(replace(state, further=further), generator)
+
     def _refit(
         self, state: PosteriorState, misfits: Tensor, generator: torch.Generator
     ) -> PosteriorState:
-        assert state.survey and state.inferred
-        method, weighing = Auto(width=self.survey.width), state.inferred.weighing
+        assert state.survey
+        method, weighing = Auto(width=self.survey.width), state.weighted(self.examiner)[1]
         search = method.told(state.survey, weighing(misfits), generator)
         cramped = state.room - len(method.points(search)) < _refit_runs(len(state.model.centre)) / 2
         if not (search.converged or search.stalled or cramped):
@@ -181,10 +232,21 @@ class PosteriorMethod(AskTellMethod[trialwise.Flat]):
         if state.emulated and self.rounds and state.room >= FEWEST_RUNS:
             return self.rounds.around_the_fit(state, generator)
         wanted = state.sampled and unknowns <= LARGEST_SAMPLED and noise <= NOISE_FOR_SAMPLING
-        state.cut_short = wanted and state.room < MOST_BATCHES * batch_size(unknowns)
+        state.cut_short |= wanted and state.room < MOST_BATCHES * batch_size(unknowns)
         if wanted and state.room >= SAMPLING_BATCHES * batch_size(unknowns):
             return self._following(state, Valley.straight(linear.mean), generator)
+        if self.probes:
+            draws = Draws.plan(linear, noise, state.room - 1, generator)
+            return replace(state, stage=Stage.DRAW, checked_draws=draws)
         return replace(state, stage=Stage.CHECK, check=Check.plan(linear, noise, generator))
+
+    def _draw(self, state: PosteriorState, misfits: Tensor, _: torch.Generator) -> PosteriorState:
+        assert state.checked_draws
+        linear, weighing = state.weighted(self.examiner)
+        noise, room = state.own_noise(weighing), state.room - 1
+        draws = state.checked_draws.told(linear, weighing(misfits), noise, room)
+        state = replace(state, checked_draws=draws, cut_short=state.cut_short or draws.starved)
+        return state if draws.due.any() else self._repeating(state)
 
     def _check(
         self, state: PosteriorState, misfits: Tensor, generator: torch.Generator
@@ -248,7 +310,8 @@ class PosteriorMethod(AskTellMethod[trialwise.Flat]):
     def _repeating(self, state: PosteriorState) -> PosteriorState:
         """Fresh runs at the estimate, if it has moved or if one run says little of the fit."""
         linear, weighing = state.weighted(self.examiner)
-        centre = linear.mean if state.moved else self.found.to(linear.mean)
+        found = torch.nn.functional.pad(self.found, (0, len(linear.mean) - len(self.found)))
+        centre = linear.mean if state.moved else found.to(linear.mean)
         noise = state.own_noise(weighing)
         level = float(algebra.rms(linear.misfit + linear.change(centre - linear.mean)))
         doubtful = noise > SCATTERS or (noise > NOISY and math.hypot(level, noise) > POOR_RMSE)

@@ -14,11 +14,17 @@ from torchrace.calibration.diagnosis import listed
 from torchrace.calibration.posterior.check import LARGEST_RISE, LARGEST_SHIFT
 from torchrace.calibration.posterior.distribution import (
     LinearPosterior,
+    MendedPosterior,
     Posterior,
     SampledPosterior,
 )
+from torchrace.calibration.posterior.draws import Draws
 from torchrace.calibration.posterior.emulated import Emulation
-from torchrace.calibration.posterior.method import LARGEST_SAMPLED, NOISE_FOR_SAMPLING
+from torchrace.calibration.posterior.method import (
+    CLOSE_FOR_EACH,
+    LARGEST_SAMPLED,
+    NOISE_FOR_SAMPLING,
+)
 from torchrace.calibration.posterior.sampling import DRIFTING, FEW_SAMPLES
 from torchrace.calibration.posterior.state import PosteriorState
 from torchrace.calibration.residuals.checks import Checks
@@ -30,8 +36,6 @@ from torchrace.problem.arrays import SavedProblem
 
 CLOSE = 0.5
 """An estimate has converged within this squared distance of the best fit, in standard errors."""
-CLOSE_FOR_EACH = 0.25
-"""Where chance scatters an estimate, so much more is allowed for each unknown."""
 THIN = 10
 """A valley is too thin to follow if it still curves by so many of its widths."""
 SHORT = 0.7
@@ -144,23 +148,30 @@ class Reliability:
         if (draws := self.state.draws) is not None:
             return self._emulated(draws)
         if sampler and valley and sampler.losses.isfinite().any():
-            stretch = self._stretch
             # The sampler has averaged over the noise's size, unless more was inferred than that.
-            fixed = (
-                bool(self.inferred and self.inferred.reweighs) or self.setup.errors.groups is None
-            )
-            if fixed and self._freedom < math.inf:
-                tails = special.stdtrit(self._freedom, QUANTILE) / special.ndtri(QUANTILE)
-                stretch = tails * (
-                    algebra.identity_like(self.linear.axes) if stretch is None else stretch
-                )
+            averaged = self.setup.errors.groups and not (self.inferred and self.inferred.reweighs)
             used = sampler.weights > 0
             weights, points = sampler.weights[used], sampler.points[: len(used)][used]
-            if stretch is not None:  # This adds what is open about the errors, which no loss shows.
+            if (stretch := self._stretch if averaged else self._tailed_stretch) is not None:
+                # This adds what is open about the errors, which no loss shows.
                 points = weights @ points + (points - weights @ points) @ stretch
             white = linear.mean + linear.offsets(valley.followed(points))
             return SampledPosterior(self.setup.prior, self.widened, white, weights)
+        if (mended := self.state.checked_draws) and mended.mending and mended.hold:
+            aims, white = mended.aims[mended.sound], linear.mean + mended.offsets[mended.sound]
+            if (stretch := self._tailed_stretch) is not None:
+                white += linear.offsets(aims @ linear.axes.T / linear.widths() @ stretch) - aims
+            return MendedPosterior(self.setup.prior, self.widened, white)
         return self._linear_posterior
+
+    @property
+    def _tailed_stretch(self) -> Tensor | None:
+        """`_stretch`, with the tails that an estimate of the noise gives to the data's part."""
+        if self._freedom == math.inf:
+            return self._stretch
+        tails = float(special.stdtrit(self._freedom, QUANTILE) / special.ndtri(QUANTILE))
+        factors = (self.linear.widths(tails**2) / self.linear.widths()).diag()
+        return factors if self._stretch is None else self._stretch @ factors
 
     def _emulated(self, draws: Tensor) -> Posterior:
         if self._spread is not None:  # What is open about the errors comes on top.
@@ -227,8 +238,11 @@ class Reliability:
                     f"short for its memory, being only {own.memories:.0f} times as long where "
                     f"{SHORT_RECORD} are needed. Give a longer `series`, or take out its trend."
                 )
+        yield from self._further_directions()
         if emulation:
             yield from self._emulator_objections(emulation)
+        elif (draws := self.state.checked_draws) and draws.rounds:
+            yield from self._missed_data(draws)
         elif isinstance(self.posterior, SampledPosterior):
             yield from self._few_samples(self.posterior.effective_sample_size or 0)
         elif not self.linear.whole:
@@ -240,12 +254,37 @@ class Reliability:
         else:
             yield from self._nonlinearity()
 
+    def _further_directions(self) -> Iterator[str]:
+        if self.state.unprobed or (self.state.further and self.state.further.too_few):
+            yield (
+                "The error bars are unreliable: too few runs were made along the networks' "
+                "directions that were not searched. Raise `budget` if it is set, and leave "
+                "`rounds` out; or give a longer `length`."
+            )
+
+    def _missed_data(self, draws: Draws) -> Iterator[str]:
+        if draws.hold:
+            return
+        remedy = "They could not be mended; a smaller `output_sd` would keep them closer."
+        if draws.starved:
+            remedy = "Resume with a larger `calibrate.budget` to have them mended."
+        outcome = f"have an RMSE of {draws.rmse:.2g}" if draws.rmse < math.inf else "mostly fail"
+        yield (
+            "The error bars are unreliable: the model is not linear across them, and runs at draws "
+            f"from the posterior {outcome}. {remedy}"
+        )
+
     def findings(self) -> Iterator[str]:
         """What the error bars allow for, beyond what was stated."""
         if (emulation := self.state.emulation) and self.state.draws is not None:
             yield (
                 f"The emulator explains {emulation.skill:.1%} of the variance of runs that were "
                 f"left out. More runs could remove an error of {emulation.doubt**0.5:.2g} noise sd."
+            )
+        if self.state.further and (error := self.state.further.unrepresented):
+            yield (
+                f"The error bars allow for {error:.2g} times the noise of detail that the networks "
+                "have too few hidden units to represent."
             )
         for group in self.examiner.groups:
             excess = (

@@ -30,7 +30,10 @@ class EmulatorRounds:
             int(min(self.size, state.room)), linear.mean, root, _on_cpu(generator)
         )
         frame = torch.cat([linear.mean[None], root])
-        emulation = replace(self.earlier, due=due, frame=frame)
+        # The earlier runs were made without the directions that have joined since.
+        joined = len(linear.mean) - self.earlier.points.shape[1]
+        points = torch.nn.functional.pad(self.earlier.points, (0, joined))
+        emulation = replace(self.earlier, points=points, due=due, frame=frame)
         return replace(state, stage=Stage.EMULATE, emulation=emulation)
 
     def planned(self, state: PosteriorState, generator: torch.Generator) -> PosteriorState:
@@ -42,7 +45,7 @@ class EmulatorRounds:
             state.emulation.local and not self.noisy and not state.noise > NOISY,
         )
         count = int(min(self.size, state.room)) * (runs.rounds_left > 0)
-        surrogate = Surrogate(runs, self.prior, self.examiner, exact)
+        surrogate = Surrogate(runs, state.prior(self.prior), self.examiner, exact)
         if enough := len(runs.points) >= FEWEST_RUNS and len(surrogate.chosen) >= FEWEST_RUNS:
             if runs.local:
                 runs = surrogate.near_the_fit(state.weighted(self.examiner)[1], generator)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchrace import trialwise
 from torchrace.calibration.posterior.emulated import Emulation
+from torchrace.calibration.posterior.further import Probes
 from torchrace.calibration.posterior.method import PosteriorMethod
 from torchrace.calibration.posterior.rounds import EmulatorRounds
 from torchrace.calibration.posterior.state import PosteriorState, Stage
@@ -92,10 +93,11 @@ def posterior_plan(
     prior, errors = problem.prior, problem.errors  # A study keeps its problem on the CPU.
     examiner = Examiner(errors.stated_for(problem.forms), problem.forms)
     size = _round_size(policy, problem.n_free, room)
+    probes = Probes.of(prior) if prior.networks else None
+    start = PosteriorState(Stage.SURVEY, room, known.model, known.noise, sampled, emulated=emulated)
     method = PosteriorMethod(
-        start=PosteriorState(
-            Stage.SURVEY, room, known.model, known.noise, sampled, emulated=emulated
-        ),
+        start=replace(start, unprobed=bool(probes and len(probes.draws))),
+        probes=probes,
         rounds=EmulatorRounds(prior, examiner, earlier, size, known.noisy) if earlier else None,
         noisy=known.noisy,
         survey=Survey(groups=problem.errors.groups, width=policy.round_width),
@@ -105,7 +107,8 @@ def posterior_plan(
     )
     rounds: dict[str, Any] = {"batch_size": policy.batch_size, "overlaps": policy.overlaps}
     policy = _PosteriorPolicy(targets=(0.0,), max_iterations=0, **rounds)
-    return Plan([Entry(POSTERIOR_HEAT.label, method, (0,))], policy, 1, plan.seed)
+    wider = probes and prior.extended(probes.draws)
+    return Plan([Entry(POSTERIOR_HEAT.label, method, (0,))], policy, 1, plan.seed, wider)
 
 
 def _earlier(

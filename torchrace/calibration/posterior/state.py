@@ -8,7 +8,9 @@ from torch import Tensor
 
 from torchrace import trialwise
 from torchrace.calibration.posterior.check import Check
+from torchrace.calibration.posterior.draws import Draws
 from torchrace.calibration.posterior.emulated import Emulation
+from torchrace.calibration.posterior.further import Further
 from torchrace.calibration.posterior.sampling import Sampler
 from torchrace.calibration.posterior.valley import Valley
 from torchrace.calibration.residuals.inference import Examiner, Inferred
@@ -16,6 +18,7 @@ from torchrace.calibration.residuals.mixing import Weighing
 from torchrace.methods import algebra
 from torchrace.methods.auto.phases import AutoState
 from torchrace.methods.local import GaussNewton, LocalModel
+from torchrace.problem.prior import PriorMap
 
 
 class Stage(IntEnum):
@@ -30,6 +33,8 @@ class Stage(IntEnum):
     REFIT = 7
     REPEAT = 8
     EMULATE = 9
+    PROBE = 10
+    DRAW = 11
 
 
 @dataclass
@@ -54,6 +59,9 @@ class PosteriorState:
     refits: int = 0
     moved: bool = False  # The inferred errors have another best fit than the search had.
     repeats: Tensor | None = None  # [run, unknown], at the estimate; they end the table of runs.
+    unprobed: bool = False  # Networks have directions whose effect is not yet known.
+    further: Further | None = None
+    checked_draws: Draws | None = None
 
     @property
     def draws(self) -> Tensor | None:
@@ -63,6 +71,11 @@ class PosteriorState:
     @property
     def measured(self) -> bool:
         return self.model.jacobian.shape[1] > 0
+
+    def prior(self, searched: PriorMap) -> PriorMap:
+        """The search's, with the directions that have joined since."""
+        rows = self.further and self.further.rows
+        return searched if rows is None else searched.extended(rows)
 
     def weighted(self, examiner: Examiner) -> tuple[GaussNewton, Weighing]:
         """The linear posterior under the errors that its own residuals show, and those errors."""

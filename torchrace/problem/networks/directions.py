@@ -7,14 +7,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchrace import seeds
 from torchrace.problem.networks.process import Modes, Process, regressed
 
-# Of the prior's variance. A direction costs a noisy model some twenty runs, and an exact one a few.
 COVERED_IF_NOISY, COVERED = 0.99, 0.9999
+"""The search covers these shares of the prior's variance. A direction costs a noisy model some
+fifteen runs, and an exact one a few."""
 MOST_MODES, FOR_EACH_CHANNEL = 20, 1
 """A few hundred runs settle no more directions than the first number, plus the second for each
 further channel."""
+NEGLIGIBLE = 1e-8
+"""A mode with a smaller share of the variance than this is lost in float32's rounding."""
 MANY = 8
 """From so many channels on, they are taken for a profile whose neighbours err alike."""
 ALIKE = 0.5
@@ -22,7 +24,7 @@ ALIKE = 0.5
 OWN_SHARE = 0.15
 """An error in a channel's gain has this share of the variance, and so has one that depends on its
 own input."""
-TAIL_MODES, MOST_INFLATION = 64, 9.0
+TAIL_MODES, MOST_INFLATION = 128, 9.0
 """So many modes are kept beyond the searched ones. Their variance grows by at most this factor, to
 stand for what no mode has."""
 
@@ -35,12 +37,18 @@ class Tail:
     scales: Tensor  # [channel]
     places: Tensor  # [channel, feature], among the unknowns
 
-    def added(self, values: Tensor, generator: torch.Generator) -> Tensor:
-        """To each of the `[count, n_u]` values, a draw."""
-        normal = seeds.normal(
-            (len(values), len(self.scales), len(self.modes)), generator, values.device
+    @property
+    def size(self) -> int:
+        """It has so many whitened coordinates."""
+        return len(self.scales) * len(self.modes)
+
+    def added(self, values: Tensor, white: Tensor) -> Tensor:
+        """To each of the `[count, n_u]` values, the change for its `[count, size]` coordinates."""
+        changes = (
+            white.unflatten(1, (len(self.scales), len(self.modes)))
+            @ self.modes
+            * self.scales[:, None]
         )
-        changes = normal @ self.modes * self.scales[:, None]
         return values.index_add(1, self.places.flatten(), changes.flatten(1))
 
 
@@ -48,6 +56,8 @@ class Directions(NamedTuple):
     searched: Tensor  # [direction, channel, feature], each of the size of its standard deviation
     left: Tensor  # [mode, feature], see `Tail`
     share: float  # The searched directions hold this share of the prior's variance.
+    # [direction + 1]; `NetworkPrior` describes these. The last one is the tail's.
+    stand_ins: Tensor
 
 
 def default_count(channels: int) -> int:
@@ -67,7 +77,7 @@ def chosen(process: Process, weights: Tensor, count: int | None, noisy: bool) ->
         [rest * modes.variances, modes.variances.new_full((len(own),), OWN_SHARE)]
     )
     ranked, order = (variances[:, None] * shares).flatten().sort(descending=True, stable=True)
-    useful = int((ranked > 1e-8 * ranked[0]).sum())
+    useful = int((ranked > NEGLIGIBLE * ranked[0]).sum())
     enough = (
         int((ranked.cumsum(0) < (COVERED_IF_NOISY if noisy else COVERED) * ranked.sum()).sum()) + 1
     )
@@ -79,7 +89,16 @@ def chosen(process: Process, weights: Tensor, count: int | None, noisy: bool) ->
         @ shares
     )
     share = float(variances @ used)
-    return Directions(searched, _left(modes, used[: len(modes.variances)], 1 - share), share)
+    left, held = _left(modes, used[: len(modes.variances)], 1 - share)
+    parts = torch.cat([ranked[: len(order)], ranked.new_tensor([held])])
+    return Directions(searched, left, share, _stand_ins(parts, 1 - float(modes.variances.sum())))
+
+
+def _stand_ins(variances: Tensor, missing: float) -> Tensor:
+    """Factors with which the roughest directions have the variance that no direction has."""
+    rougher = variances.flip(0).cumsum(0).flip(0) - variances
+    chosen = (rougher < missing).double()
+    return (chosen * missing / (chosen @ variances)).nan_to_num(0.0)
 
 
 def _patterns(channels: int) -> tuple[Tensor, Tensor]:
@@ -105,10 +124,11 @@ def _own_functions(process: Process, features: Tensor, weights: Tensor) -> list[
     return found
 
 
-def _left(modes: Modes, used: Tensor, wanted: float) -> Tensor:
-    """What the modes have left, enlarged to the variance `wanted`."""
+def _left(modes: Modes, used: Tensor, wanted: float) -> tuple[Tensor, float]:
+    """What the modes have left, enlarged toward the variance `wanted`; and what it then has."""
     unused = (1 - used).clamp_min(0)
     kept = (unused * modes.variances).argsort(descending=True)[:TAIL_MODES]
+    kept = kept[(unused * modes.variances)[kept] > NEGLIGIBLE]
     variance = float((unused * modes.variances)[kept].sum())
     inflation = min(MOST_INFLATION, max(0, wanted) / (variance or 1))
-    return modes.weights[kept] * (inflation * unused[kept]).sqrt()[:, None]
+    return modes.weights[kept] * (inflation * unused[kept]).sqrt()[:, None], inflation * variance

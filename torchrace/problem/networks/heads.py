@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -11,9 +11,8 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
-from torchrace.errors import InputError
-from torchrace.models.modules import real
-from torchrace.problem.networks.typical import Typical, over_calls, thinned
+from torchrace.problem.networks import weight_norm
+from torchrace.problem.networks.typical import Typical, over_calls
 
 LAYERS = (nn.Linear, nn.Conv1d, nn.Conv2d, nn.Conv3d)
 SHIFT = 1e-2
@@ -23,14 +22,14 @@ FEW_CALLS = 8
 NEW_SHARE = 0.01
 """A layer has to move this share of new outputs. Fewer are those that rounding or a threshold hid
 before."""
-MOST_WEIGHTS = 2000
-"""Where no plain layer comes last, the Jacobian is taken for at most so many weights."""
-LINEAR = 1e-3
-"""A weight acts linearly if its second difference is below this share of its first."""
 
 
 class Head(Protocol):
     names: list[str]  # These name the network's parameters.
+
+    @property
+    def width(self) -> int:
+        """Each output has about so many features."""
 
     def places(self) -> Tensor:
         """`[channel, feature]`: each weight's place among those parameters, end to end."""
@@ -54,7 +53,8 @@ def patches(layer: Any, inputs: Tensor) -> Tensor:
 
 def _plain(module: nn.Module) -> bool:
     own = isinstance(module, LAYERS) and type(module).forward in (k.forward for k in LAYERS)
-    return own and "weight" in module._parameters and getattr(module, "groups", 1) == 1
+    free = "weight" in module._parameters or weight_norm.parts(module) is not None
+    return own and free and getattr(module, "groups", 1) == 1
 
 
 @dataclass
@@ -66,8 +66,12 @@ class Layer:
     first: Any  # This is the first plain layer that is called.
 
     def __post_init__(self) -> None:
-        own = ["weight", *["bias"] * (self.layer.bias is not None)]
+        own = [weight_norm.freed(self.layer), *["bias"] * (self.layer.bias is not None)]
         self.names = [f"{self.name}.{name}".lstrip(".") for name in own]
+
+    @property
+    def width(self) -> int:
+        return self.places().shape[1]
 
     def places(self) -> Tensor:
         weight = torch.arange(self.layer.weight.numel()).view(len(self.layer.weight), -1)
@@ -97,7 +101,7 @@ class Layer:
 
     def changes(self, typical: Typical, count: int) -> Iterator[Tensor]:
         """For each channel, the `[output]` RMS change for a unit change of its own."""
-        few = Typical(typical.network, thinned(typical.calls, FEW_CALLS))
+        few = typical.thinned(FEW_CALLS)
         before, after = few.outputs(count), len(getattr(self.layer, "kernel_size", ()))
 
         def change(channel: int, wave: float) -> Tensor:
@@ -117,86 +121,40 @@ class Layer:
         return (1 / gains).where(gains > 0, 0)
 
 
-@dataclass
-class LinearWeights:
-    """Any other network, by its Jacobian. It has one channel, whose rows are all the outputs."""
-
-    names: list[str]
-    size: int
-    sd: Tensor  # [output]
-
-    def places(self) -> Tensor:
-        return torch.arange(self.size)[None]
-
-    def scales(self, typical: Typical, sd: Tensor) -> Tensor:
-        return torch.ones(1, dtype=torch.float64)
-
-    def features(self, typical: Typical) -> tuple[Tensor, Tensor]:
-        columns, before = [], typical.outputs(len(self.sd))
-        for own in (_parameter(typical, name).view(-1) for name in self.names):
-            for index in range(len(own)):
-                step = torch.zeros_like(own).index_fill(
-                    0, torch.tensor(index), torch.finfo(own.dtype).eps ** 0.5
-                )
-                columns.append(
-                    (
-                        (_moved(typical, own, step, len(self.sd)) - before) / step[index] / self.sd
-                    ).flatten()
-                )
-        features, (rows, outputs) = torch.stack(columns, 1), before.shape
-        points = own_points(typical, rows)
-        points = features.view(rows, -1) if points is None else points
-        # Each output gets a place of its own, so that they can err differently.
-        places = torch.arange(outputs).repeat(rows)[:, None]
-        return features, torch.cat([points.repeat_interleave(outputs, 0), places], 1)
-
-
 def own_points(typical: Typical, rows: int) -> Tensor | None:
     """The network's inputs as `[row, d]`, if it takes them row by row."""
     fitting = [a for a in typical.calls if a.ndim > 1 and math.prod(a.shape[:-1]) == rows]
     return torch.cat([a.reshape(rows, -1).double() for a in fitting], 1) if fitting else None
 
 
-def _parameter(typical: Typical, name: str) -> Tensor:
-    return real(dict(typical.network.named_parameters())[name].detach())
-
-
-def _moved(typical: Typical, own: Tensor, step: Tensor, count: int) -> Tensor:
-    kept = own.clone()
-    own += step
-    outputs = typical.outputs(count)
-    own.copy_(kept)
-    return outputs
-
-
 def called_layers(typical: Typical) -> list[tuple[str, nn.Module]]:
-    """The modules that have parameters of their own, in the order in which their calls end."""
+    """The linear layers and convolutions, in the order in which their calls end."""
     order: list[tuple[str, nn.Module]] = []
     with ExitStack() as hooks:
         for pair in typical.network.named_modules():
             if isinstance(pair[1], torch.jit.ScriptModule):
                 return []  # This network takes no hooks.
-            if isinstance(pair[1], LAYERS) or (pair[1]._parameters and not pair[1]._modules):
+            if isinstance(pair[1], LAYERS):
                 note: Callable[..., None] = lambda *_, pair=pair: order.append(pair)  # noqa: E731
                 hooks.enter_context(pair[1].register_forward_hook(note))
         typical.called(*(argument[0] for argument in typical.calls))
     return order
 
 
-def last_layers(typical: Typical) -> list[Layer]:
-    """From the end, until every output is moved by one. Nothing if another kind comes first."""
+def last_layers(typical: Typical, tried: Collection[str]) -> list[Layer]:
+    """From the end, until every output is moved by one. It passes over those that were `tried`."""
     order, found = called_layers(typical), []
     calls = Counter(name for name, _ in order)
     first = next((m for _, m in order if _plain(m)), None)
-    few = Typical(typical.network, thinned(typical.calls, 1))
+    few = typical.thinned(1)
     before = few.outputs(1)
     reached = torch.zeros_like(before, dtype=torch.bool)
     for name, module in reversed(order):
+        if name in tried or not _plain(module) or calls[name] > 1:
+            continue
         with module.register_forward_hook(_shaken):
             moved = few.outputs(1) != before
         if (moved & ~reached).double().mean() > NEW_SHARE:
-            if not _plain(module) or calls[name] > 1:
-                return []
             found.append(Layer(name, module, first))
             reached |= moved
     return found
@@ -207,26 +165,3 @@ def _shaken(_: Any, given: Any, result: Any) -> Any:
         return part + 1 + torch.arange(part.numel()).view(part.shape).cos()
 
     return tree_map_only(Tensor, shaken, result)
-
-
-def by_jacobian(typical: Typical, sd: Tensor) -> LinearWeights:
-    """The last parameters that act linearly; or if there are none, the last ones."""
-    few = Typical(typical.network, thinned(typical.calls, FEW_CALLS))
-    before, curvatures = few.outputs(1), {}
-    for name, _ in reversed(list(typical.network.named_parameters())):
-        own = _parameter(typical, name)
-        step = 1 + torch.arange(own.numel()).view(own.shape).cos()
-        ahead, behind = (_moved(few, own, sign * step, 1) - before for sign in (1, -1))
-        if ahead.any() or behind.any():
-            curvatures[name] = float((ahead + behind).norm() / (ahead - behind).norm())
-    names, size = list[str](), 0
-    for name in [
-        name for name, curvature in curvatures.items() if curvature < LINEAR
-    ] or curvatures:
-        if size + (count := _parameter(typical, name).numel()) <= MOST_WEIGHTS:
-            names, size = [name, *names], size + count
-    if not names:
-        raise InputError(
-            "found no weights that its outputs follow; end it with an nn.Linear or a convolution"
-        )
-    return LinearWeights(names, size, sd)

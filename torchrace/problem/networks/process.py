@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchrace.problem.networks.heads import Head
-from torchrace.problem.networks.typical import Typical, evenly, thinned
+from torchrace.problem.networks.typical import DILATION, Typical, evenly
 
 ROWS = 1200
 """So many typical inputs are enough for a hundred modes, and their kernel is factored in a
@@ -24,6 +24,8 @@ FEWEST_CALLS = 3
 """Fewer fields than this are no sample of a climate."""
 OUTSIDE_ROWS, OUTSIDE_WEIGHT = 400, 0.03
 """So many dilated inputs, with this weight in all, keep the modes tame outside the typical ones."""
+FADING = 3
+"""A far input's weight falls with this power of its distance, faster than a ReLU's square grows."""
 RIDGE = 1e-3
 """The ridge is this share of the features' largest singular value. Larger weights would cancel in
 float32."""
@@ -46,37 +48,41 @@ class Modes(NamedTuple):
 class Process:
     head: Head
     inside: Typical
+    outside: Typical
     rows: tuple[Tensor, Tensor]  # These rows of the typical and of the dilated inputs are used.
     points: Tensor  # [row, d], standardised, over the length
     roots: Tensor  # [row], of their weights in a mean square
+    fading: Tensor  # [row]; the roots of far inputs have been reduced by these factors.
 
     @classmethod
     def over(cls, head: Head, typical: Typical, length: float | None) -> Self:
-        each = len(head.features(Typical(typical.network, thinned(typical.calls, 1)))[0])
-        typical = Typical(
-            typical.network, thinned(typical.calls, max(FEWEST_CALLS, 2 * ROWS // each))
-        )
+        """Far from the typical inputs the error stays level. Features can follow that, so the band
+        there is as wide as the prior, where rough functions would average to nothing."""
+        each = len(head.features(typical.thinned(1))[0])
+        typical = typical.thinned(max(FEWEST_CALLS, 2 * ROWS // each))
         if (total := each * len(typical.calls[0])) < FEWEST_ROWS:
             typical = typical.filled_in(-(-FEWEST_ROWS // total), total)
-        (_, inside), (features, outside) = head.features(typical), head.features(typical.dilated())
+        dilated = typical.dilated()
+        (_, inside), (features, outside) = head.features(typical), head.features(dilated)
         usable = features.isfinite().all(1).nonzero()[:, 0]
         rows = evenly(len(inside), ROWS), usable[evenly(len(usable), OUTSIDE_ROWS)]
-        sd = inside.double().std(0, correction=0)
+        mean, sd = inside.double().mean(0), inside.double().std(0, correction=0)
         varying = sd > 1e-6 * inside.abs().amax(0)
         length = length or default_length(max(1, int(varying.sum())))
-        points = torch.cat([inside[rows[0]], outside[rows[1]]]).double()
+        points = ((torch.cat([inside[rows[0]], outside[rows[1]]]) - mean) / sd / length)[:, varying]
+        low, high = (DILATION * end for end in points[: len(rows[0])].aminmax(dim=0))
+        near = points.clamp(low, high)
+        fading = (near.norm(dim=1) / points.norm(dim=1)).nan_to_num(1.0) ** (FADING / 2)
         shares = [
             torch.full((len(r),), w / max(1, len(r)))
             for r, w in zip(rows, (1, OUTSIDE_WEIGHT), strict=True)
         ]
-        points = ((points - points.mean(0)) / sd / length)[:, varying]
-        return cls(
-            head, typical, rows, points, (torch.cat(shares).double() / (1 + OUTSIDE_WEIGHT)).sqrt()
-        )
+        roots = fading * torch.cat(shares).sqrt()
+        return cls(head, typical, dilated, rows, near, roots / roots.norm(), fading)
 
     def features(self) -> Tensor:
         """Φ, `[row, feature]`, weighted by `roots` like every function here."""
-        both = zip((self.inside, self.inside.dilated()), self.rows, strict=True)
+        both = zip((self.inside, self.outside), self.rows, strict=True)
         return self.roots[:, None] * torch.cat([self.head.features(t)[0][rows] for t, rows in both])
 
     @cached_property

@@ -4,6 +4,8 @@ A network that is poorly trained, or not at all, has features that span few of t
 function is kept. The last layer is eliminated by variable projection (Golub and Pereyra 1973).
 """
 
+from operator import lt
+
 import torch
 from torch import Tensor
 
@@ -14,10 +16,12 @@ SPANNED = 0.9
 """The features are good enough once they span this share of the leading modes on average."""
 WORTHWHILE = 0.05
 """A smaller gain of that share is no reason to touch the user's weights."""
-DRIFT = 0.05
-"""The network's own function may move by this share of `output_sd`."""
+DRIFT = (0.05, 0.5)
+"""The network's own function may move by these shares of `output_sd`: at the typical inputs, and
+far from them."""
 KEEPING = 30.0
 """Keeping that function has this weight beside spanning a mode, in units of `output_sd`."""
+KEEPING_RIDGE = RIDGE / KEEPING
 STEPS = 150
 """L-BFGS takes so many steps."""
 
@@ -34,18 +38,20 @@ def retrain(process: Process, count: int, scales: Tensor, sd: Tensor) -> bool:
     if not body or (spanned := _spanned(features, modes)) >= SPANNED:
         return False
     state = {name: value.clone() for name, value in network.state_dict().items()}
-    own = [network.get_parameter(name) for name in head.names]
-    weights = torch.cat([part.flatten() for part in own]).double()[head.places()]
-    function, outputs = features @ weights.T, process.inside.outputs(len(sd))
+    places, both = head.places(), (process.inside, process.outside)
+    # The function is kept at far inputs too, so there their weights do not fade.
+    function = features @ process.inside.weights(head.names)[places].T / process.fading[:, None]
+    before = [typical.outputs(len(sd)) for typical in both]
     kept = KEEPING * (function / scales).nan_to_num(0.0, 0.0, 0.0) / len(scales) ** 0.5
     _descend(process, body, modes, kept)
-    features = process.features()
-    flat = torch.empty(weights.numel(), dtype=torch.float64)
-    flat[head.places()] = regressed(features, function, RIDGE / KEEPING).T
-    for part, values in zip(own, flat.split([part.numel() for part in own]), strict=True):
-        part.copy_(values.view(part.shape))
-    drift = ((process.inside.outputs(len(sd)) - outputs) / sd).square().mean().sqrt()
-    if drift < DRIFT and _spanned(features, modes) > spanned + WORTHWHILE:
+    features, weights = process.features(), torch.empty(places.numel(), dtype=torch.float64)
+    weights[places] = regressed(features / process.fading[:, None], function, KEEPING_RIDGE).T
+    process.inside.load(head.names, weights)
+    drifts = (
+        ((typical.outputs(len(sd)) - outputs) / sd).square().nanmean().sqrt()
+        for typical, outputs in zip(both, before, strict=True)
+    )
+    if all(map(lt, drifts, DRIFT)) and _spanned(features, modes) > spanned + WORTHWHILE:
         return True
     network.load_state_dict(state)
     return False
@@ -55,19 +61,25 @@ def _spanned(features: Tensor, modes: Tensor) -> float:
     return float((features @ regressed(features, modes)).square().sum(0).mean())
 
 
+def _unexplained(features: Tensor, targets: Tensor, ridge: float) -> Tensor:
+    """|Y - Φ W|² + λ |W|² at the best W. Its gradient needs no derivative of that W."""
+    with torch.no_grad():
+        weights = regressed(features, targets, ridge)
+        fitted = features @ weights
+        penalty = (fitted * (targets - fitted)).sum()
+    return (targets - features @ weights).square().sum() + penalty
+
+
 def _descend(process: Process, body: list[torch.nn.Parameter], modes: Tensor, kept: Tensor) -> None:
-    """Minimise |Y - Φ W|² + λ |W|² over the body, with the best W for the targets Y."""
+    """Minimise what the features leave of the modes and of the network's own function."""
     optimiser = torch.optim.LBFGS(body, max_iter=STEPS, line_search_fn="strong_wolfe")
     start = [part.clone() for part in body]
 
     def loss() -> Tensor:
         optimiser.zero_grad()
         features = process.features()
-        total = features.new_zeros(())
-        for targets, ridge in ((modes, RIDGE), (kept, RIDGE / KEEPING)):
-            total = (
-                total + (targets * (targets - features @ regressed(features, targets, ridge))).sum()
-            )
+        total = _unexplained(features, modes, RIDGE)
+        total += _unexplained(features / process.fading[:, None], kept, KEEPING_RIDGE)
         total.backward()
         return total
 

@@ -1,6 +1,6 @@
 """A network on the inputs that it typically meets."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -10,7 +10,7 @@ from torch.utils._pytree import tree_leaves, tree_map
 
 from torchrace import seeds
 from torchrace.models.copies import Copier
-from torchrace.models.modules import Placement
+from torchrace.models.modules import Placement, real
 
 Calls = tuple[Tensor, ...]
 """Each of the network's arguments, as `[call, ...]`."""
@@ -18,8 +18,13 @@ _DROPOUTS = nn.modules.dropout._DropoutNd
 MOST_MOVED = 0.3
 """Inputs are moved by at most this share of their sd."""
 DILATION = 1.5
-"""The inputs are widened by this factor, since a calibrated model visits other states than the
-starting one."""
+"""A calibrated model visits other states than the starting one, up to about so many times as far
+from their mean."""
+DILATIONS = (DILATION, 3.0, DILATION, 6.0, DILATION, 12.0)
+"""The inputs are widened by these factors in turn. The large ones stand for other climates."""
+STRAYED, SHRUNK = 0.05, 0.25
+"""Inputs are no longer typical if the first share of the new ones lies beyond the dilated range, or
+if their sd has shrunk to the second share."""
 
 
 def over_calls(function: Callable[..., Any], calls: Calls) -> Any:
@@ -30,12 +35,6 @@ def over_calls(function: Callable[..., Any], calls: Calls) -> Any:
         except RuntimeError:
             pass
     return tree_map(lambda *parts: torch.stack(parts), *map(function, *calls))
-
-
-def thinned(calls: Calls, count: int) -> Calls:
-    """At most so many, evenly spread."""
-    chosen = evenly(len(calls[0]), count)
-    return tuple(argument[chosen] for argument in calls)
 
 
 def evenly(total: int, count: int) -> Tensor:
@@ -84,12 +83,42 @@ class Typical:
         fitting = [dimension for dimension in dimensions if found.shape[dimension] == count]
         return found.movedim(fitting[0], -1).reshape(-1, count) if fitting else found.reshape(-1, 1)
 
+    def thinned(self, count: int) -> Self:
+        """With at most so many calls, evenly spread."""
+        chosen = evenly(len(self.calls[0]), count)
+        return type(self)(self.network, tuple(argument[chosen] for argument in self.calls))
+
+    def parameter(self, name: str) -> Tensor:
+        """A real view of it, through which it can be changed."""
+        return real(dict(self.network.named_parameters())[name].detach())
+
+    def weights(self, names: Sequence[str]) -> Tensor:
+        """These parameters, end to end."""
+        return torch.cat([self.parameter(name).flatten() for name in names]).double()
+
+    def load(self, names: Sequence[str], weights: Tensor) -> None:
+        """The inverse of `weights`."""
+        parts = [self.parameter(name) for name in names]
+        for part, values in zip(parts, weights.split([p.numel() for p in parts]), strict=True):
+            part.copy_(values.view(part.shape))
+
+    def changes(self, names: Sequence[str], steps: Iterable[Tensor], count: int) -> Tensor:
+        """`[step, row, output]`: what each step of these parameters adds to the `outputs`."""
+        start, before, found = self.weights(names), self.outputs(count), []
+        for step in steps:
+            self.load(names, start + step)
+            found.append(self.outputs(count) - before)
+        self.load(names, start)
+        return torch.stack(found).double()
+
     def dilated(self) -> Self:
-        """With the inputs farther from their mean."""
+        """With the inputs farther from their mean: by call, or by row where the calls are few."""
 
         def wider(values: Tensor) -> Tensor:
-            mean = _by_row(values).mean(0)
-            return mean + DILATION * (values - mean)
+            mean, many = _by_row(values).mean(0), len(values) >= len(DILATIONS) ** 2
+            shape = values.shape[: 1 if many else 2]
+            turns = torch.arange(shape.numel()).view(*shape, *[1] * (values.ndim - len(shape)))
+            return mean + values.new_tensor(DILATIONS)[turns % len(DILATIONS)] * (values - mean)
 
         return self._changed(wider)
 
@@ -116,6 +145,22 @@ class Typical:
             )
 
         return type(self)(self.network, tuple(map(changed, self.calls)))
+
+
+def strayed(before: Calls, now: Calls) -> bool:
+    """Whether a prior that was made for the first inputs is unfit for the second."""
+    for old, new in zip(before, now, strict=False):
+        old, new = (_by_row(values.double()) for values in (old, new))
+        if old.shape[1:] != new.shape[1:]:
+            old, new = old.flatten(), new.flatten()
+        mean = old.mean(0)
+        low, high = (mean + DILATION * (end - mean) for end in old.aminmax(dim=0))
+        slack = 1e-6 * mean.abs()  # A constant input may have been rounded.
+        outside = ((new < low - slack) | (new > high + slack)).double().mean(0)
+        shrunk = new.std(0, correction=0) < SHRUNK * old.std(0, correction=0)
+        if outside.max() > STRAYED or (shrunk.all() and new.std() > 0):
+            return True
+    return False
 
 
 def _by_row(values: Tensor) -> Tensor:

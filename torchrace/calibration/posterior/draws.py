@@ -1,0 +1,107 @@
+"""Run draws from a network's posterior through the model, and mend those that miss the data.
+
+Most directions of a network stay as wide as the prior, and few models are linear across that. A
+draw x is mended by x ← x - (JᵀJ + I)⁻¹ (Jᵀ e + x - x₀), where e is the linear model's error and x₀
+the draw as it was. That is randomised maximum likelihood, with the Jacobian of the best fit.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchrace.methods import algebra
+from torchrace.methods.local import NOISY, GaussNewton
+
+CHECKED = 12
+"""So many draws are run to see whether any need mending."""
+MENDED, MENDED_IF_NOISY, FEWEST_MENDED = 64, 32, 16
+"""The posterior is then made of so many, or of as few as the last number if runs are short."""
+RUNS_EACH = 2
+"""Mending is only begun if the budget has so many runs for each draw."""
+ROUNDS = 6
+"""A draw that still misses the data after so many runs is dropped."""
+SOUND = 0.75
+"""This share of the draws has to reproduce the data."""
+LARGEST_ERROR = 0.5
+"""The linear model's error may have this share of the noise's variance."""
+BY_CHANCE = 2.0
+"""So many times the variance of the model's own noise are allowed on top."""
+PROGRESS, RETREAT = 0.7, 0.75
+"""If a step leaves more than the first share of the error, no nearby point fits. The posterior is
+then narrower than the linear one, and the draw moves in to the second share of its distance."""
+
+
+@dataclass
+class Draws:
+    """Offsets are from the linear posterior's mean."""
+
+    aims: Tensor  # [draw, unknown], where the linear posterior has them
+    offsets: Tensor  # [draw, unknown], where they were or will be run
+    errors: Tensor  # [draw], of the last run, over what is tolerated; infinite before it
+    due: Tensor  # [draw]
+    rounds: int = 0
+    rmse: float = math.nan  # This is the median of the draws as they were.
+    mending: bool = False
+    starved: bool = False  # The budget had too few runs to mend them.
+
+    @classmethod
+    def plan(
+        cls, linear: GaussNewton, noise: float, room: float, generator: torch.Generator
+    ) -> Self:
+        wanted = MENDED_IF_NOISY if noise > NOISY else MENDED
+        count = int(max(FEWEST_MENDED, min(wanted, room / RUNS_EACH)))
+        normal = algebra.exact_normal((1, count, len(linear.mean)), generator, linear.mean.device)
+        aims, errors = linear.offsets(normal[0]), normal.new_full((count,), math.inf)
+        return cls(aims, aims, errors, torch.arange(count, device=aims.device) < CHECKED)
+
+    @property
+    def sound(self) -> Tensor:
+        return self.errors <= 1
+
+    @property
+    def hold(self) -> bool:
+        judged = self.sound if self.mending else self.sound[:CHECKED]
+        return bool(judged.double().mean() >= SOUND)
+
+    def told(self, linear: GaussNewton, misfits: Tensor, noise: float, room: float) -> Self:
+        """From the weighted `[due, data]` misfits."""
+        rows, first = self.due.nonzero()[:, 0], not self.rounds
+        aims, offsets = self.aims[rows], self.offsets[rows]
+        errors = misfits - linear.misfit - linear.change(aims)
+        steps = linear.correction(errors, offsets - aims)
+        sizes = _sizes(linear, errors, steps, noise).nan_to_num(math.inf, math.inf)
+        stuck = ~(sizes < PROGRESS * self.errors[rows])[:, None]
+        bent = (offsets + steps - aims).nan_to_num(0.0)
+        aims, bent = (RETREAT * aims).where(stuck, aims), (RETREAT**2 * bent).where(stuck, bent)
+        missed = (sizes > 1)[:, None]
+        told = replace(
+            self,
+            aims=self.aims.index_copy(0, rows, aims.where(missed, self.aims[rows])),
+            offsets=self.offsets.index_copy(0, rows, (aims + bent).where(missed, offsets)),
+            errors=self.errors.index_copy(0, rows, sizes),
+            rounds=self.rounds + 1,
+        )
+        if first:
+            told.rmse = float(algebra.rms(misfits).nan_to_num(math.inf, math.inf).median())
+            told.starved = not told.hold and room < RUNS_EACH * len(told.aims) - CHECKED
+            told.mending = not told.hold and not told.starved
+            # Curvature pushes all draws the same way on average, so the others start from there.
+            told.offsets[CHECKED:] += bent.median(0).values
+        told.due = ~told.sound & told.mending & (told.rounds < ROUNDS)
+        told.due &= told.due.cumsum(0) <= room
+        told.starved |= told.mending and not told.hold and room < 1
+        return told
+
+
+def _sizes(linear: GaussNewton, errors: Tensor, steps: Tensor, noise: float) -> Tensor:
+    """`[draw]`: the larger of two errors, each over what is tolerated.
+
+    One is what a step can undo, which distorts the posterior. The other is the whole.
+    """
+    determined = 1 + float((1 - linear.widths().square()).sum())
+    distortion = linear.squared_length(steps) / determined
+    tolerated = LARGEST_ERROR + BY_CHANCE * noise**2
+    return distortion.maximum(errors.square().mean(1) / 2) / tolerated
