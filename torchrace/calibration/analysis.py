@@ -17,9 +17,9 @@ from torchrace.calibration.diagnosis import (
     STRAYED_INPUTS,
     Fit,
     at_bounds,
-    coarse_step,
     far_above_noise,
     listed,
+    numerical_errors,
     scatter_above_noise,
     warnings_of,
 )
@@ -275,7 +275,7 @@ class SavedCalibration(SavedRun[FitRecord]):
 
     @cached_property
     def _objections(self) -> list[str]:
-        found = list(coarse_step(self.folder.read(HALF_STEP)))
+        found = list(numerical_errors(self.folder.read(HALF_STEP) or {}))
         found += [STRAYED_INPUTS] * self.heat.record.inputs_strayed
         return found + (list(self.reliability.objections()) if self.reliability else [])
 

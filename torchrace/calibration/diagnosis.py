@@ -14,6 +14,7 @@ from torchrace.calibration.record import FitRecord
 from torchrace.engine.record import Status
 from torchrace.errors import counted
 from torchrace.methods.local import LocalModel
+from torchrace.models import stiffness
 from torchrace.problem.networks.routes import TOLERATED
 from torchrace.problem.prior import PriorMap
 from torchrace.storage import Arrays
@@ -34,6 +35,8 @@ RIVAL = 6.0
 """A minimum whose loss is higher by less than this holds over a twentieth of the probability."""
 STEP_ERROR = 0.3
 """A whitened change of this length moves no parameter by more than this share of its sd."""
+LONGEST_TICK = 0.1
+"""A clock that is rounded by more than this share of the time step is as bad as a longer step."""
 NAMED = 5
 """One sentence names at most so many things."""
 SCATTER_BY_CHANCE = 0.05
@@ -136,24 +139,33 @@ def warnings_of(fit: Fit, misfits: list[str]) -> Iterator[str]:
     yield from _disagreement(fit)
 
 
-def coarse_step(halved: Arrays | None) -> Iterator[str]:
-    """`halved` has the whitened `[present]` changes of a path under finer steps, and in float64."""
-    if halved and (size := math.hypot(*np.ravel(halved.get("rounding", 0)))) > STEP_ERROR:
-        yield (
-            f"The precision is too low: a run in float64 moves the outputs by {size:.2g} noise sd "
-            "in all, so the estimate is biased and the error bars are unreliable. Set "
-            '`model.precision` to "float64".'
-        )
-    if halved is None or (size := math.hypot(*halved["change"].tolist())) <= STEP_ERROR:
-        return
-    moves = f"moves the outputs by {size:.2g} noise sd in all" if size < math.inf else "fails"
-    # RK4's error falls with the fourth power of the step.
-    factor = 2 ** math.ceil(math.log(size / STEP_ERROR, 16) + 1 / 2) if size < math.inf else 4
-    cure = float(np.nan_to_num(halved.get("cure", 0))) or float(halved["dt"]) / factor
-    yield (
-        f"The time step is too coarse: a run at a finer one {moves}, so the estimate is biased "
-        f"and the error bars are unreliable. Set `model.dt` to {cure:.2g}."
+def numerical_errors(found: Arrays) -> Iterator[str]:
+    """From what `study/numerics.py` has measured. Older folders have only `dt` and `change`."""
+    unreliable, dt = (
+        "so the estimate is biased and the error bars are unreliable",
+        found.get("dt", 1),
     )
+    rounding, size = (math.hypot(*np.ravel(found.get(key, 0))) for key in ("rounding", "change"))
+    if rounding > STEP_ERROR:
+        yield (
+            f"The precision is too low: a run in float64 moves the outputs by {rounding:.2g} noise "
+            f'sd in all, {unreliable}. Set `model.precision` to "float64".'
+        )
+    elif found.get("tick", 0) > LONGEST_TICK * dt:
+        yield (
+            f"The precision is too low: the clock is only good to {found['tick']:.2g}, {unreliable}. "
+            'Count the time from nearer the start, or set `model.precision` to "float64".'
+        )
+    stiff = stiffness.advice(float(found.get("decay", 0)), float(dt))
+    if stiff:
+        yield stiff
+    elif not size <= STEP_ERROR:
+        moves = f"moves the outputs by {size:.2g} noise sd in all" if size < math.inf else "fails"
+        cure = f"to {found['cure']:g}" if found.get("cure", 0) > 0 else f"well below {dt:g}"
+        yield (
+            f"The time step is too coarse: a run at a finer one {moves}, {unreliable}. Set "
+            f"`model.dt` {cure}."
+        )
 
 
 def at_bounds(fit: Fit) -> Tensor:
@@ -214,11 +226,18 @@ def _wrong_spreads(prior: PriorMap) -> Iterator[str]:
             )
 
 
+def many_failed(record: FitRecord) -> bool:
+    if (health := record.health) is None:
+        return False
+    runs = float((health.failed + health.succeeded).sum())
+    return bool(health.failed.sum() > max(FEW_FAILURES, MANY_FAILURES * runs))
+
+
 def _failures(fit: Fit) -> Iterator[str]:
     if (health := fit.record.health) is None:
         return
-    failed, runs = int(health.failed.sum()), int((health.failed + health.succeeded).sum())
-    if failed > max(FEW_FAILURES, MANY_FAILURES * runs):
+    if many_failed(fit.record):
+        failed, runs = int(health.failed.sum()), int((health.failed + health.succeeded).sum())
         yield (
             f"Many runs failed: {failed} of {runs} raised an error, or gave NaN or absurd values. "
             "Bound or narrow the prior to where the model works"

@@ -83,12 +83,13 @@ class CalibrationPolicy(Policy[FitRecord]):
         return ~trials.everyone() if close is None else close[trials.heat.active] >= IN_A_ROW
 
     def all_failed(self, trials: ActiveTrials[FitRecord]) -> None:
-        if error := trials.problem.model.first_error:
+        model, prior = trials.problem.model, trials.problem.prior
+        if error := model.first_error:
             raise RunError(f"every member failed. The first error:\n{error}")
         raise RunError(
             "every member failed: no run gave finite outputs of a sensible size. Run the model at "
             "the prior's mean, and narrow the prior to where it works. "
-            f"{trials.problem.model.remedy}".strip()
+            f"{model.remedy(prior.to_physical(prior.origin))}".strip()
         )
 
     def told(self, trials: ActiveTrials[FitRecord], points: Tensor, misfits: Tensor) -> Tensor:

@@ -34,13 +34,15 @@ def read(
     missing: tuple[str, ...] = (),
     grid: bool = False,
     side: str = "",
+    dates: bool = False,
 ) -> Labelled:
     """`missing` lists texts that mean "no value". With `grid`, any shape will do.
 
-    With a `side`, limits such as `<0.05` are allowed; see `bounds.resolved`.
+    With a `side`, limits such as `<0.05` are allowed; see `bounds.resolved`. With `dates`, a
+    table's column may hold those.
     """
     path, name, sheet = selection
-    suffix, request = path.suffix.lower(), Request(shape, name, missing, grid, side)
+    suffix, request = path.suffix.lower(), Request(shape, name, missing, grid, side, dates)
     with about(path):
         if suffix in _OTHER_FORMATS:
             raise InputError("expected a .csv, .tsv, .txt, .xlsx, .json, .npy, .npz or .nc file")

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchrace.datafiles import bounds, numerals
+from torchrace.datafiles.dates import Dates, as_dates
 from torchrace.datafiles.extent import counts_from
 from torchrace.datafiles.header import Sheet, dissected, find_column
 from torchrace.datafiles.labelled import Axis, Labelled, as_labels
@@ -31,6 +32,7 @@ class Request:
     missing: tuple[str, ...] = ()  # These texts mean "no value".
     grid: bool = False  # A matrix will do where there is no vector.
     side: str = ""  # If limits are allowed, `bounds.resolved` describes this.
+    dates: bool = False  # A column of dates will do, and is returned as such.
 
 
 class Reading(NamedTuple):
@@ -56,6 +58,8 @@ def read(
             rows = bounds.resolved_rows(rows, request.side)
         try:
             table = dissected(rows, row_names, request.column)
+            if request.dates and (found := _dates(table, request.column)) is not None:
+                return Labelled(found)
             readings += [
                 r
                 for reading in _readings(table, decimal, request)
@@ -74,6 +78,20 @@ def read(
         hint = '; to pick a column, write { file = "...", name = "..." }' if several else ""
         raise mismatch(readings[0].values.shape, request.shape, hint)
     return _agreed(fitting, request.shape)
+
+
+def _dates(table: Sheet, name: str | None) -> Dates | None:
+    if name is None and any(table.rows[0].cells[1:]):
+        return None
+    return as_dates(_texts(table, 0 if name is None else _named_column(table, name)))
+
+
+def _texts(table: Sheet, column: int) -> list[str]:
+    return [
+        text
+        for row in table.rows
+        for text in (row.cells[column], *(row.then.texts(column) if row.then else ()))
+    ]
 
 
 def _agreed(readings: list[Reading], shape: Shape) -> Labelled:
@@ -163,12 +181,7 @@ def _reading(table: Sheet, columns: Sequence[int], labels: int | None, decimal: 
     values = np.concatenate([*parts, np.array(pending).reshape(-1, len(columns))])
     down = Axis()
     if labels is not None and len(values) <= MOST_LABELS:
-        texts = [
-            text
-            for row in table.rows
-            for text in (row.cells[labels], *(row.then.texts(labels) if row.then else ()))
-        ]
-        down = Axis("", np.array(texts), firm=False)
+        down = Axis("", np.array(_texts(table, labels)), firm=False)
     names = [table.header[index] for index in columns] if table.header else []
     across = Axis("", as_labels(names), firm=False) if names and len(columns) > 1 else Axis()
     marks = f"with decimal {'points' if decimal == '.' else 'commas'}"
@@ -183,7 +196,7 @@ def _number(row: Row, index: int, decimal: str) -> float:
     if cell.startswith(("#", "Err:")):
         cause = "is a spreadsheet's error; mend its formula, or list it in `missing`"
     elif re.match(r"\d{4}-\d\d-\d\d", cell):
-        cause = "is a date; give a number in its place, such as the days since the start"
+        cause = "is a date, which only `times` may be; pick the column of values by its name"
     elif cell.startswith(("<", ">", "≤", "≥")):
         cause = "is a limit, which only observations may be; give a value, or list it in `missing`"
     raise InputError(f"line {row.line}: {cell[:40]!r} {cause}")

@@ -15,6 +15,7 @@ from torchrace.kernels.draws import KEY_WORDS, new_keys
 from torchrace.kernels.reference import products
 from torchrace.kernels.schedule import Moments, Schedule
 from torchrace.kernels.system import System
+from torchrace.models import stiffness
 from torchrace.models.forms import UNKNOWN, Forms
 from torchrace.models.layout import Layout
 from torchrace.models.modules import FlatModule
@@ -36,7 +37,6 @@ class Model(ABC):
         outputs: n_d, once it is known.
         forms: How the observations are arranged, and so how the outputs have to be.
         first_error: Why the first failed run of the last batch failed, where that is known.
-        remedy: What to try when runs blow up, besides a narrower prior.
         runnable: False if only the user can run it, between `ask` and `tell`.
         built_in: Whether it is one of the Lorenz systems.
         by_member: Whether it runs one member at a time, so that a cluster can share them out.
@@ -60,7 +60,7 @@ class Model(ABC):
     forms = UNKNOWN
     mapper: Mapper | None = None
     workspace: Path | None = None
-    first_error = remedy = ""
+    first_error = ""
     runnable = random = True
     built_in = by_member = takes_batches = fused = differentiable = differenced = False
     epsilon = torch.finfo(torch.float64).eps
@@ -70,6 +70,10 @@ class Model(ABC):
     def dynamics(self) -> "OdeModel | None":
         """Its side that has a state and a time step, if it has one."""
         return None
+
+    def remedy(self, parameters: Tensor) -> str:
+        """What to try, besides a narrower prior, when runs near these `[n_u]` values blow up."""
+        return ""
 
     def name_parameters(self, names: Layout) -> None:  # noqa: B027
         """Learn the prior's names, for models that hand their parameters over by name."""
@@ -115,7 +119,6 @@ class OdeModel(Model):
     """
 
     differentiable, keyed = True, False
-    remedy = "If runs blow up, a smaller `model.dt` may help."
     initial_state: InitialState  # This is set once the attractor is known.
     impurity = ""  # This says why the user's tendency can have no kernel.
 
@@ -140,6 +143,19 @@ class OdeModel(Model):
     @property
     def dynamics(self) -> Self:
         return self
+
+    def fastest_decay(self, parameters: Tensor) -> float:
+        """The largest rate of decay at these `[n_u]` values if it is stiff, and otherwise zero."""
+        return 0.0
+
+    def remedy(self, parameters: Tensor) -> str:
+        stiff = stiffness.advice(self.fastest_decay(parameters), self.schedule.dt)
+        return stiff or "If runs blow up, a smaller `model.dt` may help."
+
+    @property
+    def takes_time(self) -> bool:
+        """Whether its rule is given the time, so that anything may happen between two steps."""
+        return False
 
     def at_half_step(self) -> "OdeModel | None":
         """The same path in twice as many steps; None unless that should give the same outputs."""

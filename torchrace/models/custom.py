@@ -17,6 +17,7 @@ from torchrace.kernels import dispatch
 from torchrace.kernels.draws import KEY_WORDS
 from torchrace.kernels.schedule import Moments, Schedule
 from torchrace.kernels.system import System
+from torchrace.models import stiffness
 from torchrace.models.base import OdeModel, Statistics
 from torchrace.models.batching import Batcher, RunsModule
 from torchrace.models.conventions import Calls, timed
@@ -258,6 +259,30 @@ class CustomDynamics(RunsModule, OdeModel):
                 state = dispatch.simulate(self.system, given, state, leg, self.backend).final_state
             visits.append(timed(state[0], leg.start + leg.steps * leg.dt))
         return visits
+
+    @torch.no_grad()
+    def fastest_decay(self, parameters: Tensor) -> float:
+        if self.system.discrete or self.draws_itself:
+            return 0.0
+        values, schedule = parameters.double().cpu(), self.schedule
+        draws = self.starting(self.initial_state.mean[None], seeds.generator("stiffness"))
+        state = self.initial_states(values[None], draws)[0, : self.size]
+
+        def tendency(time: float, at: stiffness.Vector) -> stiffness.Vector:
+            return self.rules.tendency(
+                values, torch.tensor(at), values.new_tensor([time, 0, 0])
+            ).numpy()
+
+        end = schedule.between(schedule.steps, schedule.steps).start
+        try:
+            with lock:
+                return stiffness.fastest_decay(tendency, state.numpy(), schedule.start, end)
+        except Exception:  # The tendency's own errors are reported where it runs.
+            return 0.0
+
+    @property
+    def takes_time(self) -> bool:
+        return self.rules.calls.rule.time_at is not None
 
     def at_half_step(self) -> "CustomDynamics | None":
         if not self.times or self.system.discrete or self.draws_itself:

@@ -19,8 +19,8 @@ from torchrace.models.seeding import seeded
 
 # A call swaps a module's parameters and borrows the global generators, so no two may overlap.
 lock = threading.RLock()
-SCRIPT_SUFFIXES = (".pt", ".pth", ".ts")
-"""TorchScript files end in these."""
+SCRIPT_SUFFIXES = (".pt2", ".pt", ".pth", ".ts")
+"""A file of `torch.export` ends in the first, and one of TorchScript in the others."""
 WHOLE = "parameterization"
 Action = Callable[..., Any]
 """A function of a `Holder` and one member's inputs."""

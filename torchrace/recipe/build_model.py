@@ -5,10 +5,13 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torchrace import limits, tables
+from torchrace.datafiles.dates import as_dates
+from torchrace.datafiles.labelled import shown
 from torchrace.errors import InputError, log, suggest, users_fault
 from torchrace.kernels.schedule import Schedule
 from torchrace.models.base import InitialState, Model
@@ -20,6 +23,7 @@ from torchrace.models.forms import UNKNOWN, Forms
 from torchrace.models.layout import Layout
 from torchrace.models.lorenz import LorenzModel, NeuralLorenz
 from torchrace.models.members import MemberModel
+from torchrace.models.modules import FlatModule
 from torchrace.models.outcomes import FunctionRunner
 from torchrace.models.parameterizations import (
     Constants,
@@ -38,6 +42,10 @@ from torchrace.tables.model import MOMENTS, Integrated
 
 FAR_START = 10
 """A path that begins so many times the data's span before them probably has the wrong start."""
+FINEST_TICK = 1e-3
+"""A clock that is rounded by less than this share of a step is as good as exact."""
+SECONDS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86_400, "years": 31_557_600}
+"""A year has 365.25 days."""
 
 
 def build_model(inputs: Inputs) -> Model:
@@ -116,16 +124,16 @@ def build_dynamics(inputs: Inputs, key: str, table: tables.Dynamics) -> CustomDy
     if isinstance(observables, type):
         with inputs.about(f"{key}.observables"), users_fault("building them"), seeded(0):
             observables = observables()
-    dry_run = partial(calls.dry_run, table.start)
+    timing = _timing(inputs, key, table)
+    dry_run = partial(calls.dry_run, _start(table))
     module = build_module(inputs, f"{key}.{rule}", factory, table.arguments, dry_run, observables)
     if key == "model":
         choose_unknowns(inputs, f"{key}.{rule}", module)
-    dtype = getattr(torch, table.precision) if table.precision else module.precision
+    dtype = getattr(torch, table.precision) if table.precision else _precision(table, module)
     given, state = inputs.recipe.initial_state, torch.ones(size)
     if key == "model" and given.mean is not None:
         state = inputs.keep("state", lambda: field(inputs, "initial_state.mean", given.mean, size))
     state = state.to(torch.promote_types(dtype, torch.float32))
-    timing = _timing(inputs, key, table)
     statistics: Any = "mean" if isinstance(timing, Times) else table.statistics
     if statistics not in MOMENTS:
         statistics = inputs.code(f"{key}.statistics", statistics)
@@ -147,22 +155,51 @@ def field(inputs: Inputs, key: str, value: Any, size: int) -> Tensor:
     return inputs.array(key, values, (size,))
 
 
+def _start(table: tables.Dynamics) -> float:
+    """Dates are counted from the start."""
+    return 0.0 if isinstance(table.start, str) else table.start
+
+
+def _precision(table: tables.Dynamics, module: FlatModule) -> torch.dtype:
+    """A path is cheap, and rounding adds up along it. A late start needs digits for its clock."""
+    tick = abs(_start(table)) * torch.finfo(module.precision).eps
+    exact = table.times is not None or tick > FINEST_TICK * table.dt
+    return torch.float64 if exact else module.precision
+
+
 def _timing(inputs: Inputs, key: str, table: tables.Dynamics) -> Schedule | Times:
+    start = _start(table)
     if table.spinup is not None and table.window is not None:
-        return replace(_schedule(table, table.spinup, table.window), start=table.start)
-    key = f"{key}.times"
-    times = inputs.keep(key, lambda: inputs.array(key, table.times, (None,)))
+        return replace(_schedule(table, table.spinup, table.window), start=start)
+    times = inputs.keep(f"{key}.times", partial(_times, inputs, key, table))
     first, last = float(times.min()), float(times.max())
-    with inputs.about(key):
-        if first < table.start:
-            raise InputError(f"{first:g} lies before the initial state, at start = {table.start:g}")
-        if (last - table.start) / table.dt > limits.STEPS:
+    with inputs.about(f"{key}.times"):
+        if first < start:
+            raise InputError(f"{first:g} lies before the initial state, at start = {start:g}")
+        if (last - start) / table.dt > limits.STEPS:
             raise InputError(f"a run would take more than {limits.STEPS:,} steps of dt")
     if not table.start and first > FAR_START * (last - first) > 0:
         log.warning(
             "the path starts at time 0, long before %g; if it should not, set model.start", first
         )
-    return Times.of(times, table.dt, table.start, table.step is not None)
+    return Times.of(times, table.dt, start, table.step is not None)
+
+
+def _times(inputs: Inputs, key: str, table: tables.Dynamics) -> Tensor:
+    """`[time]`, as numbers."""
+    times, dated = inputs.times(f"{key}.times", table.times), isinstance(table.start, str)
+    with inputs.about(f"{key}.start"):
+        if isinstance(times, Tensor):
+            if dated:
+                raise InputError("expected a number, since `times` are numbers")
+            return times
+        if table.start and not dated:
+            raise InputError(f"expected a date, since `times` are dates, got {table.start:g}")
+        start = (own if (own := as_dates(table.start)) is not None else times).min()
+        if times.min() < start:
+            raise InputError(f"this lies after the first of the `times`, {shown(times.min())}")
+    log.info("The model's time counts %s from %s", table.time_unit, shown(start))
+    return torch.from_numpy((times - start) / np.timedelta64(SECONDS[table.time_unit], "s"))
 
 
 def _schedule(table: Integrated, spinup: float, window: float) -> Schedule:

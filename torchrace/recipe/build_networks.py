@@ -125,7 +125,7 @@ def _stable_start(problem: Problem, designs: dict[str, Designed]) -> tuple[Tenso
     raise InputError(
         f"the model blows up with them as they are, and with {len(START_WIDTHS) * STARTS} others "
         "from the prior. Start from other weights, raise `output_sd`, or give `inputs`. "
-        f"{problem.model.remedy}".strip()
+        f"{problem.model.remedy(prior.to_physical(prior.origin))}".strip()
     )
 
 

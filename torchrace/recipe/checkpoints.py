@@ -1,14 +1,15 @@
-"""A network's weights, from files as training loops and their libraries save them."""
+"""A network or its weights, from files as training loops and their libraries save them."""
 
+import io
 from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchrace import storage
-from torchrace.errors import InputError, first_line
+from torchrace.errors import InputError, first_line, users_fault
 
 CONTAINERS = ("state_dict", "model_state_dict", "model", "net")
 """A checkpoint keeps the weights under one of these keys, beside the optimiser's state."""
@@ -30,6 +31,19 @@ def read(path: Path) -> Any:
         raise InputError(
             f"{path} holds no state_dict; write it by torch.save(net.state_dict(), ...)"
         ) from None
+
+
+def saved_module(content: bytes, name: str) -> nn.Module:
+    """A whole module, which is code like any other that a recipe names."""
+    exported = name.endswith(".pt2")
+    with users_fault(f"loading {name} as {'an exported program' if exported else 'TorchScript'}"):
+        file = io.BytesIO(content)
+        module: nn.Module = _exported(file) if exported else torch.jit.load(file, "cpu")
+    return module
+
+
+def _exported(file: io.BytesIO) -> nn.Module:
+    return torch.export.load(file).module()
 
 
 def _safetensors(path: Path) -> Any:

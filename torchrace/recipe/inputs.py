@@ -2,7 +2,6 @@
 
 import hashlib
 import importlib
-import io
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
@@ -16,11 +15,12 @@ from torch import Tensor
 
 from torchrace import datafiles, limits
 from torchrace.datafiles import Labelled, Selection, bounds, encoding
+from torchrace.datafiles.dates import Dates, as_dates
 from torchrace.datafiles.reading import shaped
 from torchrace.datafiles.shapes import Shape
 from torchrace.errors import InputError, about, suggest, users_fault
 from torchrace.models.modules import SCRIPT_SUFFIXES
-from torchrace.recipe import usercode
+from torchrace.recipe import checkpoints, usercode
 from torchrace.recipe.loading import LoadedRecipe
 from torchrace.tables import Recipe
 
@@ -55,6 +55,16 @@ class Inputs:
         values = self.labelled(key, value, shape).values
         with self.about(key), about(value) if isinstance(value, str) else nullcontext():
             return self.checked(values, allow)
+
+    def times(self, key: str, value: Any) -> Dates | Tensor:
+        """`[time]` dates, or else numbers."""
+        with self.about(key):
+            found = value
+            if isinstance(value, dict | str):
+                found = datafiles.read(chosen := selection(value), (None,), dates=True).values
+                self.remember(chosen.file)
+            dates = as_dates(Labelled.of(found).values)
+        return self.array(key, value, (None,)) if dates is None else dates
 
     def keep(self, key: str, read: Callable[[], Tensor]) -> Tensor:
         """`read()`, unless a run folder has given its result."""
@@ -133,8 +143,7 @@ class Inputs:
             if isinstance(reference, str) and reference.endswith(SCRIPT_SUFFIXES):
                 content = self.code_file(Path(reference))
                 self.code_digests[key] = [self.digests[Path(reference)]]
-                with users_fault(f"loading {reference} as TorchScript"):
-                    return torch.jit.load(io.BytesIO(content), map_location="cpu")
+                return checkpoints.saved_module(content, reference)
             if not isinstance(reference, str) or ":" not in reference:
                 raise InputError(f'expected "file.py:Name", got {reference!r}')
             place, _, name = reference.rpartition(":")

@@ -1,5 +1,6 @@
 """What all tables share: strict types, and errors that name the key and the cause."""
 
+import datetime
 import inspect
 import os
 import re
@@ -96,6 +97,8 @@ def plain(value: Any) -> Any:
         return [plain(item) for item in value]
     if isinstance(value, os.PathLike):
         return os.fspath(value)
+    if isinstance(value, datetime.date | np.datetime64):
+        return str(value)
     return value.item() if isinstance(value, np.generic) else value
 
 

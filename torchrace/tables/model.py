@@ -1,6 +1,7 @@
 """The `[model]` and `[parameterization]` tables."""
 
 import math
+import re
 from pathlib import PurePath
 from typing import Annotated, Any, Literal, Self
 
@@ -90,7 +91,7 @@ class _OwnCode(Table):
 
 class _OwnModule(_OwnCode):
     precision: Precision | None = None
-    """Of the simulation; by default the module's own."""
+    """Of the simulation; by default the module's own, but float64 for a path."""
     workers: Workers = 1
     """Processes that run members at once, if the module cannot be batched."""
 
@@ -117,6 +118,14 @@ def _statistics(value: Any) -> Any:
     return value
 
 
+def _start(value: Any) -> Any:
+    if type(value) in (int, float) and math.isfinite(value):
+        return float(value)
+    if not isinstance(value, str) or not re.match(r"\d{4}-\d\d-\d\d", value):
+        raise ValueError(f"expected a number, or a date such as 2020-01-31, got {value!r:.60}")
+    return value
+
+
 class Dynamics(Integrated, _OwnModule):
     """Your own ODE or time stepper. Its outputs are time averages, or a path."""
 
@@ -128,14 +137,16 @@ class Dynamics(Integrated, _OwnModule):
     """In its place, a module from the same to the state one `dt` later. It may draw at random."""
     size: Annotated[int | list[int], PlainValidator(_shape)]
     """The state's length, or its shape."""
-    start: float = 0.0
-    """The time of the initial state."""
+    start: Annotated[float | str, PlainValidator(_start)] = 0.0
+    """The time of the initial state. Where `times` are dates it is one too, by default the first."""
     spinup: NonNegative | None = None
     """The time that is thrown away."""
     window: Positive | None = None
     """The time that is averaged over."""
     times: Values = None
     """`[time]`, in place of both: the outputs are the observables at these, `[time, ...]`."""
+    time_unit: Literal["seconds", "minutes", "hours", "days", "years"] = "days"
+    """Where `times` are dates, the model's time and `dt` count these from the `start`."""
     observables: Code = None
     """A function of `x`, or `(t, x)`, to a tensor or a dict by group; by default the state."""
     statistics: Annotated[Code, PlainValidator(_statistics)] = "mean_sd"
@@ -153,6 +164,8 @@ class Dynamics(Integrated, _OwnModule):
             self.refuse("beside times", *(k for k in keys if getattr(self, k) != fields[k].default))
         elif self.spinup is None or self.window is None:
             raise ValueError("expected spinup and window; or times")
+        elif isinstance(self.start, str):
+            raise ValueError("expected start to be a number, unless times are dates")
         else:
             self.require_whole_steps(self.spinup, self.window)
         return self

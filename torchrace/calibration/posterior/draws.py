@@ -23,12 +23,11 @@ RUNS_EACH = 2
 """Mending is only begun if the budget has so many runs for each draw."""
 ROUNDS = 6
 """A draw that still misses the data after so many runs is dropped."""
-SOUND = 0.75
+SOUND = 2 / 3
 """This share of the draws has to reproduce the data."""
-LARGEST_ERROR = 0.5
-"""The linear model's error may have this share of the noise's variance."""
-BY_CHANCE = 2.0
-"""So many times the variance of the model's own noise are allowed on top."""
+LARGEST_ERROR, LARGEST_DISTORTION = (1.0, 3.0), (0.5, 4.0)
+"""Each may be the first number of noise variances, plus the second times the variance of the model's
+own noise. Mending brings that noise into a draw, and so it pays only well above it."""
 PROGRESS, RETREAT = 0.7, 0.75
 """If a step leaves more than the first share of the error, no nearby point fits. The posterior is
 then narrower than the linear one, and the draw moves in to the second share of its distance."""
@@ -97,11 +96,13 @@ class Draws:
 
 
 def _sizes(linear: GaussNewton, errors: Tensor, steps: Tensor, noise: float) -> Tensor:
-    """`[draw]`: the larger of two errors, each over what is tolerated.
+    """`[draw]`: the larger of the linear model's error and of its distortion, over their limits.
 
-    One is what a step can undo, which distorts the posterior. The other is the whole.
+    The distortion is the part that a step can undo, for each direction that the data determine.
     """
     determined = 1 + float((1 - linear.widths().square()).sum())
-    distortion = linear.squared_length(steps) / determined
-    tolerated = LARGEST_ERROR + BY_CHANCE * noise**2
-    return distortion.maximum(errors.square().mean(1) / 2) / tolerated
+    error, distortion = (
+        own + chance * noise**2 for own, chance in (LARGEST_ERROR, LARGEST_DISTORTION)
+    )
+    distortions = linear.squared_length(steps) / determined / distortion
+    return distortions.maximum(errors.square().mean(1) / error)

@@ -21,7 +21,7 @@ from torchrace.methods import algebra
 from torchrace.methods.local import NOISY, LocalModel
 from torchrace.problem.prior import PriorMap
 
-FIRST, FEWEST, MOST = 8, 16, 192
+FIRST, FEWEST, MOST = 6, 12, 192
 """The first number of draws shows whether they matter. If they do, the second number gives a band
 to a fifth of its width, and no more than the third are run."""
 UNFELT = 0.2

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchrace import trialwise
+from torchrace.calibration.posterior import roughness
 from torchrace.calibration.posterior.check import Check
 from torchrace.calibration.posterior.draws import CHECKED, Draws
 from torchrace.calibration.posterior.further import Probes
@@ -123,6 +124,8 @@ class PosteriorMethod(AskTellMethod[trialwise.Flat]):
         linear = state.weighted(self.examiner)[0]
         if state.stage == Stage.DRAW and (draws := state.checked_draws):
             return linear.mean + draws.offsets[draws.due]
+        if state.stage in (Stage.CLOSER, Stage.WIDER) and state.directions is not None:
+            return linear.mean + state.directions
         if state.stage == Stage.CHECK and state.check:
             return linear.mean + state.check.offsets[state.check.due]
         due = state.sampler.due if state.sampler else state.directions
@@ -255,15 +258,45 @@ class PosteriorMethod(AskTellMethod[trialwise.Flat]):
         (linear, weighting), loadings = state.weighted(self.examiner), self.loadings.to(misfits)
         noise = state.own_noise(weighting)
         check = state.check.told(linear, weighting(misfits), noise, loadings)
-        if not check.due.any():
-            curved = not check.findings(linear, noise, loadings).holds
-            if curved and self.rounds and state.room >= 2 * self.rounds.size:
-                return self.rounds.around_the_fit(replace(state, check=check), generator)
-            return self._repeating(replace(state, check=check))
         if check.due.sum() > state.room:
             # The moved points will never be run, so the misfits stay with those that were.
             check.offsets = state.check.offsets
-        return replace(state, check=check)
+        state = replace(state, check=check)
+        first = check.rounds == 1 and state.rough_from is None
+        suspect = first and roughness.suspect_pair(linear, check.aims, check.misfits, noise)
+        if suspect and state.room >= _refit_runs(len(linear.mean)):
+            return replace(state, stage=Stage.CLOSER, directions=suspect[0], rough_from=suspect[1])
+        return self._checked(state, generator)
+
+    def _checked(self, state: PosteriorState, generator: torch.Generator) -> PosteriorState:
+        assert state.check
+        if state.check.due.any():
+            return replace(state, stage=Stage.CHECK)
+        linear, weighting = state.weighted(self.examiner)
+        found = state.check.findings(
+            linear, state.own_noise(weighting), self.loadings.to(linear.mean)
+        )
+        if not found.holds and self.rounds and state.room >= 2 * self.rounds.size:
+            return self.rounds.around_the_fit(state, generator)
+        return self._repeating(state)
+
+    def _closer(
+        self, state: PosteriorState, misfits: Tensor, generator: torch.Generator
+    ) -> PosteriorState:
+        assert state.directions is not None and state.rough_from is not None
+        linear, weighing = state.weighted(self.examiner)
+        seen = state.directions, weighing(misfits), state.own_noise(weighing)
+        if roughness.is_rough(linear, *seen, state.rough_from):
+            return replace(state, stage=Stage.WIDER, directions=roughness.wide_stencil(linear))
+        return self._checked(state, generator)
+
+    def _wider(
+        self, state: PosteriorState, misfits: Tensor, generator: torch.Generator
+    ) -> PosteriorState:
+        state.model = roughness.remeasured(state.model, state.weighted(self.examiner)[0], misfits)
+        linear = state.weighted(self.examiner)[0]
+        state.moved |= bool(linear.squared_length(linear.step()) > MOVED**2)
+        return self._checking(state, generator)
 
     def _emulate(
         self, state: PosteriorState, misfits: Tensor, generator: torch.Generator

@@ -35,6 +35,8 @@ class Stage(IntEnum):
     EMULATE = 9
     PROBE = 10
     DRAW = 11
+    CLOSER = 12
+    WIDER = 13
 
 
 @dataclass
@@ -48,7 +50,7 @@ class PosteriorState:
     sampled: bool = False  # The user has asked for sampling.
     cut_short: bool = False  # The budget has ended it.
     survey: AutoState | None = None
-    directions: Tensor | None = None  # [run, unknown]; these span a subspace, or aim at the valley.
+    directions: Tensor | None = None  # [run, unknown]; these are the offsets of the stage at hand.
     check: Check | None = None
     valley: Valley | None = None
     sampler: Sampler | None = None
@@ -59,6 +61,7 @@ class PosteriorState:
     refits: int = 0
     moved: bool = False  # The inferred errors have another best fit than the search had.
     repeats: Tensor | None = None  # [run, unknown], at the estimate; they end the table of runs.
+    rough_from: float | None = None  # `roughness.suspect_pair` describes this.
     unprobed: bool = False  # Networks have directions whose effect is not yet known.
     further: Further | None = None
     checked_draws: Draws | None = None
