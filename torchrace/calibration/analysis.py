@@ -74,13 +74,16 @@ class SavedCalibration(SavedRun[FitRecord]):
             record.physical[best] = prior.to_physical(record.estimate[best])
             record.outputs[best], record.rmse[best] = self.expected.outputs, rms(state.model.misfit)
             self.heat.ensembles.pop(str(best), None)
-        elif self._repeats is not None and state.repeats is not None:
-            if state.moved:
-                record.estimate[best] = prior.from_white(state.repeats[0])
-                record.physical[best] = prior.to_physical(record.estimate[best])
-            record.outputs[best] = self._repeats.nanmean(0)
-            record.rmse[best] = rms(self.setup.misfit(self._repeats)).mean()
-        elif reliability.noise > NOISY and reliability.linear.whole:
+            return
+        repeats, noisy = self._repeats, reliability.noise > NOISY
+        if repeats is not None and state.repeats is not None and state.moved:
+            record.estimate[best] = prior.from_white(state.repeats[0])
+            record.physical[best] = prior.to_physical(record.estimate[best])
+            record.outputs[best] = repeats[0]
+        if repeats is not None and (len(repeats) > 1 or not noisy):
+            record.outputs[best] = repeats.nanmean(0)
+            record.rmse[best] = rms(self.setup.misfit(repeats)).mean()
+        elif noisy and reliability.linear.whole:
             expected = self.expected.outputs_at(prior.to_white(record.estimate[best]))
             own = record.outputs[best]
             record.outputs[best] = expected.where((expected + own).isfinite(), own)

@@ -153,8 +153,9 @@ def numerical_errors(found: Arrays) -> Iterator[str]:
         )
     elif found.get("tick", 0) > LONGEST_TICK * dt:
         yield (
-            f"The precision is too low: the clock is only good to {found['tick']:.2g}, {unreliable}. "
-            'Count the time from nearer the start, or set `model.precision` to "float64".'
+            f"The precision is too low: the clock is only good to {found['tick']:.2g}, "
+            f"{unreliable}. Count the time from nearer the start, or set `model.precision` to "
+            '"float64".'
         )
     stiff = stiffness.advice(float(found.get("decay", 0)), float(dt))
     if stiff:

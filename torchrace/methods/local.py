@@ -186,6 +186,11 @@ class GaussNewton:
     def mean(self) -> Tensor:
         return self.model.centre + self.step()
 
+    @property
+    def deviance(self) -> Tensor:
+        """-2 log of the evidence for the prior and the noise, but for the noise's own volume."""
+        return self.model.loss - self.decrement + 2 * self.singular_values.log().sum()
+
     @cached_property
     def responses(self) -> Tensor:
         """`[data, axis]`, the Jacobian along the axes."""

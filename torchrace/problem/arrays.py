@@ -107,8 +107,6 @@ class SavedProblem:
             heads = dict.fromkeys(name.split(".")[0] for name in trialwise.under(saved, key))
             return {head: kind(**trialwise.under(saved, f"{key}{head}.")) for head in heads}
 
-        arrays = {name: saved.get(name) for name in ("entries", "coordinates", "sd", "stand_ins")}
-        numbers = {name: float(saved[name]) for name in ("spread", "share") if name in saved}
-        heads = {"tails": each(Tail, "tails."), "norms": each(Norms, "norms.")}
-        fields: dict[str, Any] = arrays | numbers | heads
+        fields: dict[str, Any] = {"tails": each(Tail, "tails."), "norms": each(Norms, "norms.")}
+        fields |= {k: v if v.ndim else float(v) for k, v in saved.items() if "." not in k}
         return NetworkPrior(**fields)

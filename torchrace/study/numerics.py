@@ -20,8 +20,8 @@ from torchrace.storage import Arrays
 from torchrace.study.study import Study
 
 KERNEL_WORK, TORCH_STEPS = 2**31, 4000
-"""A kernel does the first number of operations in about a second, and plain torch takes about as long
-for the second number of steps. No finer run is begun than that."""
+"""A kernel does the first number of operations in about a second, and plain torch takes about as
+long for the second number of steps. No finer run is begun than that."""
 MOST_STEPS = 2**21
 """So many steps leave no room for an event of a millionth of the path."""
 CURED = STEP_ERROR / 4

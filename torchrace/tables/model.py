@@ -138,7 +138,7 @@ class Dynamics(Integrated, _OwnModule):
     size: Annotated[int | list[int], PlainValidator(_shape)]
     """The state's length, or its shape."""
     start: Annotated[float | str, PlainValidator(_start)] = 0.0
-    """The time of the initial state. Where `times` are dates it is one too, by default the first."""
+    """The time of the initial state. If `times` are dates it is one too, by default the first."""
     spinup: NonNegative | None = None
     """The time that is thrown away."""
     window: Positive | None = None

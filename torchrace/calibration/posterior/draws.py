@@ -26,8 +26,8 @@ ROUNDS = 6
 SOUND = 2 / 3
 """This share of the draws has to reproduce the data."""
 LARGEST_ERROR, LARGEST_DISTORTION = (1.0, 3.0), (0.5, 4.0)
-"""Each may be the first number of noise variances, plus the second times the variance of the model's
-own noise. Mending brings that noise into a draw, and so it pays only well above it."""
+"""Each may be the first number of noise variances, plus the second times the variance of the
+model's own noise. Mending brings that noise into a draw, and so it pays only well above it."""
 PROGRESS, RETREAT = 0.7, 0.75
 """If a step leaves more than the first share of the error, no nearby point fits. The posterior is
 then narrower than the linear one, and the draw moves in to the second share of its distance."""

@@ -164,10 +164,8 @@ class Probes:
         effects = whole * plain.weights.square()
         effects *= ((rough * plain.weights.square()).sum() / effects.sum()).nan_to_num(0.0)
         for share in SHARES.tolist():
-            scaled = model.scaled(plain.weights * (1 + share * effects).rsqrt())
-            fit = scaled.gauss_newton()
-            volume = (share * effects).log1p().sum() + 2 * fit.singular_values.log().sum()
-            deviances.append(scaled.loss - fit.decrement + volume)
+            fit = model.scaled(plain.weights * (1 + share * effects).rsqrt()).gauss_newton()
+            deviances.append(fit.deviance + (share * effects).log1p().sum())
         variances = (-torch.stack(deviances) / 2).softmax(0) @ SHARES.to(effects) * effects
         if not variances.mean() > NOTABLE:
             return None

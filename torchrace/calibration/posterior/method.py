@@ -16,6 +16,7 @@ from torchrace.calibration.posterior.draws import CHECKED, Draws
 from torchrace.calibration.posterior.further import Probes
 from torchrace.calibration.posterior.rounds import EmulatorRounds
 from torchrace.calibration.posterior.sampling import MOST_BATCHES, Sampler, batch_size
+from torchrace.calibration.posterior.smoothing import smoother_estimate
 from torchrace.calibration.posterior.state import PosteriorState, Stage, packed, unpacked
 from torchrace.calibration.posterior.valley import SPREAD, Valley
 from torchrace.calibration.residuals.inference import Examiner
@@ -41,8 +42,8 @@ SAMPLING_BATCHES = 4
 MOVED = 0.2
 """An estimate follows the inferred errors if they move the best fit by so many standard errors."""
 CLOSE_FOR_EACH = 0.25
-"""Where chance scatters an estimate, its squared distance from the best fit may be larger by so many
-standard errors for each unknown."""
+"""Where chance scatters an estimate, its squared distance from the best fit may be larger by so
+many standard errors for each unknown."""
 MOST_REFITS = 3
 """Errors and fit are found in turn at most so often. The second turn seldom moves anything."""
 SCATTERS, REPEATS = 0.8, 12
@@ -346,6 +347,9 @@ class PosteriorMethod(AskTellMethod[trialwise.Flat]):
         found = torch.nn.functional.pad(self.found, (0, len(linear.mean) - len(self.found)))
         centre = linear.mean if state.moved else found.to(linear.mean)
         noise = state.own_noise(weighing)
+        smoother = self.probes and smoother_estimate(linear.model, self.probes.prior)
+        if smoother is not None and noise > NOISY:
+            centre, state = smoother, replace(state, moved=True)
         level = float(algebra.rms(linear.misfit + linear.change(centre - linear.mean)))
         doubtful = noise > SCATTERS or (noise > NOISY and math.hypot(level, noise) > POOR_RMSE)
         count = REPEATS if doubtful else int(state.moved)

@@ -9,14 +9,15 @@ from torch import Tensor
 
 from torchrace.problem.networks.process import Modes, Process, regressed
 
-COVERED_IF_NOISY, COVERED = 0.99, 0.9999
+COVERED_IF_NOISY, COVERED = 0.975, 0.9999
 """The search covers these shares of the prior's variance. A direction costs a noisy model some
-fifteen runs, and an exact one a few."""
-MOST_MODES, FOR_EACH_CHANNEL = 20, 1
-"""A few hundred runs settle no more directions than the first number, plus the second for each
-further channel."""
+fifteen runs there and an exact one a few, where the error bars take it in for one or two."""
+MOST_IF_NOISY, MOST_MODES = 14, 20
+"""A few hundred runs settle no more directions than these, and one more for each further channel."""
 NEGLIGIBLE = 1e-8
 """A mode with a smaller share of the variance than this is lost in float32's rounding."""
+LONGER = (2.0, 3.5)
+"""The default length is short, to leave room for surprises. The data may favour these multiples."""
 MANY = 8
 """From so many channels on, they are taken for a profile whose neighbours err alike."""
 ALIKE = 0.5
@@ -58,10 +59,11 @@ class Directions(NamedTuple):
     share: float  # The searched directions hold this share of the prior's variance.
     # [direction + 1]; `NetworkPrior` describes these. The last one is the tail's.
     stand_ins: Tensor
+    smoother: Tensor  # [length, direction, direction]; `NetworkPrior` describes these too.
 
 
-def default_count(channels: int) -> int:
-    return MOST_MODES + FOR_EACH_CHANNEL * (channels - 1)
+def default_count(channels: int, noisy: bool = False) -> int:
+    return (MOST_IF_NOISY if noisy else MOST_MODES) + channels - 1
 
 
 def chosen(process: Process, weights: Tensor, count: int | None, noisy: bool) -> Directions:
@@ -81,7 +83,7 @@ def chosen(process: Process, weights: Tensor, count: int | None, noisy: bool) ->
     enough = (
         int((ranked.cumsum(0) < (COVERED_IF_NOISY if noisy else COVERED) * ranked.sum()).sum()) + 1
     )
-    order = order[: min(useful, count or min(enough, default_count(channels)))]
+    order = order[: min(useful, count or min(enough, default_count(channels, noisy)))]
     pairs = [divmod(index, channels) for index in order.tolist()]
     searched = torch.stack([functions[f] * patterns[p, :, None] for f, p in pairs])
     used = (
@@ -91,7 +93,20 @@ def chosen(process: Process, weights: Tensor, count: int | None, noisy: bool) ->
     share = float(variances @ used)
     left, held = _left(modes, used[: len(modes.variances)], 1 - share)
     parts = torch.cat([ranked[: len(order)], ranked.new_tensor([held])])
-    return Directions(searched, left, share, _stand_ins(parts, 1 - float(modes.variances.sum())))
+    stand_ins = _stand_ins(parts, 1 - float(modes.variances.sum()))
+    smoother = _smoother(process, features @ modes.weights.T, order // channels, order % channels)
+    return Directions(searched, left, share, stand_ins, smoother)
+
+
+def _smoother(process: Process, modes: Tensor, functions: Tensor, patterns: Tensor) -> Tensor:
+    """The directions' covariances under `LONGER` lengths. Each is one of the `[row, mode]` modes,
+    or a later function that has no length, times a pattern."""
+    count = min(modes.shape[1], int(functions.max()) + 1)
+    duals = torch.linalg.pinv(modes[:, :count])
+    found = torch.eye(int(functions.max()) + 1, dtype=torch.float64).repeat(len(LONGER), 1, 1)
+    for own, factor in zip(found, LONGER, strict=True):
+        own[:count, :count] = duals @ process.stretched(factor) @ duals.T
+    return found[:, functions][:, :, functions] * (patterns == patterns[:, None])
 
 
 def _stand_ins(variances: Tensor, missing: float) -> Tensor:

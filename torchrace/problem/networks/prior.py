@@ -35,6 +35,8 @@ class NetworkPrior:
     # [direction + 1]. No weights can represent the roughest part of the prior. With these factors
     # on their variances, the directions and then the tails stand in for it.
     stand_ins: Tensor | None = None
+    # [length, direction, direction]; these are the directions' covariances under longer lengths.
+    smoother: Tensor | None = None
 
 
 class Designed(NamedTuple):
@@ -76,6 +78,7 @@ class Designed(NamedTuple):
             route.spread,
             route.share,
             route.stand_ins,
+            route.smoother,
         )
 
 

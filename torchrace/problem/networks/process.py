@@ -87,9 +87,16 @@ class Process:
 
     @cached_property
     def covariance(self) -> Tensor:
-        """K = (1 + √3 r) exp(-√3 r): Matérn's with ν = 3/2, whose draws may have corners."""
-        r = math.sqrt(3) * torch.cdist(self.points, self.points)
-        return (1 + r) * (-r).exp() * self.roots * self.roots[:, None]
+        return self.stretched(1.0)
+
+    def stretched(self, factor: float) -> Tensor:
+        """K = (1 + √3 r) exp(-√3 r) at so many times the length. That is Matérn's with ν = 3/2."""
+        r = self._distances * (math.sqrt(3) / factor)
+        return (1 + r).mul_(r.neg_().exp_()).mul_(self.roots).mul_(self.roots[:, None])
+
+    @cached_property
+    def _distances(self) -> Tensor:
+        return torch.cdist(self.points, self.points)
 
     def leading(self, count: int) -> Tensor:
         """The `[row, count]` first eigenfunctions, by subspace iteration."""

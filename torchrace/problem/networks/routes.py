@@ -52,6 +52,7 @@ class Route:
     tails: list[Tail]  # Their places are among the same weights.
     share: float  # The directions hold this share of the prior's variance.
     stand_ins: Tensor  # [direction + 1]; `NetworkPrior` describes these.
+    smoother: Tensor | None  # It describes these too.
     spread: float = 1.0  # Draws move the outputs by so many times `output_sd`.
     bend: float = 0.0  # `STRAIGHT` describes this.
 
@@ -73,7 +74,13 @@ class Route:
         stand_ins = torch.cat([own.stand_ins[:-1] for own in found])[moving]
         stand_ins = torch.cat([stand_ins, max(own.stand_ins[-1:] for own in found)])
         share = min(own.share for own in found)
-        return cls(processes, root[moving], tails, share, stand_ins)._corrected(request.sd)
+        smoother = None
+        if request.noisy and request.length is None:
+            blocks = zip(*(own.smoother for own in found), strict=True)
+            smoother = torch.stack([torch.block_diag(*own)[moving][:, moving] for own in blocks])
+        return cls(processes, root[moving], tails, share, stand_ins, smoother)._corrected(
+            request.sd
+        )
 
     @property
     def names(self) -> list[str]:
