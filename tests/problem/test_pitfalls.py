@@ -1,6 +1,9 @@
 """Networks, paths and searches on which a result was easily wrong."""
 
+import re
+from datetime import date
 from itertools import pairwise
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -51,7 +54,26 @@ def test_calls_on_other_numbers_of_rows_all_count_as_typical():
     recorder = Recorder(lambda x: x)
     for rows in torch.arange(11.0)[:, None].split([5, 6]):
         recorder(rows)
-    assert recorder.stacked(0)[0].unique().tolist() == list(range(11))
+    assert recorder.recording(0).calls[0].unique().tolist() == list(range(11))
+
+
+def test_fields_of_other_lengths_and_lone_rows_count_too():
+    fields, rows = Recorder(lambda x: x), Recorder(lambda x, t: x)
+    for field in torch.arange(22.0).view(1, 2, 11).split([4, 7], 2):
+        fields(field)
+    rows(torch.ones(3, 2), 5.0)
+    rows(torch.zeros(2), 6.0)
+    (pieces,), (inputs, times) = fields.recording(0).calls, rows.recording(0).calls
+    assert (pieces.shape, pieces.unique().tolist()) == ((3, 1, 2, 4), list(range(22)))
+    assert (inputs[:, 0, 0].tolist(), times.tolist()) == ([1, 1, 1, 0], [5, 5, 5, 6])
+
+
+def test_thinning_keeps_every_place_that_a_network_is_called_from():
+    recorder = Recorder(lambda x: x)
+    for call in range(30_000):
+        recorder(torch.tensor([float(call % 3), call]))
+    kept = recorder.recording(0).calls[0][:, 0].long().bincount()
+    assert kept.min() > 0.9 * kept.max()
 
 
 def test_of_two_minima_the_prior_picks_the_more_probable():
@@ -99,18 +121,143 @@ def test_steps_are_counted_from_a_unix_time():
     assert problem.forward(problem.prior.mean).tolist() == (7 * HOURS).tolist()
 
 
-def test_increments_that_float32_loses_are_named_and_float64_cures_them():
+def test_a_path_keeps_the_increments_that_float32_is_warned_to_lose():
     model = {"step": Rates(lambda k, t, x: x + 1e-4 * k), "dt": 1e-3}
     tables = path(1000 + 0.04 * HOURS, [1000.0], **model)
-    assert warned(torchrace.calibrate(**tables, out=False), "`model.precision`")
-    cured = torchrace.calibrate(**tables, settings={"model.precision": "float64"}, out=False)
+    result = torchrace.calibrate(**tables, out=False)
+    assert (result.parameters["rate"], result.warnings) == (pytest.approx(0.4, abs=1e-3), [])
+    rounded = torchrace.calibrate(**tables, settings={"model.precision": "float32"}, out=False)
+    assert warned(rounded, "`model.precision`")
+
+
+def test_a_clock_in_julian_days_keeps_its_steps():
+    day, tide = 2_460_000.0, Rates(lambda k, t, x: k * torch.cos(2 * torch.pi * t)[None])
+    times = day + HOURS / 9
+    tables = path(0.4 * np.sin(2 * np.pi * times) / (2 * np.pi), [0.0], 1e-4, tendency=tide)
+    tables["model"] |= {"times": times, "start": day, "dt": 0.01}
+    result = torchrace.calibrate(**tables, out=False)
+    assert (result.parameters["rate"], result.warnings) == (pytest.approx(0.4, abs=1e-4), [])
+    tables["model"] |= {"precision": "float32", "compile": False}
+    assert warned(torchrace.calibrate(**tables, budget=9, out=False), "precision is too low")
+
+
+def advised_step(text):
+    return float(re.search(r"Set `model.dt` to ([\d.e-]*\d)", str(text))[1])
+
+
+@pytest.mark.parametrize("length", [0.015, 0.0007])
+def test_the_step_that_is_advised_for_a_dose_between_the_steps_cures(length):
+    dose = Rates(lambda k, t, x: 0.2 / length * ((t > 2.013) & (t < 2.013 + length)) - k * x)
+    added = 0.2 * np.exp(-0.4 * (HOURS - 2.013 - length / 2)) * (HOURS > 2.5)
+    tables = path(np.exp(-0.4 * HOURS) + added, [1.0], tendency=dose)
+    coarse = torchrace.calibrate(**tables, out=False)
+    assert warned(coarse, "time step is too coarse")
+    cured = torchrace.calibrate(**tables, settings={"model.dt": advised_step(coarse)}, out=False)
     assert (cured.parameters["rate"], cured.warnings) == (pytest.approx(0.4, abs=1e-3), [])
 
 
-def test_a_dose_between_the_steps_is_noticed():
-    dose = Rates(lambda k, t, x: 10.0 * ((t > 2.005) & (t < 2.02)) - k * x)
-    result = torchrace.calibrate(**path(np.exp(-0.3 * HOURS), [1.0], tendency=dose), out=False)
-    assert warned(result, "time step is too coarse")
+def test_a_stiff_system_is_called_stiff_and_the_advised_step_cures():
+    binding = Rates(lambda k, t, x: torch.stack([-k * x[0], 3000 * (x[0] - x[1])]))
+    tables = path(np.exp(-0.4 * HOURS)[:, None].repeat(2, 1), [1.0, 0.0], tendency=binding)
+    with pytest.raises(torchrace.RunError, match=r"stiff.*rate of 3e\+03.*implicit") as error:
+        torchrace.calibrate(**tables, out=False)
+    step = advised_step(error.value)
+    cured = torchrace.calibrate(**tables, settings={"model.dt": step}, out=False)
+    assert (cured.parameters["rate"], cured.warnings) == (pytest.approx(0.4, abs=1e-3), [])
+
+
+def test_a_blow_up_is_not_called_stiff():
+    tables = path(HOURS, [1.0], tendency=Rates(lambda k, t, x: (3 + k**2) * x**2))
+    with pytest.raises(torchrace.RunError, match="smaller `model.dt` may help"):
+        torchrace.calibrate(**tables, out=False)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_error_bar_of_a_switch_time_is_that_of_the_smooth_model(seed):
+    def path_of(off):
+        return 2 * (np.exp(-0.5 * (HOURS - off).clip(0)) - np.exp(-0.5 * HOURS))
+
+    switch = Rates(lambda k, t, x: 1.0 * (t < 10 * k)[None] - 0.5 * x)
+    noisy = path_of(3.4) + np.random.default_rng(seed).normal(0, 0.05, 8)
+    result = torchrace.calibrate(**path(noisy, [0.0], 0.05, tendency=switch, dt=0.01), out=False)
+    off = 10 * result.parameters["rate"]
+    slopes = 10 * (path_of(off + 1e-6) - path_of(off)) / 1e-6
+    assert result.posterior.sd["rate"] == pytest.approx(0.05 / np.linalg.norm(slopes), rel=0.1)
+    assert result.warnings == []
+
+
+DAYS = ["2020-02-27", "2020-02-28 12:00", "2020-03-02"]
+
+
+@pytest.mark.parametrize(
+    ("keys", "expected"),
+    [
+        ({"times": DAYS}, [0, 1.5, 4]),
+        ({"times": pd.to_datetime(DAYS, format="mixed"), "time_unit": "hours"}, [0, 36, 96]),
+        ({"times": np.array(DAYS, "datetime64[m]"), "start": date(2020, 2, 26)}, [1, 2.5, 5]),
+        ({"times": [date(2021, 1, day) for day in (1, 2, 4)]}, [0, 1, 3]),
+        (
+            {"times": ["2020-03-28T13:00+01:00", "2020-03-29T14:00+02:00", "2020-03-30"]},
+            [0, 1, 1.5],
+        ),
+        ({"times": {"file": "levels.csv", "name": "day"}}, [0, 1.5, 4]),
+    ],
+)
+def test_dates_serve_as_times(keys, expected):
+    Path("levels.csv").write_text("level;day\n" + "".join(f"1,5;{day}\n" for day in DAYS))
+    clock = Rates(lambda k, t, x: 1 + 0 * k * x)
+    problem = torchrace.load_problem(**path([0, 0, 0], [0.0], tendency=clock, **keys))
+    assert problem.forward(problem.prior.mean).tolist() == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [
+        ({"times": ["01/02/2020"]}, "model.times: expected a date with the year first"),
+        ({"times": ["2021-02-29"]}, "no such date"),
+        ({"times": DAYS, "start": 3}, "model.start: expected a date"),
+        ({"times": DAYS, "start": "2020-02-28"}, "model.start: this lies after .* 2020-02-27"),
+        ({"start": "2020-02-28"}, "model.start: expected a number"),
+    ],
+)
+def test_dates_that_cannot_be_read_are_refused(keys, words):
+    with pytest.raises(torchrace.InputError, match=words):
+        torchrace.load_problem(**path([0], [0.0], tendency=Rates(lambda k, t, x: k * x), **keys))
+
+
+def test_a_run_with_dates_resumes():
+    module = Rates(lambda k, t, x: -k * x)
+    keys = {"times": pd.date_range("2020-01-02", periods=8), "start": date(2020, 1, 1)}
+    torchrace.calibrate(
+        **path(np.exp(-0.4 * HOURS), [1.0], tendency=module, **keys), out="fit", budget=7
+    )
+    result = torchrace.resume("fit", settings={"model.tendency": module, "calibrate.budget": 99})
+    assert result.parameters["rate"] == pytest.approx(0.4, abs=1e-3)
+
+
+class Drag(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.net, self.rate = network(), nn.Parameter(torch.tensor(0.3))
+
+    def forward(self, x):
+        return -self.rate * x + 0 * self.net(x[:, None])[:, 0]
+
+
+def test_exported_programs_serve_as_a_tendency_and_as_a_network():
+    torch.export.save(torch.export.export(Drag(), (torch.ones(1),)), "drag.pt2")
+    tables = path(np.exp(-0.4 * HOURS), [1.0], tendency="drag.pt2")
+    tables["prior"]["only"] = ["rate"]
+    assert torchrace.calibrate(**tables).parameters["rate"] == pytest.approx(0.4, abs=1e-3)
+    inputs = torch.linspace(0, 1, 9)[:, None]
+    torch.export.save(torch.export.export(network(), (inputs,)), "net.pt2")
+    result = torchrace.calibrate(
+        model=lambda p: p["net"](inputs)[:, 0].numpy(),
+        prior={"networks": {"net": {"module": "net.pt2", "inputs": inputs, "output_sd": 1}}},
+        data={"observations": inputs[:, 0], "noise_sd": 0.01},
+        report=QUIET,
+    )
+    torch.testing.assert_close(result.networks["net"](inputs), inputs, atol=0.02, rtol=0)
 
 
 def test_resuming_with_an_edited_module_is_refused():

@@ -22,7 +22,7 @@ from torchrace.racing.policy import RacePolicy
 from torchrace.recipe.inputs import Inputs
 
 PATIENCE, ITERATIONS, AUTO_ITERATIONS = 10, 100, 2000
-CHECK_RUNS, NETWORK_RUNS = 18, 40
+CHECK_RUNS, NETWORK_RUNS = 18, 50
 """The error bars of a noisy model need the first number of runs, or with networks the second."""
 LEAST_SEARCH = 180
 """A smaller budget than this goes to the search alone."""

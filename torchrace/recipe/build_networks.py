@@ -19,8 +19,8 @@ from torchrace.models.recording import Recording, recorded
 from torchrace.noise.covariance import Covariance
 from torchrace.problem.bounds import Bounds
 from torchrace.problem.fitted import Fitted
+from torchrace.problem.networks.directions import Request
 from torchrace.problem.networks.prior import Designed, designed
-from torchrace.problem.networks.routes import Request
 from torchrace.problem.networks.typical import Calls, Typical, evenly, strayed
 from torchrace.problem.prior import PriorMap
 from torchrace.problem.problem import Problem
@@ -151,7 +151,8 @@ def _designed_for(
             else:
                 calls = recordings[name].calls if name in recordings else kept_inputs(problem, name)
                 typical = Typical.of(network, calls)
-            request = Request(sd, table.length, table.directions, problem.model.random)
+            noisy = problem.model.random
+            request = Request(sd, table.length, table.directions, noisy, problem.n_data)
             designs[name] = design = designed(typical, request)
         kept = {k: value for k, value in kept.items() if not k.startswith(f"{index}.")}
         kept |= trialwise.flatten(_kept(design) | {"original": original}, f"{index}.")

@@ -12,7 +12,6 @@ from torch import Tensor
 from torchrace import seeds
 from torchrace.errors import InputError, log, suggest
 from torchrace.kernels import dispatch
-from torchrace.kernels.checking import after
 from torchrace.kernels.cuda.generator import source as triton_source
 from torchrace.kernels.graph.nodes import Unsupported
 from torchrace.kernels.schedule import Schedule
@@ -162,7 +161,7 @@ def _both_precisions(
 
 
 def _speed(problem: str, model: OdeModel, backend: str, like: Tensor, seconds: float) -> Speed:
-    inputs, schedule = workload(model, COMPARED, like), after(model.schedule, 0, COMPARED)
+    inputs, schedule = workload(model, COMPARED, like), model.schedule.between(0, COMPARED)
     found, expected = (
         dispatch.simulate(model.system, *inputs, schedule, b).mean for b in (backend, "eager")
     )

@@ -170,7 +170,7 @@ class PosteriorMethod(AskTellMethod[trialwise.Flat]):
             return replace(state, stage=Stage.DONE)
         if self.probes and state.further is None:
             further = self.probes.begin(
-                model, state.noise, state.room - CHECKED - 1, self.survey.width
+                model, state.noise, self._spare(state) - CHECKED, self.survey.width
             )
             return self._probing(replace(state, further=further), generator)
         inferred = self.examiner.infer(trialwise.moved(model, "cpu"), state.noise, None)
@@ -203,7 +203,7 @@ class PosteriorMethod(AskTellMethod[trialwise.Flat]):
             return replace(state, stage=Stage.PROBE)
         if state.further.count:
             state.model = self.probes.joined(state.further, state.model, state.noise)
-        short = state.further.too_few and state.room <= CHECKED + 1
+        short = state.further.too_few and self._spare(state) <= CHECKED + 1
         return self._examining(replace(state, unprobed=False, cut_short=short), generator)
 
     def _probe(
@@ -212,7 +212,7 @@ class PosteriorMethod(AskTellMethod[trialwise.Flat]):
         assert self.probes and state.further
         model, weighing = state.model, state.weighted(self.examiner)[1]
         further = self.probes.told(state.further, misfits - model.misfit, state.noise)
-        room = state.room - CHECKED - 1
+        room = self._spare(state) - CHECKED
         further = self.probes.planned(further, model, weighing, state.noise, room)
         return self._probing(replace(state, further=further), generator)
 
@@ -240,14 +240,14 @@ class PosteriorMethod(AskTellMethod[trialwise.Flat]):
         if wanted and state.room >= SAMPLING_BATCHES * batch_size(unknowns):
             return self._following(state, Valley.straight(linear.mean), generator)
         if self.probes:
-            draws = Draws.plan(linear, noise, state.room - 1, generator)
+            draws = Draws.plan(linear, noise, self._spare(state), generator)
             return replace(state, stage=Stage.DRAW, checked_draws=draws)
         return replace(state, stage=Stage.CHECK, check=Check.plan(linear, noise, generator))
 
     def _draw(self, state: PosteriorState, misfits: Tensor, _: torch.Generator) -> PosteriorState:
         assert state.checked_draws
         linear, weighing = state.weighted(self.examiner)
-        noise, room = state.own_noise(weighing), state.room - 1
+        noise, room = state.own_noise(weighing), self._spare(state)
         draws = state.checked_draws.told(linear, weighing(misfits), noise, room)
         state = replace(state, checked_draws=draws, cut_short=state.cut_short or draws.starved)
         return state if draws.due.any() else self._repeating(state)
@@ -341,18 +341,35 @@ class PosteriorMethod(AskTellMethod[trialwise.Flat]):
             return groups.loss(points, misfits)
         return loss(points, state.weighted(self.examiner)[1](misfits))
 
+    def _scatters(self, state: PosteriorState, centre: Tensor) -> bool:
+        """Whether one run at this point would say little of the fit."""
+        linear, weighing = state.weighted(self.examiner)
+        noise = state.own_noise(weighing)
+        level = float(algebra.rms(linear.misfit + linear.change(centre - linear.mean)))
+        return noise > SCATTERS or (noise > NOISY and math.hypot(level, noise) > POOR_RMSE)
+
+    def _spare(self, state: PosteriorState) -> float:
+        """The runs that are left, beside those that the estimate will need."""
+        return state.room - (REPEATS if self._scatters(state, state.model.centre) else 1)
+
+    def _estimate(self, state: PosteriorState) -> Tensor | None:
+        """The `[unknown]` estimate, unless the search's stands."""
+        linear, weighing = state.weighted(self.examiner)
+        if self.probes and state.own_noise(weighing) > NOISY:
+            if state.checked_draws and not state.checked_draws.hold and not state.inferred:
+                return None  # A step on the linear model would not hold either.
+            if (smoother := smoother_estimate(linear.model, self.probes.prior)) is not None:
+                return smoother
+        return linear.mean if state.moved else None
+
     def _repeating(self, state: PosteriorState) -> PosteriorState:
         """Fresh runs at the estimate, if it has moved or if one run says little of the fit."""
-        linear, weighing = state.weighted(self.examiner)
-        found = torch.nn.functional.pad(self.found, (0, len(linear.mean) - len(self.found)))
-        centre = linear.mean if state.moved else found.to(linear.mean)
-        noise = state.own_noise(weighing)
-        smoother = self.probes and smoother_estimate(linear.model, self.probes.prior)
-        if smoother is not None and noise > NOISY:
-            centre, state = smoother, replace(state, moved=True)
-        level = float(algebra.rms(linear.misfit + linear.change(centre - linear.mean)))
-        doubtful = noise > SCATTERS or (noise > NOISY and math.hypot(level, noise) > POOR_RMSE)
-        count = REPEATS if doubtful else int(state.moved)
+        linear, centre = state.weighted(self.examiner)[0], self._estimate(state)
+        state = replace(state, moved=centre is not None)
+        if centre is None:
+            joined = len(linear.mean) - len(self.found)
+            centre = torch.nn.functional.pad(self.found, (0, joined)).to(linear.mean)
+        count = REPEATS if self._scatters(state, centre) else int(state.moved)
         if not (count := int(min(count, max(state.room, 1)))):
             return replace(state, stage=Stage.DONE)
         # Points that differ in their last digits are separate runs to a user who caches them.

@@ -107,7 +107,7 @@ def posterior_plan(
     )
     rounds: dict[str, Any] = {"batch_size": policy.batch_size, "overlaps": policy.overlaps}
     policy = _PosteriorPolicy(targets=(0.0,), max_iterations=0, **rounds)
-    wider = probes and prior.extended(probes.draws)
+    wider = prior.extended(probes.draws) if probes else None
     return Plan([Entry(POSTERIOR_HEAT.label, method, (0,))], policy, 1, plan.seed, wider)
 
 

@@ -77,7 +77,7 @@ class PosteriorState:
 
     def prior(self, searched: PriorMap) -> PriorMap:
         """The search's, with the directions that have joined since."""
-        rows = self.further and self.further.rows
+        rows = self.further.rows if self.further else None
         return searched if rows is None else searched.extended(rows)
 
     def weighted(self, examiner: Examiner) -> tuple[GaussNewton, Weighing]:

@@ -13,7 +13,7 @@ COVERED_IF_NOISY, COVERED = 0.975, 0.9999
 """The search covers these shares of the prior's variance. A direction costs a noisy model some
 fifteen runs there and an exact one a few, where the error bars take it in for one or two."""
 MOST_IF_NOISY, MOST_MODES = 14, 20
-"""A few hundred runs settle no more directions than these, and one more for each further channel."""
+"""A few hundred runs settle no more directions than these, plus one for each further channel."""
 NEGLIGIBLE = 1e-8
 """A mode with a smaller share of the variance than this is lost in float32's rounding."""
 LONGER = (2.0, 3.5)
@@ -62,11 +62,24 @@ class Directions(NamedTuple):
     smoother: Tensor  # [length, direction, direction]; `NetworkPrior` describes these too.
 
 
-def default_count(channels: int, noisy: bool = False) -> int:
-    return (MOST_IF_NOISY if noisy else MOST_MODES) + channels - 1
+@dataclass(frozen=True)
+class Request:
+    """What the recipe asks of one network's prior."""
+
+    sd: Tensor  # [output]
+    length: float | None
+    directions: int | None
+    noisy: bool  # The model is.
+    observations: int
+
+    def most_directions(self, channels: int) -> int:
+        """A few observations can be met along a few directions, however many channels there are."""
+        if self.directions or not self.noisy:
+            return self.directions or MOST_MODES + channels - 1
+        return min(MOST_IF_NOISY + channels - 1, max(MOST_IF_NOISY, self.observations))
 
 
-def chosen(process: Process, weights: Tensor, count: int | None, noisy: bool) -> Directions:
+def chosen(process: Process, weights: Tensor, request: Request) -> Directions:
     """For a head with `[channel, feature]` weights: the products of a function of the inputs and
     a pattern over the channels that have the most variance."""
     features, channels = process.features(), len(weights)
@@ -80,10 +93,9 @@ def chosen(process: Process, weights: Tensor, count: int | None, noisy: bool) ->
     )
     ranked, order = (variances[:, None] * shares).flatten().sort(descending=True, stable=True)
     useful = int((ranked > NEGLIGIBLE * ranked[0]).sum())
-    enough = (
-        int((ranked.cumsum(0) < (COVERED_IF_NOISY if noisy else COVERED) * ranked.sum()).sum()) + 1
-    )
-    order = order[: min(useful, count or min(enough, default_count(channels, noisy)))]
+    covered = (COVERED_IF_NOISY if request.noisy else COVERED) * ranked.sum()
+    enough = request.directions or int((ranked.cumsum(0) < covered).sum()) + 1
+    order = order[: min(useful, enough, request.most_directions(channels))]
     pairs = [divmod(index, channels) for index in order.tolist()]
     searched = torch.stack([functions[f] * patterns[p, :, None] for f, p in pairs])
     used = (

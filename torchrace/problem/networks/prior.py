@@ -8,9 +8,9 @@ from torch import Tensor, nn
 
 from torchrace.errors import InputError
 from torchrace.problem.networks import directions, heads, weight_norm
-from torchrace.problem.networks.directions import Tail
+from torchrace.problem.networks.directions import Request, Tail
 from torchrace.problem.networks.retraining import retrain
-from torchrace.problem.networks.routes import Request, Route, best_route
+from torchrace.problem.networks.routes import Route, best_route
 from torchrace.problem.networks.typical import Typical
 from torchrace.problem.networks.weight_norm import Norms
 
@@ -89,7 +89,7 @@ def designed(typical: Typical, request: Request) -> Designed:
     route, retrained = best_route(typical, request), False
     if len(route.processes) == 1:
         (process,), scales = route.processes, route.tails[0].scales
-        modes = (request.directions or directions.default_count(len(scales))) // len(scales)
+        modes = request.most_directions(len(scales)) // len(scales)
         modes = max(2, min(modes, RETRAINED_MODES, process.head.width - 1))
         if retrained := retrain(process, modes, scales, request.sd):
             route = Route.of(route.processes, request)

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchrace import seeds
 from torchrace.errors import InputError
 from torchrace.problem.networks import directions
-from torchrace.problem.networks.directions import Tail
+from torchrace.problem.networks.directions import Request, Tail
 from torchrace.problem.networks.heads import Head, last_layers
 from torchrace.problem.networks.jacobian import by_jacobian
 from torchrace.problem.networks.process import Process
@@ -34,16 +34,6 @@ SPARE_FEATURES = 5
 
 
 @dataclass(frozen=True)
-class Request:
-    """What the recipe asks of one network's prior."""
-
-    sd: Tensor  # [output]
-    length: float | None
-    directions: int | None
-    noisy: bool  # The model is.
-
-
-@dataclass(frozen=True)
 class Route:
     """Directions in the weights of some heads, and what they do to the outputs."""
 
@@ -60,11 +50,12 @@ class Route:
     def of(cls, processes: list[Process], request: Request) -> Self:
         roots, tails, found = list[Tensor](), [], []
         count = request.directions and max(1, request.directions // len(processes))
+        each = replace(request, directions=count)
         for process in processes:
             head, typical = process.head, process.inside
             weights, places = typical.weights(head.names), head.places()
             scales = head.scales(typical, request.sd).double()
-            found.append(own := directions.chosen(process, weights[places], count, request.noisy))
+            found.append(own := directions.chosen(process, weights[places], each))
             root = weights.new_zeros(len(own.searched), len(weights))
             root[:, places] = own.searched * scales[:, None]
             tails.append(Tail(own.left, scales, places + sum(part.shape[1] for part in roots)))
@@ -151,4 +142,5 @@ def _candidates(typical: Typical, sd: Tensor) -> Iterator[list[Head]]:
             break
         tried |= {layer.name for layer in layers}
         yield [*layers]
-    yield from ([head] for head in islice(by_jacobian(typical, sd), ROUTES))
+    for head in islice(by_jacobian(typical, sd), ROUTES):
+        yield [head]
