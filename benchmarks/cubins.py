@@ -50,7 +50,7 @@ def resources(
     program = system.traced(dtype)
     kernel = Kernel(program.with_tangents() if tangent else program, dtype)
     arguments = kernel.arguments(torch.zeros(1, 1, dtype=dtype), Schedule(0.01, 800, 5000))
-    compiled = kernel.function.warmup(*arguments, grid=(1,), num_warps=1)
+    compiled = kernel.function.warmup(*arguments, grid=(1,), num_warps=kernel.source.warps)
     with tempfile.TemporaryDirectory() as folder:
         cubin = Path(folder, "kernel.cubin")
         cubin.write_bytes(compiled.asm["cubin"])

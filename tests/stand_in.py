@@ -16,7 +16,7 @@ from torch.utils._pytree import tree_leaves
 
 from torchrace.kernels import dispatch, reference
 from torchrace.kernels.cpu import generated
-from torchrace.kernels.cuda import generator
+from torchrace.kernels.cuda.generated import source
 from torchrace.kernels.system import built_in
 
 DEVICE, CPU = torch.device("cuda", 0), torch.device("cpu")
@@ -139,7 +139,7 @@ class Kernel:
     """In Triton's place, for just the programs that Triton's generator takes."""
 
     def __init__(self, program, dtype):
-        generator.source(program, dtype == torch.float64)
+        source(program, dtype == torch.float64)
         self.kernel = generated.Kernel(program, dtype)
 
     def __call__(self, inputs, schedule):

@@ -1,5 +1,8 @@
 """Whole runs on another device: on a strict stand-in, and with `-m cuda` on a real GPU."""
 
+import json
+import random
+import sys
 from contextlib import nullcontext
 
 import equations
@@ -12,11 +15,13 @@ from torch import nn
 
 import torchrace
 from torchrace import seeds
+from torchrace.engine.devices import device_for
 from torchrace.engine.loop import Loop
 from torchrace.engine.slices import iterate
+from torchrace.kernels import dispatch
 from torchrace.methods.catalogue import METHODS
+from torchrace.models.seeding import seeded
 from torchrace.recipe.opening import drafted
-from torchrace.study import provenance
 from torchrace.study.study import draft_plan
 
 DATA = {"observations": Y, "noise_sd": 0.05}
@@ -225,11 +230,49 @@ def test_an_iterations_transfers_are_few_and_do_not_grow(method, most):
     assert 0 < few == many <= most
 
 
-def test_a_driver_that_is_too_old_counts_as_no_gpu(monkeypatch):
+@pytest.mark.parametrize("name", ["auto", "cpu"])
+def test_a_driver_that_is_too_old_counts_as_no_gpu(name, monkeypatch):
     def refuse(_):
         raise RuntimeError("The NVIDIA driver on your system is too old")
 
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
     monkeypatch.setattr(torch.cuda, "get_device_name", refuse)
-    assert provenance.environment()["hardware"]["gpus"] == []
+    manifest = json.loads((fit(line, device=name).folder / "manifest.json").read_text())
+    assert (manifest["device"], manifest["hardware"]["gpus"]) == ("cpu", [])
+
+
+def test_auto_takes_the_gpu_only_where_the_model_loses_no_kernel_by_it(monkeypatch):
+    def no_compiler(*_):
+        raise RuntimeError("Failed to find C compiler")
+
+    ring, field = (equations.CASES[name].problem().model for name in ("stochastic_l96", "reaction_64x64"))
+    members = torchrace.load_problem(model=line, prior=BOUNDED, data=DATA).model
+    with stand_in():
+        assert device_for(ring, "auto") == ("cuda", "") == device_for(field, "cuda")
+        assert "too many for one block" in device_for(field, "auto")[1]
+        assert device_for(members, "auto")[0] == "cpu"
+        monkeypatch.setattr("stand_in.Kernel.__call__", no_compiler)
+        assert "C compiler" in device_for(ring, "auto")[1]
+
+
+def test_a_run_says_in_one_line_why_it_leaves_the_gpu_alone(monkeypatch, caplog):
+    monkeypatch.setitem(sys.modules, "triton", None)
+    make_kernel = dispatch.make_kernel
+    with stand_in(), pytest.MonkeyPatch.context() as patch:
+        patch.setattr(dispatch, "make_kernel", make_kernel)
+        race = torchrace.race(write("r.toml", SMALL_RACE), methods=["uki"], out=False)
+    assert race._run.manifest["device"] == "cpu"
+    (line_said,) = (r.getMessage() for r in caplog.records if "kernel" in r.getMessage())
+    assert "using the CPU" in line_said
+    assert "Triton is not installed" in line_said
+
+
+def test_a_members_draws_do_not_depend_on_whether_cuda_has_been_initialised(monkeypatch):
+    def draws():
+        with seeded(5, [own := np.random.default_rng()]):
+            return float(torch.rand(())), np.random.rand(), random.random(), own.random()
+
+    before = draws()
+    monkeypatch.setattr(torch.cuda, "default_generators", (torch.Generator(),))
+    assert draws() == before

@@ -76,7 +76,7 @@ def calibrate(
         method, target, budget, batch_size, restarts, uncertainty, rounds, seed:
             Keys of `tables.Calibrate`.
         out: The run folder; by default a new one under `runs`. False writes nothing to disk.
-        device: "cpu", "cuda", or "auto" for CUDA where there is a GPU.
+        device: "cpu", "cuda", or "auto" for a GPU unless only the CPU has a kernel.
         settings: Single dotted keys to change, such as `{"model.dt": 0.01}`.
         client: A Dask client to run on.
         verbose: Print progress and the result, as the command line does.
@@ -132,9 +132,10 @@ def resume(
         if study.folder.manifest["kind"] == "campaign":
             raise InputError(f"{folder} goes on by `torchrace ask` and `torchrace tell`")
         begun = study.folder.manifest["device"]
-        chosen = cluster.choose_device(
-            client, study.problem.model, device or ("auto" if begun == "cuda" else begun)
-        )
+        try:
+            chosen = cluster.choose_device(client, study.problem.model, device or begun)
+        except InputError:  # The GPU is gone, unless it was asked for just now.
+            chosen = cluster.choose_device(client, study.problem.model, device or "cpu")
         if chosen != begun:
             log.warning(
                 "this run began on %s and goes on on %s, with other random draws", begun, chosen

@@ -112,7 +112,7 @@ def test_members_are_the_tasks_of_an_expensive_model(kind, running):
     with distributed.get_task_stream(running.client) as stream:
         spread = torchrace.calibrate(client=running.client, **tables)
     assert spread.parameters["u"].tolist() == local.parameters["u"].tolist()
-    assert sum("run_member" in task["key"] for task in stream.data) == local.total_runs
+    assert sum(task["key"].startswith("run_") for task in stream.data) == local.total_runs
 
 
 @pytest.mark.slow

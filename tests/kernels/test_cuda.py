@@ -102,6 +102,63 @@ def test_users_dynamics_with_time_tables_and_draws(way):
     assert "matched" in python(USERS, way, PYTHONPATH=str(ROOT / "benchmarks"), **interpreted)
 
 
+CLOSURES = """
+import sys, torch
+from cubins import resources
+from torch import nn
+from torchrace.kernels import dispatch
+from torchrace.recipe import build_model, inputs, loading
+from torchrace.study.speed import workload
+class Closed(nn.Module):
+    def __init__(self, features, *widths, activation=nn.Tanh):
+        super().__init__()
+        layers = [p for pair in zip(widths, widths[1:]) for p in (nn.Linear(*pair), activation())]
+        self.net, self.features = nn.Sequential(*layers[:-1]), features
+    def forward(self, t, x):
+        closure = self.net(self.features(x))[:, 0] * (1 + 9 * t)
+        return (x.roll(-1) - x.roll(2)) * x.roll(1) - x + closure
+def pooled(x):
+    return torch.stack([x, x.sigmoid(), x * x.roll(1)]).mean(1)
+def neighbours(x):
+    return torch.stack([x.roll(shift) for shift in (-1, 0, 1)], 1)
+PLACES = torch.linspace(-2, 2, 40)[:, None]
+window = {"dt": 0.02, "spinup": 0.02, "window": 0.04}
+cases = [
+    (Closed(lambda x: x[:, None], 1, 32, 32, 1), 12, window | {"observables": pooled}),
+    (Closed(neighbours, 3, 24, 24, 1, activation=nn.SiLU), 12, {"dt": 0.02, "times": [0.03, 0.04]}),
+    (Closed(lambda x: PLACES.to(x), 1, 64, 70, 1), 40, window),
+]
+for index, (module, size, keys) in enumerate(cases):
+    for only in (["net.*"], ["net.4"]):
+        tables = {"prior": {"sd": 1, "only": only}, "data": {"observations": [0], "noise_sd": 1}}
+        tables["model"] = {"kind": "dynamics", "tendency": module, "size": size} | keys
+        model = build_model.build_model(inputs.Inputs(loading.load(None, tables)))
+        if sys.argv[1] == "compile":
+            for sm in (80, 90):
+                found = resources(sm, model.system, model.dtype, False)
+                assert found.registers and not found.spilled, (index, sm, found)
+            continue
+        p, z = workload(model, 2, torch.zeros(0, dtype=model.dtype))
+        p, z, dp, dz = p + 0.1 * torch.randn_like(p), 3 * z, torch.randn_like(p), z.flip(1)
+        kernel = dispatch.make_kernel(model.system, "triton", z.dtype)
+        run = lambda p, z: tuple(model.system.integrate(p, z, model.schedule))
+        expected = torch.func.jvp(run, (p, z), (dp, dz))
+        for parts in (1, 2)[: 1 + (only == ["net.4"] and not index)]:
+            given = ([part.to(sys.argv[1]) for part in own[:parts]] for own in ((p, dp), (z, dz)))
+            found = tuple(part.cpu() for part in kernel(*given, model.schedule))
+            torch.testing.assert_close(found, expected[parts - 1], atol=1e-4, rtol=1e-3)
+print("matched")
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.triton
+@pytest.mark.parametrize("way", ["cpu", "compile", pytest.param("cuda", marks=pytest.mark.cuda)])
+def test_a_network_at_every_site_has_a_kernel_that_is_right_and_spills_nothing(way):
+    interpreted = {"TRITON_INTERPRET": str(int(way == "cpu"))}
+    assert "matched" in python(CLOSURES, way, PYTHONPATH=str(ROOT / "benchmarks"), **interpreted)
+
+
 def test_a_tangent_kernel_that_would_not_fit_the_registers_steps_aside():
     program = built_in("lorenz96", 400).traced(torch.float64)
     assert generator.source(program, True).text
@@ -111,7 +168,9 @@ def test_a_tangent_kernel_that_would_not_fit_the_registers_steps_aside():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["stochastic_l96", "sivashinsky", "reaction_64x64"])
-def test_what_triton_cannot_take_is_captured_whole_for_compiled_blocks(name, monkeypatch, caplog):
+def test_draws_transforms_and_fields_are_captured_whole_for_compiled_blocks(
+    name, monkeypatch, caplog
+):
     compile_, model = torch.compile, equations.CASES[name].problem().model
     monkeypatch.setattr(
         torch,
@@ -121,7 +180,7 @@ def test_what_triton_cannot_take_is_captured_whole_for_compiled_blocks(name, mon
     arguments = *workload(model, 3, torch.zeros(0)), Schedule(model.schedule.dt, 1, 4)
     found = dispatch.simulate(model.system, *arguments, "compiled")
     torch.testing.assert_close(found, model.system.integrate(*arguments))
-    assert on_cuda(model).startswith("compiled blocks")
+    assert on_cuda(model).startswith("compiled blocks") == (name == "reaction_64x64")
     assert "torch.compile failed" not in caplog.text
 
 
@@ -174,6 +233,39 @@ def test_without_triton_a_notice_names_the_cause(monkeypatch, caplog):
     found = dispatch.simulate(*arguments, "triton")
     torch.testing.assert_close(found, System.integrate(*arguments))
     assert "Triton is not installed" in caplog.text
+
+
+@pytest.mark.triton
+def test_a_launch_that_triton_cannot_compile_falls_back(monkeypatch, caplog):
+    def without_a_compiler(*_, **__):
+        raise RuntimeError("Failed to find C compiler")
+
+    monkeypatch.setattr("triton.runtime.jit.JITFunction.run", without_a_compiler)
+    monkeypatch.setattr(dispatch, "compiled_block", reference.plain_block)
+    arguments = replace(built_in("lorenz96", 5)), randn(2, 5), randn(2, 5), Schedule(0.01, 1, 4)
+    torch.testing.assert_close(
+        dispatch.simulate(*arguments, "triton"), System.integrate(*arguments)
+    )
+    assert "Triton failed: RuntimeError: Failed to find C compiler" in caplog.text
+
+
+@pytest.mark.parametrize("mixed", [False, True])
+def test_tf32_is_off_for_convolutions_and_rnns_and_is_put_back(mixed):
+    code = f"""
+import torch
+from torchrace.kernels.dispatch import full_float32
+cudnn = torch.backends.cudnn
+if {mixed}:
+    cudnn.rnn.fp32_precision = "ieee"
+before = cudnn.conv.fp32_precision, cudnn.rnn.fp32_precision
+with full_float32():
+    assert "tf32" not in (cudnn.conv.fp32_precision, cudnn.rnn.fp32_precision)
+    if not {mixed}:
+        with cudnn.flags(enabled=False):
+            pass
+print(before == (cudnn.conv.fp32_precision, cudnn.rnn.fp32_precision), {mixed} or cudnn.allow_tf32)
+"""
+    assert python(code).split() == ["True", "True"]
 
 
 ALL = {"initial_spread": 0.5, "inflation": 0.1, "additive_inflation": 0.1, "nesterov": True}

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from torchrace.engine import remote
+from torchrace.engine.devices import announced, device_for
 from torchrace.engine.executors import Executor, local_executor
 from torchrace.engine.heat import Heat, HeatId
 from torchrace.engine.plan import Allowance, Plan
@@ -18,6 +19,7 @@ from torchrace.kernels.cpu import machine
 from torchrace.models.base import Model
 from torchrace.models.outcomes import Job, Outcome, Runner
 from torchrace.models.parcels import pack
+from torchrace.models.program import Program
 from torchrace.problem.problem import Problem
 
 CONNECT_SECONDS = 5
@@ -92,8 +94,8 @@ def choose_device(client: Any, model: Model, name: str) -> str:
     if client is not None and not client.nthreads():
         log.warning("the cluster has no worker yet; waiting for one")
     if client is None or model.by_member:
-        return dispatch.choose_device(name).type
-    return str(client.submit(remote.choose_device, name, pure=False).result())
+        return announced(*device_for(model, name))
+    return announced(*client.submit(remote.device_for, pack(model), name, pure=False).result())
 
 
 @contextmanager
@@ -107,7 +109,10 @@ def executor(client: Any, problem: Problem, plan: Plan, device: str) -> Iterator
         else:
             yield _ClusterExecutor(client, problem, plan, device)
     except dask.KilledWorker:
-        raise RunError("one task killed several workers in a row; see the workers' logs") from None
+        raise RunError(
+            "several workers in a row ended during one task, and no other task finished. Give "
+            "the queue's jobs more time than a run takes, or see the workers' logs"
+        ) from None
     except (dask.CancelledError, dask.comm.CommClosedError):
         raise RunError("the connection to the Dask scheduler was lost") from None
 
@@ -138,19 +143,39 @@ class _ClusterExecutor(Executor):
 
 
 class _MemberMapper:
+    """A queue ends its jobs at their time limit, which says nothing against the members on them."""
+
     def __init__(self, client: Any) -> None:
         self.client, self.runner = client, tuple[Any, ...]()
 
+    def _submitted(self, runner: Runner, jobs: dict[int, Job]) -> dict[Any, int]:
+        """Dask spreads tasks evenly only if they come together."""
+        if not self.runner or self.runner[1].status == "error":
+            self.runner = _ship(self.client, runner)
+        token, parcel = self.runner
+        task = remote.run_program if isinstance(runner, Program) else remote.run_member
+        futures = self.client.map(task, list(jobs.values()), token=token, parcel=parcel, pure=False)
+        return dict(zip(futures, jobs, strict=True))
+
     def __call__(self, runner: Runner, jobs: Sequence[Job]) -> Iterator[tuple[int, Outcome]]:
-        self.runner = self.runner or _ship(self.client, runner)
-        futures = {
-            self.client.submit(remote.run_member, *self.runner, job, pure=False): index
-            for index, job in enumerate(jobs)
-        }
+        dask, futures = _distributed(), self._submitted(runner, dict(enumerate(jobs)))
+        ended = dask.as_completed(futures, loop=self.client.loop)
+        lost: set[int] = set()  # Dask has given these up since a member last finished.
         try:
-            for future in _distributed().as_completed(futures, loop=self.client.loop):
-                index, outcome = futures.pop(future), future.result()
-                future.release()  # Dask would run a held member again if its worker ended.
+            for future in ended:
+                index = futures.pop(future)
+                try:
+                    outcome = future.result()
+                except dask.KilledWorker:
+                    if index in lost:
+                        raise
+                    lost.add(index)
+                    futures |= (again := self._submitted(runner, {index: jobs[index]}))
+                    ended.update(again)
+                    continue
+                finally:
+                    future.release()  # Dask would run a held member again if its worker ended.
+                lost.clear()
                 yield index, outcome
         finally:
             if unfinished := [future for future in futures if not future.done()]:

@@ -22,19 +22,35 @@ def _unpack(token: str, parcel: bytes) -> Any:
         return _unpacked[token]
 
 
-def run_member(token: str, parcel: bytes, job: Job) -> Outcome:
+class _Cancellation(threading.Event):
+    """It is set once Dask has cancelled the task that made it."""
+
+    def __init__(self) -> None:
+        from distributed import get_worker
+
+        super().__init__()
+        worker = get_worker()
+        self.task = worker.state.tasks[worker.get_current_task()]
+
+    def is_set(self) -> bool:
+        return bool(self.task.state == "cancelled")
+
+
+def run_member(job: Job, token: str, parcel: bytes) -> Outcome:
     """Dask's own process is no place for a member: one that holds the GIL would get it killed."""
-    from distributed import get_worker
-
-    worker = get_worker()
-    task = worker.state.tasks[worker.get_current_task()]
-    return run_apart(Errand(token), parcel, job, lambda: task.state == "cancelled")
+    return run_apart(Errand(token), parcel, job, _Cancellation().is_set)
 
 
-def choose_device(name: str) -> str:
-    from torchrace.kernels import dispatch
+def run_program(job: Job, token: str, parcel: bytes) -> Outcome:
+    """An outside program has a process of its own already."""
+    outcome: Outcome = _unpack(token, parcel)(*job, _Cancellation())
+    return outcome
 
-    return dispatch.choose_device(name).type
+
+def device_for(model: bytes, name: str) -> tuple[str, str]:
+    from torchrace.engine import devices
+
+    return devices.device_for(pickle.loads(model), name)
 
 
 def advance_heat(token: str, parcel: bytes, device: str, *arguments: Any) -> Any:

@@ -8,6 +8,7 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
+from torchrace import torch_internals
 from torchrace.errors import first_line, log
 from torchrace.kernels.reference import Block, Stepper, plain_block
 
@@ -86,8 +87,7 @@ def _takes_any_batch(step: Stepper, parameters: Tensor, state: Tensor, clock: Te
 
 def _any_batch(*tensors: Tensor) -> tuple[Tensor, ...]:
     for tensor in tensors:
-        torch._dynamo.maybe_mark_dynamic(tensor, 0)
-        torch._dynamo.mark_static(tensor, 1)  # A state of unknown size compiles to slow code.
+        torch_internals.for_any_batch(tensor)
     return tensors
 
 

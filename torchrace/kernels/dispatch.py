@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchrace import torch_internals
 from torchrace.errors import InputError, first_line, log, suggest
 from torchrace.kernels.checking import CheckedKernel, outside_transforms
 from torchrace.kernels.compiled import compiled_block
@@ -60,16 +61,36 @@ def usable_gpus() -> int:
 
 @contextmanager
 def full_float32() -> Iterator[None]:
-    """By default cuDNN rounds a convolution's factors to ten bits, which would be noise here."""
-    newer = hasattr(torch.backends.cudnn, "conv")  # torch refuses a mix of its two settings.
-    owner: Any = torch.backends.cudnn.conv if newer else torch.backends.cudnn  # type: ignore[attr-defined]
-    name, exact = ("fp32_precision", "ieee") if newer else ("allow_tf32", False)
-    before = getattr(owner, name)
-    setattr(owner, name, exact)
+    """By default cuDNN rounds a convolution's factors to ten bits, which would be noise here.
+
+    torch has an older switch and newer ones, and its own `cudnn.flags` fails unless they agree.
+    """
+    cudnn: Any = torch.backends.cudnn
+    newer = [cudnn.conv, cudnn.rnn] if hasattr(cudnn, "conv") else []
+    switches = [(own, "fp32_precision", own.fp32_precision) for own in newer]
+    try:
+        switches.insert(0, (cudnn, "allow_tf32", cudnn.allow_tf32))
+        cudnn.allow_tf32 = False
+    except RuntimeError:  # The user has set the newer ones, and so the older cannot be read.
+        for own in newer:
+            own.fp32_precision = "ieee"
     try:
         yield
     finally:
-        setattr(owner, name, before)
+        for switch in switches:
+            setattr(*switch)
+
+
+def gpu_obstacle(system: System, dtype: torch.dtype) -> str:
+    """Why the GPU has no kernel for it, or nothing. Only a launch shows that Triton can compile."""
+    state = system.example[0] if system.example else torch.ones(system.size)
+    parameters, state = (part[None].to("cuda", dtype) for part in (system.typical, state))
+    try:
+        kernel = outside_transforms(lambda: make_kernel(system, "triton", dtype))
+        kernel([parameters], [state], Schedule(1.0, 0, 1))
+    except Exception as failure:  # Compilers fail in many ways, and all mean the same here.
+        return str(failure) if isinstance(failure, Unsupported) else first_line(failure)
+    return ""
 
 
 def simulate(
@@ -113,7 +134,7 @@ def by_torch(
 def transformed(*tensors: Tensor) -> bool:
     """Whether any is inside `vmap` or a forward-mode derivative."""
     return any(
-        torch._C._functorch.is_functorch_wrapped_tensor(tensor)
+        torch_internals.is_transformed(tensor)
         or torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None
         for tensor in tensors
     )

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from torchrace import torch_internals
 from torchrace.errors import InputError
 from torchrace.kernels.checking import outside_transforms
 from torchrace.kernels.draws import Draws
@@ -85,7 +86,7 @@ class AtOnce:
 
     def _separate(self, holder: Holder, mode: _FreshForEach) -> None:
         for prefix, module in holder.named_modules() if self.written else ():
-            for table in (module._buffers, vars(module)):
+            for table in (torch_internals.buffers(module), vars(module)):
                 for name, value in list(table.items()):
                     if isinstance(value, Tensor) and f"{prefix}.{name}" in self.written:
                         table[name] = mode.own(value)

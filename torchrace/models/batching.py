@@ -6,7 +6,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch._C import _functorch
 
 from torchrace.errors import InputError, described, log
 from torchrace.kernels.checking import outside_transforms
@@ -18,6 +17,7 @@ from torchrace.models.modules import FlatModule, lock
 from torchrace.models.plain import PlainCall, Row, seeds_of
 from torchrace.models.probe import Probe, Way
 from torchrace.models.seeding import seeded
+from torchrace.torch_internals import untransformed
 
 
 class Batcher:
@@ -37,7 +37,9 @@ class Batcher:
         """`[count, m]`, placed like the values. A member that raises an error gets NaN."""
         like, followed = rows.values, transformed(*rows) or rows.values.requires_grad
         if (like.device, like.dtype) not in self.ways and followed:
-            outside_transforms(lambda: self(Row(*map(_plain, rows)).at(slice(1))))
+            outside_transforms(
+                lambda: self(Row(*(untransformed(part).detach() for part in rows)).at(slice(1)))
+            )
         with lock:
             way = self.ways.get((like.device, like.dtype))
             if followed:
@@ -100,15 +102,6 @@ class Batcher:
         remedy = way.obstacle + "; or set model.workers" * (self.members.workers == 1)
         log.warning("%s runs member by member, which is slower: %s", self.subject, remedy)
         return torch.cat([outputs, self._run(way, rows.at(slice(1, None)))])
-
-
-def _plain(values: Tensor) -> Tensor:
-    """Without what torch's transforms have wrapped around them."""
-    while _functorch.is_functorch_wrapped_tensor(values):
-        mapped = _functorch.is_batchedtensor(values)
-        inner = _functorch.get_unwrapped(values)
-        values = inner.select(_functorch.maybe_get_bdim(values), 0) if mapped else inner
-    return values.detach()
 
 
 class RunsModule(Model):

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchrace import torch_internals
 from torchrace.errors import InputError, suggest
 from torchrace.models.copies import Copier
 from torchrace.models.layout import Layout
@@ -166,7 +167,7 @@ class FlatModule:
         _load(holder.module, self.layout.split(values))
         holder.slots = {name: [] for name in self.layout.shapes}
         names = {id(own): name for name, own in holder.module.named_parameters()}
-        for table in (module._parameters for module in holder.module.modules()):
+        for table in map(torch_internals.parameters, holder.module.modules()):
             for key, own in table.items():
                 if own is not None and names[id(own)] in holder.slots:
                     holder.slots[names[id(own)]].append((table, key, own))

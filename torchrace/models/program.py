@@ -60,10 +60,12 @@ class Program:
         seeded = any("seed" in template.variables() for template in self.templates.values())
         return seeded or any("{seed}" in argument for argument in self.command)
 
-    def __call__(self, parameters: NDArray[np.float64], seed: int) -> Outcome:
+    def __call__(
+        self, parameters: NDArray[np.float64], seed: int, stop: threading.Event | None = None
+    ) -> Outcome:
         """Run in a temporary folder, as on a cluster's worker, and bring the log back."""
         with tempfile.TemporaryDirectory(prefix="torchrace-", ignore_cleanup_errors=True) as folder:
-            return self.run_in(Path(folder), parameters, seed, threading.Event())
+            return self.run_in(Path(folder), parameters, seed, stop or threading.Event())
 
     def run_in(
         self, folder: Path, parameters: NDArray[np.float64], seed: int, stop: threading.Event

@@ -16,6 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchrace import torch_internals
 from torchrace.errors import is_library
 
 SCALARS = (bool, int, float, complex, str, bytes, type(None), np.generic)
@@ -137,10 +138,10 @@ class Snapshot:
 def _content(value: Any) -> tuple[Any, ...]:
     """A digest of its values; and for a tensor, how often it was written."""
     if isinstance(value, Tensor):
-        if value.layout != torch.strided or torch._C._functorch.is_functorch_wrapped_tensor(value):
-            return None, value._version
+        if value.layout != torch.strided or torch_internals.is_transformed(value):
+            return None, torch_internals.version(value)
         flat = value.detach().resolve_conj().cpu().contiguous().flatten()
-        return zlib.crc32(flat.view(torch.uint8).numpy().data), value._version
+        return zlib.crc32(flat.view(torch.uint8).numpy().data), torch_internals.version(value)
     if isinstance(value, np.ndarray):
         return (zlib.crc32(value.tobytes()),)
     if isinstance(value, (*SCALARS, count)):

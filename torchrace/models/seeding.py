@@ -15,8 +15,9 @@ def seeded(seed: int, own: Sequence[Any] = ()) -> Iterator[set[str]]:
 
     Afterwards the set holds "torch" if a global one of torch was used, and "other" for the rest.
     """
-    defaults = [torch.default_generator, *torch.cuda.default_generators]
-    generators, used = [*defaults, np.random, random, *own], set[str]()
+    # The GPUs' come last, since they only exist once CUDA has been initialised.
+    torchs = [torch.default_generator, *torch.cuda.default_generators]
+    generators, used = [torchs[0], np.random, random, *own, *torchs[1:]], set[str]()
     before = list(map(_state, generators))
     for index, generator in enumerate(generators):
         _seed(generator, int(np.random.SeedSequence([seed, index]).generate_state(1)[0]))
@@ -26,7 +27,7 @@ def seeded(seed: int, own: Sequence[Any] = ()) -> Iterator[set[str]]:
     finally:
         for index, generator in enumerate(generators):
             if not _same(_state(generator), start[index]):
-                used.add("torch" if index < len(defaults) else "other")
+                used.add("torch" if generator in torchs else "other")
             _restore(generator, before[index])
 
 

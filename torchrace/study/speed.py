@@ -12,7 +12,7 @@ from torch import Tensor
 from torchrace import seeds
 from torchrace.errors import InputError, log, suggest
 from torchrace.kernels import dispatch
-from torchrace.kernels.cuda.generator import source as triton_source
+from torchrace.kernels.cuda.generated import source as triton_source
 from torchrace.kernels.graph.nodes import Unsupported
 from torchrace.kernels.schedule import Schedule
 from torchrace.models.base import OdeModel

@@ -15,6 +15,8 @@ from torchrace.methods.local import NOISY, GaussNewton, LocalModel
 
 SUSPECT = 0.25
 """An odd error of so many noise sds in all could put a width off by a fifth."""
+CURVED = 2.0
+"""Stairs give even errors too, but no more than so many times the odd ones."""
 CLOSER = 0.25
 """The suspect pair is run again at this share of its offset."""
 PERSISTS = 0.25
@@ -36,7 +38,10 @@ def suspect_pair(
 ) -> tuple[Tensor, float] | None:
     """The `[2, unknown]` closer offsets to run, and the error from which on the model is rough."""
     error, pair = _odd_errors(linear, offsets, misfits, noise).max(0)
-    if noise > NOISY or error < SUSPECT:
+    ahead, behind = (misfits - linear.misfit).chunk(2)
+    # Where curvature outweighs it, no one Jacobian holds, and the check will say so.
+    curved = (ahead + behind).norm(dim=1).nan_to_num(0.0).max() / 2 > CURVED * error
+    if noise > NOISY or error < SUSPECT or curved:
         return None
     closer = CLOSER * offsets[int(pair)]
     return torch.stack([closer, -closer]), PERSISTS * CLOSER * float(error)

@@ -1,1 +1,1 @@
-"""CPU code from a graph, and the hand-written kernels that still beat it."""
+"""CPU code from a graph."""

@@ -15,14 +15,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from torchrace.kernels.cpu import fusion, passes
+from torchrace.kernels.cpu import passes
 from torchrace.kernels.cpu.assembly import Bundle, Function, Places
-from torchrace.kernels.cpu.fusion import Pass
 from torchrace.kernels.cpu.machine import ALIGNMENT, Machine
 from torchrace.kernels.cpu.memory import Memory
 from torchrace.kernels.cpu.passes import Addresses, Body, Sink, in_place
 from torchrace.kernels.cpu.sweep import Ring, Rows
+from torchrace.kernels.graph import fusion
 from torchrace.kernels.graph.elementary import FUNCTIONS
+from torchrace.kernels.graph.fusion import Pass
 from torchrace.kernels.graph.nodes import Unsupported
 from torchrace.kernels.graph.program import Program
 from torchrace.kernels.schedule import STAGES, WORD_BITS

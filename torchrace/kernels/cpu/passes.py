@@ -6,12 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchrace.kernels.cpu import dense, fusion
+from torchrace.kernels.cpu import dense
 from torchrace.kernels.cpu.assembly import Bundle, Function
-from torchrace.kernels.cpu.fusion import Pass
 from torchrace.kernels.cpu.memory import Memory
 from torchrace.kernels.cpu.stretches import Stretches, stretches
+from torchrace.kernels.graph import fusion
 from torchrace.kernels.graph.elementary import FUNCTIONS
+from torchrace.kernels.graph.fusion import Pass
 from torchrace.kernels.graph.nodes import Ids
 
 SIDE_BY_SIDE = 4

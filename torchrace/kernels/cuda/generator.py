@@ -5,20 +5,13 @@ only the halo. Any other small system has one thread for each member. Variables 
 `[member, thread]`.
 """
 
-from dataclasses import dataclass
-from typing import Self
-
 import numpy as np
-from numpy.typing import NDArray
 
-from torchrace.kernels.graph.arithmetic import Arithmetic
-from torchrace.kernels.graph.elementary import FUNCTIONS
-from torchrace.kernels.graph.hashing import hashed
+from torchrace.kernels.cuda.writing import HEAD, LEG, WARP, TritonSource, Value, Writer
 from torchrace.kernels.graph.nodes import Ids, Level, Node, Unsupported
 from torchrace.kernels.graph.program import Program
 from torchrace.kernels.schedule import STAGES, WORD_BITS
 
-WARP = 32
 LONGEST_RUN, SHORTEST_RUN = 48, 4
 """One thread keeps at most, and at least, so many variables of the state."""
 MOST_LINES = 2500
@@ -30,52 +23,15 @@ SINE_LINES = 20
 """`tl.sin` and `tl.cos` count as so many lines, since they reduce large arguments."""
 SAMPLES_PER_FLUSH = 32
 """Sums of so few samples are accurate enough in the working precision."""
-_FORMS = {
-    "add": "{} + {}",
-    "sub": "{} - {}",
-    "mul": "{} * {}",
-    "div": "{} / {}",
-    "neg": "-{}",
-    "copy": "{}",
-    "lt": "({} < {}).to(real)",
-    "le": "({} <= {}).to(real)",
-    "eq": "({} == {}).to(real)",
-    "where": "tl.where({} != 0, {}, {})",
-    "fma": "tl.fma({}, {}, {})",
-    "power_of_two": "tl.exp2({})",
-    **{op: f"tl.{op}({{}})" for op in ("abs", "sqrt", "floor", "exp", "log", "sin", "cos", "erf")},
-}
-_HEAD = """import triton
-import triton.language as tl
-
-
-@triton.jit(do_not_specialize=["batch", "intervals", "last_leg"])
-def kernel(inputs, returned, totals, places, constants, legs, batch, intervals, last_leg):
-    real: tl.constexpr = inputs.dtype.element_ty
-    shape: tl.constexpr = ({members}, {lanes})
+_HEAD = """    shape: tl.constexpr = ({members}, {lanes})
     member = tl.program_id(0).to(tl.int64) * {members} + tl.arange(0, {members})[:, None]
     thread = tl.broadcast_to(tl.arange(0, {lanes})[None, :], shape)
     used = (member < batch) & (thread < {threads})
-    given = inputs + member * {given}
-    earlier = tl.zeros((), tl.int64)"""
-_LEG = """row = tl.minimum(sample, last_leg)
-steps = tl.load(legs + 3 * row).to(tl.int32)
-length = tl.load(legs + 3 * row + 1)
-start = tl.load(legs + 3 * row + 2)
-dt = length.to(real)"""
+    given = inputs + member * {given}"""
 _CLOCK = """within = ((sample - row) * steps + {step}).to(tl.float64) + {share}
 clock0 = tl.zeros(shape, real) + (start + within * length).to(real)
 clock1 = tl.zeros(shape, real) + ((earlier + {step}) * {stages} // {words}).to(real)
 clock2 = tl.zeros(shape, real) + (((earlier + {step}) * {stages} + {stage}) % {words}).to(real)"""
-_INTEGER_FORMS = {"add": "{} + {}", "mul": "{} * {}", "xor": "{} ^ {}", "lshr": "{} >> {}"}
-
-
-@dataclass(frozen=True)
-class TritonSource:
-    text: str
-    members: int  # One warp has so many members.
-    places: Ids  # [value, lane]: where each thread finds a parameter or a constant
-    constants: NDArray[np.float64]
 
 
 def source(program: Program, double: bool) -> TritonSource:
@@ -105,77 +61,34 @@ class _NotARing(Exception):
     pass
 
 
-@dataclass(frozen=True, eq=False)
-class _Value(Arithmetic):
-    writer: "_Writer"
-    name: str
-    varies: bool  # It changes with time.
-
-    def call(self, op: str, *operands: "_Value | float") -> Self:
-        writer = self.writer
-        values = [v if isinstance(v, _Value) else writer.literal(v) for v in operands]
-        result: _Value
-        if op == "round":  # Halves are rounded to the even neighbour.
-            (x,) = values
-            up = (x + 0.5).apply("floor")
-            result = (up - x).equals(0.5).pick(2 * (up * 0.5).apply("floor"), up)
-        elif op == "hash":
-            result = writer.hashed(*values)
-        elif op in _FORMS:
-            result = writer.assign(
-                _FORMS[op].format(*(v.name for v in values)), any(v.varies for v in values)
-            )
-        else:
-            result = FUNCTIONS[op](*values, writer.double)
-        return type(self)(writer, result.name, result.varies)
-
-
-class _Writer:
+class _Writer(Writer):
     def __init__(self, program: Program, double: bool, threads: int) -> None:
-        self.program, self.double, self.threads = program, double, threads
+        super().__init__(double)
+        self.program, self.threads = program, threads
         self.size, self.lanes = program.state.shape[1], _lanes(threads)
         self.before: list[str] = []  # These lines come before the time loop.
-        self.within: list[str] = []
-        self.indent, self.count = 1, 0
+        self.count = 0
         self.places: list[Ids] = []
         self.constants: list[float] = []
         self._tables: dict[Node, int] = {}  # This says where each lies among the constants.
-        self._fixed: dict[object, _Value] = {}
+        self._fixed: dict[object, Value] = {}
         # These values belong to the state that is being evaluated.
-        self._current: dict[object, _Value] = {}
+        self._current: dict[object, Value] = {}
 
-    def line(self, text: str) -> None:
-        self.within += ["    " * self.indent + line for line in text.splitlines()]
-
-    def assign(self, expression: str, varies: bool) -> _Value:
+    def assign(self, expression: str, varies: bool) -> Value:
         known = self._current if varies else self._fixed
         if expression not in known:
             self.count += SINE_LINES if expression.startswith(("tl.sin", "tl.cos")) else 1
             if self.count > MOST_LINES * len(self.program.state) or len(self.places) > MOST_HELD:
                 raise Unsupported("it has too many operations or weights for one GPU thread")
-            known[expression] = _Value(self, f"v{self.count}", varies)
+            known[expression] = Value(self, f"v{self.count}", varies)
             if varies:
                 self.line(f"v{self.count} = {expression}")
             else:
                 self.before.append(f"    v{self.count} = {expression}")
         return known[expression]
 
-    def literal(self, value: float) -> _Value:
-        text = repr(float(value)) if np.isfinite(value) else f'float("{value}")'
-        return self.assign(f"tl.full(shape, {text}, real)", False)
-
-    def hashed(self, *words: _Value) -> _Value:
-        def operation(op: str, left: _Value, right: _Value | int) -> _Value:
-            if isinstance(right, int):
-                right = self.assign(f"tl.full(shape, {right}, tl.uint32)", False)
-            text = _INTEGER_FORMS[op].format(left.name, right.name)
-            return self.assign(text, left.varies or right.varies)
-
-        first, second, place = (self.assign(f"{w.name}.to(tl.uint32)", w.varies) for w in words)
-        word = hashed(first, second, place, operation)
-        return self.assign(f"{word.name}.to(real)", word.varies)
-
-    def _looked_up(self, firsts: Ids, offset: _Value) -> _Value:
+    def _looked_up(self, firsts: Ids, offset: Value) -> Value:
         table = self.program.graph.owner(firsts[0])
         if table.values is None:
             raise Unsupported("it indexes values that differ between members")
@@ -191,7 +104,7 @@ class _Writer:
         self.places.append(np.resize(places, self.lanes))
         return f"tl.load(places + {(len(self.places) - 1) * self.lanes} + thread)"
 
-    def _loaded(self, pointer: str, places: Ids) -> _Value:
+    def _loaded(self, pointer: str, places: Ids) -> Value:
         """A value for each thread."""
         return self.assign(f"tl.load({pointer} + {self._placed(places)}, used, 0.0)", False)
 
@@ -203,11 +116,11 @@ class _Writer:
         runs = np.arange(ids.size).reshape(-1, self.threads, width // self.threads)
         return runs.swapaxes(1, 2).reshape(-1, self.threads)
 
-    def evaluated(self, outputs: Ids, state: list[_Value]) -> list[_Value]:
+    def evaluated(self, outputs: Ids, state: list[Value]) -> list[Value]:
         self._current, self.state = {}, state
         return [self._value(outputs.ravel()[slot]) for slot in self._slots(outputs)]
 
-    def _value(self, ids: Ids) -> _Value:
+    def _value(self, ids: Ids) -> Value:
         """One scalar for each thread."""
         node, key = self.program.graph.owner(ids[0]), ids.tobytes()
         known = self._current if node.level >= Level.CLOCK else self._fixed
@@ -217,7 +130,7 @@ class _Writer:
             known[key] = self._computed(node, ids - node.first)
         return known[key]
 
-    def _computed(self, node: Node, index: Ids) -> _Value:
+    def _computed(self, node: Node, index: Ids) -> Value:
         if node.values is not None:
             if (node.values[index] == node.values[index[0]]).all():
                 return self.literal(node.values[index[0]])
@@ -240,12 +153,12 @@ class _Writer:
         first, *rest = (self._value(operand[index]) for operand in node.operands)
         return first if node.op == "gather" else first.apply(node.op, *rest)
 
-    def _input(self, node: Node, index: Ids) -> _Value:
+    def _input(self, node: Node, index: Ids) -> Value:
         program, run = self.program, node.size // self.threads
         if node.level == Level.CLOCK:
             if (index != index[0]).any():
                 raise _NotARing
-            return _Value(self, f"clock{index[0]}", True)
+            return Value(self, f"clock{index[0]}", True)
         if node.level == Level.PARAMETERS:
             return self._loaded(
                 "given", index + node.size * (node.first != program.parameters[0, 0])
@@ -255,7 +168,7 @@ class _Writer:
             raise _NotARing
         away, slot = divmod(int(offsets[0]), run)
         if node.first in program.origin[:1]:
-            own = _Value(self, f"origin{slot}", True)
+            own = Value(self, f"origin{slot}", True)
         else:
             own = self.state[run * (node.first != program.state[0, 0]) + slot]
         if not away:
@@ -269,7 +182,7 @@ class _Writer:
     def source(self) -> TritonSource:
         program = self.program
         slots, observed, terms = map(self._slots, (program.state, program.origin, program.terms))
-        state = [_Value(self, f"z{index}", True) for index in range(len(slots))]
+        state = [Value(self, f"z{index}", True) for index in range(len(slots))]
         for value, slot in zip(state, slots, strict=True):
             address = self._address("given", slot, program.parameters.size)
             self.line(f"{value.name} = tl.load({address}, used, 0.0)")
@@ -290,7 +203,7 @@ class _Writer:
             )
         members, given = WARP // self.lanes, program.parameters.size + program.state.size
         head = _HEAD.format(members=members, lanes=self.lanes, threads=self.threads, given=given)
-        text = "\n".join([head, *self.before, *self.within, ""])
+        text = "\n".join([HEAD, head, *self.before, *self.lines, ""])
         return TritonSource(
             text,
             members,
@@ -298,7 +211,7 @@ class _Writer:
             np.array([*self.constants, 0.0]),
         )
 
-    def _slopes(self, state: list[_Value], stage: int) -> list[_Value]:
+    def _slopes(self, state: list[Value], stage: int) -> list[Value]:
         self._set_clock("step", stage)
         return self.evaluated(self.program.slope, state)
 
@@ -307,11 +220,11 @@ class _Writer:
             counts = {"stages": len(STAGES), "words": 2**WORD_BITS}
             self.line(_CLOCK.format(step=step, stage=stage, share=STAGES[stage], **counts))
 
-    def _steps(self, state: list[_Value]) -> None:
-        self.line(_LEG)
+    def _steps(self, state: list[Value]) -> None:
+        self.line(LEG)
         self.line("for step in range(steps):")
         self.indent += 1
-        dt = _Value(self, "dt", True)
+        dt = Value(self, "dt", True)
         following = total = slopes = self._slopes(state, 0)
         if not self.program.discrete:
             for stage, weight in enumerate((2, 2, 1), 1):
@@ -326,7 +239,7 @@ class _Writer:
         self._set_clock("steps", 0)
         self.line("earlier += steps")
 
-    def _sample(self, state: list[_Value], slots: Ids) -> None:
+    def _sample(self, state: list[Value], slots: Ids) -> None:
         program = self.program
         if program.path:
             place = f"totals + (member * (intervals + 1) + sample) * {program.terms.size}"

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves
 
 from torchrace.kernels.graph.nodes import Graph, Ids, Wires
+from torchrace.torch_internals import tree_leaves
 
 
 class Shadows:

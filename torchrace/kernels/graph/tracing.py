@@ -7,10 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch._decomp import decomposition_table
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 from torchrace.kernels.graph import wiring
 from torchrace.kernels.graph.complex import COMPLEX_RULES, Pair
@@ -19,6 +16,14 @@ from torchrace.kernels.graph.hashing import random_word
 from torchrace.kernels.graph.nodes import Graph, Ids, Unsupported, Wires
 from torchrace.kernels.graph.rules import LOGICAL, RULES, converted
 from torchrace.kernels.graph.shadows import Shadows
+from torchrace.torch_internals import (
+    DispatchMode,
+    decomposition_table,
+    overload,
+    tree_leaves,
+    tree_map_only,
+    without_dispatch_modes,
+)
 
 _SHAPE_ONLY = (
     *("zeros_like", "ones_like", "empty_like", "full_like"),
@@ -53,7 +58,7 @@ class _Escapes(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, follows = getattr(func, "__name__", ""), self.shadows.follows
         if func is random_word:
-            with _disable_current_modes():
+            with without_dispatch_modes():
                 first, *others = map(self.shadows.read, args)
                 self.shadows.write(word := func(*args), first.apply("hash", *others).ids)
             return word
@@ -79,14 +84,10 @@ def _indexed(table: Tensor, index: Any) -> Tensor:
     return table[tuple(p[None] if isinstance(p, Tensor) else p for p in parts)].reshape(shape)
 
 
-class _Tracer(TorchDispatchMode):
+class _Tracer(DispatchMode):
     def __init__(self, shadows: Shadows) -> None:
         super().__init__()
         self.shadows = shadows
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # Nothing here is compiled, and importing the compiler takes seconds.
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, name = kwargs or {}, func.overloadpacket.__name__
@@ -98,6 +99,8 @@ class _Tracer(TorchDispatchMode):
             return result.zero_() if "empty" in name else result
         if name in _VALUE_DEPENDENT:
             raise Unsupported(f"its control flow or its shapes depend on values, in `{name}`")
+        if name == "to":  # It counts as a view, though it may convert.
+            return self._decomposed(func, name, args, kwargs)
         if func.is_view or torch.Tag.inplace_view in func.tags:
             result = func(*args, **kwargs)
             if any(v.dtype.to_real() != args[0].dtype.to_real() for v in tree_leaves(result)):
@@ -145,7 +148,7 @@ class _Tracer(TorchDispatchMode):
             return converted(read(args[0]), dtype.to_real())
         if wiring.covers(name):
             return wiring.rewired(self.shadows, func, name, args, kwargs, part)
-        if name in ("max", "min") and func._overloadname != "dim":
+        if name in ("max", "min") and overload(func) != "dim":
             name = f"{name}imum" if args[1:] else f"a{name}"
         truths = isinstance(args[0], Tensor) and args[0].dtype == torch.bool
         if (rule := (truths and LOGICAL.get(name)) or RULES.get(name)) is None:

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
 
 from torchrace.kernels.graph.nodes import Unsupported, Wires
 from torchrace.kernels.graph.shadows import Shadows
+from torchrace.torch_internals import tree_map_only
 
 _PLAIN = (
     *("cat", "stack", "roll", "flip", "repeat", "clone", "_unsafe_view"),

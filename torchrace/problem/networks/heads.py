@@ -9,10 +9,10 @@ from typing import Any, Protocol
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_map_only
 
 from torchrace.problem.networks import weight_norm
 from torchrace.problem.networks.typical import Typical, over_calls
+from torchrace.torch_internals import convolved, parameters, tree_map_only
 
 LAYERS = (nn.Linear, nn.Conv1d, nn.Conv2d, nn.Conv3d)
 SHIFT = 1e-2
@@ -47,13 +47,13 @@ def patches(layer: Any, inputs: Tensor) -> Tensor:
         return inputs.reshape(-1, layer.in_features)
     count = layer.weight[0].numel()
     picking = torch.eye(count, dtype=inputs.dtype).view(count, *layer.weight.shape[1:])
-    found: Tensor = layer._conv_forward(inputs, picking, None)
+    found = convolved(layer, inputs, picking)
     return found.movedim(-1 - len(layer.kernel_size), -1).reshape(-1, count)
 
 
 def _plain(module: nn.Module) -> bool:
     own = isinstance(module, LAYERS) and type(module).forward in (k.forward for k in LAYERS)
-    free = "weight" in module._parameters or weight_norm.parts(module) is not None
+    free = "weight" in parameters(module) or weight_norm.parts(module) is not None
     return own and free and getattr(module, "groups", 1) == 1
 
 

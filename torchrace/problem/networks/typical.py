@@ -6,15 +6,14 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves, tree_map
 
 from torchrace import seeds
 from torchrace.models.copies import Copier
 from torchrace.models.modules import Placement, real
+from torchrace.torch_internals import Dropout, tree_leaves, tree_map
 
 Calls = tuple[Tensor, ...]
 """Each of the network's arguments, as `[call, ...]`."""
-_DROPOUTS = nn.modules.dropout._DropoutNd
 MOST_MOVED = 0.3
 """Inputs are moved by at most this share of their sd."""
 DILATION = 1.5
@@ -57,7 +56,7 @@ class Typical:
             placement = Placement(torch.device("cpu"), dtype)
             found = cls(Copier(network)(placement), tuple(map(placement, calls)))
             for module in found.network.modules():
-                module.training &= not isinstance(module, _DROPOUTS)
+                module.training &= not isinstance(module, Dropout)
             with torch.no_grad():
                 found.called(*(argument[0] for argument in found.calls))
             return found
