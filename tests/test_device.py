@@ -246,7 +246,9 @@ def test_auto_takes_the_gpu_only_where_the_model_loses_no_kernel_by_it(monkeypat
     def no_compiler(*_):
         raise RuntimeError("Failed to find C compiler")
 
-    ring, field = (equations.CASES[name].problem().model for name in ("stochastic_l96", "reaction_64x64"))
+    ring, field = (
+        equations.CASES[name].problem().model for name in ("stochastic_l96", "reaction_64x64")
+    )
     members = torchrace.load_problem(model=line, prior=BOUNDED, data=DATA).model
     with stand_in():
         assert device_for(ring, "auto") == ("cuda", "") == device_for(field, "cuda")

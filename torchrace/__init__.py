@@ -4,6 +4,7 @@
 yourself. `race` compares methods. `torchrace.tables` has their arguments as typed classes.
 """
 
+import gc
 import importlib
 from typing import TYPE_CHECKING, Any
 
@@ -32,13 +33,24 @@ __all__ = [
 ]  # fmt: skip
 
 
+def _imported(module: str) -> Any:
+    """Imports make no garbage, and looking for some among torch's objects takes half a second."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        return importlib.import_module(f"torchrace.{module}")
+    finally:
+        if collecting:
+            gc.enable()
+
+
 def __getattr__(name: str) -> Any:
     """Import torch only on first use, so that `torchrace --help` answers at once."""
     if name == "tables":
         return importlib.import_module("torchrace.tables")
     if name in __all__:
         module = "recipe.opening" if name in ("load_problem", "Problem") else "api"
-        return getattr(importlib.import_module(f"torchrace.{module}"), name)
+        return getattr(_imported(module), name)
     raise AttributeError(f"module 'torchrace' has no attribute {name!r}")
 
 

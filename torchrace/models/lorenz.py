@@ -8,7 +8,7 @@ from torchrace.kernels.schedule import Moments, Schedule
 from torchrace.kernels.system import BuiltIn, built_in
 from torchrace.models.base import OdeModel, Statistics
 from torchrace.models.batching import RunsModule
-from torchrace.models.parameterizations import ModuleForcing, Parameterization
+from torchrace.models.parameterizations import Grid, ModuleForcing, Parameterization
 
 
 class LorenzModel(OdeModel):
@@ -62,3 +62,9 @@ class NeuralLorenz(RunsModule, LorenzModel):
     def coefficients(self, parameters: Tensor, keys: Tensor | None = None) -> Tensor:
         forcing: Tensor = self.forcing(parameters, keys)
         return forcing
+
+    def on_grid(self) -> LorenzModel:
+        """The same system, with the forcing itself as its unknowns."""
+        return LorenzModel(
+            "lorenz96", self.size, self.schedule, Grid(self.size), self.dtype, self.backend
+        )

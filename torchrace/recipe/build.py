@@ -10,6 +10,7 @@ from torchrace import limits
 from torchrace.errors import InputError
 from torchrace.methods.noise import NoiseGroups
 from torchrace.models.base import InitialState
+from torchrace.models.lorenz import NeuralLorenz
 from torchrace.noise.errors import Errors
 from torchrace.problem.problem import Problem
 from torchrace.recipe import build_data, build_prior
@@ -81,8 +82,7 @@ class Draft:
         inputs, model, truth, prior = self.inputs, self.model, self.truth, self.prior
         if forcing := model.forcing:
             if truth is not None and self.truth_is_fitted:
-                target = (truth[None] - forcing.offset) / forcing.scale
-                truth = build_prior.fitted_weights(inputs, forcing, "truth", target, 0, progress)[0]
+                truth = self._true_weights(truth, progress)
             prior = prior or build_prior.fitted_prior(inputs, forcing, progress)
         assert prior is not None
         data = self._complete(prior.to_physical(prior.mean) if truth is None else truth, progress)
@@ -101,6 +101,15 @@ class Draft:
         budget = inputs.recipe.race.run_bytes
         return Problem(model, prior, errors, truth, positions, budget, inputs.kept)
 
+    def _true_weights(self, profile: Tensor, progress: Progress) -> Tensor | None:
+        """A user's own network under an output prior needs none, as the forcing makes the data."""
+        inputs, forcing = self.inputs, self.model.forcing
+        if inputs.recipe.prior.networks and inputs.recipe.parameterization.module is not None:
+            inputs.kept["true_profile"] = profile
+            return None
+        target = (profile[None] - forcing.offset) / forcing.scale
+        return build_prior.fitted_weights(inputs, forcing, "truth", target, 0, progress)[0]
+
     def _complete(self, reference: Tensor, progress: Progress) -> DataSet:
         """`reference` is the truth, or without one the prior's centre, in physical units."""
         inputs, model, data = self.inputs, self.model, self.data
@@ -113,7 +122,10 @@ class Draft:
             made = build_data.complete_dynamics(inputs, self.data_model, key, own, given, progress)
             data = replace(data, observations=made.observations, noise=made.noise)
         if ode := model.dynamics:
-            if not ode.schedule.path:
+            if isinstance(ode, NeuralLorenz) and "true_profile" in inputs.kept:
+                truth = ode.on_grid(), "model", inputs.kept["true_profile"]
+                data = build_data.complete_dynamics(inputs, *truth, data, progress)
+            elif not ode.schedule.path:
                 data = build_data.complete_dynamics(inputs, ode, "model", reference, data, progress)
             assert data.state_mean is not None and data.state_factor is not None
             ode.initial_state = InitialState(data.state_mean, data.state_factor)

@@ -179,8 +179,10 @@ def complete_dynamics(
         return [*climate, attractor.run_once(model, truth, mean, table.seed)]
 
     noise = given.noise and kinds.flatten(given.noise, "")
+    # Without a module, no code of the user's has a part in the data.
+    unknowns = dict(recipe.parameterization) | ({} if model.module else {"module": None})
     dependencies = [
-        *(dict(model_table or {}), dict(recipe.parameterization), inputs.code_digests),
+        *(dict(model_table or {}), unknowns, model.module and inputs.code_digests),
         *(truth, noise, inputs.recipe.initial_state.from_module),
         *(given.observations, given.state_mean, given.state_factor),
         *(recipe.initial_state.relative_sd, recipe.initial_state.climatology_share),

@@ -36,7 +36,6 @@ SETTINGS: dict[Any, Any] = {
     "grid.color": "#EAEAEA",
     "legend.frameon": False,
     "savefig.dpi": 130,
-    "pdf.fonttype": 42,
 }
 
 

@@ -10,7 +10,6 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from scipy import special
-from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from torchrace import limits, seeds
@@ -106,6 +105,10 @@ class Posterior(ABC):
         alone = (1 + linear.data_precision @ loadings.square()).sqrt()
         tied = (self.narrowings[chosen] < WIDE) & (alone > SHARP_ALONE * self.narrowings[chosen])
         linked = (self.correlations(chosen).abs() > LINKED) & tied & tied[:, None]
+        if not linked.any():
+            return []
+        from scipy.sparse.csgraph import connected_components  # This import is slow.
+
         count, labels = connected_components(linked.numpy())
         groups = [chosen[torch.from_numpy(labels == label)].tolist() for label in range(count)]
         return [group for group in groups if len(group) > 1]

@@ -122,6 +122,6 @@ class Process:
 def regressed(features: Tensor, functions: Tensor, ridge: float = RIDGE) -> Tensor:
     """Φ⁺ f: the `[feature, k]` weights that give `[row, k]` functions most nearly."""
     gram = features.T @ features
-    damping = ridge**2 * torch.linalg.matrix_norm(gram.detach(), 2) * torch.eye(len(gram))
+    damping = ridge**2 * gram.norm() * torch.eye(len(gram))
     weights: Tensor = torch.linalg.solve(gram + damping, features.T @ functions)
     return weights

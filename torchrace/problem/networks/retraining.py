@@ -4,11 +4,15 @@ A network that is poorly trained, or not at all, has features that span few of t
 function is kept. The last layer is eliminated by variable projection (Golub and Pereyra 1973).
 """
 
+from contextlib import suppress
+from itertools import islice
 from operator import lt
 
 import torch
 from torch import Tensor
 
+from torchrace.models.modules import real
+from torchrace.problem import descents
 from torchrace.problem.networks.heads import Layer
 from torchrace.problem.networks.process import RIDGE, Process, regressed
 
@@ -22,8 +26,8 @@ far from them."""
 KEEPING = 30.0
 """Keeping that function has this weight beside spanning a mode, in units of `output_sd`."""
 KEEPING_RIDGE = RIDGE / KEEPING
-STEPS = 150
-"""L-BFGS takes so many steps."""
+STEPS, GOOD_ENOUGH = 250, 0.005
+"""L-BFGS takes so many steps, unless no more than this share of the modes is left before."""
 
 
 def retrain(process: Process, count: int, scales: Tensor, sd: Tensor) -> bool:
@@ -32,7 +36,7 @@ def retrain(process: Process, count: int, scales: Tensor, sd: Tensor) -> bool:
     if not isinstance(head, Layer):
         return False
     body = [
-        p for name, p in network.named_parameters() if p.requires_grad and name not in head.names
+        name for name, p in network.named_parameters() if p.requires_grad and name not in head.names
     ]
     features, modes = process.features(), process.leading(count)
     if not body or (spanned := _spanned(features, modes)) >= SPANNED:
@@ -70,22 +74,26 @@ def _unexplained(features: Tensor, targets: Tensor, ridge: float) -> Tensor:
     return (targets - features @ weights).square().sum() + penalty
 
 
-def _descend(process: Process, body: list[torch.nn.Parameter], modes: Tensor, kept: Tensor) -> None:
+def _descend(process: Process, body: list[str], modes: Tensor, kept: Tensor) -> None:
     """Minimise what the features leave of the modes and of the network's own function."""
-    optimiser = torch.optim.LBFGS(body, max_iter=STEPS, line_search_fn="strong_wolfe")
-    start = [part.clone() for part in body]
+    typical = process.inside
+    parts = [typical.network.get_parameter(name) for name in body]
 
-    def loss() -> Tensor:
-        optimiser.zero_grad()
-        features = process.features()
-        total = _unexplained(features, modes, RIDGE)
-        total += _unexplained(features / process.fading[:, None], kept, KEEPING_RIDGE)
-        total.backward()
-        return total
+    def objective(points: Tensor) -> tuple[Tensor, Tensor]:
+        typical.load(body, points[0])
+        with torch.enable_grad():
+            features = process.features()
+            loss = _unexplained(features, modes, RIDGE)
+            loss += _unexplained(features / process.fading[:, None], kept, KEEPING_RIDGE)
+            gradients = torch.autograd.grad(loss, parts, materialize_grads=True)
+        return loss.detach()[None], torch.cat([real(own).flatten() for own in gradients]).double()[
+            None
+        ]
 
-    try:
-        optimiser.step(loss)
-    except RuntimeError:  # Autograd cannot follow it, or a trial step has overflowed.
-        for part, values in zip(body, start, strict=True):
-            part.copy_(values)
-    optimiser.zero_grad()
+    best = typical.weights(body)
+    with suppress(RuntimeError):  # Autograd cannot follow it, or a trial step has overflowed.
+        for points, loss in islice(descents.lbfgs(objective, best[None]), STEPS):
+            best = points[0]
+            if loss < GOOD_ENOUGH * modes.shape[1]:
+                break
+    typical.load(body, best)
