@@ -112,7 +112,18 @@ def tanh(x: V, double: bool) -> V:
     if double:
         fall = (-2 * x.apply("abs")).apply("expm1")
         return (x < 0).pick(fall, -fall) / (fall + 2)
-    x = x.clamped(-_TANH_LIMIT, _TANH_LIMIT)
+    return _rational_tanh(x.clamped(-_TANH_LIMIT, _TANH_LIMIT))
+
+
+def silu(x: V, double: bool) -> V:
+    """x σ(x) = h + h tanh(h) for h = x / 2, which takes fewer steps than a sigmoid in float32."""
+    if double:
+        return x * x.apply("sigmoid")
+    half = (x * 0.5 < -_TANH_LIMIT).pick(-_TANH_LIMIT, x * 0.5)
+    return half.apply("fma", _rational_tanh((half > _TANH_LIMIT).pick(_TANH_LIMIT, half)), half)
+
+
+def _rational_tanh(x: V) -> V:
     square = x * x
     # A leading coefficient of one spares a product.
     above, below = ([c / _TANH_ABOVE[-1] for c in side] for side in (_TANH_ABOVE, _TANH_BELOW))
@@ -168,5 +179,5 @@ def pow(x: V, power: V, double: bool) -> V:
 
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     function.__name__: function
-    for function in (exp, expm1, log, log1p, sin, cos, tanh, sigmoid, atan, erf, pow)
+    for function in (exp, expm1, log, log1p, sin, cos, tanh, sigmoid, silu, atan, erf, pow)
 }

@@ -249,7 +249,7 @@ RULES: dict[str, Rule] = {op: _unary(op) for op in _PRIMITIVE.split()} | {
     "atanh": lambda x: (x.apply("log1p") - (-x).apply("log1p")) / 2,
     "hypot": lambda a, b: (a * a + b * b).apply("sqrt"),
     "sigmoid": _sigmoid,
-    "silu": lambda x: x * _sigmoid(x),
+    "silu": _unary("silu"),
     "softplus": _softplus,
     "relu": lambda x: x.apply("le", 0).pick(0, x),
     "maximum": _maximum,

@@ -33,6 +33,7 @@ _PARTIALS: dict[str, tuple[_Partial, ...]] = {
     "cos": (lambda y, x, t: -x.apply("sin") * t,),
     "tanh": (lambda y, x, t: (1 - y * y) * t,),
     "sigmoid": (lambda y, x, t: y * (1 - y) * t,),
+    "silu": (lambda y, x, t: (y + x.apply("sigmoid") * (1 - y)) * t,),
     "atan": (lambda y, x, t: t / (1 + x * x),),
     "erf": (lambda y, x, t: 2 / math.sqrt(math.pi) * (-x * x).apply("exp") * t,),
     "pow": (
