@@ -38,6 +38,8 @@ def test_torch_still_has_the_name(name):
 
 @pytest.mark.parametrize("name", OWNERS)
 def test_torch_still_has_the_attribute(name):
+    if name == "_should_skip_dynamo" and torch.__version__ < "2.9":
+        pytest.skip("this override only saves time, and torch 2.8 does not ask for it")
     assert hasattr(OWNERS[name](), name), f"{name} is gone"
 
 

@@ -249,6 +249,7 @@ def test_a_launch_that_triton_cannot_compile_falls_back(monkeypatch, caplog):
     assert "Triton failed: RuntimeError: Failed to find C compiler" in caplog.text
 
 
+@pytest.mark.skipif(not hasattr(torch.backends.cudnn, "conv"), reason="one switch before torch 2.9")
 @pytest.mark.parametrize("mixed", [False, True])
 def test_tf32_is_off_for_convolutions_and_rnns_and_is_put_back(mixed):
     code = f"""

@@ -26,6 +26,9 @@ CONNECT_SECONDS = 5
 SLICE_SECONDS = 2.0
 TASKS_PER_THREAD = 4
 """Dask adds workers once a thread has over 5 s of work waiting, which so many slices provide."""
+INLINE_BYTES = 2**16
+"""A pickle up to this size goes with every task. Dask puts tasks beside the data that they depend
+on, so a small batch would otherwise queue on one worker while the others idle."""
 LOOPBACK = "127.0.0.1"
 
 
@@ -118,9 +121,9 @@ def executor(client: Any, problem: Problem, plan: Plan, device: str) -> Iterator
 
 
 def _ship(client: Any, value: object) -> tuple[str, Any]:
-    """A name for `value`, and its pickle as a task's result, which outlives any worker."""
-    token = f"torchrace-{uuid.uuid4().hex}"
-    return token, client.submit(bytes, pack(value), key=token)
+    """A name for `value`, and its pickle. A large one is a task's result, outliving any worker."""
+    token, parcel = f"torchrace-{uuid.uuid4().hex}", pack(value)
+    return token, parcel if len(parcel) <= INLINE_BYTES else client.submit(bytes, parcel, key=token)
 
 
 class _ClusterExecutor(Executor):
@@ -150,7 +153,7 @@ class _MemberMapper:
 
     def _submitted(self, runner: Runner, jobs: dict[int, Job]) -> dict[Any, int]:
         """Dask spreads tasks evenly only if they come together."""
-        if not self.runner or self.runner[1].status == "error":
+        if not self.runner or getattr(self.runner[1], "status", None) == "error":
             self.runner = _ship(self.client, runner)
         token, parcel = self.runner
         task = remote.run_program if isinstance(runner, Program) else remote.run_member

@@ -60,7 +60,8 @@ def _compile(step: Stepper, parameters: Tensor, state: Tensor, clocks: Tensor) -
             lambda p, z, c: rule(p, z, c), tracing_mode="fake", _allow_non_fake_inputs=True
         )
         graph = tracer(parameters[0].clone(), state[0].clone(), clock)
-        step = Stepper(torch.vmap(graph, (0, 0, None)), step.discrete)
+        # vmap asks a module for its repr, which torch 2.8 cannot compile. A function has a name.
+        step = Stepper(torch.vmap(lambda p, z, c: graph(p, z, c), (0, 0, None)), step.discrete)
     run = _whole if _takes_any_batch(step, parameters, state, clock) else _tiled
     return lambda _, *inputs: run(block, step, *inputs)
 
