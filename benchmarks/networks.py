@@ -89,8 +89,8 @@ CASES = closures.CASES | {
 
 class Score(NamedTuple):
     ratio: float  # of the RMSE, over the true physics' own
-    runs: int  # before the error bars
-    rounds: int  # with them
+    runs: int  # with the error bars
+    rounds: int
     held: float  # the share of the typical inputs at which the 95 % band holds the truth
     width: float  # of that band, over the prior's
     reliable: bool
@@ -109,10 +109,9 @@ def score(name: str, way: str, seed: int, instance: Any = None) -> Score:
         low, high = draws.quantile(torch.tensor([0.025, 0.975]), 0)
         held = ((low < case.truth(inputs)) & (case.truth(inputs) < high)).float().mean()
         width = (high - low).mean() / (2 * 1.96 * OUTPUT_SD)
-    runs = result._run.heat.record.spent
     return Score(
         ratio,
-        runs,
+        result.total_runs,
         result.rounds,
         float(held),
         float(width),
@@ -125,7 +124,7 @@ def row(name: str, way: str, scores: list[Score]) -> str:
     cells = [
         f"{(ratio <= closures.SOLVED).sum()} of {len(scores)}",
         f"{np.median(ratio):.2f} ({ratio.max():.2f})",
-        f"{np.median(runs):.0f}",
+        f"{np.median(runs):.0f} ({runs.max():.0f})",
         f"{np.median(rounds):.0f} ({rounds.max():.0f})",
         f"{held.mean():.0%}",
         f"{width.mean():.2f}",
@@ -139,12 +138,12 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser()
     parser.add_argument("names", nargs="*")
     parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--first-seed", type=int, default=100)  # Lower ones informed the defaults.
     given = parser.parse_args()
+    seeds = range(given.first_seed, given.first_seed + given.seeds)
     print("| Case | Way | Solved | RMSE | Runs | Rounds | Band holds | Its width | Reliable |")
     for name in [name for name in CASES if name in given.names] or CASES:
-        instances = [CASES[name].instance(seed) for seed in range(given.seeds)]
+        instances = {seed: CASES[name].instance(seed) for seed in seeds}
         for way in [way for way in WAYS if way in given.names] or WAYS:
-            print(
-                row(name, way, [score(name, way, *pair) for pair in enumerate(instances)]),
-                flush=True,
-            )
+            scores = [score(name, way, *pair) for pair in instances.items()]
+            print(row(name, way, scores), flush=True)
