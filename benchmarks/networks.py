@@ -138,7 +138,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser()
     parser.add_argument("names", nargs="*")
     parser.add_argument("--seeds", type=int, default=10)
-    parser.add_argument("--first-seed", type=int, default=100)  # Lower ones informed the defaults.
+    parser.add_argument("--first-seed", type=int, default=300)  # Lower ones informed the defaults.
     given = parser.parse_args()
     seeds = range(given.first_seed, given.first_seed + given.seeds)
     print("| Case | Way | Solved | RMSE | Runs | Rounds | Band holds | Its width | Reliable |")

@@ -101,6 +101,25 @@ def test_the_band_is_that_of_the_process_however_the_network_ends(ending):
     assert result.warnings == []
 
 
+def test_a_noisy_model_searches_a_shift_first_and_its_prior_is_still_the_process():
+    torch.manual_seed(0)
+    network = {"module": perceptron(1, 64, 1).double(), "inputs": X.double(), "output_sd": 1}
+    problem = torchrace.load_problem(
+        model=lambda p, rng: p["net"](X.double())[:, 0].detach(),
+        prior={"networks": {"net": network}},
+        data={"observations": [0.0] * len(X), "noise_sd": 1},
+    )
+    prior, (tail,) = problem.prior, problem.prior.tails
+    searched = prior.covariance.colour(torch.eye(prior.covariance.rank).double())
+    others = tail.added(0 * prior.mean.expand(tail.size, -1), torch.eye(tail.size).double())
+    changes = problem.forward(prior.mean + torch.cat([searched, others]))
+    changes -= problem.forward(prior.mean)
+    r = 3**0.5 * (X - X.T).abs() / X.std(correction=0) / default_length(1)
+    assert (changes.T @ changes - (1 + r) * (-r).exp()).abs().max() < 0.1
+    # The process's own first mode falls to under half of its peak at the ends.
+    assert changes[0].abs().min() > 0.7 * changes[0].abs().max()
+
+
 def test_a_spread_that_a_bounded_output_cannot_have_is_named():
     network = nn.Sequential(perceptron(1, 16, 1), nn.Sigmoid())
     result = calibrated(Uses(network, lambda net: net(X)[:2, 0]), [0.5, 0.5], 0.2, output_sd=3)

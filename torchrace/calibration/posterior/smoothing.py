@@ -6,16 +6,23 @@ see. So the estimate is averaged over longer lengths too, by their evidence. The
 the stated prior.
 """
 
+from collections.abc import Iterator
+from itertools import product
+
 import torch
 from torch import Tensor
 
 from torchrace.methods import algebra
 from torchrace.methods.local import LocalModel
 from torchrace.problem.networks.directions import LONGER
+from torchrace.problem.networks.prior import NetworkPrior
 from torchrace.problem.prior import PriorMap
 
 ROUGH_POWER = 3
 """The variance of Matérn's rough modes falls with this power of the length."""
+ENLARGEMENTS = (1.0, 4.0, 16.0)
+"""A longer length is also tried with these multiples of the variance. A smooth error that is larger
+than `output_sd` would otherwise pass for a rough one, since only those are steep enough."""
 
 
 def smoother_estimate(model: LocalModel, prior: PriorMap) -> Tensor | None:
@@ -24,17 +31,27 @@ def smoother_estimate(model: LocalModel, prior: PriorMap) -> Tensor | None:
     None if the data favour the stated length.
     """
     networks = [own for own in prior.networks.values() if own.smoother is not None]
+    if not networks:
+        return None
     at_mean, deviances, estimates = model.moved(-model.centre), [], []
-    for index, factor in enumerate((1.0, *LONGER) if networks else ()):
-        covariance = torch.eye(len(model.centre), dtype=torch.float64)
-        covariance[prior.covariance.rank :] /= factor**ROUGH_POWER
-        for own in networks if index else ():
-            assert own.smoother is not None
-            covariance[own.coordinates[:, None], own.coordinates] = own.smoother[index - 1]
+    for covariance in _covariances(networks, prior.covariance.rank, len(model.centre)):
         root = algebra.cholesky(covariance).to(model.centre)
         fit = LocalModel(at_mean.centre, at_mean.misfit, model.jacobian @ root).gauss_newton()
         deviances.append(fit.deviance)
         estimates.append(root @ fit.mean)
-    if not networks or (weights := (-torch.stack(deviances) / 2).softmax(0))[0] > 1 / 2:
-        return None
-    return weights @ torch.stack(estimates)
+    weights = (-torch.stack(deviances) / 2).softmax(0)
+    return None if weights[0] > 1 / 2 else weights @ torch.stack(estimates)
+
+
+def _covariances(networks: list[NetworkPrior], searched: int, size: int) -> Iterator[Tensor]:
+    """The `[size, size]` priors that are compared. The stated one comes first."""
+    stated = torch.eye(size, dtype=torch.float64)
+    yield stated
+    for (index, factor), enlargement in product(enumerate(LONGER), ENLARGEMENTS):
+        covariance = stated.clone()
+        covariance[searched:] *= enlargement / factor**ROUGH_POWER
+        for own in networks:
+            assert own.smoother is not None
+            places = own.coordinates[:, None], own.coordinates
+            covariance[places] = enlargement * own.smoother[index]
+        yield covariance

@@ -16,7 +16,7 @@ MOST_IF_NOISY, MOST_MODES = 14, 20
 """A few hundred runs settle no more directions than these, plus one for each further channel."""
 NEGLIGIBLE = 1e-8
 """A mode with a smaller share of the variance than this is lost in float32's rounding."""
-LONGER = (2.0, 3.5)
+LONGER = (2.0, 3.5, 6.0)
 """The default length is short, to leave room for surprises. The data may favour these multiples."""
 MANY = 8
 """From so many channels on, they are taken for a profile whose neighbours err alike."""
@@ -59,7 +59,7 @@ class Directions(NamedTuple):
     share: float  # The searched directions hold this share of the prior's variance.
     # [direction + 1]; `NetworkPrior` describes these. The last one is the tail's.
     stand_ins: Tensor
-    smoother: Tensor  # [length, direction, direction]; `NetworkPrior` describes these too.
+    smoother: Tensor | None  # [length, direction, direction]; `NetworkPrior` describes these too.
 
 
 @dataclass(frozen=True)
@@ -71,6 +71,11 @@ class Request:
     directions: int | None
     noisy: bool  # The model is.
     observations: int
+
+    def smooths(self, process: Process) -> bool:
+        """Whether the estimate will be averaged over longer lengths too. With several inputs the
+        default length is long already, and a longer one only biases the fit."""
+        return self.noisy and self.length is None and process.points.shape[1] == 1
 
     def most_directions(self, channels: int) -> int:
         """A few observations can be met along a few directions, however many channels there are."""
@@ -84,6 +89,8 @@ def chosen(process: Process, weights: Tensor, request: Request) -> Directions:
     a pattern over the channels that have the most variance."""
     features, channels = process.features(), len(weights)
     modes, (patterns, shares) = process.modes(features), _patterns(channels)
+    if request.smooths(process):
+        modes = process.broadened(modes, features)
     own = _own_functions(process, features, weights) if channels >= MANY else []
     rest = 1 - OWN_SHARE * len(own)
     functions = [math.sqrt(rest) * mode.expand(channels, -1) for mode in modes.weights]
@@ -106,7 +113,10 @@ def chosen(process: Process, weights: Tensor, request: Request) -> Directions:
     left, held = _left(modes, used[: len(modes.variances)], 1 - share)
     parts = torch.cat([ranked[: len(order)], ranked.new_tensor([held])])
     stand_ins = _stand_ins(parts, 1 - float(modes.variances.sum()))
-    smoother = _smoother(process, features @ modes.weights.T, order // channels, order % channels)
+    smoother = None
+    if request.smooths(process):
+        shapes = features @ modes.weights.T
+        smoother = _smoother(process, shapes, order // channels, order % channels)
     return Directions(searched, left, share, stand_ins, smoother)
 
 

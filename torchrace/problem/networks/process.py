@@ -31,6 +31,11 @@ RIDGE = 1e-3
 float32."""
 SHORT, LONG = 0.65, 1.8
 """`default_length` explains these."""
+BROAD_MODES, BROAD_LENGTH = 2, 3.5
+"""At so many times the length, the first two modes are nearly a shift and a tilt. More of them
+would cost runs in the search, and gain nothing."""
+FAINT = 1e-6
+"""A mode with less than this share of the first one's variance is too near rounding to be mixed."""
 
 
 def default_length(inputs: int) -> float:
@@ -41,7 +46,7 @@ def default_length(inputs: int) -> float:
 
 class Modes(NamedTuple):
     weights: Tensor  # [mode, feature], each of the size of its standard deviation
-    variances: Tensor  # [mode], descending, as shares of the process's
+    variances: Tensor  # [mode], as shares of the process's
 
 
 @dataclass
@@ -115,8 +120,32 @@ class Process:
         # Where S is all but zero, so are these parts of Q.
         variances, Q = variances.flip(0).clamp_min(0), Q.flip(1)
         weights = (Q * variances.sqrt()).T / S.clamp_min(RIDGE**2 * S[0]) @ Vh
-        largest = weights.gather(1, weights.abs().argmax(1, keepdim=True))
-        return Modes(weights * largest.sign(), variances)
+        return Modes(_signed(weights), variances)
+
+    def broadened(self, modes: Modes, features: Tensor) -> Modes:
+        """The same process, with its modes rotated so that a shift and a tilt come first.
+
+        The process's own first modes fall back to zero beside the typical inputs. A large
+        correction made of those has steep flanks, which a chaotic model runs into now and then.
+        """
+        count = int((modes.variances > FAINT * modes.variances[0]).sum())
+        functions, variances = features @ modes.weights[:count].T, modes.variances[:count]
+        sizes = functions.norm(dim=0)
+        broad = (functions / sizes).T @ self.stretched(BROAD_LENGTH) @ (functions / sizes)
+        leading = torch.linalg.eigh(broad)[1].flip(1)[:, :BROAD_MODES]
+        basis = torch.linalg.qr(leading / sizes[:, None], mode="complete").Q
+        first, rest = basis.tensor_split([BROAD_MODES], 1)
+        rest = rest @ torch.linalg.eigh(rest.T @ (variances[:, None] * rest))[1].flip(1)
+        rotation = torch.cat([first, rest], 1).T
+        return Modes(
+            torch.cat([_signed(rotation @ modes.weights[:count]), modes.weights[count:]]),
+            torch.cat([rotation.square() @ variances, modes.variances[count:]]),
+        )
+
+
+def _signed(weights: Tensor) -> Tensor:
+    """Each row with its largest entry positive, since a solver's signs are arbitrary."""
+    return weights * weights.gather(1, weights.abs().argmax(1, keepdim=True)).sign()
 
 
 def regressed(features: Tensor, functions: Tensor, ridge: float = RIDGE) -> Tensor:

@@ -66,8 +66,8 @@ class Route:
         stand_ins = torch.cat([stand_ins, max(own.stand_ins[-1:] for own in found)])
         share = min(own.share for own in found)
         smoother = None
-        if request.noisy and request.length is None:
-            blocks = zip(*(own.smoother for own in found), strict=True)
+        if all(map(request.smooths, processes)):
+            blocks = zip(*(own.smoother for own in found if own.smoother is not None), strict=True)
             smoother = torch.stack([torch.block_diag(*own)[moving][:, moving] for own in blocks])
         return cls(processes, root[moving], tails, share, stand_ins, smoother)._corrected(
             request.sd
