@@ -73,19 +73,31 @@ def spawn(*arguments):
 
 def examples(page):
     """Blocks marked `console` or `py` take long or need other machines, and are left out."""
-    return re.findall(r"```(toml|python|sh)\n(.*?)```", page, re.DOTALL)
+    return re.findall(r"```(toml|python|sh|jinja)\n(.*?)```", page, re.DOTALL)
 
 
 def run_examples(page, cli):
+    """A block that starts with a file's name is written. Python blocks go on from each other."""
     shutil.copy(CUSTOM / "l63.csv", ".")
+    programs = {"torchrace": cli, "cp": _copy, "python": _script}
+    names = {}
     for language, code in examples(page):
-        if file := re.match(r"# (\S+\.(toml|py|j2))\n", code):
+        if file := re.match(r"{?# (\S+\.(toml|py|j2))( -#})?\n", code):
             write(file[1], code)
         elif language == "python":
-            runpy.run_path(str(write("example.py", code)), run_name="__main__")
+            names = runpy.run_path(str(write("example.py", code)), names, "__main__")
         else:
             for program, *words in (shlex.split(line, True) for line in code.splitlines()):
-                {"torchrace": cli, "cp": shutil.copy}[program](*words)
+                programs[program](*words)
+
+
+def _copy(*paths):
+    for source in paths[:-1]:
+        shutil.copy(ROOT / source if source.startswith("recipes/") else source, paths[-1])
+
+
+def _script(*arguments):
+    subprocess.run([sys.executable, *arguments], check=True)
 
 
 def wait_until(condition, seconds=120):

@@ -4,6 +4,8 @@ It needs root, and Debian's `slurm-wlm` and `munge`. The queue's example in the 
 """
 
 import os
+import re
+import runpy
 import shutil
 import socket
 import subprocess
@@ -13,7 +15,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
-from helpers import QUIET, wait_until, write
+from helpers import QUIET, ROOT, run_examples, wait_until, write
 
 import torchrace
 
@@ -80,6 +82,19 @@ def queue():
         yield
         said("scancel", "--partition=short")
         wait_until(lambda: not said("squeue", "--noheader"))
+
+
+def test_the_manuals_script_runs_on_the_queue(queue, cli):
+    import dask
+
+    page = (ROOT / "docs" / "walk-throughs" / "queue.md").read_text(encoding="utf-8")
+    run_examples(page.partition("## Try it")[0], cli)
+    script = re.findall(r"```py\n(.*?)```", page, re.DOTALL)[0]
+    loopback = {"host": "127.0.0.1", "dashboard_address": None}
+    with dask.config.set({"jobqueue.slurm.scheduler-options": loopback}):
+        result = runpy.run_path(str(write("on_the_queue.py", script)))["result"]
+    assert result.parameters == pytest.approx({"capacity": 50, "rate": 0.7}, rel=0.01)
+    assert list(Path().glob("slurm-*.out"))
 
 
 def test_members_outlive_the_jobs_that_run_them_and_none_that_finished_runs_again(queue):
