@@ -78,7 +78,8 @@ def test_ask_and_tell_converges_too(form, restarts):
 
 
 def test_a_saddle_at_the_start_is_left():
-    result = fit(lambda u: u[0] * u[1] * X, data={"observations": 2 * X, "noise_sd": 0.05})
+    data = {"observations": 2 * X, "noise_sd": 0.05}
+    result = fit(lambda u: u[0] * u[1] * X, data=data, uncertainty="linear")
     assert result.parameters["u"].prod() == pytest.approx(2, rel=0.01)
 
 

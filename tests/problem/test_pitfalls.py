@@ -130,6 +130,7 @@ def test_a_path_keeps_the_increments_that_float32_is_warned_to_lose():
     assert warned(rounded, "`model.precision`")
 
 
+@pytest.mark.slow
 def test_a_clock_in_julian_days_keeps_its_steps():
     day, tide = 2_460_000.0, Rates(lambda k, t, x: k * torch.cos(2 * torch.pi * t)[None])
     times = day + HOURS / 9

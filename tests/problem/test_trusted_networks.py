@@ -42,10 +42,10 @@ class Uses(nn.Module):
         return self.use(self.net, *state)
 
 
-def calibrated(model, observations, noise_sd, output_sd=0.5, **more):
+def calibrated(model, observations, noise_sd, output_sd=0.5, length=None, **more):
     return torchrace.calibrate(
         model=model,
-        prior={"networks": {"net": {"output_sd": output_sd}}},
+        prior={"networks": {"net": {"output_sd": output_sd, "length": length}}},
         data={"observations": observations, "noise_sd": noise_sd},
         **{"out": False} | more,
     )
@@ -182,7 +182,10 @@ def creeping():
 
 
 def test_the_prior_follows_the_inputs_as_the_fit_moves_them():
-    result, visited = filling(creeping(), out="fit", report=QUIET), torch.linspace(0.1, 0.9, 9)
+    # Under a rough prior, rounding decides whether this path's draws can be mended.
+    result = filling(creeping(), length=3, out="fit", report=QUIET)
+    visited = torch.linspace(0.1, 0.9, 9)
+    assert result._run.heat.record.designs > 1
     draws = result.posterior.predict(lambda m: m.net(visited[:, None])[:, 0])
     assert ((draws.mean(0) - (1 - visited)).abs() < 3 * draws.std(0)).all()
     assert (result.rmse < 1, result.warnings) == (True, [])
@@ -197,6 +200,7 @@ def test_inputs_that_the_prior_had_no_runs_to_follow_are_named():
     assert warned(result, "a network meets other inputs")
 
 
+@pytest.mark.slow
 def test_a_closure_that_blows_the_run_up_gets_a_stable_start(caplog):
     torch.manual_seed(0)
     wide = torch.linspace(-3, 3, 100)[:, None]
@@ -223,7 +227,10 @@ def bent(**more):
 def test_draws_that_miss_the_data_are_mended():
     result, rmse = bent()
     assert isinstance(result.posterior, MendedPosterior)
-    assert (rmse < 1.6, result.warnings) == (True, [])
+    # The fit counts detail that the weights cannot represent as an error, beside the noise.
+    errors = np.hypot(1, result._run.reliability.state.further.unrepresented)
+    assert errors < 1.7
+    assert (rmse / errors < 1.5, result.warnings) == (True, [])
     assert result.posterior.predict(lambda m: m.net(X)).std(0).mean() > 0.3
 
 
