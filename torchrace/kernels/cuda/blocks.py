@@ -24,8 +24,8 @@ TILE, WIDEST_TILE = 8 * THREADS, 64
 """A tile of a product has at most so many sums, eight in each thread, and so many columns."""
 MOST_SCRATCH = 2**16
 """A member with more values than this would leave the cache, and could fill many blocks."""
-MOST_LINES = 4000
-"""Longer sources take minutes to compile."""
+MOST_LINES = 8000
+"""A closure with some twenty pooled statistics has 5,000, which compile in 20 s."""
 
 _HEAD = """    shape: tl.constexpr = ({threads},)
     member = tl.program_id(0).to(tl.int64)
