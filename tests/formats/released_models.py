@@ -1,4 +1,4 @@
-"""The models of the folders in `3/`. Resuming has to hand them back, so they never change."""
+"""The models of the released folders. Resuming has to hand them back, so they never change."""
 
 import numpy as np
 import torch
@@ -40,3 +40,23 @@ class Drag(nn.Module):
 
     def forward(self):
         return torch.cat([self.net(SPEEDS)[:, 0], self.gain * SPEEDS[-3:, 0]])
+
+
+def stairs(p):
+    """`decay`, with a rate that moves in steps of about a third of its error bar."""
+    return decay(p | {"rate": p["rate"] - 0.6 * (p["rate"] % 1e-3)})
+
+
+def banana(u):
+    return np.full(2, u[1] + u[0] ** 2)
+
+
+def slope(u):
+    return u[0] + u[1] * np.linspace(0, 1, 60)
+
+
+class Bent(Drag):
+    """Its outputs are sharp, and curved across the directions that they leave free."""
+
+    def forward(self):
+        return self.net(SPEEDS).exp().view(3, 4).mean(1).log()

@@ -16,13 +16,14 @@ import torchrace
 from torchrace.cli import app
 from torchrace.recipe import builtin
 
-RELEASES = {"1": "a8f65c9", "2": "6c6005b", "3": "a2bd494"}
+RELEASES = {"1": "a8f65c9", "2": "6c6005b", "3": "a2bd494", "4": "0568c4f"}
 *EARLIER, OFFERED = (
     tomllib.loads((Path(__file__).parent / number / "interface.toml").read_text())
     for number in RELEASES
 )
 PAGES = ["ask-tell", "calibrate", "data", "models", "own-method", "priors", "python", "recipes"]
-NEWER_PAGES = ["error-bars", "networks"]
+NEWER_PAGES = [*product(["error-bars", "networks"], ["a2bd494", "0568c4f"])]
+NEWER_PAGES += product(["errors", "ensembles"], ["0568c4f"])
 
 
 @pytest.mark.parametrize("earlier", EARLIER)
@@ -106,6 +107,7 @@ def test_results_tables_and_a_users_method_with_a_dict_state():
         "calibration": fit,
         "race": race,
         "posterior": fit.posterior,
+        "emulator": fit.emulator,
         "score": race.scores[0],
         "batch": torchrace.Campaign.start(**tables).ask(),
         "problem": torchrace.load_problem(model=model, **tables),
@@ -123,7 +125,7 @@ def test_results_tables_and_a_users_method_with_a_dict_state():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("page", "release"),
-    [*product([*PAGES, "run-folder"], RELEASES.values()), *product(NEWER_PAGES, ["a2bd494"])],
+    [*product([*PAGES, "run-folder"], RELEASES.values()), *NEWER_PAGES],
 )
 def test_the_released_manuals_examples_run(page, release, cli):
     command = ["git", "-C", ROOT, "show", f"{release}:docs/{page}.md"]
