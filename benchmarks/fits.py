@@ -41,7 +41,7 @@ def runoff() -> list[Any]:
     found, fit = [], public.shared_module("fits").Fit
     for seed in range(10):
         problem = torchrace.load_problem(**cases.runoff(seed))
-        mean, sd = problem.prior.mean.numpy(), problem.prior.covariance.sd.numpy()
+        mean, sd = problem.prior.mean.numpy(), problem.prior.sd.numpy()
         model = partial(lambda problem, u: problem.forward(u).numpy(), problem)
         found.append(fit(f"runoff/{seed}", model, mean, sd, problem.observations.numpy(), 0.2))
     return found

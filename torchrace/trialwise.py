@@ -1,13 +1,13 @@
 """Select trials from a state or a record, move it between devices, and save it.
 
 Each is a dataclass, or a user's dict. Its tensors have the trial as their first dimension; its
-other fields are counters that all trials share, further such dataclasses, or None.
+other fields are settings that all trials share, further such dataclasses, or None.
 """
 
 import dataclasses
 import math
 import typing
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from functools import cache
 from typing import Any, TypeVar
 
@@ -19,51 +19,58 @@ Flat = dict[str, Tensor]
 """Tensors by their dotted names."""
 
 
-def _parts(value: Any) -> dict[str, Any]:
+@cache
+def _field_names(kind: type) -> tuple[str, ...] | None:
+    """None unless it is a dataclass."""
+    if not dataclasses.is_dataclass(kind):
+        return None
+    return tuple(field.name for field in dataclasses.fields(kind))
+
+
+def _parts(value: Any) -> dict[str, Any] | None:
+    """None unless it is a dict or a dataclass."""
     if isinstance(value, dict):
         return value
-    return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    names = _field_names(value.__class__)
+    return None if names is None else {name: getattr(value, name) for name in names}
 
 
-def _has_parts(value: Any) -> bool:
-    return isinstance(value, dict) or dataclasses.is_dataclass(value)
+def _made_of(like: T, parts: dict[str, Any]) -> T:
+    return typing.cast(T, parts) if isinstance(like, dict) else type(like)(**parts)
 
 
 def mapped(value: T, change: Callable[..., Tensor], *others: T) -> T:
     """`value` with each tensor changed, given the same tensor of `others` too."""
     if isinstance(value, Tensor):
         return typing.cast(T, change(value, *others))
-    if not _has_parts(value):
+    if isinstance(value, list):
+        return typing.cast(T, [mapped(part, change) for part in value])
+    if (parts := _parts(value)) is None:
         return value
-    rest = [_parts(other) for other in others]
-    changed = {k: mapped(v, change, *(r[k] for r in rest)) for k, v in _parts(value).items()}
-    return typing.cast(T, changed) if isinstance(value, dict) else type(value)(**changed)
+    rest = [_parts(other) or {} for other in others]
+    changed = {k: mapped(v, change, *[r[k] for r in rest]) for k, v in parts.items()}
+    return _made_of(value, changed)
 
 
-def select(value: T, rows: Tensor | list[int]) -> T:
-    return mapped(value, lambda tensor: tensor[rows])
+def select(value: T, rows: Tensor | list[int] | slice | int) -> T:
+    """A single number gives that trial without the trial dimension."""
+    # In a saved form, a tensor without dimensions is a setting that all trials share.
+    return mapped(value, lambda tensor: tensor[rows] if tensor.ndim else tensor)
+
+
+def only(value: T, chosen: Tensor) -> T:
+    """The `[trial]` chosen ones, without a copy if that is all of them."""
+    return value if chosen.all() else select(value, chosen.nonzero()[:, 0])
+
+
+def alone(value: T) -> T:
+    """A value without the trial dimension, as a batch of one."""
+    return mapped(value, lambda tensor: tensor[None])
 
 
 def moved(value: T, device: torch.device | str) -> T:
     """An independent copy on `device`."""
     return mapped(value, lambda tensor: tensor.to(device, copy=True))
-
-
-def joined(parts: Sequence[Flat]) -> Flat:
-    """The trials of several saved forms together. What one lacks, or has less of, is zeros."""
-    trials = [next(len(value) for value in part.values() if value.ndim) for part in parts]
-    whole = {}
-    for name in dict.fromkeys(name for part in parts for name in part):
-        found = [part[name] for part in parts if name in part]
-        if not found[0].ndim:
-            whole[name] = torch.stack(found).amax()
-            continue
-        shape = [max(sizes) for sizes in zip(*(value.shape[1:] for value in found), strict=True)]
-        whole[name] = found[0].new_zeros(sum(trials), *shape)
-        for part, rows in zip(parts, whole[name].split(trials), strict=True):
-            if name in part:
-                rows[tuple(map(slice, part[name].shape))] = part[name]
-    return whole
 
 
 def where(chosen: Tensor, value: T, other: T) -> T:
@@ -92,19 +99,61 @@ def scattered(rows: Tensor, chosen: Tensor) -> Tensor:
     return rows.new_full((*chosen.shape, rows.shape[1]), math.nan).index_put_((chosen,), rows)
 
 
-def placed(whole: T, rows: Tensor, part: T) -> T:
-    """`whole`, with the trials of `part` in these rows."""
-    return mapped(whole, lambda a, b: a.index_copy(0, rows, b), part)
+def placed(whole: T | None, rows: Tensor, part: T, trials: int) -> T:
+    """`whole`, which has so many `trials`, with those of `part` in these rows.
+
+    Trials may differ in the fields that they have, and in their sizes. What one lacks is zeros.
+    """
+    if len(rows) == trials:  # Rows are in order.
+        return part
+    if isinstance(part, Tensor) or isinstance(whole, Tensor):
+        return typing.cast(T, _placed_tensor(whole, rows, part, trials))
+    old, new = _parts(whole), _parts(part)
+    if old is None and new is None:
+        return part
+    old, new = old or {}, new or {}
+    parts = {name: placed(old.get(name), rows, new.get(name), trials) for name in old | new}
+    return typing.cast(T, _made_of(whole if part is None else part, parts))
+
+
+def _placed_tensor(whole: Any, rows: Tensor, part: Any, trials: int) -> Tensor:
+    if part is None:
+        return typing.cast(Tensor, whole.index_fill(0, rows, 0) if whole.ndim else whole)
+    if not part.ndim:
+        return typing.cast(Tensor, part)
+    if whole is None:
+        whole = part.new_zeros(trials, *part.shape[1:])
+    shape = list(map(max, whole.shape[1:], part.shape[1:]))
+    return padded(whole, shape).index_copy(0, rows, padded(part, shape).to(whole.dtype))
+
+
+def padded(values: Tensor, shape: list[int], fill: float = 0) -> Tensor:
+    """With the dimensions after the trial's filled up to these sizes."""
+    lacking = [wanted - size for wanted, size in zip(shape, values.shape[1:], strict=False)]
+    if not any(lacking):
+        return values
+    lacking += [0] * (values.ndim - 1 - len(shape))
+    return torch.nn.functional.pad(values, [n for m in lacking[::-1] for n in (0, m)], value=fill)
+
+
+def changed(value: T, chosen: Tensor, change: Callable[[T, Tensor | slice], T]) -> T:
+    """`value`, with `change` applied to the `[trial]` chosen ones alone. It gets their rows too."""
+    if chosen.all():
+        return change(value, slice(None))
+    rows = chosen.nonzero()[:, 0]
+    return (
+        placed(value, rows, change(select(value, rows), rows), len(chosen)) if len(rows) else value
+    )
 
 
 def flatten(value: Any, prefix: str = "") -> Flat:
     flat: Flat = {}
-    for name, part in _parts(value).items():
-        if _has_parts(part):
-            flat |= flatten(part, f"{prefix}{name}.")
-        elif isinstance(part, Tensor):
+    for name, part in (_parts(value) or {}).items():
+        if isinstance(part, Tensor):
             flat[f"{prefix}{name}"] = part
-        elif part is not None:
+        elif _parts(part) is not None:
+            flat |= flatten(part, f"{prefix}{name}.")
+        elif part is not None and not isinstance(part, str):
             dtype = torch.float64 if isinstance(part, float) else None
             flat[f"{prefix}{name}"] = torch.as_tensor(part, dtype=dtype)
     return flat

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import torchrace
-from torchrace.calibration.summary import rounded
+from torchrace.report.fit_summary import rounded
 
 WIDE = {"mean": 0, "sd": 3}
 needs_shared = pytest.mark.skipif(not public.PROBLEMS.is_dir(), reason="no shared problems")

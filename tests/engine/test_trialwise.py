@@ -35,7 +35,16 @@ def test_selected_trials_come_back_from_their_saved_form(rows, nested):
         assert found.inner is None
 
 
-def test_a_moved_state_is_a_copy_and_blocks_join_in_order():
+def test_a_moved_state_is_a_copy():
     state = {"points": torch.zeros(2)}
     trialwise.moved(state, "cpu")["points"].add_(1)
-    assert trialwise.joined([state, {"points": torch.ones(1)}])["points"].tolist() == [0, 0, 1]
+    assert state["points"].tolist() == [0, 0]
+
+
+def test_placed_trials_get_zeros_for_what_they_lack():
+    whole = Outer(torch.ones(3, 1), extra=torch.ones(3))
+    part = Outer(torch.full((1, 2), 2.0), Inner(torch.tensor([5.0]), 7))
+    found = trialwise.placed(whole, torch.tensor([1]), part, 3)
+    assert found.points.tolist() == [[1, 0], [2, 2], [1, 0]]
+    assert (found.inner.values.tolist(), found.inner.count) == ([0, 5, 0], 7)
+    assert found.extra.tolist() == [1, 0, 1]

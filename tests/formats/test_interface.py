@@ -124,8 +124,7 @@ def test_results_tables_and_a_users_method_with_a_dict_state():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("page", "release"),
-    [*product([*PAGES, "run-folder"], RELEASES.values()), *NEWER_PAGES],
+    ("page", "release"), [*product([*PAGES, "run-folder"], RELEASES.values()), *NEWER_PAGES]
 )
 def test_the_released_manuals_examples_run(page, release, cli):
     command = ["git", "-C", ROOT, "show", f"{release}:docs/{page}.md"]

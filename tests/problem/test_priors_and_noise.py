@@ -64,7 +64,7 @@ def test_full_covariances_and_samples_give_that_covariance():
     samples = randn(500, 3) @ randn(3, 3, seed=1) + 2
     for table in ({"samples": samples}, {"mean": samples.mean(0), "covariance": samples.T.cov()}):
         prior = prior_of(**table)
-        factor = prior.covariance.colour(torch.eye(3).double())
+        factor = prior.colour(torch.eye(3).double())
         torch.testing.assert_close(factor.T @ factor, samples.T.cov())
         torch.testing.assert_close(prior.mean, samples.mean(0))
 

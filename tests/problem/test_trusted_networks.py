@@ -109,9 +109,9 @@ def test_a_noisy_model_searches_a_shift_first_and_its_prior_is_still_the_process
         prior={"networks": {"net": network}},
         data={"observations": [0.0] * len(X), "noise_sd": 1},
     )
-    prior, (tail,) = problem.prior, problem.prior.tails
-    searched = prior.covariance.colour(torch.eye(prior.covariance.rank).double())
-    others = tail.added(0 * prior.mean.expand(tail.size, -1), torch.eye(tail.size).double())
+    prior, size = problem.prior, problem.prior.tail_size
+    searched = prior.colour(torch.eye(prior.rank).double())
+    others = prior.with_tails(0 * prior.mean.expand(size, -1), torch.eye(size).double())
     changes = problem.forward(prior.mean + torch.cat([searched, others]))
     changes -= problem.forward(prior.mean)
     r = 3**0.5 * (X - X.T).abs() / X.std(correction=0) / default_length(1)
@@ -227,10 +227,7 @@ def bent(**more):
 def test_draws_that_miss_the_data_are_mended():
     result, rmse = bent()
     assert isinstance(result.posterior, MendedPosterior)
-    # The fit counts detail that the weights cannot represent as an error, beside the noise.
-    errors = np.hypot(1, result._run.reliability.state.further.unrepresented)
-    assert errors < 1.7
-    assert (rmse / errors < 1.5, result.warnings) == (True, [])
+    assert (rmse < 1.6, result.flags) == (True, [])
     assert result.posterior.predict(lambda m: m.net(X)).std(0).mean() > 0.3
 
 

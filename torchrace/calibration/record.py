@@ -26,7 +26,7 @@ class FitRecord(Record):
     best_loss: Tensor  # [trial]
     best_estimate: Tensor  # [trial, n_u], where the loss was lowest
     best_outputs: Tensor  # [trial, n_d]
-    loss: Tensor | None = None  # [trial], at the estimate; it is None before format 4.
+    loss: Tensor  # [trial], at the estimate; it counts the prior too.
     converged: Tensor | None = None  # [trial], once one has ended
     close_batches: Tensor | None = None  # [trial], ensembles in a row near the best fit
     batches: int | None = None  # A campaign has applied so many batches.
@@ -37,7 +37,7 @@ class FitRecord(Record):
     local: LocalModel | None = None  # This is the last local model that each search had.
 
     @classmethod
-    def begin(cls, problem: Problem, targets: int, start: Tensor, **own: Any) -> Self:
+    def begin(cls, problem: Problem, targets: int, start: Tensor, **more: Any) -> Self:
         trials = len(start)
         return super().begin(
             problem,
@@ -57,10 +57,10 @@ class FitRecord(Record):
         runs = (self.runs + self.checks).long().maximum(self.total_runs[:, 0])
         return int(runs.sum()) + self.discarded
 
-    @property
-    def best(self) -> int:
-        """The restart with the lowest loss, which counts the prior too."""
-        return int((self.rmse if self.loss is None else self.loss).nan_to_num(math.inf).argmin())
+    def best(self, restarts: int) -> Tensor:
+        """The row of each fit's best restart, where so many consecutive trials make up one fit."""
+        places = self.loss.nan_to_num(math.inf).view(-1, restarts).argmin(1)
+        return places + restarts * torch.arange(len(places), device=places.device)
 
     def note_progress(self, problem: Problem, rows: Tensor) -> None:
         rmse, best = self.rmse[rows], self.best_rmse[rows]
@@ -71,18 +71,14 @@ class FitRecord(Record):
         loss = problem.n_data * rmse**2 + point.square().sum(-1)
         if groups := problem.errors.groups:
             loss = groups.loss(point, problem.misfit(self.outputs[rows]).nan_to_num(0.0)) + 0 * rmse
-        if self.loss is not None:
-            self.loss[rows] = loss
+        self.loss[rows] = loss
         lower = loss < self.best_loss[rows]
         rows = rows[lower]
         self.best_loss[rows], self.best_estimate[rows] = loss[lower], self.estimate[rows]
         self.best_outputs[rows] = self.outputs[rows]
 
     def note_model(self, rows: Tensor, model: LocalModel) -> None:
-        blank = self.local or LocalModel.flat(
-            model.centre.new_zeros(len(self.start), model.centre.shape[1]), model.misfit.shape[1]
-        )
-        self.local = trialwise.placed(blank, rows, model)
+        self.local = trialwise.placed(self.local, rows, model, len(self.start))
 
     def note_closeness(self, rows: Tensor, close: Tensor) -> None:
         if self.close_batches is None:
@@ -99,9 +95,8 @@ class FitRecord(Record):
 
         Unless `always`, only if their last check failed or is far worse: a little may be noise.
         """
-        best = checked_misfits(problem, self.best_outputs[rows], self.health, rows)[1]
+        best = checked_misfits(problem.errors, self.best_outputs[rows], self.health, rows)[1]
         returning = best.isfinite() & (always | ~(self.rmse[rows] <= FAR_WORSE * best + UNLUCKY))
         if len(rows := rows[returning]):
             self.observe(problem, rows, self.best_estimate[rows], self.best_outputs[rows])
-            if self.loss is not None:
-                self.loss[rows] = self.best_loss[rows]
+            self.loss[rows] = self.best_loss[rows]

@@ -2,7 +2,6 @@
 
 import torch
 
-from torchrace import trialwise
 from torchrace.calibration.record import FitRecord
 from torchrace.engine.heat import Heat
 from torchrace.engine.loop import Loop
@@ -24,11 +23,8 @@ def revived(
         record.health.outages[ended] = 0
     if not len(rows := ended.nonzero()[:, 0]):
         return None
-    states = [trialwise.under(heat.parked, f"{row}.") for row in rows.tolist()]
     before = len(heat.active)
-    heat.state = trialwise.joined([heat.state] * bool(before) + states)
-    heat.active, order = torch.cat([heat.active, rows]).sort()
-    heat.state = {name: value[order] if value.ndim else value for name, value in heat.state.items()}
+    heat.take_back(rows)
     record.status[rows], record.finished[rows] = Status.RUNNING, 0
     record.runs[rows] = record.runs[rows].maximum(record.total_runs[rows, 0] - record.checks[rows])
     loop = Loop(problem.to(device), plan, heat)

@@ -127,7 +127,8 @@ class CalibrationPolicy(Policy[FitRecord]):
 
     def leaving(self, trials: ActiveTrials[FitRecord], leaving: Tensor, status: Status) -> None:
         heat, prior, rows = trials.heat, trials.problem.prior, trials.heat.active[leaving]
-        state, converged = trialwise.select(trials.state, leaving), self._converged(trials)[leaving]
+        state = trialwise.only(trials.state, leaving)
+        converged = self._converged(trials)[leaving]
         if model := trials.method.local_model(state):
             heat.record.note_model(rows, trialwise.mapped(model, Tensor.nan_to_num))
             if trials.signals.converged is None:
@@ -137,8 +138,7 @@ class CalibrationPolicy(Policy[FitRecord]):
         searching = not self.sampling and status not in (Status.REACHED, Status.COMPLETED)
         always = searching and not trials.problem.model.random and trials.signals.converged is None
         heat.record.fall_back(trials.problem, rows, always)
-        ensembles = prior.to_physical(prior.from_white(trials.method.ensemble(state)))
-        heat.ensembles |= dict(zip(map(str, rows.tolist()), ensembles.cpu(), strict=True))
-        for index, row in enumerate(rows.tolist()):
-            own = trialwise.moved(trialwise.select(state, [index]), "cpu")
-            heat.parked |= trialwise.flatten(own, f"{row}.")
+        values = prior.to_physical(prior.from_white(trials.method.ensemble(state))).cpu()
+        ensembles = {"values": values, "sizes": torch.full((len(rows),), values.shape[1])}
+        heat.ensembles = trialwise.placed(heat.ensembles, rows.cpu(), ensembles, heat.id.trials)
+        heat.park(rows, state)

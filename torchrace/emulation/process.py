@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torchrace import trialwise
+from torchrace.methods.correlations import matern
 
 OWN_KERNELS = 12
 """So many components have their own lengths. Later ones are too weak to show theirs."""
@@ -78,20 +79,18 @@ class Kernels:
             self.others[:, 0, None, None].exp(),
             self.others[:, 2, None, None].sigmoid(),
         )
-        root = (5 * squares).sqrt()
-        matern = (1 + root + 5 / 3 * squares) * (-root).exp()
-        curved = variance * matern.lerp((-squares / 2).clamp_min(-300).exp(), share) + OFFSET
+        curved = variance * _blend(squares.sqrt(), share) + OFFSET
         return torch.baddbmm(curved, first * slopes, (second * slopes).mT)
 
     def times(self, points: Tensor, known: Tensor, weights: Tensor) -> Tensor:
         """The one kernel's `[m, run]` matrix times `[run, k]` weights, for a sampler.
 
-        Without gradients it works in place, on pieces that stay in the cache.
+        Without gradients it works on pieces that stay in the cache.
         """
         if points.requires_grad:
             return self(points, known)[0] @ weights
         first, second = self._bent(points)[0], self._bent(known)[0]
-        slopes, scales = self.slopes[0].exp(), math.sqrt(5) * (-self.lengths[0]).exp()
+        slopes, scales = self.slopes[0].exp(), (-self.lengths[0]).exp()
         linear = first * slopes**2 @ (second.T @ weights) + OFFSET * weights.sum(0)
         left, right, parts = first * scales, second * scales, []
         norms, share = right.square().sum(1), float(self.others[0, 2].sigmoid())
@@ -99,9 +98,7 @@ class Kernels:
             squares = torch.addmm(norms, piece, right.T, alpha=-2).add_(
                 piece.square().sum(1)[:, None]
             )
-            root = squares.clamp_(0, 3000).sqrt()
-            matern = root.add(squares, alpha=1 / 3).add_(1).mul_(root.neg_().exp_())
-            parts.append(matern.lerp_(squares.mul_(-0.1).exp_(), share) @ weights)
+            parts.append(_blend(squares.clamp_min_(0).sqrt_(), share) @ weights)
         return linear + self.others[0, 0].exp() * torch.cat(parts)
 
     def variances(self, points: Tensor) -> Tensor:
@@ -111,6 +108,10 @@ class Kernels:
 
     def gram(self, points: Tensor) -> Tensor:
         return self(points, points) + self.nugget[:, None, None] * torch.eye(len(points))
+
+
+def _blend(distances: Tensor, share: Tensor | float) -> Tensor:
+    return matern(distances, 5 / 2).lerp(matern(distances, math.inf), share)
 
 
 def _fitted(points: Tensor, columns: Tensor, shortest: float) -> Kernels:

@@ -7,14 +7,14 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from torchrace.methods import cleaning
+
 SKEWED = 0.25
 """A positive column is taken in logarithms if that removes so much of its skewness."""
 WILD = 30
 """A run has gone wild if its outputs lie so many times as far out as nine in ten runs' do."""
 FEWEST_COMPLETE, PATTERNS = 5, 20
 """Gaps are filled from so many patterns of at least so many complete runs, or else by medians."""
-LARGEST_GAP = 0.5
-"""A run that lacks a larger share of the outputs has failed."""
 
 
 @dataclass(frozen=True)
@@ -50,13 +50,13 @@ def _skewness(values: Tensor) -> Tensor:
 def usable(outputs: Tensor) -> Tensor:
     """The `[run]` ones of `[run, output]` that have neither failed nor gone wild."""
     given = outputs.isfinite()
-    sound = (~given[:, given.any(0)]).double().mean(1) <= LARGEST_GAP
+    sound = (~given[:, given.any(0)]).double().mean(1) <= cleaning.LARGEST_GAP
     if not sound.any():
         return sound
     gaps = (outputs - outputs[sound].nanmedian(0).values).abs().nan_to_num(0.0, 0.0)
     typical = gaps[sound].kthvalue(math.ceil(0.9 * int(sound.sum())), 0).values
     # An output that is nearly always the same, such as rain in a desert, says nothing of this.
-    return sound & ~((gaps / typical)[:, typical > 0].clamp(max=WILD**2).square().mean(1) > WILD**2)
+    return sound & ~cleaning.wild((gaps / typical)[:, typical > 0].clamp(max=WILD**2), sound, WILD)
 
 
 def filled(outputs: Tensor) -> Tensor:
@@ -71,9 +71,9 @@ def filled(outputs: Tensor) -> Tensor:
     _, sizes, patterns = torch.linalg.svd((found[complete] - mean) / sd, full_matrices=False)
     basis = (sizes[:, None] * patterns)[:PATTERNS]
     ridge = sizes[PATTERNS:].square().sum() / len(mean) + 1e-12 * sizes[0] ** 2 + 1e-300
-    for row in (given.any(1) & ~given[:, given.any(0)].all(1)).nonzero()[:, 0]:
-        seen = basis * given[row]
-        gram = seen @ seen.T + ridge * torch.eye(len(seen), dtype=seen.dtype)
-        scores = torch.linalg.solve(gram, seen @ ((found[row] - mean) / sd).clamp(-1e50, 1e50))
-        found[row] = found[row].where(given[row], mean + sd * (scores @ basis))
+    gaps = ~given & given.any(0)
+    rows = given.any(1) & gaps.any(1)
+    standard = ((found[rows] - mean) / sd).clamp(-cleaning.LARGEST_SIZE, cleaning.LARGEST_SIZE)
+    standard = cleaning.regressed(standard.T, gaps[rows].T, basis.T, float(ridge)).T
+    found[rows] = (mean + sd * standard).where(gaps[rows], found[rows])
     return found

@@ -18,11 +18,10 @@ from torchrace.engine.heat import Heat, HeatId, R
 from torchrace.engine.table import RunTable
 from torchrace.errors import InputError, RunError, log
 
-FORMAT = 4
+FORMAT = 5
 MANIFEST = "manifest.json"
-REPLAY_START = "batches/start.npz"
-"""A campaign is replayed from the heat in this file, if there is one, and else from its
-beginning."""
+RESULT = "fit.npz"
+"""This holds what was concluded from the heats and the settings, so it goes when they change."""
 _LOCK = ".lock"
 
 
@@ -36,6 +35,11 @@ def slug(text: str) -> str:
 
 def heat_file(heat: HeatId) -> str:
     return f"heats/{slug(heat.label)}-{heat.members}-{heat.first_trial}.npz"
+
+
+def replay_start(heat: HeatId) -> str:
+    """A campaign's heat is replayed from this file if there is one, and else from its beginning."""
+    return "batches/start.npz" if heat.members else "batches/start-of-steps.npz"
 
 
 def safe_name(name: str) -> str:
@@ -146,10 +150,28 @@ class RunFolder:
 
     def _flush(self) -> None:
         if self._staged:
-            self.write_manifest(self.manifest)
+            self._write_manifest(self.manifest)
+
+    def keep_result(self, arrays: storage.Arrays) -> None:
+        """A folder that is only being read again stays as it is on the disk."""
+        if self._staged:
+            self._held[RESULT] = arrays
+        else:
+            self.write(RESULT, arrays)
+
+    def remove(self, name: str) -> None:
+        self._held.pop(name, None)
+        if self.on_disk and (path := self.path / name).exists():
+            self._flush()
+            with storage.writing(path):
+                path.unlink()
 
     def write_manifest(self, manifest: dict[str, Any]) -> None:
         """Written last: a folder that has a manifest has everything that resuming needs."""
+        self.remove(RESULT)
+        self._write_manifest(manifest)
+
+    def _write_manifest(self, manifest: dict[str, Any]) -> None:
         text = json.dumps({"format": FORMAT} | manifest | {"format": FORMAT}, indent=1)
         if self.on_disk:
             for name, arrays in self._held.items():
@@ -181,6 +203,7 @@ class RunFolder:
 
     def save_heat(self, heat: Heat) -> None:
         """Its runs go first, so that the table never lacks one that a saved heat has counted."""
+        self.remove(RESULT)
         if heat.new_runs:
             self._flush()
             self.runs.append(heat.new_runs)
@@ -207,7 +230,5 @@ class RunFolder:
 
     def drop_heat(self, identity: HeatId) -> None:
         self._latest.pop(identity, None)
-        if self.on_disk and (path := self.path / heat_file(identity)).exists():
-            self._flush()
-            with storage.writing(path):
-                path.unlink()
+        self.remove(RESULT)
+        self.remove(heat_file(identity))

@@ -32,9 +32,9 @@ class Heat(Generic[R]):
     state: trialwise.Flat  # It covers the active trials, and only their method can read it.
     record: R
     history: list[Tensor] = field(default_factory=list)  # [curve, trial] for each iteration
-    ensembles: trialwise.Flat = field(default_factory=dict)  # The job keeps these, by trial.
-    # These are the states of trials that have ended, but may go on.
-    parked: trialwise.Flat = field(default_factory=dict)
+    # The job may keep these of the trials that have ended. They have a row for every trial.
+    ensembles: trialwise.Flat = field(default_factory=dict)
+    parked: trialwise.Flat = field(default_factory=dict)  # These are their last states.
     new_runs: list[Rows] = field(default_factory=list)  # These have yet to go into the table.
 
     @property
@@ -59,6 +59,17 @@ class Heat(Generic[R]):
             parked=dict(self.parked),
             new_runs=list(self.new_runs),
         )
+
+    def park(self, rows: Tensor, state: object) -> None:
+        """Keep the state of these trials, so that they can go on."""
+        flat = {name: value.cpu() for name, value in trialwise.flatten(state).items()}
+        self.parked = trialwise.placed(self.parked, rows.cpu(), flat, self.id.trials)
+
+    def take_back(self, rows: Tensor) -> None:
+        """Make these parked trials active again."""
+        self.park(self.active, self.state)
+        self.active = torch.cat([self.active, rows]).sort().values
+        self.state = trialwise.select(self.parked, self.active)
 
     def curves(self) -> Arrays:
         """Each of `CURVES` as `[iteration, trial]`; a finished trial keeps its last values."""

@@ -162,6 +162,7 @@ class Loop(ActiveTrials[R]):
         misfits, finite, imputed = screen(
             self.problem, points, outputs, wanted, health, heat.active
         )
+        self.policy.ran(self, outputs, finite)
         if imputed is not None:
             self.state = self.method.note_imputed(self.state, imputed)
         alive = self._survivors(finite | ~wanted, health)
@@ -232,7 +233,7 @@ class Loop(ActiveTrials[R]):
             record.observe(self.problem, rows, self.estimates(), outputs)
             record.checks[rows] += 1
             if isinstance(self.method, AskTellMethod):
-                misfits = checked_misfits(self.problem, outputs, record.health, rows)[0]
+                misfits = checked_misfits(self.problem.errors, outputs, record.health, rows)[0]
                 self.state = self.method.checked(
                     self.state, trialwise.scattered(misfits, unchecked)
                 )
@@ -251,7 +252,7 @@ class Loop(ActiveTrials[R]):
         self._close(leaving[:, None], status)
         heat.record.finished[heat.active] = leaving.double()
         staying = (~leaving).nonzero()[:, 0]
-        heat.active, self.state = heat.active[staying], trialwise.select(self.state, staying)
+        heat.active, self.state = heat.active[staying], self.method.select(self.state, staying)
         return True
 
     def _close(self, crossed: Tensor, status: Status) -> None:

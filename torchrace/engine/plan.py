@@ -71,6 +71,9 @@ class Policy(ABC, Generic[R]):
         runs, checks = heat.record.runs[heat.active], heat.record.checks[heat.active]
         return Charge(heat.iteration, runs.long(), checks.long())
 
+    def ran(self, trials: ActiveTrials[R], outputs: Tensor, finite: Tensor) -> None:
+        """A batch has given `[active, member, n_d]` outputs; the `finite` runs did not fail."""
+
     def told(self, trials: ActiveTrials[R], points: Tensor, misfits: Tensor) -> Tensor:
         """The misfits that the method is to hear of these whitened `[active, member, ...]` runs."""
         return misfits

@@ -100,9 +100,9 @@ class Record:
         physical = problem.prior.to_physical(estimate)
         self.estimate[rows], self.physical[rows] = estimate, physical
         self.outputs[rows] = outputs
-        self.rmse[rows] = checked_misfits(problem, outputs, self.health, rows)[1]
+        self.rmse[rows] = checked_misfits(problem.errors, outputs, self.health, rows)[1]
         if problem.truth is not None:
-            error = problem.prior.covariance.whiten(estimate - problem.truth)
+            error = problem.prior.whiten(estimate - problem.truth)
             self.parameter_error[rows] = rms(error)
         if self.profile is not None and (profile := problem.model.profile(physical)) is not None:
             self.profile[rows] = profile

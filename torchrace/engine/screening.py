@@ -7,17 +7,12 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torchrace.methods import algebra
+from torchrace.methods import algebra, cleaning
+from torchrace.noise.errors import Errors
 from torchrace.problem.problem import Problem
 
-LARGEST_MISFIT = 1e50
-"""A larger misfit counts as a failure, because the algebra needs its fourth power to be finite."""
-OVER_MEDIAN, OVER_BEST = 1e3, 1e6
-"""A run has blown up if its misfit is so many times its batch's median, or its second best."""
-LARGEST_GAP = 0.5
-"""A run with a larger share of NaN among its outputs has failed."""
-IMPUTING_PASSES = 30
-"""Each pass fits again with the last one's fills, and so many let them settle."""
+ABSURD = 1e3
+"""A run has blown up if its misfit is so many times the median of its batch."""
 
 
 @dataclass
@@ -46,7 +41,7 @@ class Health:
         good, all_runs = usable.sum(1), asked.sum(1)
         self.succeeded[rows] += good
         self.failed[rows] += all_runs - good
-        self.outages[rows] = (self.outages[rows] + 1) * (good == 0)
+        self.outages[rows] = (self.outages[rows] + (all_runs > 0)) * (good == 0)
         self.lost[rows] = (self.lost[rows] + all_runs) * (good == 0)
 
 
@@ -65,20 +60,10 @@ def screen(
     if health.gaps is not None or (asked & ~finite).any():
         misfits, imputed = _filled(problem, points, outputs, asked, health, rows, misfits)
         finite = algebra.finite_rows(misfits)
-    if (wild := finite & absurd(misfits, finite)).any():
+    if (wild := cleaning.wild(misfits, finite, ABSURD)).any():
         misfits[wild] = math.nan
     health.count(rows, asked, finite & ~wild)
     return Screened(misfits, finite, imputed)
-
-
-def absurd(misfits: Tensor, finite: Tensor) -> Tensor:
-    """The `[trial, member]` runs whose misfit is finite, but says nothing of the Jacobian."""
-    size = torch.linalg.vector_norm(misfits, dim=-1) / math.sqrt(misfits.shape[-1])
-    size = size.clamp_min(1).where(finite, math.nan)
-    limit = OVER_MEDIAN * size.nanmedian(1, keepdim=True).values
-    if size.shape[1] > 3:  # One run may sit on the best fit, so the second best counts.
-        limit = limit.fmin(OVER_BEST * size.sort(1).values[:, 1:2])
-    return size > limit.clamp(max=LARGEST_MISFIT)
 
 
 def _filled(
@@ -93,7 +78,7 @@ def _filled(
     """Gaps count as failures while whole runs are to be had, so no search hides in them."""
     departures = problem.errors.departures(outputs)
     gaps = departures.isnan()
-    mostly_given = (gaps.double().mean(-1) <= LARGEST_GAP) & ~departures.isinf().any(-1)
+    mostly_given = (gaps.double().mean(-1) <= cleaning.LARGEST_GAP) & ~departures.isinf().any(-1)
     whole, count = algebra.finite_rows(misfits), asked.sum(1)
     endemic = (4 * whole.sum(1) < count) & (2 * mostly_given.sum(1) >= count) & (count > 1)
     known = health.never_given()
@@ -109,9 +94,7 @@ def _filled(
     health.gaps[rows] += (gaps & usable[..., None]).sum(1)
     fills = gaps_left & usable[..., None]
     departures = _regressed(points, departures.masked_fill(dead[:, None], 0), usable, fills)
-    misfits = problem.errors.misfit_without(departures, dead.any(0)).where(
-        usable[..., None], math.nan
-    )
+    misfits = problem.errors.misfit_without(departures, dead).where(usable[..., None], math.nan)
     return misfits, fills.any(-1).any(-1) | (known[rows] & ~absent).any(-1)
 
 
@@ -119,31 +102,27 @@ def _regressed(points: Tensor, values: Tensor, usable: Tensor, gaps: Tensor) -> 
     """`values`, with the gaps as a linear fit to the other members has them."""
     if not (columns := gaps.any(1).any(0)).any():
         return values
-    weights = usable.double()
+    weights, gaps = usable.double(), gaps[..., columns]
     spread = algebra.weighted_anomalies(points, weights)[1].nan_to_num()
-    spread = spread / spread.norm(dim=1, keepdim=True).clamp_min(1e-300)
-    known, gaps = values[..., columns].where(usable[..., None], math.nan), gaps[..., columns]
-    filled = known.where(~gaps, known.nanmean(1, keepdim=True)).nan_to_num(0.0)
-    for _ in range(IMPUTING_PASSES):
-        mean, anomalies = algebra.weighted_anomalies(filled, weights)
-        basis, coefficients = algebra.regress(spread, anomalies)
-        fitted = spread @ basis.mT @ coefficients * weights.sum(1)[:, None, None].sqrt()
-        filled = filled.where(~gaps, mean + fitted)
-    values[..., columns] = filled
+    design = torch.cat([weights[..., None], spread], -1)
+    design = design / design.norm(dim=1, keepdim=True).clamp_min(1e-300)
+    known = values[..., columns].where(usable[..., None] & ~gaps, math.nan)
+    mean = known.nanmean(1, keepdim=True).nan_to_num(0.0)
+    values[..., columns] = mean + cleaning.regressed((known - mean).nan_to_num(0.0), gaps, design)
     return values
 
 
 def checked_misfits(
-    problem: Problem, outputs: Tensor, health: Health | None, rows: Tensor
+    errors: Errors, outputs: Tensor, health: Health | None, rows: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Misfits `[row, present]` of single runs, and their RMSE over the outputs that they have."""
     if health is None or health.gaps is None or (dead := health.never_given()) is None:
-        misfits = problem.misfit(outputs)
+        misfits = errors.misfit(outputs)
         return misfits, algebra.rms(misfits)
-    departures = problem.errors.departures(outputs)
+    departures = errors.departures(outputs)
     gaps = departures.isnan()
-    misfits = problem.errors.misfit_without(departures.masked_fill(gaps, 0), dead[rows].any(0))
+    misfits = errors.misfit_without(departures.masked_fill(gaps, 0)[:, None], dead[rows])[:, 0]
     tolerated = health.gaps[rows].any(1) | ~gaps.any(1)
-    tolerated &= gaps.double().mean(1) <= LARGEST_GAP
+    tolerated &= gaps.double().mean(1) <= cleaning.LARGEST_GAP
     rmse = (misfits.square().sum(-1) / (~gaps).sum(1)).sqrt().where(tolerated, math.nan)
     return misfits.where((gaps == dead[rows]).all(1, keepdim=True), math.nan), rmse

@@ -55,6 +55,11 @@ class Schedule:
         path = tuple(Leg(2 * steps, dt / 2, start) for steps, dt, start in self.path)
         return replace(self, dt=self.dt / 2, path=path)
 
+    @property
+    def end(self) -> float:
+        """The time after the last step."""
+        return float(self.clocks(self.steps, 1)[0, 0, 0])
+
     def between(self, first: int, last: int) -> "Schedule":
         """The time from the start of one step to that of another, with a sample at either end."""
         begin, end = (self.clocks(step, 1)[0, 0] for step in (first, last))

@@ -35,6 +35,16 @@ def rms(values: Tensor) -> Tensor:
     return values.square().mean(-1).sqrt()
 
 
+def applied(matrix: Tensor, vector: Tensor) -> Tensor:
+    """`[..., m, n]` times `[..., n]` -> `[..., m]`."""
+    return (matrix @ vector.unsqueeze(-1)).squeeze(-1)
+
+
+def sums_by(labels: Tensor, values: Tensor, count: int) -> Tensor:
+    """`[trial, m, ...]` -> `[trial, count, ...]`, summed over the rows with each `[m]` label."""
+    return values.new_zeros(len(values), count, *values.shape[2:]).index_add_(1, labels, values)
+
+
 def empty(like: Tensor, *shape: int) -> Tensor:
     """Of float64. NumPy asks for large pages, which take far less time to touch first."""
     large = not like.is_cuda and math.prod(shape[1:]) >= LARGE

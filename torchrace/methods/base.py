@@ -61,11 +61,13 @@ class Signals(NamedTuple):
 
 
 class Knowledge(NamedTuple):
-    """What one trial's search has found out about the model near its estimate."""
+    """What each trial's search has found out about the model near its estimate."""
 
-    model: LocalModel | None = None  # This is given only if it is good enough for error bars.
-    noise: float = 0.0  # This is the RMS of the model's own noise.
-    noisy: bool = False  # Finite differences would show only that noise.
+    model: LocalModel | None
+    # [trial]
+    measured: Tensor  # The model is good enough for error bars.
+    scatter: Tensor  # This is the RMS of the model's noise.
+    noisy: Tensor  # Finite differences would show only that noise.
 
 
 class Oracle(Protocol):
@@ -97,8 +99,8 @@ class Method(ABC, Generic[State]):
 
     @classmethod
     def options(cls) -> set[str]:
-        own = {field.name for field in fields(cls) if field.metadata.get("option", True)}
-        return own.union(["ensemble_sizes"] * cls.takes_sizes) - cls.refuses.keys()
+        settable = {field.name for field in fields(cls) if field.metadata.get("option", True)}
+        return settable.union(["ensemble_sizes"] if cls.takes_sizes else []) - cls.refuses.keys()
 
     def check(self, given: Collection[str]) -> None:
         """Raise a `ValueError` if the options that a recipe has `given` clash."""
@@ -128,6 +130,9 @@ class Method(ABC, Generic[State]):
         state: Any = trialwise.rebuild(self.state_type, saved)
         return state
 
+    def select(self, state: State, rows: Tensor) -> State:
+        return trialwise.select(state, rows)
+
     @abstractmethod
     def ensemble(self, state: State) -> Tensor:
         """The current `[trial, member, unknown]` ensemble."""
@@ -140,9 +145,9 @@ class Method(ABC, Generic[State]):
         """The misfit and its Jacobian near the estimate, if the method keeps them."""
         return None
 
-    def knowledge(self, state: State) -> Knowledge:
-        """What the error bars need not measure again. The state has one trial."""
-        return Knowledge()
+    def knowledge(self, state: State) -> Knowledge | None:
+        """What the error bars need not measure again."""
+        return None
 
     def signals(self, state: State) -> Signals:
         return Signals(*(getattr(state, name, None) for name in Signals._fields))

@@ -1,6 +1,6 @@
 """The local model of the misfit, the two ways to measure it, and the Gauss-Newton step on it.
 
-The searches have a trial dimension in front of every shape here, and the error bars have none.
+Every shape here may have a trial dimension in front.
 """
 
 from dataclasses import dataclass, replace
@@ -9,6 +9,7 @@ from typing import Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchrace.methods import algebra
 
@@ -16,6 +17,8 @@ SETTLED = 0.01
 """With so little of the loss left to gain, a fit is a tenth of a standard error from the best."""
 NOISY = 0.03
 """Once a model's own noise is this share of the data's, single runs cannot settle a fit."""
+NOISE_BOUND = 3
+"""Noise may explain so many of its standard deviations."""
 TWIN = 1e-6
 """A run at this share of a cloud's offset differs from its centre by the model's noise alone."""
 MOST_UNKNOWNS, MOST_ENTRIES = 1000, 5e7
@@ -74,7 +77,7 @@ class LocalModel:
 
     def change(self, step: Tensor) -> Tensor:
         """`[unknown]` -> the `[data]` change of the misfit."""
-        return (self.jacobian @ step[..., None])[..., 0]
+        return algebra.applied(self.jacobian, step)
 
     def moved(self, step: Tensor) -> Self:
         """The same plane, about a centre that is `step` further on."""
@@ -92,26 +95,24 @@ class LocalModel:
 
     def scaled(self, factor: Tensor) -> Self:
         """With each `[data]` misfit in other units."""
+        misfit, jacobian = factor * self.misfit, factor[..., None] * self.jacobian
         noise = self.jacobian_noise
-        return replace(
-            self,
-            misfit=factor * self.misfit,
-            jacobian=factor[..., None] * self.jacobian,
-            jacobian_noise=None if noise is None else noise * algebra.rms(factor) ** 2,
-        )
+        if noise is not None:
+            noise = noise * factor.square().mean(-1)[..., None, None]
+        return type(self)(self.centre, misfit, jacobian, self.basis, noise)
 
     def extended(self, rows: Tensor, offset: Tensor) -> Self:
         """With `[row, unknown]` further rows, whose misfits were zero `offset` ago."""
-        misfit = torch.cat([self.misfit, (rows @ offset[..., None])[..., 0]], -1)
+        misfit = torch.cat([self.misfit, algebra.applied(rows, offset)], -1)
         return type(self)(self.centre, misfit, torch.cat([self.jacobian, rows], -2))
 
-    def widened(self, columns: Tensor, variance: float = 0.0) -> Self:
-        """With further unknowns at zero, whose `[data, column]` Jacobian has this summed noise."""
-        noise, count = self.jacobian_noise, columns.shape[-1]
+    def widened(self, columns: Tensor, variances: Tensor) -> Self:
+        """With further unknowns at zero, whose `[data, column]` Jacobian has `[column]` noise."""
+        noise, (old, count) = self.jacobian_noise, (self.centre.shape[-1], columns.shape[-1])
         if noise is not None:
-            noise = torch.block_diag(noise, variance * torch.eye(count).to(noise))
-        centre = torch.nn.functional.pad(self.centre, (0, count))
-        return type(self)(centre, self.misfit, torch.cat([self.jacobian, columns], -1), None, noise)
+            noise = pad(noise, (0, count, 0, count)) + pad(variances, (old, 0)).diag_embed()
+        jacobian = torch.cat([self.jacobian, columns], -1)
+        return type(self)(pad(self.centre, (0, count)), self.misfit, jacobian, None, noise)
 
     def stacked(self) -> Tensor:
         """[J; I], the Jacobian of the data's and the prior's terms together."""
@@ -121,13 +122,44 @@ class LocalModel:
     def gauss_newton(self) -> "GaussNewton":
         # The normal equations would square a condition number that can be 1e13.
         left, values, turned = torch.linalg.svd(self.stacked(), full_matrices=False)
-        centre = self.centre if self.basis is None else self.basis @ self.centre
+        centre = self.centre if self.basis is None else algebra.applied(self.basis, self.centre)
         residual = torch.cat([self.misfit, centre], -1)[..., None, :] @ left
         return GaussNewton(self, turned, values.clamp_min(1), residual[..., 0, :])
 
 
+class Gaussian:
+    """A posterior of whitened unknowns: the prior N(0, I), moved and narrowed along some axes."""
+
+    mean: Tensor  # [unknown]
+    axes: Tensor  # [axis, unknown], orthonormal
+    data_precision: Tensor  # [axis]; the prior adds one to it.
+
+    @property
+    def whole(self) -> bool:
+        """Whether the axes span every direction."""
+        return self.axes.shape[-2] == self.axes.shape[-1]
+
+    def widths(self, variance: Tensor | float = 1.0) -> Tensor:
+        """`[axis]` standard deviations, if the noise had so many times its variance."""
+        return (1 + self.data_precision / variance).rsqrt()
+
+    @property
+    def root(self) -> Tensor:
+        """`[axis, unknown]` steps of one standard deviation."""
+        return self.widths()[..., None] * self.axes
+
+    def standardised(self, offsets: Tensor) -> Tensor:
+        """`[point, unknown]` -> `[point, axis]` in standard deviations; the inverse of `root`."""
+        return offsets @ self.axes.mT / self.widths()[..., None, :]
+
+    def squared_length(self, offsets: Tensor) -> Tensor:
+        """`[point, unknown]` -> `[point]`, in standard deviations."""
+        informed = algebra.applied((offsets @ self.axes.mT).square(), self.data_precision)
+        return offsets.square().sum(-1) + informed
+
+
 @dataclass(frozen=True)
-class GaussNewton:
+class GaussNewton(Gaussian):
     """The loss of a local model along its principal axes, from the SVD [J; I] = U Σ Vᵀ.
 
     Levenberg-Marquardt steps are s(λ) = -V (Σ² + λ)⁻¹ Σ b, where b = Uᵀ [r; u] (Moré 1978).
@@ -142,7 +174,6 @@ class GaussNewton:
 
     @cached_property
     def axes(self) -> Tensor:
-        """`[axis, unknown]`, orthonormal."""
         return self.turned if self.model.basis is None else self.turned @ self.model.basis
 
     @property
@@ -169,18 +200,11 @@ class GaussNewton:
 
     def solve(self, gradient: Tensor, damping: Tensor | float = 0.0) -> Tensor:
         """-V (Σ² + λ)⁻¹ Vᵀ g, for another `[unknown]` gradient g."""
-        along = (self.axes @ gradient[..., None])[..., 0]
+        along = algebra.applied(self.axes, gradient)
         return self._from_axes(-along / (self.singular_values**2 + damping**2))
 
     def _from_axes(self, along: Tensor) -> Tensor:
         return (along[..., None, :] @ self.axes)[..., 0, :]
-
-    # What follows is the posterior of one trial, so the model has no trial dimension.
-
-    @property
-    def whole(self) -> bool:
-        """Whether the Jacobian is known in every direction."""
-        return self.axes.shape[0] == self.axes.shape[1]
 
     @cached_property
     def mean(self) -> Tensor:
@@ -189,57 +213,42 @@ class GaussNewton:
     @property
     def deviance(self) -> Tensor:
         """-2 log of the evidence for the prior and the noise, but for the noise's own volume."""
-        return self.model.loss - self.decrement + 2 * self.singular_values.log().sum()
+        return self.model.loss - self.decrement + 2 * self.singular_values.log().sum(-1)
 
     @cached_property
     def responses(self) -> Tensor:
         """`[data, axis]`, the Jacobian along the axes."""
-        return self.model.jacobian @ self.turned.T
+        return self.model.jacobian @ self.turned.mT
 
     @cached_property
     def misfit(self) -> Tensor:
         """`[data]`, at the mean."""
-        return self.model.misfit + self.change(self.step())
+        along = -self.residual / self.singular_values
+        return self.model.misfit + algebra.applied(self.responses, along)
 
     @cached_property
     def data_precision(self) -> Tensor:
-        """`[axis]`. Noise in the Jacobian looks like information, so its share is taken out."""
+        """Noise in the Jacobian looks like information, so its share is taken out."""
         precision, noise = self.singular_values.square() - 1, self.model.jacobian_noise
-        spurious = 0 if noise is None else (self.turned @ noise * self.turned).sum(1)
-        return (precision - spurious).clamp_min(0)
+        if noise is None:
+            return precision
+        return (precision - (self.turned @ noise * self.turned).sum(-1)).clamp_min(0)
 
-    @property
+    @cached_property
     def influence(self) -> Tensor:
         """`[data, axis]`; times its transpose it is the hat matrix, which maps noise to the fit."""
-        return self.responses / self.singular_values
+        return self.responses / self.singular_values[..., None, :]
+
+    @cached_property
+    def spare(self) -> Tensor:
+        """The `[data]` share of each error's variance that the fit leaves in its residual."""
+        return 1 - self.influence.square().sum(-1)
 
     def change(self, offsets: Tensor) -> Tensor:
-        """`[..., unknown]` -> the `[..., data]` change of the misfit."""
-        return offsets @ self.axes.T @ self.responses.T
-
-    def widths(self, variance: Tensor | float = 1.0) -> Tensor:
-        """`[..., axis]` standard deviations, if the noise had so many times its variance."""
-        return (1 + self.data_precision / variance).rsqrt()
-
-    def offsets(self, normal: Tensor, variance: Tensor | float = 1.0) -> Tensor:
-        """`[..., unknown]` standard normal values -> the posterior's departures from its mean."""
-        if self.whole:
-            return (normal * self.widths(variance)) @ self.axes
-        return normal + (normal @ self.axes.T * (self.widths(variance) - 1)) @ self.axes
-
-    def variances(
-        self, loadings: Tensor, prior: Tensor | float, variance: Tensor | float = 1.0
-    ) -> Tensor:
-        """`[..., form]`, of linear forms with `[axis, form]` loadings and these prior variances."""
-        widths = self.widths(variance).square()
-        if self.whole:
-            return widths @ loadings.square()
-        return (prior - (1 - widths) @ loadings.square()).maximum(widths @ loadings.square())
-
-    def squared_length(self, offsets: Tensor) -> Tensor:
-        """`[..., unknown]` -> `[...]`, in the posterior's standard deviations."""
-        return offsets.square().sum(-1) + (offsets @ self.axes.T).square() @ self.data_precision
+        """`[point, unknown]` -> the `[point, data]` change of the misfit."""
+        return offsets @ self.axes.mT @ self.responses.mT
 
     def correction(self, errors: Tensor, offsets: Tensor) -> Tensor:
-        """The step that best undoes `[..., data]` errors and `[..., unknown]` offsets."""
-        return self.solve(errors @ self.responses @ self.axes + offsets)
+        """The steps that best undo `[point, data]` errors and `[point, unknown]` offsets."""
+        along = errors @ self.responses + offsets @ self.axes.mT
+        return -(along / self.singular_values[..., None, :] ** 2) @ self.axes

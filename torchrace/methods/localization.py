@@ -1,14 +1,18 @@
 """Remove the spurious correlations of a small ensemble, by distance or by their size."""
 
+import math
+
 import torch
 from torch import Tensor
+
+from torchrace.methods.correlations import matern
 
 LARGEST_POWER = 64
 
 
 def taper(positions: Tensor, radius: float) -> Tensor:
     """`[n, n]` Gaussian weights for `[n, space]` positions; they keep a covariance definite."""
-    return torch.exp(-0.5 * (torch.cdist(positions, positions) / radius) ** 2)
+    return matern(torch.cdist(positions, positions) / radius, math.inf)
 
 
 def nice(covariance: Tensor, members: Tensor) -> Tensor:

@@ -273,10 +273,11 @@ class CustomDynamics(RunsModule, OdeModel):
                 values, torch.tensor(at), values.new_tensor([time, 0, 0])
             ).numpy()
 
-        end = schedule.between(schedule.steps, schedule.steps).start
         try:
             with lock:
-                return stiffness.fastest_decay(tendency, state.numpy(), schedule.start, end)
+                return stiffness.fastest_decay(
+                    tendency, state.numpy(), schedule.start, schedule.end
+                )
         except Exception:  # The tendency's own errors are reported where it runs.
             return 0.0
 

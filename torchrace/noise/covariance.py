@@ -41,7 +41,7 @@ class Covariance:
         """The variables that are not fixed, unless that is all of them."""
         return None if self.sd.all() else self.sd.nonzero()[:, 0]
 
-    @property
+    @cached_property
     def rank(self) -> int:
         """The number of whitened coordinates."""
         return int(self.sd.count_nonzero()) if self.root is None else len(self.root)
@@ -107,12 +107,14 @@ class Covariance:
     def colour(self, white: Tensor) -> Tensor:
         """The inverse of `whiten`."""
         values = white if self.root is None else white @ self.root
-        if self.free is not None:  # A fixed variable takes any value, and its sd makes that zero.
-            values = values[..., ((self.sd > 0).cumsum(0) - 1).clamp_min(0)]
+        if self.free is not None:
+            values = values.new_zeros(*values.shape[:-1], len(self.sd)).index_add(
+                -1, self.free, values
+            )
         return values * self.sd
 
     def scatter(self, loadings: Tensor) -> Tensor:
-        return loadings @ loadings.T
+        return loadings @ loadings.mT
 
     def expectation(self) -> Expectation:
         return Expectation.filled(self.sd, 1.0, math.inf, math.inf)

@@ -16,7 +16,8 @@ import torch
 from torch import Tensor
 
 from torchrace import trialwise
-from torchrace.methods import likelihoods, local
+from torchrace.methods import algebra, likelihoods, local
+from torchrace.methods.likelihoods import Likelihood
 from torchrace.methods.noise import NoiseGroups
 from torchrace.models.forms import Forms
 from torchrace.noise import kinds
@@ -60,21 +61,23 @@ class Errors:
     model_error: Tensor | None = None  # [n_d]; this is its size, where that is given.
 
     def stated_for(self, forms: Forms) -> Self:
-        """With a statement for each group, which generated data and older folders lack."""
+        """With a statement for each group, which generated data lack."""
         if self.statements:
             return self
         unknown = torch.zeros_like(self.observations, dtype=torch.bool)
         if self.groups:
             unknown[self.present] = self.groups.members.sum(0) > 0
-        noises = ["estimate" if unknown[own].any() else "given" for own in forms.slices().values()]
+        noises = [
+            "estimate" if unknown[span].any() else "given" for span in forms.slices().values()
+        ]
         sizes = [form.size for form in forms.groups.values()]
         return replace(self, statements=tuple(map(Statement, sizes, noises)))
 
     def where(self, holds: Callable[[Statement], bool]) -> Tensor:
         """The `[n_d]` observations of the groups of which this holds."""
         statements = self.statements or (Statement(len(self.observations)),)
-        parts = [torch.full((own.size,), holds(own)) for own in statements]
-        return torch.cat(parts).to(self.observations.device)
+        device = self.observations.device
+        return torch.cat([torch.full((s.size,), holds(s), device=device) for s in statements])
 
     @cached_property
     def anchors(self) -> Tensor:
@@ -87,7 +90,7 @@ class Errors:
     @cached_property
     def present(self) -> Tensor:
         """The `[present]` places of the observations that are fitted."""
-        return (self.anchors.isfinite() & ~self.where(lambda own: own.validate)).nonzero()[:, 0]
+        return (self.anchors.isfinite() & ~self.where(lambda said: said.validate)).nonzero()[:, 0]
 
     @property
     def count(self) -> int:
@@ -96,22 +99,26 @@ class Errors:
     @cached_property
     def _following(self) -> dict[str, Tensor]:
         """By distribution, other than the Gaussian, the `[n_d]` observations that follow it."""
-        names = {own.distribution for own in self.statements} - {"gaussian"}
-        return {n: self.where(lambda own, n=n: own.distribution == n) for n in names}  # type: ignore[misc]
+        names = {statement.distribution for statement in self.statements} - {"gaussian"}
+        return {name: self.following(name) for name in names}
+
+    def following(self, *distributions: str) -> Tensor:
+        """The `[n_d]` observations whose errors have one of these distributions."""
+        return self.where(lambda said: said.distribution in distributions)
 
     def all_departures(self, outputs: Tensor) -> Tensor:
         """Model minus data, on the scale on which errors add: `[..., n_d]` -> `[..., n_d]`."""
         departures = outputs - self.anchors
         for name, scale in (("lognormal", likelihoods.logarithm), ("poisson", likelihoods.poisson)):
-            if (own := self._following.get(name)) is not None:
-                scaled = scale(outputs, self.anchors.where(own, 1.0))
-                departures = scaled.where(own & departures.isfinite(), departures)
+            if (chosen := self._following.get(name)) is not None:
+                scaled = scale(outputs, self.anchors.where(chosen, 1.0))
+                departures = scaled.where(chosen & departures.isfinite(), departures)
         return departures
 
     @property
     def logarithmic(self) -> Tensor:
         """The `[n_d]` observations whose errors add to their logarithms."""
-        return self.where(lambda own: own.distribution == "lognormal")
+        return self.following("lognormal")
 
     def loss(self, point: Tensor, misfit: Tensor) -> Tensor:
         """Of whitened `[..., unknown]` points and their misfits, with any estimated noise."""
@@ -120,7 +127,7 @@ class Errors:
     def physical_units(self, outputs: Tensor) -> Tensor:
         """What a small departure of one is in the data's units, near these `[n_d]` outputs."""
         units = outputs.abs().where(self.logarithmic, 1)
-        return outputs.abs().sqrt().where(self.where(lambda o: o.distribution == "poisson"), units)
+        return outputs.abs().sqrt().where(self.following("poisson"), units)
 
     def departures(self, outputs: Tensor) -> Tensor:
         """The same of those that are fitted: `[..., n_d]` -> `[..., present]`."""
@@ -129,16 +136,26 @@ class Errors:
         return departures if whole else departures[..., self.present]
 
     def misfit(self, outputs: Tensor) -> Tensor:
-        return self._bent(self.noise.whiten(self.departures(outputs)))
+        return self._bending.bent(self.noise.whiten(self.departures(outputs)))
+
+    def filled_misfit(self, outputs: Tensor) -> Tensor:
+        """The same, with zero where an output is missing."""
+        return self.misfit(outputs.where(outputs.isfinite(), self.anchors))
 
     def misfit_without(self, departures: Tensor, absent: Tensor) -> Tensor:
-        """As if the `[present]` `absent` ones had not been observed. Their departures are zero."""
+        """`[trial, run, present]`, as if each trial's `[trial, present]` `absent` outputs had not
+        been observed. Their departures are zero."""
         misfits = self.noise.whiten(departures)
         if not self.noise.independent and absent.any():
-            units = torch.nn.functional.one_hot(absent.nonzero()[:, 0], self.count).to(misfits)
-            basis = torch.linalg.qr(self.noise.whiten(units).T).Q
-            misfits = misfits - misfits @ basis @ basis.T
-        return self._bent(misfits).masked_fill(absent, 0) if self.bends else misfits
+            # Those departures are free, so whatever they could explain is projected out.
+            places = absent.any(0).nonzero()[:, 0]
+            units = torch.nn.functional.one_hot(places, self.count).to(misfits)
+            free = self.noise.whiten(units) * absent[:, places, None]
+            shares = algebra.solve(free @ free.mT, free @ misfits.mT, (~absent[:, places]).double())
+            misfits = misfits - shares.mT @ free
+        if self._bending.gaussian:
+            return misfits
+        return self._bending.bent(misfits).masked_fill(absent[:, None], 0)
 
     @cached_property
     def whitened_limits(self) -> Tensor | None:
@@ -151,27 +168,26 @@ class Errors:
     @cached_property
     def heavy(self) -> Tensor:
         """The `[present]` observations whose errors follow Student's t."""
-        return self.where(lambda own: own.distribution == "student")[self.present]
+        return self.following("student")[self.present]
 
-    @property
-    def bends(self) -> bool:
-        return self.limits is not None or "student" in self._following
+    def likelihood(self, chosen: Tensor) -> Likelihood:
+        """The heavy tails and the limits of these `[present]` observations."""
+        heavy, ends = self.heavy & chosen, self.whitened_limits
+        limited = ends is not None and not ends[:, chosen].isnan().all()
+        limits = ends.where(chosen, math.nan) if ends is not None and limited else None
+        return Likelihood(heavy if heavy.any() else None, limits)
 
-    def _bent(self, white: Tensor) -> Tensor:
-        """Both bends need the noise's scale, so where that is estimated, `NoiseGroups` acts."""
-        if not self.bends:
-            return white
+    @cached_property
+    def _bending(self) -> Likelihood:
+        """Tails and limits need the noise's scale, so where that is estimated they have to wait."""
+        if self.limits is None and "student" not in self._following:
+            return Likelihood()
         given = self.groups.members.sum(0) == 0 if self.groups else torch.ones_like(self.heavy)
-        bent = likelihoods.student(white).where(self.heavy & given, white)
-        if (ends := self.whitened_limits) is not None:
-            limited = given & ~ends[0].isnan()
-            low, high = ends[0].where(limited, -1.0), ends[1].where(limited, 1.0)
-            bent = likelihoods.censored(white, low, high).where(limited, bent)
-        return bent.where(white.isfinite(), white)
+        return self.likelihood(given)
 
     def to_arrays(self) -> Arrays:
-        own = {name: getattr(self, name) for name in ("observations", *_OPTIONAL)}
-        tensors = trialwise.flatten(own) | kinds.flatten(self.noise, "noise.")
+        plain = {name: getattr(self, name) for name in ("observations", *_OPTIONAL)}
+        tensors = trialwise.flatten(plain) | kinds.flatten(self.noise, "noise.")
         tensors |= trialwise.flatten(self.groups or {}, "estimated_")
         statements = json.dumps([statement._asdict() for statement in self.statements])
         arrays = {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
@@ -184,7 +200,7 @@ class Errors:
             saved["observations"],
             kinds.rebuild(trialwise.under(saved, "noise.")),
             trialwise.rebuild(NoiseGroups, groups) if groups else None,
-            tuple(Statement(**own) for own in json.loads(statements)),
+            tuple(Statement(**fields) for fields in json.loads(statements)),
             *(saved.get(name) for name in _OPTIONAL),
         )
 

@@ -31,10 +31,10 @@ class Noise(Protocol):
         """The inverse of `whiten`."""
 
     def scatter(self, loadings: Tensor) -> Tensor:
-        """The true `[k, k]` covariance of a fit whose errors are `[k, n]` loadings times whitened
-        noise, in its nominal standard errors.
+        """The true `[..., k, k]` covariance of a fit whose errors are `[..., k, n]` loadings times
+        whitened noise, in its nominal standard errors.
 
-        That is their own Gram matrix, unless this covariance is an estimate.
+        That is their Gram matrix, unless this covariance is an estimate.
         """
 
     def expectation(self) -> Expectation:
@@ -56,13 +56,13 @@ class Blocks:
         return all(part.independent for part in self.parts.values())
 
     def whiten(self, values: Tensor) -> Tensor:
-        return torch.cat([part.whiten(own) for part, own in self._split(values)], -1)
+        return torch.cat([part.whiten(piece) for part, piece in self._split(values)], -1)
 
     def colour(self, white: Tensor) -> Tensor:
-        return torch.cat([part.colour(own) for part, own in self._split(white)], -1)
+        return torch.cat([part.colour(piece) for part, piece in self._split(white)], -1)
 
     def scatter(self, loadings: Tensor) -> Tensor:
-        return torch.stack([part.scatter(own) for part, own in self._split(loadings)]).sum(0)
+        return torch.stack([part.scatter(piece) for part, piece in self._split(loadings)]).sum(0)
 
     def expectation(self) -> Expectation:
         each = zip(*(part.expectation() for part in self.parts.values()), strict=True)
@@ -84,7 +84,7 @@ def joined(parts: list[Noise]) -> Noise:
 
 
 def flatten(noise: Noise, prefix: str) -> trialwise.Flat:
-    """The tensors, each under its block's number, its kind and its own name."""
+    """The tensors, each under its block's number, its kind and its name."""
     names, flat = {kind: name for name, kind in KINDS.items()}, trialwise.Flat()
     for number, part in (noise.parts if isinstance(noise, Blocks) else {"0": noise}).items():
         flat |= trialwise.flatten(part, f"{prefix}{number}.{names[type(part)]}.")

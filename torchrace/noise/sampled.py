@@ -101,8 +101,8 @@ class Sampled:
             )
         varying, freedom = variances > 0, float(count)
         if shrinkage is None:
-            parts = [moderated(part, count) for part in variances.split(sizes)]
-            variances, freedom = torch.cat([p[0] for p in parts]), min(p[1] for p in parts)
+            parts = [moderated(part, part.new_tensor(count)) for part in variances.split(sizes)]
+            variances, freedom = torch.cat([p[0] for p in parts]), float(min(p[1] for p in parts))
             shrinkage = min(SHRINKAGES, key=lambda s: _deviance(samples, variances, stated, s))
         elif not shrinkage and count < (stated == 0).sum():
             raise InputError("the covariance is not positive definite; leave `shrinkage` out")
@@ -146,14 +146,16 @@ class Sampled:
         return self._stretched(white, self.stretches).mul_(self.base)
 
     def scatter(self, loadings: Tensor) -> Tensor:
-        effects = self.left_out @ (self.axes @ loadings.T)
-        effects = effects / (1 + self.gains * effects.square().sum(1))[:, None]
-        measured, nominal = effects.T @ effects / len(effects), loadings @ loadings.T
+        effects = self.left_out @ (self.axes @ loadings.mT)
+        effects = effects / (1 + self.gains * effects.square().sum(-1))[..., None]
+        (samples, directions), nominal = effects.shape[-2:], loadings @ loadings.mT
+        measured = effects.mT @ effects / samples
         # Few samples leave most combinations of many directions without any scatter.
-        pooled = len(loadings) / (len(loadings) + POOLING * len(effects))
-        average = measured.trace() / nominal.trace().clamp_min(1e-300) * nominal
+        pooled = directions / (directions + POOLING * samples)
+        traces = [gram.diagonal(0, -2, -1).sum(-1)[..., None, None] for gram in (measured, nominal)]
+        average = traces[0] / traces[1].clamp_min(1e-300) * nominal
         stated = self._stretched(loadings, 1 / self.stretches) * self.stated
-        return measured.lerp(average, pooled) + stated @ stated.T
+        return measured.lerp(average, pooled) + stated @ stated.mT
 
 
 def _column_squares(axes: Tensor, weights: Tensor) -> Tensor:

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torchrace import trialwise
 from torchrace.models.base import InitialState
@@ -14,6 +13,7 @@ from torchrace.models.forms import Forms
 from torchrace.models.layout import Layout
 from torchrace.noise.covariance import Covariance
 from torchrace.noise.errors import Errors
+from torchrace.problem.blocks import Block
 from torchrace.problem.bounds import Bounds
 from torchrace.problem.networks.directions import Tail
 from torchrace.problem.networks.prior import NetworkPrior
@@ -27,18 +27,17 @@ Part = TypeVar("Part")
 
 def problem_arrays(problem: Problem) -> Arrays:
     prior = problem.prior
-    parts = {"prior": prior.covariance, "bounds": prior.bounds, "state": problem.initial_state}
+    parts = {"bounds": prior.bounds, "state": problem.initial_state}
     loose = {"truth": problem.truth, "positions": problem.positions, "prior_start": prior.start}
     tensors = trialwise.flatten(loose | {"prior_mean": prior.mean})
     for prefix, part in parts.items():
         tensors |= trialwise.flatten(part or {}, f"{prefix}_")
     tensors |= {f"kept_{name}": value for name, value in problem.kept.items()}
-    for index, network in enumerate(prior.networks.values()):
-        tensors |= trialwise.flatten(network, f"network{index}.")
+    for index, block in enumerate(prior.blocks):
+        tensors |= trialwise.flatten(block, f"block{index}.")
     arrays = {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
     arrays |= problem.errors.to_arrays()
-    if prior.networks:
-        arrays["networks"] = np.array(json.dumps(list(prior.networks)))
+    arrays["blocks"] = np.array(json.dumps([block.name for block in prior.blocks]))
     return (
         arrays | problem.forms.to_arrays() | {"layout": np.array(json.dumps(prior.layout.shapes))}
     )
@@ -55,33 +54,25 @@ class SavedProblem:
         self.tensors = saved = {
             name: torch.from_numpy(array)
             for name, array in arrays.items()
-            if not name.startswith(("forms", "layout", "networks", "statements"))
+            if not name.startswith(("forms", "layout", "blocks", "statements"))
         }
         self.kept = trialwise.under(saved, "kept_")
         self.forms = Forms.from_arrays(arrays)
         bounded = "bounds_lower" in saved
         self.prior = PriorMap(
             saved["prior_mean"],
-            Covariance(saved["prior_sd"], saved.get("prior_root"), saved.get("prior_inverse_root")),
+            [self._block(*pair) for pair in enumerate(json.loads(str(arrays["blocks"])))],
             Layout.from_json(str(arrays["layout"])),
             Bounds(saved["bounds_lower"], saved["bounds_upper"], saved.get("bounds_spacing"))
             if bounded
             else None,
             saved.get("prior_start"),
-            {
-                name: self._network(i)
-                for i, name in enumerate(json.loads(str(arrays.get("networks", "[]"))))
-            },
         )
         self.errors = Errors.from_tensors(saved, str(arrays.get("statements", "[]"))).stated_for(
             self.forms
         )
         state = saved.get("state_mean")
         self.initial_state = None if state is None else InitialState(state, saved["state_factor"])
-
-    def misfit(self, outputs: Tensor) -> Tensor:
-        """`[..., n_d]` -> `[..., present]`; zero where an output is missing."""
-        return self.errors.misfit(outputs.where(~outputs.isnan(), self.errors.anchors))
 
     @cached_property
     def places(self) -> list[Place]:
@@ -93,20 +84,23 @@ class SavedProblem:
 
     def describe_observation(self, present: int) -> str:
         place = int(self.errors.present[present])
-        group, span = next(own for own in self.forms.slices().items() if place < own[1].stop)
+        group, span = next(item for item in self.forms.slices().items() if place < item[1].stop)
         index = place - span.start
         label = self.forms.groups[group].label(index)
         value = self.errors.anchors[self.errors.present[present]]
         name = f"{label}, " * bool(label)
         return f"{group or 'observation'} {index + 1} ({name}index {index}, value {value:g})"
 
-    def _network(self, index: int) -> NetworkPrior:
-        saved = trialwise.under(self.tensors, f"network{index}.")
+    def _block(self, index: int, name: str) -> Block:
+        saved = trialwise.under(self.tensors, f"block{index}.")
+        if not name:
+            return trialwise.rebuild(Block, saved)
 
         def each(kind: type[Part], key: str) -> dict[str, Part]:
-            heads = dict.fromkeys(name.split(".")[0] for name in trialwise.under(saved, key))
+            heads = dict.fromkeys(field.split(".")[0] for field in trialwise.under(saved, key))
             return {head: kind(**trialwise.under(saved, f"{key}{head}.")) for head in heads}
 
         fields: dict[str, Any] = {"tails": each(Tail, "tails."), "norms": each(Norms, "norms.")}
         fields |= {k: v if v.ndim else float(v) for k, v in saved.items() if "." not in k}
-        return NetworkPrior(**fields)
+        covariance = Covariance(**trialwise.under(saved, "covariance."))
+        return NetworkPrior(network=name, covariance=covariance, **fields)

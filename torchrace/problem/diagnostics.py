@@ -40,7 +40,7 @@ def _landscapes(problem: Problem, generator: torch.Generator) -> dict[str, Tenso
     centre = prior.mean if problem.truth is None else problem.truth
     chosen = torch.linspace(0, count - 1, SLICES + 2)[1:-1].long() if count > SLICES else None
     unknowns = (torch.arange(count) if chosen is None else chosen).to(problem.device)
-    axes = torch.nn.functional.one_hot(unknowns, count) * prior.covariance.sd
+    axes = torch.nn.functional.one_hot(unknowns, count) * prior.sd
 
     def offsets(points: int) -> Tensor:
         return torch.linspace(

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchrace import seeds
 from torchrace.errors import InputError
+from torchrace.methods.correlations import powered_exponential
 from torchrace.models.parameterizations import ModuleForcing
 from torchrace.problem.descents import Descent
 
@@ -35,7 +36,7 @@ def perturbed_sine(size: int, waves: float, seed: int) -> Tensor:
 
 def smooth_functions(size: int, count: int, sd: float, length: float, seed: int) -> Tensor:
     """The uninformative prior's `[count, size]` targets: a periodic Gaussian process."""
-    spectrum = torch.fft.rfft(sd**2 * torch.exp(-((ring_distances(size)[0] / length) ** 2))).real
+    spectrum = torch.fft.rfft(sd**2 * powered_exponential(ring_distances(size)[0] / length, 2)).real
     noise = seeds.normal((count, size), seeds.generator("smooth", seed), torch.device("cpu"))
     functions: Tensor = torch.fft.irfft(torch.fft.rfft(noise) * spectrum.clamp_min(0).sqrt(), size)
     return functions

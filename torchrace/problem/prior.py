@@ -1,7 +1,8 @@
 """A Gaussian prior, and the map from its coordinates to physical values."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import accumulate, pairwise
 from typing import Self
 
 import torch
@@ -9,9 +10,8 @@ from torch import Tensor
 
 from torchrace import seeds
 from torchrace.models.layout import Layout
-from torchrace.noise.covariance import Covariance
+from torchrace.problem.blocks import Block
 from torchrace.problem.bounds import Bounds
-from torchrace.problem.networks.directions import Tail
 from torchrace.problem.networks.prior import NetworkPrior
 
 ON_BOUND = 1e-4
@@ -23,19 +23,58 @@ OFF_SPAN = 1e-5
 @dataclass(frozen=True)
 class PriorMap:
     mean: Tensor  # [n_u], in Gaussian coordinates
-    covariance: Covariance
+    blocks: list[Block]  # Their whitened coordinates follow each other.
     layout: Layout
     bounds: Bounds | None = None
     start: Tensor | None = None  # [rank], whitened: where a search begins, unless at the mean
-    networks: dict[str, NetworkPrior] = field(default_factory=dict)
+    # [direction, n_u]; these last whitened coordinates stand in for the blocks' tails.
+    joined: Tensor | None = None
 
     @cached_property
-    def own(self) -> list[int]:
-        """The unknowns that are worth showing singly: all but the weights of `networks`."""
-        weights = {
-            index for network in self.networks.values() for index in network.entries.tolist()
-        }
-        return [index for index in range(len(self.mean)) if index not in weights]
+    def coordinates(self) -> list[slice]:
+        """Each block's places among the whitened coordinates."""
+        ends = accumulate((block.rank for block in self.blocks), initial=0)
+        return [slice(*pair) for pair in pairwise(ends)]
+
+    @property
+    def parts(self) -> list[tuple[Block, slice]]:
+        return list(zip(self.blocks, self.coordinates, strict=True))
+
+    @property
+    def rank(self) -> int:
+        """The number of whitened coordinates."""
+        return self.coordinates[-1].stop + (0 if self.joined is None else len(self.joined))
+
+    @cached_property
+    def sd(self) -> Tensor:
+        """`[n_u]` in Gaussian coordinates, without the tails; zero for a parameter that is fixed."""
+        sd = torch.zeros_like(self.mean)
+        for block in self.blocks:
+            sd[block.entries] = block.covariance.sd
+        return sd if self.joined is None else sd.hypot(self.joined.norm(dim=0))
+
+    @property
+    def independent(self) -> bool:
+        """Whether each whitened coordinate moves one unknown alone."""
+        return all(block.covariance.independent for block in self.blocks)
+
+    @property
+    def has_functions(self) -> bool:
+        """Whether a block stands for a function. Data leave most directions of one wide open."""
+        return any(block.name for block in self.blocks)
+
+    @property
+    def networks(self) -> dict[str, NetworkPrior]:
+        """For the code that hands modules to and from the user."""
+        return {block.name: block for block in self.blocks if isinstance(block, NetworkPrior)}
+
+    @cached_property
+    def listed(self) -> list[int]:
+        """The unknowns that are worth showing singly: all but those of blocks with a name."""
+        shown = torch.ones_like(self.mean, dtype=torch.bool)
+        for block in self.blocks:
+            shown[block.entries] = not block.name
+        return shown.nonzero()[:, 0].tolist()
 
     @property
     def origin(self) -> Tensor:
@@ -43,47 +82,77 @@ class PriorMap:
         return self.mean if self.start is None else self.from_white(self.start)
 
     def labels(self) -> list[str]:
-        """One for each unknown; a weight goes by its network's name."""
+        """One for each unknown; that of a block with a name goes by that name."""
         labels = self.layout.labels()
-        for name, network in self.networks.items():
-            for index in network.entries.tolist():
-                labels[index] = name
+        for block in self.blocks:
+            for index in block.entries.tolist() if block.name else ():
+                labels[index] = block.name
         return labels
 
     @property
-    def tails(self) -> list[Tail]:
-        return [tail for network in self.networks.values() for tail in network.tails.values()]
+    def tail_size(self) -> int:
+        """So many whitened coordinates are not searched."""
+        return sum(block.tail_size for block in self.blocks) if self.joined is None else 0
 
-    def with_tails(self, u: Tensor, generator: torch.Generator) -> Tensor:
-        """`[count, n_u]` values, with draws of what no search moves in the networks."""
-        for tail in self.tails:
-            u = tail.added(u, seeds.normal((len(u), tail.size), generator, u.device))
+    def with_tails(self, u: Tensor, white: Tensor) -> Tensor:
+        """To each of the `[count, n_u]` values, the change for `[count, tail_size]` coordinates."""
+        if not self.tail_size:
+            return u
+        sizes = [block.tail_size for block in self.blocks]
+        for block, part in zip(self.blocks, white.split(sizes, 1), strict=True):
+            u = block.with_tail(u, part)
         return u
 
-    def extended(self, rows: Tensor) -> Self:
-        """With `[direction, n_u]` further whitened coordinates, which stand in for the tails."""
-        if not len(rows):
-            return self
-        root = self.covariance.colour(torch.eye(self.covariance.rank).to(self.mean))
-        added = len(root) + torch.arange(len(rows), device=root.device)
-        networks = {
-            name: replace(own, coordinates=torch.cat([own.coordinates, added]), tails={})
-            for name, own in self.networks.items()
-        }
-        covariance = Covariance.of_root(torch.cat([root, rows.to(root)]))
-        return replace(self, covariance=covariance, start=None, networks=networks)
+    def extended(self, rows: Tensor | None) -> Self:
+        """With these rows `joined`, if there are any."""
+        return self if rows is None or not len(rows) else replace(self, joined=rows, start=None)
+
+    def colour(self, white: Tensor) -> Tensor:
+        """`[..., rank]` whitened coordinates -> `[..., n_u]` departures from the mean."""
+        if self.joined is None:
+            return self._colour_blocks(white)
+        searched, joined = white.tensor_split([self.coordinates[-1].stop], -1)
+        return self._colour_blocks(searched) + joined @ self.joined
+
+    def whiten(self, departures: Tensor) -> Tensor:
+        """The inverse of `colour`."""
+        if self.joined is None:
+            return self._whiten_blocks(departures)
+        along = self._unsearched(departures) @ torch.linalg.pinv(self._unsearched(self.joined))
+        return torch.cat([self._whiten_blocks(departures - along @ self.joined), along], -1)
+
+    def _colour_blocks(self, white: Tensor) -> Tensor:
+        if self._is_plain:
+            return self.blocks[0].colour(white)
+        departures = white.new_zeros(*white.shape[:-1], len(self.mean))
+        for block, span in self.parts:
+            departures = departures.index_add(-1, block.entries, block.colour(white[..., span]))
+        return departures
+
+    def _whiten_blocks(self, departures: Tensor) -> Tensor:
+        if self._is_plain:
+            return self.blocks[0].whiten(departures)
+        return torch.cat([b.whiten(departures[..., b.entries]) for b in self.blocks], -1)
+
+    @property
+    def _is_plain(self) -> bool:
+        """Whether one block has all the unknowns, in their order."""
+        return len(self.blocks) == 1 and not self.blocks[0].name
+
+    def _unsearched(self, departures: Tensor) -> Tensor:
+        return departures - self._colour_blocks(self._whiten_blocks(departures))
 
     def from_white(self, white: Tensor) -> Tensor:
         """`[..., rank]` whitened coordinates -> `[..., n_u]` Gaussian coordinates."""
-        return self.mean + self.covariance.colour(white)
+        return self.mean + self.colour(white)
 
     def to_white(self, u: Tensor) -> Tensor:
-        return self.covariance.whiten(u - self.mean)
+        return self.whiten(u - self.mean)
 
     def to_physical(self, u: Tensor) -> Tensor:
         """`[..., n_u]` Gaussian coordinates -> the values that the model sees."""
-        for norms in (own for network in self.networks.values() for own in network.norms.values()):
-            u = norms.followed(u)
+        for block in self.blocks:
+            u = block.completed(u)
         return self.bounds.to_physical(u) if self.bounds else u
 
     def to_gaussian(self, values: Tensor) -> Tensor:
@@ -101,15 +170,15 @@ class PriorMap:
             margin = (ON_BOUND * (upper - lower)).nan_to_num(0.0, 0.0)
             low, high = (lower + margin).nextafter(upper), (upper - margin).nextafter(lower)
             inside = values.where((values > lower) & (values < upper), values.clamp(low, high))
-        fixed = torch.isclose(values, self.to_physical(self.mean)) | (self.covariance.sd > 0)
+        fixed = torch.isclose(values, self.to_physical(self.mean)) | (self.sd > 0)
         white = self.to_white(self.to_gaussian(inside))
-        if self.networks:  # Their weights may have moved along directions that this prior lacks.
+        if (
+            self.has_functions
+        ):  # Their weights may have moved along directions that this prior lacks.
             gaps = (self.to_physical(self.from_white(white)) - inside).abs()
-            fixed = gaps <= OFF_SPAN * (self.covariance.sd + inside.abs())
+            fixed = gaps <= OFF_SPAN * (self.sd + inside.abs())
         return white.where((within & fixed).all(1, keepdim=True), torch.nan)
 
     def sample(self, count: int, generator: torch.Generator) -> Tensor:
         """`[count, n_u]` draws in Gaussian coordinates."""
-        return self.from_white(
-            seeds.normal((count, self.covariance.rank), generator, self.mean.device)
-        )
+        return self.from_white(seeds.normal((count, self.rank), generator, self.mean.device))

@@ -56,7 +56,7 @@ class Problem:
     @property
     def n_free(self) -> int:
         """What the methods search over: fewer, where the prior fixes some or ties them together."""
-        return self.prior.covariance.rank
+        return self.prior.rank
 
     @property
     def n_data(self) -> int:

@@ -6,6 +6,7 @@ from itertools import groupby
 from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -29,9 +30,10 @@ class Contestant:
 
     @classmethod
     def join(cls, blocks: Sequence[Heat]) -> "Contestant":
-        record = trialwise.rebuild(
-            Record, trialwise.joined([trialwise.flatten(b.record) for b in blocks])
-        )
+        sizes, record = [block.id.trials for block in blocks], None
+        for block, rows in zip(blocks, torch.arange(sum(sizes)).split(sizes), strict=True):
+            record = trialwise.placed(record, rows, block.record, sum(sizes))
+        assert record
         histories = [block.curves() for block in blocks if block.history] or [blocks[0].curves()]
         steps = np.arange(max(len(history["runs"]) for history in histories))
         curves = {

@@ -69,7 +69,7 @@ class Draft:
         """How many are searched. Until the set-up, a network counts as one."""
         if self.inputs.recipe.prior.networks:
             return len(self.inputs.recipe.prior.networks)
-        return self.prior.covariance.rank if self.prior else self.layout.size
+        return self.prior.rank if self.prior else self.layout.size
 
     def finish(self, progress: Progress = lambda step, share: None) -> Problem:
         problem = self._on_weights(progress)
@@ -93,10 +93,10 @@ class Draft:
                 truth = prior.bounds.to_gaussian(truth)
         positions = self.positions
         if positions is not None:
-            free = prior.covariance.sd > 0
+            free = prior.sd > 0
             outputs, unknowns = positions.tensor_split([len(data.observations)])
             positions = torch.cat([outputs[errors.present], unknowns[free]])
-            if prior.covariance.rank < free.sum():
+            if prior.rank < free.sum():
                 positions = None  # The prior's whitened coordinates belong to no place.
         budget = inputs.recipe.race.run_bytes
         return Problem(model, prior, errors, truth, positions, budget, inputs.kept)

@@ -237,12 +237,9 @@ def _estimated(inputs: Inputs, errors: Errors, fitted: list[_Terms]) -> NoiseGro
                 raise InputError("estimating a noise needs at least 3 observations; give its size")
         floors.append(float(given))
         spreads.append(_spread(own.group) / float(own.sd[own.group.known].median()))
-    chosen, ends = members.sum(0) > 0, errors.whitened_limits
-    heavy, limited = errors.heavy & chosen, ends is not None and not ends[:, chosen].isnan().all()
     return NoiseGroups(
         members,
         members.new_tensor(floors) if any(floors) else None,
         members.new_tensor(spreads) if any(floors) else None,
-        heavy if heavy.any() else None,
-        ends.where(chosen, math.nan) if ends is not None and limited else None,
+        errors.likelihood(members.sum(0) > 0),
     )

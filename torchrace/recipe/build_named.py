@@ -14,6 +14,7 @@ from torchrace import limits, tables
 from torchrace.errors import InputError, about, suggest
 from torchrace.models.layout import Layout
 from torchrace.noise.covariance import Covariance
+from torchrace.problem.blocks import whole
 from torchrace.problem.bounds import Bounds, Spacing
 from torchrace.problem.prior import PriorMap
 from torchrace.recipe import ekp, loading
@@ -169,4 +170,4 @@ def _assembled(named: dict[str, _Part]) -> PriorMap:
         sd > 0
     ]
     layout = Layout({name: part.shape for name, part in named.items()})
-    return PriorMap(mean, covariance, layout, bounds, start if start.any() else None)
+    return PriorMap(mean, [whole(covariance)], layout, bounds, start if start.any() else None)

@@ -17,6 +17,7 @@ from torchrace.models.layout import Layout
 from torchrace.models.modules import submodule
 from torchrace.models.recording import Recording, recorded
 from torchrace.noise.covariance import Covariance
+from torchrace.problem.blocks import Block
 from torchrace.problem.bounds import Bounds
 from torchrace.problem.fitted import Fitted
 from torchrace.problem.networks.directions import Request
@@ -98,8 +99,7 @@ def redesigned(
 ) -> Problem:
     """With priors for these inputs. Its search starts at the functions of the `[n_u]` values."""
     aims = Fitted(problem.model, problem.prior).networks(values)
-    own = len(problem.prior.covariance.sd[problem.prior.own].nonzero())
-    beside = problem.prior.to_white(problem.prior.to_gaussian(values))[:own]
+    beside = problem.prior.to_white(problem.prior.to_gaussian(values))[problem.prior.coordinates[0]]
     new, designs = _designed_for(inputs, problem, recordings)
     start = torch.cat([beside, *(design.nearest(aims[name]) for name, design in designs.items())])
     return replace(new, prior=replace(new.prior, start=start))
@@ -112,8 +112,8 @@ def _stable_start(problem: Problem, designs: dict[str, Designed]) -> tuple[Tenso
     """
     prior, generator = problem.prior, seeds.generator("stable start")
     off = prior.to_white(prior.origin)
-    for name, design in designs.items():
-        off[prior.networks[name].coordinates] = design.nearest(None)
+    for design, span in zip(designs.values(), prior.coordinates[1:], strict=True):
+        off[span] = design.nearest(None)
     for batch, width in enumerate(START_WIDTHS, 1):
         points = width * seeds.normal((STARTS // 2, len(off)), generator, off.device)
         points = torch.cat([width * off[None], points[1:], -points])
@@ -217,26 +217,21 @@ def _joined(whole: PriorMap, model: Model, designs: dict[str, Designed]) -> Prio
     def moved(values: Tensor, fill: float) -> Tensor:
         return values.new_full((layout.size,), fill).index_copy(0, here, values[there])
 
-    mean, sd = moved(whole.mean, 0), moved(whole.covariance.sd, 0)
-    free, networks = sd.nonzero()[:, 0], {}
-    root = sd.new_zeros(len(free), layout.size).scatter(1, free[:, None], sd[free, None])
-    start = None if whole.start is None else (moved(whole.origin, 0) - mean)[free] / sd[free]
+    mean, here, there = moved(whole.mean, 0), here.sort().values, there[here.argsort()]
+    blocks = [Block(here, Covariance(whole.sd[there]))]
     for name, design in designs.items():
-        networks[name] = network = design.placed(within[name], len(root))
+        blocks.append(network := design.placed(name, within[name]))
         if model.module:
             mean[network.entries] = model.module.current_values()[network.entries]
         else:
             mean[places[name]] = model.networks[name].current_values()
-        rows, entries = design.route.root, network.entries[: design.route.root.shape[1]]
-        root = torch.cat(
-            [root, root.new_zeros(len(rows), layout.size).index_copy(1, entries, rows)]
-        )
     if bounds := whole.bounds:
         spacing = None if bounds.spacing is None else moved(bounds.spacing, 0)
         bounds = Bounds(moved(bounds.lower, -math.inf), moved(bounds.upper, math.inf), spacing)
-    if start is not None:
-        start = torch.cat([start, start.new_zeros(len(root) - len(free))])
-    return PriorMap(mean, Covariance.of_root(root), layout, bounds, start, networks)
+    prior = PriorMap(mean, blocks, layout, bounds)
+    if whole.start is None:
+        return prior
+    return replace(prior, start=prior.whiten(moved(whole.origin - whole.mean, 0)))
 
 
 def _places(model: Model, name: str, places: dict[str, Tensor]) -> dict[str, Tensor]:

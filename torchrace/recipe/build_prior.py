@@ -10,13 +10,14 @@ from torch import Tensor
 
 from torchrace import limits, tables
 from torchrace.errors import InputError, log
+from torchrace.methods.correlations import matern
 from torchrace.models.base import Model
 from torchrace.models.layout import Layout
 from torchrace.models.modules import submodule
 from torchrace.models.parameterizations import ModuleForcing
 from torchrace.noise import covariance
 from torchrace.noise.covariance import Covariance
-from torchrace.problem import cache, descents, fitting
+from torchrace.problem import blocks, cache, descents, fitting
 from torchrace.problem.bounds import Bounds
 from torchrace.problem.fitted import UNNAMED
 from torchrace.problem.prior import PriorMap
@@ -138,13 +139,18 @@ def _spread(inputs: Inputs, size: int | None) -> Covariance:
         return independent
     with inputs.about("prior.correlation_length"):
         limits.require_dense(len(sd), "this")
-        correlation = torch.exp(-fitting.ring_distances(len(sd)) / table.correlation_length)
+        correlation = matern(fitting.ring_distances(len(sd)) / table.correlation_length, 1 / 2)
         return Covariance.dense(correlation * sd * sd[:, None])
 
 
 def _gaussian(inputs: Inputs, mean: Tensor, spread: Covariance, layout: Layout) -> PriorMap:
     positive = Bounds(torch.zeros_like(mean), torch.full_like(mean, math.inf))
-    return PriorMap(mean, spread, layout, positive if inputs.recipe.parameterization.log else None)
+    return PriorMap(
+        mean,
+        [blocks.whole(spread)],
+        layout,
+        positive if inputs.recipe.parameterization.log else None,
+    )
 
 
 def fitted_weights(

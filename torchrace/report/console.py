@@ -12,11 +12,11 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from torchrace.calibration.summary import TextTable
 from torchrace.errors import log
 from torchrace.racing.analysis import SavedRace
 from torchrace.report import summaries
 from torchrace.report.opening import Run, open_run
+from torchrace.report.text import TextTable
 
 terminal = Console(markup=False, highlight=False, emoji=False)
 

@@ -6,7 +6,8 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torchrace import seeds
-from torchrace.calibration.analysis import SavedCalibration
+from torchrace.calibration.fit import Way
+from torchrace.calibration.saved import SavedCalibration
 from torchrace.emulation.emulator import Emulator
 from torchrace.report import style
 from torchrace.report.fit_figures import PRIOR, SHOWN_OBSERVATIONS
@@ -22,8 +23,7 @@ IMPLAUSIBLE, TOLERATED_SHARE = 3.0, 0.02
 
 def _emulator(run: SavedCalibration) -> Emulator | None:
     """Only where the table spans the prior. Runs near one best fit say little of the rest."""
-    emulation = run.reliability.state.emulation if run.heats and run.reliability else None
-    return None if emulation is None or emulation.local else run.expected.emulator
+    return run.emulator if run.heats and run.fit.way == Way.TABLE else None
 
 
 def _groups(run: SavedCalibration) -> list[tuple[str, slice]]:
@@ -107,7 +107,7 @@ def _plausible(run: SavedCalibration, emulator: Emulator, values: Tensor) -> Ten
     seen = errors.observations.isfinite() & ~errors.where(lambda own: own.validate)
     for some in values.split(max(1, min(2000, 2**22 // len(seen)))):
         gaps, shifted = (errors.all_departures(emulator.flat(some, own)) for own in (0.0, 1.0))
-        sizes = gaps.abs() / torch.hypot(shifted - gaps, run.expected.error_sd)
+        sizes = gaps.abs() / torch.hypot(shifted - gaps, run.error_sd)
         kept.append((sizes[:, seen] > IMPLAUSIBLE).double().mean(1) <= TOLERATED_SHARE)
     return torch.cat(kept)
 
@@ -118,14 +118,14 @@ def not_ruled_out(run: SavedCalibration) -> Figure | None:
     if (
         not (emulator := _emulator(run))
         or not (posterior := run.posterior)
-        or not posterior.prior.own
+        or not posterior.prior.listed
     ):
         return None
     prior = posterior.prior
     values = prior.to_physical(prior.sample(PRIOR_DRAWS, seeds.generator("figure")))
     kept = _plausible(run, emulator, values)
     chosen = sorted(
-        sorted(prior.own, key=lambda index: -float(posterior.narrowings[index]))[:MOST_PANELS]
+        sorted(prior.listed, key=lambda index: -float(posterior.narrowings[index]))[:MOST_PANELS]
     )
     figure, panels = style.panels(columns := min(4, len(chosen)), -(-len(chosen) // columns), 2.2)
     for axes, index in zip(panels, chosen, strict=False):

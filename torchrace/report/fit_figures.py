@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from torchrace.calibration.analysis import SavedCalibration
+from torchrace.calibration.saved import SavedCalibration
 from torchrace.racing.analysis import SavedRace
 from torchrace.report import style
 from torchrace.report.opening import Run
@@ -45,7 +45,7 @@ def parameters(run: Run) -> Figure | None:
     calibration's ensemble. At most the first eight unknowns are shown."""
     if "prior_profiles" in run.diagnostics and run.layout.size > SHOWN_PARAMETERS:
         return None
-    if not (own := run.setup.prior.own[:SHOWN_PARAMETERS]):
+    if not (own := run.setup.prior.listed[:SHOWN_PARAMETERS]):
         return None
     if isinstance(run, SavedCalibration) and run.heats and run.posterior:
         return None  # The posterior's own figures say more.

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from torchrace.calibration.analysis import SavedCalibration
+from torchrace.calibration.saved import SavedCalibration
 from torchrace.engine.folder import RunFolder
 from torchrace.migration import open_folder
 from torchrace.racing.analysis import SavedRace

@@ -8,12 +8,12 @@ from matplotlib.gridspec import SubplotSpec
 from numpy.typing import NDArray
 
 from torchrace import seeds
-from torchrace.calibration.analysis import SavedCalibration
 from torchrace.calibration.posterior.distribution import Posterior
-from torchrace.calibration.summary import LEVEL
+from torchrace.calibration.saved import SavedCalibration
 from torchrace.problem.bounds import Spacing
 from torchrace.report import style
 from torchrace.report.fit_figures import PRIOR, SHOWN_OBSERVATIONS, TRUTH
+from torchrace.report.fit_summary import LEVEL
 from torchrace.report.style import Style
 
 ONE_PANEL_EACH, MOST_INTERVALS, CORNER = 8, 100, 6
@@ -144,13 +144,10 @@ def _density(
 
 
 def _narrowest(posterior: Posterior, count: int) -> list[int]:
-    narrowing = posterior.narrowings
-    free = posterior.prior.covariance.sd > 0
-    for network in posterior.prior.networks.values():
-        free[network.entries] = False
-    return sorted(
-        (narrowing * free).argsort(descending=True)[: min(count, int(free.sum()))].tolist()
-    )
+    prior, narrowings = posterior.prior, posterior.narrowings
+    listed = torch.tensor(prior.listed, dtype=torch.int64)
+    free = listed[prior.sd[listed] > 0]
+    return sorted(free[narrowings[free].argsort(descending=True)[:count]].tolist())
 
 
 def _intervals(run: SavedCalibration, posterior: Posterior) -> Figure:
@@ -159,9 +156,7 @@ def _intervals(run: SavedCalibration, posterior: Posterior) -> Figure:
     chosen = _narrowest(posterior, MOST_INTERVALS)
 
     def standard(physical: torch.Tensor) -> NDArray[np.float64]:
-        return ((prior.to_gaussian(physical) - prior.mean) / prior.covariance.sd)[
-            ..., chosen
-        ].numpy()
+        return ((prior.to_gaussian(physical) - prior.mean) / prior.sd)[..., chosen].numpy()
 
     figure, (axes,) = style.panels(1, height=4)
     places = np.arange(len(chosen))

@@ -5,7 +5,7 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from torchrace.calibration.analysis import SavedCalibration
+from torchrace.calibration.saved import SavedCalibration
 from torchrace.engine.record import Status
 from torchrace.racing.analysis import SavedRace
 from torchrace.report import style

@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchrace.calibration import groups
-from torchrace.calibration.analysis import REASONS, SavedCalibration
-from torchrace.calibration.summary import SHOWN_ROWS, TextTable
+from torchrace.calibration.saved import SavedCalibration
 from torchrace.engine.record import Status
 from torchrace.racing.analysis import SavedRace
 from torchrace.racing.scoring import Contestant, Score
+from torchrace.report import doubts, groups
+from torchrace.report.fit_summary import REASONS, summary
 from torchrace.report.opening import Run
+from torchrace.report.text import SHOWN_ROWS, TextTable
 
 
 class DerivativeScore(NamedTuple):
@@ -46,7 +47,7 @@ def tables(run: Run) -> list[TextTable]:
 
 
 def warnings(run: Run) -> list[str]:
-    return run.warnings if isinstance(run, SavedCalibration) and run.heats else []
+    return doubts.warnings(run) if isinstance(run, SavedCalibration) and run.heats else []
 
 
 def _leaderboard(run: SavedRace, target: float) -> TextTable:
@@ -90,7 +91,7 @@ def _derivative_score(contestant: Contestant) -> DerivativeScore:
 
 
 def _calibration(run: SavedCalibration) -> list[TextTable]:
-    found, scores = [run.summary], run.group_scores
+    found, scores = [summary(run)], groups.rows(run)
     if len(scores) > 1 or any(not math.isnan(row.model_error) for row in scores):
         found.append(groups.table(scores))
     if run.heat.id.trials > 1:

@@ -12,15 +12,13 @@ import numpy as np
 import torch
 
 from torchrace import storage
-from torchrace.calibration.analysis import SavedCalibration, spread
-from torchrace.calibration.diagnosis import at_bounds
-from torchrace.calibration.groups import GroupScore
 from torchrace.calibration.posterior.distribution import MOST_COMPARED, Posterior
-from torchrace.calibration.summary import LEVEL
+from torchrace.calibration.saved import SavedCalibration, spread
 from torchrace.engine.record import Status
 from torchrace.racing.analysis import SavedRace
 from torchrace.racing.scoring import Contestant, Score, Scoreboard
-from torchrace.report import summaries
+from torchrace.report import groups, summaries
+from torchrace.report.fit_summary import LEVEL, bound_names
 from torchrace.report.opening import Run
 
 TRIAL_KEYS = ["method", "ensemble_size", "trial"]
@@ -47,14 +45,14 @@ def write_tables(run: Run) -> None:
         if isinstance(run, SavedCalibration)
         else run.board
     )
-    own, labels = run.setup.prior.own, run.layout.labels()
-    contestants, names = board.contestants.values(), [labels[index] for index in own]
+    listed, labels = run.setup.prior.listed, run.layout.labels()
+    contestants, names = board.contestants.values(), [labels[index] for index in listed]
     header = [*TRIAL_KEYS, "target", "status", "iterations", "cost", "total_runs", "rmse"]
     header += ["verified_rmse"] if run.manifest["verify"] else []
     rows = (row[: len(header)] for c in contestants for row in _trials(c, run.targets))
     write_csv(run.path / "trials.csv", header, rows)
     estimates = (
-        [c.label, c.members, trial, rmse, *c.record.physical[trial, own].tolist()]
+        [c.label, c.members, trial, rmse, *c.record.physical[trial, listed].tolist()]
         for c in contestants
         for trial, rmse in enumerate(c.record.rmse.tolist())
     )
@@ -78,10 +76,10 @@ def _trials(contestant: Contestant, targets: Sequence[float]) -> Iterator[list[A
 
 
 def _write_calibration(run: SavedCalibration, names: list[str]) -> None:
-    heat, best, own = run.heat, run.best, run.setup.prior.own
-    ensemble = run.ensemble[:, own]
+    heat, best, listed = run.heat, run.best, run.setup.prior.listed
+    ensemble = run.ensemble[:, listed]
     width = "uncertainty" if run.spread_is_uncertainty else "spread"
-    columns = names, heat.record.physical[best, own].tolist(), spread(ensemble).tolist()
+    columns = names, heat.record.physical[best, listed].tolist(), spread(ensemble).tolist()
     write_csv(run.path / "parameters.csv", ["name", "estimate", width], zip(*columns, strict=True))
     write_csv(run.path / "ensemble.csv", names, (member.tolist() for member in ensemble))
     fit = run.problem["observations"], run.noise_sd, heat.record.outputs[best], run.output_sd
@@ -91,37 +89,35 @@ def _write_calibration(run: SavedCalibration, names: list[str]) -> None:
         header += ["group", "label"]
         rows = map(lambda row, place: [*row, place.group, place.label], rows, run.setup.places)
     write_csv(run.path / "fit.csv", header, rows)
-    text = "".join(f"{warning}\n" for warning in run.warnings)
+    text = "".join(f"{warning}\n" for warning in summaries.warnings(run))
     storage.write_bytes(run.path / "warnings.txt", text.encode())
     if run.posterior:
         _write_posterior(run, run.posterior, names)
-        write_csv(run.path / "groups.csv", GroupScore._fields, run.group_scores)
+        write_csv(run.path / "groups.csv", groups.GroupRow._fields, groups.rows(run))
     else:
         for name in ("posterior.csv", "correlation.csv", "groups.csv"):  # They are outdated.
             (run.path / name).unlink(missing_ok=True)
 
 
 def _write_posterior(run: SavedCalibration, posterior: Posterior, names: list[str]) -> None:
-    groups = {
+    blends = {
         i: number for number, group in enumerate(posterior.acting_together(), 1) for i in group
     }
-    own = posterior.prior.own
-    low, high = posterior.ends(LEVEL)[:, own].tolist()
+    listed = posterior.prior.listed
+    low, high = posterior.ends(LEVEL)[:, listed].tolist()
     columns = {
         "name": names,
-        "mean": posterior.moments[0][own].tolist(),
-        "sd": posterior.moments[1][own].tolist(),
+        "mean": posterior.moments[0][listed].tolist(),
+        "sd": posterior.moments[1][listed].tolist(),
         "low": low,
         "high": high,
-        "narrowing": posterior.narrowings[own].tolist(),
-        "at_bound": [
-            ("", "upper", "lower")[int(side)] for side in at_bounds(run.fit)[own].tolist()
-        ],
-        "together": [groups.get(index, "") for index in own],
+        "narrowing": posterior.narrowings[listed].tolist(),
+        "at_bound": bound_names(run, listed),
+        "together": [blends.get(index, "") for index in listed],
         "reliable": [posterior.reliable] * len(names),
     }
     write_csv(run.path / "posterior.csv", list(columns), zip(*columns.values(), strict=True))
     if len(names) <= MOST_COMPARED:
-        matrix = posterior.correlations(torch.tensor(own, dtype=torch.int64)).tolist()
+        matrix = posterior.correlations(torch.tensor(listed, dtype=torch.int64)).tolist()
         rows = ([name, *row] for name, row in zip(names, matrix, strict=True))
         write_csv(run.path / "correlation.csv", ["name", *names], rows)

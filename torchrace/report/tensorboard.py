@@ -18,13 +18,13 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import summary
 
 from torchrace import storage
-from torchrace.calibration.analysis import SavedCalibration
-from torchrace.calibration.summary import SHOWN_ROWS
+from torchrace.calibration.saved import SavedCalibration
 from torchrace.engine.driver import Listener
 from torchrace.engine.folder import RunFolder, slug
 from torchrace.engine.heat import Heat, HeatId
 from torchrace.report import network_figures, style
 from torchrace.report.opening import Run
+from torchrace.report.text import SHOWN_ROWS
 
 IMAGE_SECONDS = 5.0
 """Pictures of unfinished heats come this many seconds apart."""
@@ -108,12 +108,11 @@ def show_networks(run: Run) -> None:
 
 def show_narrowing(run: SavedCalibration) -> None:
     """How many times as narrow as the prior an emulator's posterior is, by round."""
-    emulation = run.reliability.state.emulation if run.reliability else None
-    if emulation is None or emulation.narrowings is None:
+    if not run.heats or (emulation := run.fit.emulated) is None:
         return
     labels, events = run.layout.labels(), []
     for number, row in enumerate(emulation.narrowings.tolist()):
-        shown = run.setup.prior.own[:SHOWN_ROWS]
+        shown = run.setup.prior.listed[:SHOWN_ROWS]
         values = [Summary.Value(tag=f"narrowing/{labels[i]}", simple_value=row[i]) for i in shown]
         events.append(Event(step=number, summary=Summary(value=values)))
     place = _runs(run.folder) / "posterior"

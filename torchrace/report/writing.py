@@ -66,7 +66,7 @@ def write_report(run: Run, figures: bool = False) -> None:
         tables=summaries.tables(run),
         figures=list(_figures(run)) if figures or run.manifest["figures"] else [],
         facts={
-            "unknowns": SavedProblem(run.problem).prior.covariance.rank,
+            "unknowns": SavedProblem(run.problem).prior.rank,
             "observations": run.setup.errors.count,
             "missing observations": len(run.stated_noise_sd) - run.setup.errors.count,
             "trials" if isinstance(run, SavedRace) else "restarts": run.manifest["trials"],

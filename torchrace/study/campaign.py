@@ -15,10 +15,11 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from torchrace import storage, tables
-from torchrace.calibration.analysis import STATE_DICT, SavedCalibration
 from torchrace.calibration.record import FitRecord
-from torchrace.engine.folder import REPLAY_START, slug
-from torchrace.engine.heat import Heat
+from torchrace.calibration.saved import STATE_DICT, SavedCalibration
+from torchrace.calibration.steps.heat import POSTERIOR_HEAT
+from torchrace.engine.folder import RunFolder, replay_start, slug
+from torchrace.engine.heat import Heat, HeatId
 from torchrace.engine.loop import Loop
 from torchrace.errors import InputError, RunError, about
 from torchrace.kernels.dispatch import choose_device
@@ -116,7 +117,7 @@ class Campaign:
             prior, fitted = study.problem.prior, study.fitted
             values = prior.to_physical(progress.due)
             copies = [fitted.networks(row) for row in values] if prior.networks else []
-            networks = {name: [own[name] for own in copies] for name in prior.networks}
+            networks = {name: [member[name] for member in copies] for name in prior.networks}
             if self.folder:
                 file = study.folder.path / _file(progress.number, "parameters.csv")
                 _write_batch(file, prior, values, networks)
@@ -175,16 +176,23 @@ class Campaign:
 def _write_batch(
     file: Path, prior: PriorMap, values: Tensor, networks: dict[str, list[nn.Module]]
 ) -> None:
-    rows, labels = values[:, prior.own].tolist(), prior.layout.labels()
+    rows, labels = values[:, prior.listed].tolist(), prior.layout.labels()
     for name, modules in networks.items():
         for index, (row, module) in enumerate(zip(rows, modules, strict=True), 1):
             row.append(f"{slug(name)}-{index:04d}.npz")
             storage.write_arrays(file.with_name(row[-1]), storage.as_arrays(module.state_dict()))
-    write_csv(file, [*(labels[index] for index in prior.own), *networks], rows)
+    write_csv(file, [*(labels[index] for index in prior.listed), *networks], rows)
 
 
 def _file(number: int, name: str = "told.npz") -> str:
     return f"batches/{number:04d}/{name}"
+
+
+def _saved_or_restarted(folder: RunFolder, identity: HeatId) -> Heat[FitRecord] | None:
+    heat = folder.load_heat(identity, FitRecord)
+    if heat is None and (arrays := folder.read(replay_start(identity))):
+        folder.save_heat(heat := Heat.from_arrays(arrays, FitRecord))
+    return heat
 
 
 class _Progress:
@@ -192,9 +200,8 @@ class _Progress:
 
     def __init__(self, study: Study) -> None:
         self.study, (identity,) = study, study.folder.heat_ids()
-        heat = study.folder.load_heat(identity, FitRecord)
-        if heat is None and (start := study.folder.read(REPLAY_START)):
-            study.folder.save_heat(heat := Heat.from_arrays(start, FitRecord))
+        heat = _saved_or_restarted(study.folder, identity)
+        _saved_or_restarted(study.folder, POSTERIOR_HEAT)
         self.loop = Loop(study.problem, study.plan, heat or identity)
         self.searching, self.unsaved = True, False
         self._advance()

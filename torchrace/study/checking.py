@@ -4,12 +4,12 @@ import time
 from collections.abc import Iterator
 
 from torchrace import seeds
-from torchrace.calibration.summary import SHOWN_ROWS, TextTable
 from torchrace.datafiles import encoding
 from torchrace.errors import RunError, counted
 from torchrace.problem.arrays import SavedProblem, problem_arrays
 from torchrace.recipe.build import Draft
 from torchrace.recipe.loading import LoadedRecipe
+from torchrace.report.text import SHOWN_ROWS, TextTable
 from torchrace.study.study import draft_plan
 
 DECK_LINES = 200
@@ -51,7 +51,7 @@ def trial_run(source: LoadedRecipe) -> Iterator[str]:
     centre = prior.origin
     values = prior.to_physical(centre)
     pairs = list(zip(prior.layout.labels(), values.tolist(), strict=True))
-    shown = [f"{pairs[i][0]} = {pairs[i][1]:.6g}" for i in prior.own[:SHOWN_ROWS]]
+    shown = [f"{pairs[i][0]} = {pairs[i][1]:.6g}" for i in prior.listed[:SHOWN_ROWS]]
     shown += [f"the starting {name}" for name in prior.networks]
     yield f"\nOne run at {', '.join(shown)}"
     for name, deck in model.decks(values).items():

@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any
 
 from torchrace import storage
-from torchrace.calibration.analysis import STATE_DICT, SavedCalibration
+from torchrace.calibration.saved import STATE_DICT, SavedCalibration
 from torchrace.engine import cluster
 from torchrace.engine.driver import Driver, Listener
 from torchrace.engine.executors import local_executor
@@ -22,7 +22,7 @@ from torchrace.report.tensorboard import Board, show_narrowing, show_networks
 from torchrace.report.writing import write_report
 from torchrace.study import following, stages
 from torchrace.study.learned import learned_functions
-from torchrace.study.numerics import check_numerics
+from torchrace.study.numerics import with_numerics_checked
 from torchrace.study.signals import endings_interrupt
 from torchrace.study.study import Study
 
@@ -65,13 +65,15 @@ def _drive(
 
 def conclude(study: Study) -> Run:
     run = open_run(study.folder)
-    if isinstance(run, SavedCalibration) and run.manifest["kind"] != "campaign":
-        check_numerics(study, run)
-    if study.problem.prior.networks:
-        study.folder.write(LEARNED, learned_functions(study, run))
+    if not (isinstance(run, SavedCalibration) and run.is_concluded):
+        if study.problem.prior.has_functions:
+            study.folder.write(LEARNED, learned_functions(study, run))
+        if isinstance(run, SavedCalibration):
+            runnable = run.manifest["kind"] != "campaign"
+            run.store(with_numerics_checked(study, run.fits) if runnable else run.fits)
     if study.folder.on_disk:
         if isinstance(run, SavedCalibration) and (
-            weights := study.fitted.state_dict(run.heat.record.physical[run.best])
+            weights := study.fitted.state_dict(run.fit.parameters)
         ):
             storage.write_arrays(run.path / STATE_DICT, storage.as_arrays(weights))
         if run.manifest["tensorboard"]:

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import torch
 
-from torchrace.calibration.posterior.stage import POSTERIOR_HEAT
 from torchrace.calibration.record import FitRecord
+from torchrace.calibration.steps.heat import POSTERIOR_HEAT
 from torchrace.calibration.stopping import CalibrationPolicy
 from torchrace.engine.heat import Heat
 from torchrace.engine.loop import Loop
@@ -29,9 +29,10 @@ def search_again(study: Study) -> bool:
     assert search
     record, room = search.record, policy.total_budget - search.record.spent
     compared = record.inputs_compared_at == search.iteration and not record.inputs_strayed
-    if compared or room < 1 or not record.rmse[record.best].isfinite():
+    (best,) = record.best(search.id.trials)
+    if compared or room < 1 or not record.rmse[best].isfinite():
         return False
-    values = record.physical[record.best]
+    values = record.physical[best]
     recordings = record_inputs(study.inputs, study.problem, values)
     record.discarded, record.rounds = record.discarded + 1, record.rounds + 1
     record.inputs_compared_at = search.iteration
@@ -45,7 +46,7 @@ def search_again(study: Study) -> bool:
 
 
 def _follows(study: Study) -> bool:
-    """Folders before format 4 lack the weights that a new design starts from."""
+    """A new design starts from the original weights, which a folder may lack."""
     recipe, problem = study.recipe, study.problem
     recorded = any(table.inputs is None for table in (recipe.prior.networks or {}).values())
     redesignable = any(key.startswith("0.original.") for key in problem.kept)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchrace import trialwise
-from torchrace.calibration.analysis import SavedCalibration
+from torchrace.calibration.saved import SavedCalibration
 from torchrace.problem.fitted import Fitted
 from torchrace.problem.networks.typical import Typical, evenly
 from torchrace.recipe.build_networks import kept_inputs

@@ -12,11 +12,12 @@ import torch
 from torch import Tensor
 
 from torchrace import seeds
-from torchrace.calibration.analysis import HALF_STEP, SavedCalibration
-from torchrace.calibration.diagnosis import STEP_ERROR, many_failed
+from torchrace.calibration.diagnosis.estimate import STEP_ERROR, with_numerics_judged
+from torchrace.calibration.evidence import Numerics
+from torchrace.calibration.fit import Fit
+from torchrace.calibration.flags import Flag
 from torchrace.models.base import OdeModel
 from torchrace.models.stiffness import rounded_down
-from torchrace.storage import Arrays
 from torchrace.study.study import Study
 
 KERNEL_WORK, TORCH_STEPS = 2**31, 4000
@@ -30,47 +31,48 @@ ORDERS = (1, 4)
 """RK4's error falls with the first power of the step across a jump, and with the fourth at best."""
 
 
-def check_numerics(study: Study, run: SavedCalibration) -> None:
-    model, record = study.problem.model.dynamics, run.heat.record
-    if not model or model.draws_itself or not run.rmse[run.best].isfinite():
-        return
-    values, found = record.physical[run.best], {"dt": np.array(model.schedule.dt)}
-    if model.schedule.path:
-        found |= _refined(study, run, model, values)
-    if many_failed(record) or not np.linalg.norm(found.get("change", 0)) <= STEP_ERROR:
-        found["decay"] = np.array(model.fastest_decay(values))
+def with_numerics_checked(study: Study, fit: Fit) -> Fit:
+    model = study.problem.model.dynamics
+    if not model or model.draws_itself or not fit.rmse.isfinite().all():
+        return fit
+    (values,), schedule = fit.parameters, model.schedule
+    rounding = change = cure = decay = tick = 0.0
+    if schedule.path:
+        rounding, change, cure = _refined(study, model, values, fit.errors.levels[0])
+    if fit.has(Flag.FAILED_RUNS).any() or not change <= STEP_ERROR:
+        decay = model.fastest_decay(values)
     if model.takes_time:
-        end = model.schedule.between(model.schedule.steps, model.schedule.steps).start
         last_place = max(model.epsilon, torch.finfo(model.dtype).eps)
-        found["tick"] = np.array(last_place * max(abs(model.schedule.start), abs(end)))
-    study.folder.write(HALF_STEP, found)
+        tick = last_place * max(abs(schedule.start), abs(schedule.end))
+    found = values.new_tensor([schedule.dt, rounding, change, cure, decay, tick])
+    return with_numerics_judged(fit, Numerics(*found[:, None]))
 
 
 @torch.no_grad()
-def _refined(study: Study, run: SavedCalibration, model: OdeModel, values: Tensor) -> Arrays:
-    """The whitened changes of a path in float64 and at finer steps, and a step that would do."""
+def _refined(
+    study: Study, model: OdeModel, values: Tensor, levels: Tensor
+) -> tuple[float, float, float]:
+    """The whitened changes of a path in float64 and at finer steps, and a step that would do.
+
+    `levels` are the `[present]` sizes of the noise, over the nominal one.
+    """
     errors = study.problem.errors
     draws = model.starting(model.initial_state.mean[None], seeds.generator("half step"))
 
-    def departures(own: OdeModel, dtype: torch.dtype = torch.float64) -> Tensor:
-        return errors.departures(own.run(values[None].to(dtype), draws)[0].double())
-
-    def change(start: Tensor, end: Tensor) -> Tensor:
-        return run.weights * errors.noise.whiten((end - start).where(start.isfinite(), 0))
+    def departures(path: OdeModel, dtype: torch.dtype = torch.float64) -> Tensor:
+        return errors.departures(path.run(values[None].to(dtype), draws)[0].double())
 
     def gap(start: Tensor, end: Tensor) -> float:
-        return float(change(start, end).norm().nan_to_num(math.inf, math.inf))
+        change = errors.noise.whiten((end - start).where(start.isfinite(), 0)) / levels
+        return float(change.norm().nan_to_num(math.inf, math.inf))
 
     # The steps are compared in float64, so that rounding is not blamed on them.
     paths, finest = [departures(model)], model
     while finer := _next_step(finest, paths, gap):
         paths.append(departures(finest := finer))
-    own = paths[0] if model.dtype == torch.float64 else departures(model, model.dtype)
-    return {
-        "rounding": change(own, paths[0]).numpy(),
-        "change": change(paths[0], paths[-1]).numpy(),
-        "cure": np.array(rounded_down(model.schedule.dt * _cure(paths, gap))),
-    }
+    rounded = paths[0] if model.dtype == torch.float64 else departures(model, model.dtype)
+    cure = rounded_down(model.schedule.dt * _cure(paths, gap))
+    return gap(rounded, paths[0]), gap(paths[0], paths[-1]), cure
 
 
 def _next_step(

@@ -1,7 +1,6 @@
 """What `calibrate` and `race` return."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
@@ -11,17 +10,17 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from torchrace.calibration.analysis import REASONS, STATE_DICT, SavedCalibration, spread
+from torchrace.calibration.flags import Flag
 from torchrace.calibration.posterior.distribution import Posterior
+from torchrace.calibration.saved import STATE_DICT, SavedCalibration, spread
 from torchrace.emulation.emulator import Emulator
 from torchrace.errors import InputError
 from torchrace.models.base import Model
 from torchrace.problem.fitted import Fitted
 from torchrace.racing.analysis import SavedRace
 from torchrace.racing.scoring import Score
-from torchrace.recipe.build_runs import finished
-from torchrace.recipe.inputs import Inputs
 from torchrace.report import summaries, writing
+from torchrace.report.fit_summary import REASONS
 from torchrace.report.opening import Run
 from torchrace.tables import Runs
 
@@ -77,7 +76,8 @@ class Calibration(_Result):
         folder: The run folder; None with `out=False`.
         stopped: Why it ended, such as "target", "stagnation" or "budget".
         converged: Whether the estimate has settled at a minimum.
-        warnings: What is doubtful, each with what to try.
+        flags: The names of its doubts, which stay the same from release to release.
+        warnings: Their sentences, each with what to try.
         rmse: Of the whitened misfit; about 1 for a good fit.
         iterations: Of the search.
         total_runs: Of all restarts, with the checks and the error bars.
@@ -96,6 +96,7 @@ class Calibration(_Result):
 
     stopped: str
     converged: bool
+    flags: list[str]
     warnings: list[str]
     rmse: float
     iterations: int
@@ -116,20 +117,17 @@ class Calibration(_Result):
     def runs(self) -> Runs:
         """All runs, old and new, in a form that can be passed as `runs=` again."""
         if (table := self._run.folder.runs.read()) is None:
-            raise InputError(
-                "the run folder has no table of runs; only format 4 and later keep one"
-            )
+            raise InputError("the run folder has no table of runs")
         return Runs(
             parameters=self._run.layout.split(np.array(table["parameters"])),
             outputs=self._run.setup.forms.shaped(np.array(table["outputs"])),
         )
 
-    @cached_property
+    @property
     def emulator(self) -> Emulator:
         """A stand-in for the model, fitted to `runs` on first use."""
-        return Emulator(
-            *finished(Inputs.without_recipe(), self.runs, self._run.layout, self._run.setup.forms)
-        )
+        assert isinstance(self._run, SavedCalibration)
+        return self._run.emulator
 
     @classmethod
     def _of(cls, run: SavedCalibration, model: Model | None) -> Self:
@@ -142,9 +140,10 @@ class Calibration(_Result):
             run,
             folder=run.path if run.folder.on_disk else None,
             stopped=REASONS[run.status(run.best)][0],
-            converged=run.fit.converged,
-            warnings=run.warnings,
-            rmse=float(run.rmse[run.best]),
+            converged=Flag.NOT_CONVERGED not in run.flags,
+            flags=run.flags.names,
+            warnings=summaries.warnings(run),
+            rmse=float(run.fit.rmse),
             iterations=run.iterations,
             total_runs=run.total_runs,
             rounds=run.rounds,

@@ -1,10 +1,12 @@
 """What follows a calibration's search: more of it, if its limits were lifted; then error bars."""
 
-from torchrace.calibration.posterior.stage import POSTERIOR_HEAT, first_heat, posterior_plan
-from torchrace.calibration.posterior.state import unpacked
+from torchrace import trialwise
+from torchrace.calibration.fit import Fit
 from torchrace.calibration.record import FitRecord
 from torchrace.calibration.revival import revived
+from torchrace.calibration.steps.heat import POSTERIOR_HEAT, asked_way, first_heat, steps_plan
 from torchrace.calibration.stopping import CalibrationPolicy
+from torchrace.engine.folder import replay_start
 from torchrace.engine.heat import Heat
 from torchrace.engine.plan import Plan
 from torchrace.engine.record import Status
@@ -36,6 +38,7 @@ def go_on(study: Study, mended: bool = True) -> None:
             again.record.rounds += old.record.rounds
             again.record.table_rows = old.record.table_rows
             again.record.batches = old.record.batches
+            folder.remove(replay_start(POSTERIOR_HEAT))
             folder.drop_heat(POSTERIOR_HEAT)
         if again:
             folder.save_heat(again)
@@ -49,12 +52,11 @@ def _outdated(
     """Whether another kind of error bars is wanted now, or a lack of runs is over."""
     if not error_bars.finished:
         return False
-    state = unpacked(error_bars.parked)
-    wanted = policy.uncertainty == "sampled", policy.uncertainty == "emulated"
-    if policy.uncertainty != "none" and (state.sampled, state.emulated) != wanted:
+    fit = trialwise.rebuild(Fit, error_bars.parked)
+    if policy.uncertainty != "none" and (fit.asked != asked_way(policy.uncertainty)).any():
         return True
     room = policy.total_budget - search.record.spent - error_bars.record.spent
-    return state.cut_short and room > state.room
+    return bool((fit.cut_short & (room > fit.room)).any())
 
 
 def error_bars(study: Study) -> tuple[Plan, Heat[FitRecord]] | None:
@@ -64,7 +66,7 @@ def error_bars(study: Study) -> tuple[Plan, Heat[FitRecord]] | None:
         return None
     search = folder.load_heat(folder.heat_ids()[0], FitRecord)
     table = folder.runs.read()
-    if search is None or (plan := posterior_plan(study.problem, study.plan, search, table)) is None:
+    if search is None or (plan := steps_plan(study.problem, study.plan, search, table)) is None:
         return None
     if (heat := folder.load_heat(POSTERIOR_HEAT, FitRecord)) is None:
         heat = first_heat(study.problem, plan, search)

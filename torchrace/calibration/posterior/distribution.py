@@ -13,21 +13,21 @@ from scipy import special
 from torch import Tensor
 
 from torchrace import limits, seeds
-from torchrace.calibration.posterior.expected import Expected
-from torchrace.calibration.posterior.sampling import effective_size
+from torchrace.calibration.fit import Fit, Spread, Way
+from torchrace.calibration.posterior.replicates import Replicator
+from torchrace.calibration.posterior.sampler import effective_size
 from torchrace.errors import InputError
-from torchrace.methods.local import GaussNewton
 from torchrace.models.seeding import seeded
 from torchrace.problem.fitted import Fitted
 from torchrace.problem.prior import PriorMap
 
-CHAINS, DRAWS = 4, 1000
+CHAINS, CHAIN_LENGTH = 4, 1000
 """ArviZ gets so many chains of so many draws."""
 MOST_COMPARED = 300
 """Of more unknowns than this, only those that the data narrow most are compared."""
 STRONG, LINKED = 0.5, 0.05
 """A correlation is worth printing from the first size, and joins a group from the second."""
-WIDE, SHARP_ALONE = 3, 5
+HARDLY_NARROWED, SHARP_ALONE = 3, 5
 """A member of a group is narrowed by less than the first factor, but would be narrowed by the
 second factor more if the others were known."""
 NOISE_NODES, NOISE_TAIL = 64, 1e-7
@@ -47,13 +47,15 @@ class Posterior(ABC):
         effective_sample_size: Of a sampled posterior; otherwise None.
     """
 
-    reliable: bool = False
-    emulated: bool = False
     effective_sample_size: float | None = None
-    expected: Expected  # The run folder gives it this.
 
-    def __init__(self, prior: PriorMap, linear: GaussNewton) -> None:
-        self.prior, self.linear = prior, linear
+    def __init__(self, fit: Fit, prior: PriorMap, replicator: Replicator) -> None:
+        """The `fit` is one trial without the trial dimension, and the `prior` was searched."""
+        assert fit.spread
+        self.linear: Spread = fit.spread
+        self.prior, self._searched, self._replicator = prior.extended(fit.joined), prior, replicator
+        self.reliable = bool(fit.reliable)
+        self.emulated = int(fit.way) in (Way.EMULATED, Way.TABLE)
         self.fitted = Fitted(None, prior)  # A result gives it the model.
 
     @property
@@ -74,7 +76,7 @@ class Posterior(ABC):
     @property
     def narrowings(self) -> Tensor:
         """The same as `[n_u]`; one for a fixed parameter."""
-        return (self.prior.covariance.sd / self.gaussian_sd).where(self.prior.covariance.sd > 0, 1)
+        return (self.prior.sd / self.gaussian_sd).where(self.prior.sd > 0, 1)
 
     @property
     def together(self) -> list[list[str]]:
@@ -84,8 +86,10 @@ class Posterior(ABC):
 
     @property
     def _compared(self) -> Tensor:
-        own = torch.tensor(self.prior.own, dtype=torch.int64)
-        return own[self.narrowings[own].argsort(descending=True)[:MOST_COMPARED]].sort().values
+        listed = torch.tensor(self.prior.listed, dtype=torch.int64)
+        return (
+            listed[self.narrowings[listed].argsort(descending=True)[:MOST_COMPARED]].sort().values
+        )
 
     def strongest_correlations(self, count: int) -> list[tuple[int, int, float]]:
         """Up to `count` pairs of unknowns with their correlation, the strongest first."""
@@ -98,12 +102,14 @@ class Posterior(ABC):
 
     def acting_together(self) -> list[list[int]]:
         """Groups of unknowns that each stay about as wide as the prior, though a blend is sharp."""
-        chosen, linear, prior = self._compared, self.linear, self.prior.covariance
-        if prior.root is not None:  # The prior ties its unknowns together by design.
+        chosen, linear, prior = self._compared, self.linear, self.prior
+        if not prior.independent:  # The prior ties its unknowns together by design.
             return []
         loadings = (prior.colour(linear.axes) / prior.sd).nan_to_num(0.0)[:, chosen]
         alone = (1 + linear.data_precision @ loadings.square()).sqrt()
-        tied = (self.narrowings[chosen] < WIDE) & (alone > SHARP_ALONE * self.narrowings[chosen])
+        tied = (self.narrowings[chosen] < HARDLY_NARROWED) & (
+            alone > SHARP_ALONE * self.narrowings[chosen]
+        )
         linked = (self.correlations(chosen).abs() > LINKED) & tied & tied[:, None]
         if not linked.any():
             return []
@@ -146,7 +152,8 @@ class Posterior(ABC):
         _require_count(count, len(self.prior.mean))
         generator = seeds.generator("posterior", int(seed))
         u = self.prior.from_white(self._white_draws(int(count), generator))
-        return self.prior.to_physical(self.prior.with_tails(u, generator))
+        tails = seeds.normal((len(u), self.prior.tail_size), generator, u.device)
+        return self.prior.to_physical(self.prior.with_tails(u, tails))
 
     def predict(self, function: Callable[[Any], Any], count: int = 200, seed: int = 0) -> Any:
         """`[count, ...]`: the values of `function` at so many draws, the same for the same `seed`.
@@ -167,21 +174,23 @@ class Posterior(ABC):
         They include the errors, and the observations that are missing. No new run is made: the
         outputs are taken to be linear across the posterior.
         """
-        forms = self.expected.setup.forms
+        forms = self._replicator.setup.forms
         _require_count(count, forms.size + len(self.prior.mean))
         generator = seeds.generator("replicates", int(seed))
-        flat = self.expected.replicates(self._white_draws(int(count), generator), generator)
+        flat = self._replicator(self._white_draws(int(count), generator), generator)
         return forms.shaped(flat.numpy())
 
     @property
     def determined(self) -> dict[str, tuple[int, int]]:
         """By network: along how many directions the data at least halve the prior's variance, and
         how many were searched."""
-        found = {}
-        for name, network in self.prior.networks.items():
-            axes, gain = self.linear.axes[:, network.coordinates], 1 - self.linear.widths() ** 2
-            gains = torch.linalg.eigvalsh(axes.T @ (gain[:, None] * axes))
-            found[name] = int((gains >= 1 / 2).sum()), len(gains)
+        found, gain = {}, 1 - self.linear.widths() ** 2
+        for block, span in self.prior.parts:
+            if block.name:  # The directions that have joined belong to all such blocks.
+                axes = self.linear.axes
+                axes = torch.cat([axes[:, span], axes[:, self._searched.rank :]], 1)
+                gains = torch.linalg.eigvalsh(axes.T @ (gain[:, None] * axes))
+                found[block.name] = int((gains >= 1 / 2).sum()), len(gains)
         return found
 
     def to_arviz(self) -> Any:
@@ -190,7 +199,7 @@ class Posterior(ABC):
             import arviz
         except ImportError:
             raise InputError("to_arviz needs the `arviz` extra: pip install arviz") from None
-        draws = max(4, int(min(DRAWS, (self.effective_sample_size or math.inf) / CHAINS)))
+        draws = max(4, int(min(CHAIN_LENGTH, (self.effective_sample_size or math.inf) / CHAINS)))
         chains = self.prior.layout.split(
             self.draws(CHAINS * draws).unflatten(0, (CHAINS, -1)).numpy()
         )
@@ -237,16 +246,12 @@ def _stacked(values: list[Any]) -> Any:
 
 
 class LinearPosterior(Posterior):
-    """A Gaussian; where the noise was estimated, a mixture of them over the noise's own error."""
-
-    def __init__(self, prior: PriorMap, linear: GaussNewton, freedom: float) -> None:
-        super().__init__(prior, linear)
-        self._freedom = freedom
+    """A Gaussian; where the noise was estimated, a mixture of them over that estimate's error."""
 
     @cached_property
     def _noise(self) -> tuple[Tensor, Tensor]:
         """`[node, 1]` noise variances over the estimated one, and their `[node]` probabilities."""
-        freedom = self._freedom
+        freedom = float(self.linear.freedom)
         if freedom == math.inf:
             return torch.ones(1, 1).double(), torch.ones(1).double()
         ends = np.log(freedom / special.chdtri(freedom, [NOISE_TAIL, 1 - NOISE_TAIL]))
@@ -255,13 +260,16 @@ class LinearPosterior(Posterior):
 
     @cached_property
     def _loadings(self) -> Tensor:
-        return self.prior.covariance.colour(self.linear.axes)
+        return self.prior.colour(self.linear.axes)
 
     @cached_property
     def _sds(self) -> Tensor:
         """`[node, n_u]`."""
-        prior = self.prior.covariance.sd.square()
-        return self.linear.variances(self._loadings, prior, self._noise[0]).sqrt()
+        widths, loadings = self.linear.widths(self._noise[0]).square(), self._loadings.square()
+        if self.linear.whole:
+            return (widths @ loadings).sqrt()
+        # Across the axes, the posterior is the prior.
+        return (self.prior.sd.square() - (1 - widths) @ loadings).maximum(widths @ loadings).sqrt()
 
     @property
     def gaussian_sd(self) -> Tensor:
@@ -282,38 +290,42 @@ class LinearPosterior(Posterior):
     def _gaussian_ends(self, level: float) -> Tensor:
         normal = float(special.ndtri((1 + level) / 2))
         low, high = normal * self._sds.amin(0), normal * self._sds.amax(0)
-        for _ in range(BISECTIONS * (len(self._sds) > 1)):
+        for _ in range(BISECTIONS if len(self._sds) > 1 else 0):
             middle = (low * high).sqrt()
             inside = self._noise[1] @ (middle / self._sds / math.sqrt(2)).erf() < level
             low, high = middle.where(inside, low), high.where(inside, middle)
         return self.prior.from_white(self.linear.mean) + torch.stack([-low, low])
 
     def _covariance(self, chosen: Tensor) -> Tensor:
-        loadings, spread = self._loadings[:, chosen], self.prior.covariance
+        loadings, prior = self._loadings[:, chosen], self.prior
         widths = (self._noise[1] @ self.linear.widths(self._noise[0]).square())[:, None]
         if self.linear.whole:
             return loadings.T @ (widths * loadings)
-        if spread.root is None:
-            return spread.sd[chosen].square().diag() - loadings.T @ ((1 - widths) * loadings)
-        root = spread.colour(torch.eye(spread.rank, dtype=torch.float64))[:, chosen]
+        if prior.independent:
+            return prior.sd[chosen].square().diag() - loadings.T @ ((1 - widths) * loadings)
+        root = prior.colour(torch.eye(prior.rank, dtype=torch.float64))[:, chosen]
         return root.T @ root - loadings.T @ ((1 - widths) * loadings)
 
     def _white_draws(self, count: int, generator: torch.Generator) -> Tensor:
         variances, shares = self._noise
         normal = torch.randn(count, len(self.linear.mean), generator=generator, dtype=torch.float64)
         variance = variances[torch.multinomial(shares, count, True, generator=generator)]
-        return self.linear.mean + self.linear.offsets(normal, variance)
+        mean, axes, widths = self.linear.mean, self.linear.axes, self.linear.widths(variance)
+        if self.linear.whole:
+            return mean + (normal * widths) @ axes
+        return mean + normal + (normal @ axes.T * (widths - 1)) @ axes
 
 
 class SampledPosterior(Posterior):
     """Weighted runs, or draws from an emulator."""
 
-    def __init__(
-        self, prior: PriorMap, linear: GaussNewton, white: Tensor, weights: Tensor
-    ) -> None:
-        super().__init__(prior, linear)
-        self.white, self._weights, self._gaussian = white, weights, prior.from_white(white)
-        self.effective_sample_size = effective_size(weights)
+    def __init__(self, fit: Fit, prior: PriorMap, replicator: Replicator) -> None:
+        super().__init__(fit, prior, replicator)
+        assert fit.draws is not None and fit.shares is not None
+        self.white, self._weights = fit.draws[fit.shares > 0], fit.shares[fit.shares > 0]
+        self._gaussian = self.prior.from_white(self.white)
+        if fit.way != Way.MENDED:
+            self.effective_sample_size = effective_size(self._weights)
 
     def _mean_and_sd(self, values: Tensor) -> tuple[Tensor, Tensor]:
         mean = values[0] + self._weights @ (values - values[0])  # A fixed one stays exact.
@@ -343,10 +355,11 @@ class SampledPosterior(Posterior):
 class MendedPosterior(SampledPosterior):
     """A few dozen draws that reproduce the data. They are too few for quantiles."""
 
-    def __init__(self, prior: PriorMap, linear: GaussNewton, white: Tensor) -> None:
-        super().__init__(prior, linear, white, torch.ones_like(white[:, 0]) / len(white))
-        self.effective_sample_size = None
-
     def _gaussian_ends(self, level: float) -> Tensor:
         half = float(special.stdtrit(len(self.white) - 1, (1 + level) / 2)) * self._gaussian.std(0)
         return self._gaussian.mean(0) + torch.stack([-half, half])
+
+
+def posterior_of(fit: Fit, prior: PriorMap, replicator: Replicator) -> Posterior:
+    kinds = {Way.LINEAR: LinearPosterior, Way.MENDED: MendedPosterior}
+    return kinds.get(Way(int(fit.way)), SampledPosterior)(fit, prior, replicator)

@@ -14,8 +14,7 @@ from torch import Tensor
 
 from torchrace.methods import algebra
 from torchrace.methods.local import LocalModel
-from torchrace.problem.networks.directions import LONGER
-from torchrace.problem.networks.prior import NetworkPrior
+from torchrace.problem.blocks import LONGER
 from torchrace.problem.prior import PriorMap
 
 ROUGH_POWER = 3
@@ -25,33 +24,28 @@ ENLARGEMENTS = (1.0, 4.0, 16.0)
 than `output_sd` would otherwise pass for a rough one, since only those are steep enough."""
 
 
-def smoother_estimate(model: LocalModel, prior: PriorMap) -> Tensor | None:
-    """From the weighted model, in the coordinates of the search's `prior` and those that joined.
+def smoother_estimate(model: LocalModel, prior: PriorMap) -> tuple[Tensor, Tensor]:
+    """The `[trial, unknown]` estimates, and the `[trial]` ones whose data favour a longer length.
 
-    None if the data favour the stated length.
+    The model is the whitened one, in the coordinates of the searched `prior` and those that joined.
     """
-    networks = [own for own in prior.networks.values() if own.smoother is not None]
-    if not networks:
-        return None
     at_mean, deviances, estimates = model.moved(-model.centre), [], []
-    for covariance in _covariances(networks, prior.covariance.rank, len(model.centre)):
-        root = algebra.cholesky(covariance).to(model.centre)
-        fit = LocalModel(at_mean.centre, at_mean.misfit, model.jacobian @ root).gauss_newton()
-        deviances.append(fit.deviance)
-        estimates.append(root @ fit.mean)
+    for covariance in _covariances(prior, algebra.identity_like(model.centre)):
+        root = algebra.cholesky(covariance)
+        linear = LocalModel(at_mean.centre, at_mean.misfit, model.jacobian @ root).gauss_newton()
+        deviances.append(linear.deviance)
+        estimates.append(linear.mean @ root.T)
     weights = (-torch.stack(deviances) / 2).softmax(0)
-    return None if weights[0] > 1 / 2 else weights @ torch.stack(estimates)
+    return (weights[..., None] * torch.stack(estimates)).sum(0), weights[0] <= 1 / 2
 
 
-def _covariances(networks: list[NetworkPrior], searched: int, size: int) -> Iterator[Tensor]:
-    """The `[size, size]` priors that are compared. The stated one comes first."""
-    stated = torch.eye(size, dtype=torch.float64)
+def _covariances(prior: PriorMap, stated: Tensor) -> Iterator[Tensor]:
+    """The `[unknown, unknown]` priors that are compared. The stated one comes first."""
     yield stated
-    for (index, factor), enlargement in product(enumerate(LONGER), ENLARGEMENTS):
+    parts = [(b.smoother_priors, span) for b, span in prior.parts if b.smoother_priors is not None]
+    for (index, factor), enlargement in product(enumerate(LONGER), ENLARGEMENTS if parts else ()):
         covariance = stated.clone()
-        covariance[searched:] *= enlargement / factor**ROUGH_POWER
-        for own in networks:
-            assert own.smoother is not None
-            places = own.coordinates[:, None], own.coordinates
-            covariance[places] = enlargement * own.smoother[index]
+        covariance[prior.rank :] *= enlargement / factor**ROUGH_POWER
+        for smoother, span in parts:
+            covariance[span, span] = enlargement * smoother[index]
         yield covariance

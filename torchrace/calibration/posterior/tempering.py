@@ -9,7 +9,7 @@ from torch import Tensor
 PARTICLES = 1000
 """So many particles give a mean to about 0.05 of its standard deviation."""
 FINAL_STAGES = 4
-"""So many stages follow at the full heat."""
+"""So many stages follow with the density at its full power."""
 MOST_STAGES = 60
 """By then the density has been narrowed 2⁶⁰ times, so something else is wrong."""
 
@@ -35,24 +35,24 @@ def tempered(
         return torch.stack([base, log_density(mean + normal @ root).nan_to_num(-1e300) - base])
 
     points = torch.randn(PARTICLES, len(mean), generator=generator, dtype=torch.float64)
-    now, heat, rests = levels(points), 0.0, 0
+    now, power, rests = levels(points), 0.0, 0
     for stage in range(MOST_STAGES + FINAL_STAGES):
-        step = 1 - heat
+        step = 1 - power
         while stage < MOST_STAGES and (step * now[1]).softmax(0).square().sum() > 2 / PARTICLES:
             step /= 1.5
         shares = (step * now[1]).softmax(0).cumsum(0)
         kept = torch.searchsorted(shares, (torch.arange(PARTICLES) + uniform(1)) / PARTICLES)
         kept = kept.clamp(max=PARTICLES - 1)
-        points, now, heat = points[kept], now[:, kept], heat + step
+        points, now, power = points[kept], now[:, kept], power + step
         for _ in range(moves):
-            # Differences of particles have the density's own shape (ter Braak 2006). Short ones
+            # Differences of particles have the shape of the density itself (ter Braak 2006). Short ones
             # follow a curved valley.
             first, second = (torch.randperm(PARTICLES, generator=generator) for _ in range(2))
             length = 2.4 / math.sqrt(2 * len(mean)) * 10 ** (-uniform(PARTICLES, 1).square())
             moved = points + length * (points[first] - points[second])
             then = levels(moved)
-            taken = uniform(PARTICLES).log() < (then - now)[0] + heat * (then - now)[1]
+            taken = uniform(PARTICLES).log() < (then - now)[0] + power * (then - now)[1]
             points, now = moved.where(taken[:, None], points), then.where(taken, now)
-        if (rests := rests + (heat >= 1 - 1e-12)) > FINAL_STAGES:
+        if (rests := rests + (power >= 1 - 1e-12)) > FINAL_STAGES:
             break
     return mean + points @ root

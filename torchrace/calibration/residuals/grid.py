@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchrace.datafiles.labelled import Axis
+from torchrace.methods import algebra
 from torchrace.models.forms import Form
 
 
@@ -17,61 +18,65 @@ from torchrace.models.forms import Form
 class Grid:
     rows: Tensor  # [m] places in the misfit
     steps: Tensor  # [axis, m]; these count along each axis, in the order of its coordinates.
-    coordinates: tuple[Tensor, ...]  # Each axis has one for every step.
+    coordinates: list[Tensor]  # Each axis has one for every step.
 
     @classmethod
     def of(cls, form: Form, rows: Tensor, places: Tensor) -> Self:
         """`places` are those of the `[m]` rows among the group's observations."""
-        shape = (2,) * form.complex + form.shape
-        axes = (Axis(),) * form.complex + (form.axes or (Axis(),) * len(form.shape))
+        shape, axes = form.shape, form.axes or (Axis(),) * len(form.shape)
+        if form.complex:
+            shape, axes = (2, *shape), (Axis(), *axes)
         ordered = [_coordinates(*pair).sort(stable=True) for pair in zip(axes, shape, strict=True)]
         indices = map(torch.from_numpy, np.unravel_index(places.numpy(), shape))
-        steps = [own.indices.argsort()[index] for own, index in zip(ordered, indices, strict=True)]
-        return cls(rows, torch.stack(steps), tuple(own.values for own in ordered))
+        steps = [axis.indices.argsort()[at] for axis, at in zip(ordered, indices, strict=True)]
+        return cls(rows, torch.stack(steps), [axis.values for axis in ordered])
 
     @classmethod
     def stacked(cls, grids: list[Self]) -> Self:
         """Groups of one shape, along a new last axis."""
-        which = torch.cat([torch.full_like(own.rows, index) for index, own in enumerate(grids)])
-        steps = torch.cat([torch.cat([own.steps for own in grids], 1), which[None]])
-        coordinates = (*grids[0].coordinates, torch.arange(len(grids)).double())
-        return cls(torch.cat([own.rows for own in grids]), steps, coordinates)
+        which = torch.cat([torch.full_like(grid.rows, index) for index, grid in enumerate(grids)])
+        steps = torch.cat([torch.cat([grid.steps for grid in grids], 1), which[None]])
+        coordinates = [
+            *grids[0].coordinates,
+            torch.arange(len(grids), device=which.device).double(),
+        ]
+        return cls(torch.cat([grid.rows for grid in grids]), steps, coordinates)
 
-    @property
+    @cached_property
     def shape(self) -> list[int]:
-        return [len(own) for own in self.coordinates]
+        return [len(axis) for axis in self.coordinates]
 
     @property
     def longest(self) -> int:
         return self.shape.index(max(self.shape))
 
-    def only(self, chosen: Tensor) -> Self:
-        return replace(self, rows=self.rows[chosen], steps=self.steps[:, chosen])
-
     def interleaved(self, series: int) -> Self:
         """A flat list, read as so many series that take turns."""
+        if series == 1:
+            return self
         steps = torch.cat([self.steps // series, self.steps % series])
-        coordinates = self.coordinates[0][::series], torch.arange(series).double()
-        return replace(self, steps=steps, coordinates=coordinates)
+        turns = torch.arange(series, device=steps.device).double()
+        return replace(self, steps=steps, coordinates=[self.coordinates[0][::series], turns])
 
-    def boxes(self, sides: list[int]) -> Tensor:
-        """`[m]`: which box of these side lengths each row lies in. None of the boxes is empty."""
-        index = torch.zeros_like(self.rows)
-        for steps, side, length in zip(self.steps, sides, self.shape, strict=True):
-            index = index * math.ceil(length / side) + steps // side
-        return ((index.bincount() > 0).cumsum(0) - 1)[index]
+    def boxes(self, sides: list[int]) -> tuple[Tensor, int]:
+        """Which box of these side lengths each of the `[m]` rows lies in, and their number."""
+        counts = [math.ceil(length / side) for length, side in zip(self.shape, sides, strict=True)]
+        index = self.steps[0] // sides[0]
+        for axis in range(1, len(sides)):
+            index = index * counts[axis] + self.steps[axis] // sides[axis]
+        return index, math.prod(counts)
 
     @cached_property
     def _numbers(self) -> Tensor:
         """The index among the rows at each place of the grid, or -1."""
-        numbers = torch.full(self.shape, -1)
-        numbers[tuple(self.steps)] = torch.arange(len(self.rows))
+        numbers = self.rows.new_full(self.shape, -1)
+        numbers[tuple(self.steps)] = torch.arange(len(self.rows), device=self.rows.device)
         return numbers
 
-    def neighbours(self, axis: int) -> Tensor:
-        """The `[2, pair]` indices of rows that follow each other along this axis."""
+    def neighbours(self, axis: int, apart: int = 1) -> Tensor:
+        """The `[2, pair]` indices of rows that are so many steps apart along this axis."""
         numbers = self._numbers.movedim(axis, 0)
-        pairs = torch.stack([numbers[:-1].flatten(), numbers[1:].flatten()])
+        pairs = torch.stack([numbers[:-apart].flatten(), numbers[apart:].flatten()])
         return pairs[:, (pairs >= 0).all(0)]
 
 
@@ -84,8 +89,10 @@ def _coordinates(axis: Axis, length: int) -> Tensor:
     return torch.arange(length).double()
 
 
-def box_sums(boxes: Tensor, values: Tensor) -> Tensor:
-    """`[m, ...]` -> `[box, ...]`, each over the root of its count, so that white noise stays so."""
-    counts = boxes.bincount().to(values)
-    sums = values.new_zeros(len(counts), *values.shape[1:]).index_add_(0, boxes, values)
-    return sums / counts.sqrt().view(-1, *[1] * (values.ndim - 1))
+def box_sums(boxes: Tensor, count: int, values: Tensor, kept: Tensor) -> tuple[Tensor, Tensor]:
+    """`[trial, m, k]` -> `[trial, box, k]`, and the `[trial, box]` numbers of rows that are `kept`.
+
+    Each sum is over the root of that number, so white noise stays so. Other rows must be zero.
+    """
+    sizes = algebra.sums_by(boxes, kept.double(), count)
+    return algebra.sums_by(boxes, values, count) * sizes.clamp_min(1).rsqrt()[..., None], sizes

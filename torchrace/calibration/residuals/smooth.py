@@ -8,204 +8,210 @@ common to all. These hyperparameters have a posterior with the model's parameter
 """
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchrace.calibration.residuals.grid import Grid, box_sums
+from torchrace.calibration.residuals.grid import box_sums
+from torchrace.calibration.residuals.importance import importance_draws
+from torchrace.calibration.residuals.patterns import Sample
+from torchrace.methods import algebra
+from torchrace.methods.correlations import powered_exponential
 
 MOST_CELLS = 500
 """More observations than this are averaged in cells, which keeps the work to about a second."""
-PROPOSALS, DRAWS = 64, 32
-"""So many sets of hyperparameters are weighed, and so many are drawn from them."""
-WIDER = 1.3
-"""Proposals are so many times as wide as the Laplace approximation, to reach its tails."""
+ENTRIES_AT_ONCE = 2**17
+"""One trial's covariances are made so many entries at a time, which stay in the cache."""
 VAGUE = 2.5
 """This prior sd of a logarithm or a logit allows a factor of a hundred either way."""
 EXPONENTS = (0.7, 2.0)
 """p lies between these. It is 1 for noise that persists, and 2 for a smooth curve."""
-JITTER = 1e-6
+LEAST_WHITE = 1e-6
 """At least this share of the error is white, which keeps C positive definite."""
-HESSIAN_STEP = 0.05
-"""The curvature of the posterior is differenced over so many prior sds."""
 
 
-@dataclass(frozen=True)
-class Hyperparameters:
+class _Hyperparameters(NamedTuple):
+    """Each is `[trial, draw, 1]`, but the last two are `[trial, draw, axis]`."""
+
     variance: Tensor  # σ²
     smooth_share: Tensor
     exponent: Tensor
     proportion: Tensor  # The error's size is the noise's to this power.
-    inflation: Tensor  # So much more white variance has the noise's own correlations.
-    lengths: Tensor  # [axis]
-    shared: Tensor  # [axis]
+    inflation: Tensor  # This white variance has the correlations of the known noise.
+    lengths: Tensor
+    shared: Tensor
+
+
+class Averaged(NamedTuple):
+    """The errors, over draws of their hyperparameters. Shapes have a trial dimension in front."""
+
+    grams: Tensor  # [draw, axis + 1, axis + 1]: Xᵀ C⁻¹ X, of the sample's columns X
+    inverse_root: Tensor  # [cell, cell], of the mean covariance
+    within: Tensor  # Differences within cells are whitened by this factor.
+    shares: Tensor  # [m]: one over the root of the number of rows in each one's cell
+    sd: Tensor  # [m]
+    smooth_share: Tensor
+    exponent: Tensor
 
 
 @dataclass(frozen=True)
-class Block:
+class SmoothErrors:
     """Observations whose errors may be correlated. All is in units of their weighted misfits."""
 
-    grid: Grid
-    known: Tensor  # [m] variances of N
-    amplitudes: Tensor  # [m]; this is A, for an error of one size in the data's units.
-    excess: float | None  # The residuals' variance beyond N is about this. None if σ is given as 1.
+    sample: Sample
+    known: Tensor  # [trial, m] variances of N
+    amplitudes: Tensor  # [trial, m]; this is A, for an error of one size in the data's units.
+    excess: Tensor | None  # [trial], roughly the variance beyond N; None if σ is given as 1
     whitening: Tensor | None = None  # [m, m]; this is T, if the noise is correlated.
 
     @cached_property
     def cells(self) -> Tensor:
-        """`[m]`: the cell of each row."""
-        sides, shape = [1] * len(self.grid.shape), self.grid.shape
-        while len(self.known) > MOST_CELLS:
+        """`[m]`: the cell of each row. None of the cells is empty."""
+        grid = self.sample.grid
+        sides, shape = [1] * len(grid.shape), grid.shape
+        while len(grid.rows) > MOST_CELLS:
             counts = [math.ceil(length / side) for length, side in zip(shape, sides, strict=True)]
             if math.prod(counts) <= MOST_CELLS:
-                return self.grid.boxes(sides)
+                return torch.as_tensor(grid.boxes(sides)[0].unique(return_inverse=True)[1])
             finest = counts.index(max(counts))
             sides[finest] = math.ceil(shape[finest] / (counts[finest] - 1))
-        return torch.arange(len(self.known))
+        return torch.arange(len(grid.rows), device=grid.rows.device)
 
     @cached_property
-    def counts(self) -> Tensor:
-        return self.cells.bincount().double()
-
-    def _means(self, values: Tensor) -> Tensor:
-        return self.cells.bincount(values) / self.counts
+    def _boxed(self) -> tuple[Tensor, Tensor]:
+        count = int(self.cells.max()) + 1
+        return box_sums(self.cells, count, self.sample.columns, self.sample.kept)
 
     @cached_property
-    def _distances(self) -> list[Tensor]:
-        """For each axis, `[cell, cell]`, as shares of its extent."""
-        pairs = zip(self.grid.coordinates, self.grid.steps, strict=True)
-        centres = [self._means(own[steps] / (own.max() or 1)) for own, steps in pairs]
-        return [(own - own[:, None]).abs() for own in centres]
+    def _cell_means(self) -> list[Tensor]:
+        """N and A as `[trial, 1, cell]`, with ones in the cells of which a trial keeps no row."""
+        counts, both = self._boxed[1], (self.known, self.amplitudes)
+        sums = (
+            algebra.sums_by(self.cells, part * self.sample.kept, counts.shape[1]) for part in both
+        )
+        return [(part / counts).where(counts > 0, 1)[:, None] for part in sums]
 
     @cached_property
-    def _log_distances(self) -> list[Tensor]:
-        return [own.clamp_min(1e-100).log() for own in self._distances]
+    def _distances(self) -> list[tuple[Tensor, Tensor]]:
+        """For each axis, as shares of its extent: the distinct ones, and which of them lies between
+        each `[cell, cell]` pair. An even grid has few, and K then costs next to nothing."""
+        grid, found = self.sample.grid, []
+        for coordinates, steps in zip(grid.coordinates, grid.steps, strict=True):
+            places = (coordinates[steps] / coordinates.max()).nan_to_num(0.0)
+            centres = self.cells.bincount(places) / self.cells.bincount()
+            distances = (centres - centres[:, None]).abs().round(decimals=9).clamp_min(1e-100)
+            found.append(distances.unique(return_inverse=True))
+        return found
 
     @cached_property
     def _log_spacings(self) -> Tensor:
-        nearest = [own.where(own > 1e-9, 1.0).amin(1).median() for own in self._distances]
-        return torch.stack(nearest).log()
+        apart = (
+            distances.where(distances > 1e-10, 1.0)[pairs] for distances, pairs in self._distances
+        )
+        return torch.stack([pairs.amin(1).median() for pairs in apart]).log()
 
-    @cached_property
-    def _cell_means(self) -> tuple[Tensor, Tensor]:
-        return self._means(self.known), self._means(self.amplitudes)
-
-    @property
-    def dimensions(self) -> int:
-        return 5 + 2 * len(self.grid.shape)
-
-    def hyperparameters(self, normal: Tensor) -> Hyperparameters:
-        """Those that `[dimension]` standard normal values stand for, under the prior.
+    def _hyperparameters(self, normal: Tensor) -> _Hyperparameters:
+        """Those that `[trial, draw, dimension]` standard normal values stand for, under the prior.
 
         Most lengths lie between a third of the spacing and half of the axis.
         """
-        (size, share, exponent, proportion, inflation), rest = normal[:5], normal[5:].view(2, -1)
+        size, share, exponent, proportion, inflation = (VAGUE * normal[..., :5]).split(1, -1)
+        lengths, shared = normal[..., 5:].chunk(2, -1)
         shortest, longest = self._log_spacings - math.log(3), math.log(1 / 2)
-        lengths = (shortest + longest) / 2 + ((longest - shortest) / 3).clamp_min(1) * rest[0]
-        others = torch.arange(len(lengths)) != self.grid.longest
-        free = self.excess is not None
-        return Hyperparameters(
-            (self.excess or 1) * (VAGUE * size * free).exp(),
-            (1 - JITTER) * (VAGUE * share).sigmoid(),
-            EXPONENTS[0] + (EXPONENTS[1] - EXPONENTS[0]) * (VAGUE * exponent - 1).sigmoid(),
-            (2 * VAGUE * proportion).sigmoid() * free,
-            (self.excess or 0) * (VAGUE * inflation - 1).exp() * (self.whitening is not None),
+        lengths = (shortest + longest) / 2 + ((longest - shortest) / 3).clamp_min(1) * lengths
+        others = torch.arange(shared.shape[-1], device=normal.device) != self.sample.grid.longest
+        excess = 0 if self.excess is None else self.excess[:, None, None]
+        return _Hyperparameters(
+            torch.ones_like(size) if self.excess is None else excess * size.exp(),
+            (1 - LEAST_WHITE) * share.sigmoid(),
+            EXPONENTS[0] + (EXPONENTS[1] - EXPONENTS[0]) * (exponent - 1).sigmoid(),
+            (2 * proportion).sigmoid(),
+            (0 if self.whitening is None else excess) * (inflation - 1).exp(),
             lengths.exp(),
-            (VAGUE * rest[1]).sigmoid() * others,
+            (VAGUE * shared).sigmoid() * others,
         )
 
-    def covariance(self, hyper: Hyperparameters) -> Tensor:
-        """`[cell, cell]`, of `box_sums`."""
-        known, amplitudes = self._cell_means
+    def _covariance(self, normal: Tensor) -> Tensor:
+        """`[trial, draw, cell, cell]`, of `box_sums`."""
+        hyper, (known, amplitudes) = self._hyperparameters(normal), self._cell_means
+        counts = self._boxed[1][:, None]
+        used = counts > 0
         if self.excess is not None:
             amplitudes = amplitudes ** (1 - hyper.proportion)
-            amplitudes = amplitudes / amplitudes.square().mean().sqrt()
-        roots = amplitudes * (hyper.variance * hyper.smooth_share * self.counts).sqrt()
-        error = roots * roots[:, None]
-        for logs, length, shared in zip(
-            self._log_distances, hyper.lengths, hyper.shared, strict=True
-        ):
-            decay = (-(hyper.exponent * (logs - length.log())).clamp(-40, 4).exp()).exp()
-            error = error * (shared + (1 - shared) * decay)
-        error = error + (hyper.variance * (1 - hyper.smooth_share) * amplitudes.square()).diag()
+            mean_square = (amplitudes.square() * used).sum(-1, True) / used.sum(-1, True)
+            amplitudes = amplitudes * mean_square.rsqrt()
+        roots = amplitudes * (hyper.variance * hyper.smooth_share).sqrt() * counts.sqrt()
+        error = roots[..., None] * roots[..., None, :]
+        for axis, (distances, pairs) in enumerate(self._distances):
+            decay = powered_exponential(distances / hyper.lengths[..., axis, None], hyper.exponent)
+            decay = decay + hyper.shared[..., axis, None] * (1 - decay)
+            error = error * decay.index_select(-1, pairs.flatten()).view_as(error)
+        white = hyper.variance * (1 - hyper.smooth_share) * amplitudes.square() * used
         if self.whitening is not None:
             if self.excess is None:  # The noise was whitened with all of this error taken as white.
-                error, known = error - amplitudes.square().diag(), known + amplitudes.square()
-            error = self.whitening @ error @ self.whitening.T
-        return error + (known + hyper.inflation + JITTER).diag()
+                white, known = white - amplitudes.square() * used, known + amplitudes.square()
+            whitening = self.whitening * used[..., None]
+            error, white = whitening @ (error + white.diag_embed()) @ whitening.mT, 0 * white
+        return error + (white + known + hyper.inflation * used + LEAST_WHITE).diag_embed()
 
+    def _pieces(self, normal: Tensor) -> tuple[Tensor, ...]:
+        return normal.split(max(1, ENTRIES_AT_ONCE // self._boxed[1].shape[1] ** 2), 1)
 
-@dataclass(frozen=True)
-class Evidence:
-    """A block's part in the linear fit. The columns are its responses, and then its residuals."""
-
-    block: Block
-    columns: Tensor  # [m, axis + 1]
-
-    @cached_property
-    def _sums(self) -> Tensor:
-        return box_sums(self.block.cells, self.columns)
-
-    @cached_property
-    def within(self) -> Tensor:
-        """The Gram matrix of the differences within cells."""
-        means = (self._sums / self.block.counts.sqrt()[:, None])[self.block.cells]
-        return (self.columns - means).T @ (self.columns - means)
-
-    def gram(self, covariance: Tensor) -> tuple[Tensor, Tensor]:
+    def _gram(self, covariance: Tensor) -> tuple[Tensor, Tensor]:
         """Xᵀ C⁻¹ X of the cells' columns X, and log det C."""
-        root = torch.linalg.cholesky(covariance)
-        white = torch.linalg.solve_triangular(root, self._sums, upper=False)
-        return white.T @ white, 2 * root.diagonal().log().sum()
+        root, volume = _factored(covariance)
+        white = algebra.forward_solve(root, self._boxed[0][:, None])
+        return white.mT @ white, volume
 
-    def draws(self, rest: Tensor, generator: torch.Generator) -> list[Hyperparameters]:
-        """From the posterior. `rest` is the Gram matrix of the prior and all other rows."""
+    def _deviance(self, normal: Tensor, rest: Tensor) -> Tensor:
+        """`[trial, draw]`: -2 log of the posterior of the hyperparameters."""
+        found = []
+        for piece in self._pieces(normal):
+            gram, volume = self._gram(self._covariance(piece))
+            root, with_residual = _factored(rest[:, None] + gram)
+            residual = root[..., -1, -1]
+            found.append(volume + with_residual - 2 * residual.log() + residual.square())
+        return (torch.cat(found, 1) + normal.square().sum(-1)).nan_to_num(math.inf, math.inf)
 
-        def deviance(normal: Tensor) -> Tensor:
-            gram, volume = self.gram(self.block.covariance(self.block.hyperparameters(normal)))
-            diagonal = torch.linalg.cholesky(rest + gram).diagonal()
-            return volume + 2 * diagonal[:-1].log().sum() + diagonal[-1] ** 2 + normal @ normal
+    def averaged(self, rest: Tensor, generator: torch.Generator) -> Averaged:
+        """`rest` is the `[trial, axis + 1, axis + 1]` Gram matrix of the prior and all other rows."""
+        start = rest.new_zeros(len(rest), 5 + 2 * len(self.sample.grid.shape))
+        draws = importance_draws(lambda normal: self._deviance(normal, rest), start, generator)
+        (sums, counts), grams, total, variances = self._boxed, [], [], []
+        unwhitened = replace(self, whitening=None)
+        for piece in self._pieces(draws):
+            covariance = self._covariance(piece)
+            grams.append(self._gram(covariance)[0])
+            total.append(covariance.sum(1))
+            # The error's size is wanted as it is before the whitening.
+            plain = covariance if self.whitening is None else unwhitened._covariance(piece)
+            variances.append(plain.diagonal(0, -2, -1).sum(1))
+        values, vectors = torch.linalg.eigh((sum(total) / draws.shape[1]).nan_to_num(0.0, 0.0, 0.0))
+        kept, sizes = self.sample.kept, counts[:, self.cells].clamp_min(1)
+        gaps = self.sample.columns - sums[:, self.cells] * (kept / sizes.sqrt())[..., None]
+        within = gaps.mT @ gaps
+        measured = within[:, -1, -1] / (kept.sum(1) - counts.count_nonzero(1)).clamp_min(1)
+        # Differences within cells may be correlated too, so they count no more than the finest sums.
+        finest = measured.maximum(values[:, 0])
+        variance = (sum(variances) / draws.shape[1])[:, self.cells] + measured[:, None] * (
+            sizes - 1
+        )
+        hyper = self._hyperparameters(draws)
+        return Averaged(
+            torch.cat(grams, 1) + (within / finest[:, None, None])[:, None],
+            vectors * values.rsqrt()[:, None] @ vectors.mT,
+            finest.rsqrt(),
+            kept / sizes.sqrt(),
+            (variance / sizes).sqrt().where(kept, 1),
+            hyper.smooth_share.mean((1, 2)),
+            hyper.exponent.mean((1, 2)),
+        )
 
-        mode, root = _laplace(deviance, self.block.dimensions)
-        half = torch.randn(PROPOSALS // 2, len(mode), generator=generator, dtype=torch.float64)
-        normal = torch.cat([half, -half, 0 * half[:1]])
-        proposals = mode + normal @ root
-        deviances = torch.stack([_or_infinite(deviance, point) for point in proposals])
-        weights = ((normal.square().sum(1) - deviances) / 2).softmax(0)
-        # No single proposal may decide the answer (Ionides 2008).
-        weights = weights.clamp(max=len(weights) ** -0.5).cumsum(0)
-        chosen = torch.searchsorted(weights / weights[-1], (torch.arange(DRAWS) + 0.5) / DRAWS)
-        chosen = chosen[torch.randperm(DRAWS, generator=generator)]
-        return [self.block.hyperparameters(point) for point in proposals[chosen]]
 
-
-def _or_infinite(deviance: Callable[[Tensor], Tensor], point: Tensor) -> Tensor:
-    try:
-        return deviance(point).nan_to_num(math.inf, math.inf)
-    except torch.linalg.LinAlgError:
-        return point.new_tensor(math.inf)
-
-
-def _laplace(deviance: Callable[[Tensor], Tensor], dimensions: int) -> tuple[Tensor, Tensor]:
-    """The mode, and a root of the proposals' covariance, which is never wider than the prior."""
-    from scipy.optimize import minimize
-
-    def with_gradient(values: Any) -> tuple[float, Any]:
-        with torch.enable_grad():
-            point = torch.tensor(values, dtype=torch.float64, requires_grad=True)
-            if not (value := _or_infinite(deviance, point)).isfinite():
-                return 1e100, 0 * values
-            return float(value.detach()), torch.autograd.grad(value, point)[0].numpy()
-
-    options = {"maxfun": 60, "gtol": 0.1}
-    start, bounds = torch.zeros(dimensions).double().numpy(), [(-5, 5)] * dimensions
-    found = minimize(with_gradient, start, jac=True, bounds=bounds, options=options)
-    steps = HESSIAN_STEP * torch.eye(dimensions).double().numpy()
-    rows = [torch.from_numpy(with_gradient(found.x + step)[1] - found.jac) for step in steps]
-    hessian = torch.stack(rows) / HESSIAN_STEP
-    precisions, axes = torch.linalg.eigh((hessian + hessian.T) / 4)
-    return torch.from_numpy(found.x), (axes * (precisions / WIDER**2).clamp_min(1).rsqrt()).T
+def _factored(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The Cholesky factor, and the logarithm of the determinant, which is NaN if there is none."""
+    root, failed = torch.linalg.cholesky_ex(matrix)
+    return root, (2 * root.diagonal(0, -2, -1).log().sum(-1)).where(failed == 0, math.nan)

@@ -20,6 +20,8 @@ LARGEST_RANK = 300
 """Beyond so many unknowns, the cloud grows no further."""
 RUNS_PER_CENTRE = 12
 """The centre is run again only once so many runs have been spent, which makes that cheap."""
+CENTRES = 2
+"""A batch has so many places for runs at the centre: one shows curvature, and a second the noise."""
 WIDEST = 8
 """More runs than this for each unknown, in one round, would only average the noise."""
 SPREAD, SMALLEST_SPREAD = 0.5, 1e-4
@@ -54,16 +56,16 @@ NEAR_WHEN_WIDE = 64.0
 """From this loss for each observation, the last step is nearly linear, and `pooled` can take it."""
 
 
-def sizes(unknowns: int, iteration: int, width: int = 0) -> tuple[int, int]:
-    """How often an iteration's batch runs the centre, besides the check; and its cloud's size.
+def members(unknowns: int, width: int = 0) -> int:
+    """The size of a cloud. With its runs at the centre, it fills whole rounds of that `width`."""
+    fewest = 2 + round(MEMBERS_PER_UNKNOWN * min(unknowns, LARGEST_RANK))
+    return filled(fewest + CENTRES, unknowns, width) - CENTRES
 
-    One run of the centre shows the model's curvature, and a second its noise.
-    """
-    members = 2 + round(MEMBERS_PER_UNKNOWN * min(unknowns, LARGEST_RANK))
-    centres = min(2, members * iteration // RUNS_PER_CENTRE)
-    if width:  # The check and one more run go to the centre, and the cloud fills whole rounds.
-        return 1 + (iteration == 1), filled(members + 2, unknowns, width) - 2
-    return max(0, centres - (iteration > 1)), members
+
+def centres(size: int, iteration: Tensor, width: int = 0) -> Tensor:
+    """How often each trial's batch runs the centre besides the check, after so many iterations."""
+    runs = CENTRES if width else (size * (iteration + 1) // RUNS_PER_CENTRE).clamp(max=CENTRES)
+    return (runs - (iteration > 0).long()).clamp_min(0)
 
 
 def filled(runs: int, unknowns: int, width: int) -> int:
@@ -75,12 +77,12 @@ def filled(runs: int, unknowns: int, width: int) -> int:
 @dataclass
 class Cloud:
     centre: Tensor  # [trial, unknown]
-    batch: Tensor  # [trial, member, unknown]
-    runs: Tensor  # [trial, run, data + unknown]: misfit, point
-    recency: Tensor  # [trial, run]; zero if the run failed
-    iteration: int
-    centres: int  # So many of the batch's first rows lie at the centre.
+    batch: Tensor  # [trial, CENTRES + member, unknown]
+    runs: Tensor  # [trial, run, data + unknown]: misfit and point, the latest first
+    recency: Tensor  # [trial, run]; zero if the run failed or was not made
     # [trial]
+    iteration: Tensor
+    centres: Tensor  # So many of the places at the centre are run, counted from the last.
     spread: Tensor
     noise: Tensor  # The model's own noise is a guess at first, and then a running mean.
     scale: Tensor  # This much of the RMS misfit is still worth explaining.
@@ -95,8 +97,14 @@ class Cloud:
         runs = centre.new_zeros(trials, 0, data + unknowns)
         spread, noise, unknown = SPREAD * ones, LIKELY_NOISE * ones, math.nan * ones
         watch = math.inf * ones, 0 * ones, unknown
-        cloud = cls(centre, centre, runs, runs[..., 0], 0, 0, spread, noise, unknown, *watch, width)
+        memory, counts = (runs, runs[..., 0]), (0 * ones.long(), 0 * ones.long())
+        cloud = cls(centre, centre, *memory, *counts, spread, noise, unknown, *watch, width)
         return cloud._drawn(None, generator)
+
+    def wanted(self) -> Tensor:
+        """Which `[trial, point]` of the batch are to be run."""
+        places = torch.arange(self.batch.shape[1], device=self.batch.device)
+        return places >= CENTRES - self.centres[:, None]
 
     def scaled(self, factor: Tensor) -> Self:
         """With each `[trial, data]` misfit in other units."""
@@ -113,7 +121,7 @@ class Cloud:
     @property
     def arrived(self) -> Tensor:
         """Whether it no longer gains."""
-        if self.batch.shape[1] > self.centre.shape[1] + 2 and self.width:
+        if self.batch.shape[1] - 1 > self.centre.shape[1] + 2 and self.width:
             # Such a batch has shown the whole Jacobian, and rounds are too dear to wait.
             near = (self.milestone < NEAR_WHEN_WIDE) & (self.iteration > 1)
             return near | (self.waited >= RESTING)
@@ -129,31 +137,34 @@ class Cloud:
 
     def told(self, misfits: Tensor, check: Tensor, generator: torch.Generator) -> Self:
         """From the batch's misfits, and the `[trial, data]` one of the check at the centre."""
-        batch, centres = self.batch, self.centres
-        if self.iteration:
-            misfits = torch.cat([check[:, None], misfits], 1)
-            batch, centres = torch.cat([self.centre[:, None], batch], 1), centres + 1
-        cloud, loss = self._remembered(batch, misfits, centres)
+        batch, misfits = self.batch.clone(), misfits.clone()
+        checked = ((self.iteration > 0) & (self.centres < CENTRES))[:, None]
+        batch[:, 0] = self.centre.where(checked, batch[:, 0])
+        misfits[:, 0] = check.where(checked, misfits[:, 0])
+        cloud, loss = self._remembered(batch, misfits)
         cloud, anomalies = cloud._stepped(loss, misfits.shape[-1])
         progressed = loss < PROGRESS * self.milestone
-        cloud.spread = cloud._next_spread(misfits, centres) if centres else self.spread
+        cloud.spread = cloud._next_spread(misfits, self.centres.double() + checked[:, 0])
         cloud.milestone = loss.where(progressed, self.milestone)
         cloud.waited = (self.waited + 1) * ~progressed
         return cloud._drawn(anomalies, generator)
 
-    def _remembered(self, batch: Tensor, misfits: Tensor, centres: int) -> tuple[Self, Tensor]:
+    def _remembered(self, batch: Tensor, misfits: Tensor) -> tuple[Self, Tensor]:
         """Add a batch to the memory, and give the centre's `[trial]` loss per observation."""
-        data, measured = misfits.shape[-1], math.nan * self.noise
-        if centres > 1:
-            measured = algebra.rms(misfits[:, 0] - misfits[:, 1]) / math.sqrt(2)
+        data, measured = (
+            misfits.shape[-1],
+            algebra.rms(misfits[:, 0] - misfits[:, 1]) / math.sqrt(2),
+        )
         latest = torch.cat([misfits, batch], -1)
-        loss = latest[:, :centres].square().sum(-1).nanmean(1) / data
+        finite = algebra.finite_rows(misfits)
+        latest[:, :CENTRES].masked_fill_(~finite[:, :CENTRES, None], math.nan)
+        loss = latest[:, :CENTRES].square().sum(-1).nanmean(1) / data
         loss = loss.where(loss.isfinite(), latest.nanmean(1).square().sum(-1) / data)
-        kept, finite = MEMORY * misfits.shape[1], algebra.finite_rows(misfits)
+        kept = MEMORY * misfits.shape[1]
         return replace(
             self,
-            runs=torch.cat([self.runs, latest.nan_to_num_(0.0)], 1)[:, -kept:],
-            recency=torch.cat([FORGETTING * self.recency, finite.double()], 1)[:, -kept:],
+            runs=torch.cat([latest.nan_to_num_(0.0), self.runs], 1)[:, :kept],
+            recency=torch.cat([finite.double(), FORGETTING * self.recency], 1)[:, :kept],
             iteration=self.iteration + 1,
             noise=(self.noise + measured.where(measured.isfinite(), self.noise)) / 2,
             measured=measured,
@@ -182,10 +193,10 @@ class Cloud:
         excess = ((losses - losses.amin(1, keepdim=True)) / tolerance[:, None]).nan_to_num()
         return self.recency / (1 + OUTLIER_PENALTY * excess)
 
-    def _next_spread(self, misfits: Tensor, centres: int) -> Tensor:
+    def _next_spread(self, misfits: Tensor, centres: Tensor) -> Tensor:
         """A linear model's cloud averages to its centre. Shrink it until that nearly holds."""
-        curvature = algebra.rms(misfits[:, :centres].nanmean(1) - misfits[:, centres:].nanmean(1))
-        by_chance = self.noise * math.sqrt(1 / centres + 1 / (misfits.shape[1] - centres))
+        curvature = algebra.rms(misfits[:, :CENTRES].nanmean(1) - misfits[:, CENTRES:].nanmean(1))
+        by_chance = self.noise * (1 / centres + 1 / (misfits.shape[1] - CENTRES)).sqrt()
         tolerated = CURVATURE_BY_CHANCE * by_chance + CURVATURE_OF_MISFIT * self.scale
         change = (tolerated / curvature).nan_to_num(1.0).sqrt()
         return (self.spread * change.clamp(*SPREAD_CHANGE)).clamp(SMALLEST_SPREAD, SPREAD)
@@ -193,8 +204,8 @@ class Cloud:
     def _drawn(self, anomalies: Tensor | None, generator: torch.Generator) -> Self:
         """With the next batch, which is flat along the directions that move the outputs most."""
         trials, unknowns = self.centre.shape
-        centres, members = sizes(unknowns, self.iteration + 1, self.width)
-        offsets = algebra.exact_normal((trials, members, unknowns), generator, self.centre.device)
+        size = members(unknowns, self.width)
+        offsets = algebra.exact_normal((trials, size, unknowns), generator, self.centre.device)
         if anomalies is not None and unknowns >= FLATTENS_FROM:
             data = anomalies.shape[-1] - unknowns
             basis, responses = algebra.regress(anomalies[..., data:], anomalies[..., :data])
@@ -205,5 +216,8 @@ class Cloud:
             flattened = offsets + (shrunk - along) @ basis
             offsets = flattened.where(flattened.isfinite(), offsets)
         offsets = self.spread[:, None, None] * offsets
-        batch = self.centre[:, None] + torch.cat([TWIN * offsets[:, :centres], offsets], 1)
-        return replace(self, batch=batch, centres=centres)
+        due, twins = centres(size, self.iteration, self.width), TWIN * offsets[:, :CENTRES]
+        twins = twins.where(due[:, None, None] == CENTRES, twins[:, :1])
+        return replace(
+            self, batch=self.centre[:, None] + torch.cat([twins, offsets], 1), centres=due
+        )

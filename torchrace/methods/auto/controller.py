@@ -1,9 +1,7 @@
 """The controller: it hands each trial's runs to the search of its phase, and gathers the next."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -21,7 +19,6 @@ from torchrace.methods.base import CHECK, FIRST, INTERNAL, UNCHANGED, AskTellMet
 from torchrace.methods.local import NOISY, LocalModel, affordable
 from torchrace.methods.noise import NoiseGroups
 
-Part = TypeVar("Part")
 OVERTAKEN = 1
 """Once a new start leads by this much of the loss, the old best no longer counts."""
 NOISY_LOSS = 0.1
@@ -40,11 +37,12 @@ class Auto(AskTellMethod[AutoState]):
 
     def members(self, unknowns: int, data: int) -> int:
         if self.cloud_first or not affordable(unknowns, data):
-            return sum(cloud.sizes(unknowns, 1, self.width))
+            size = cloud.members(unknowns, self.width)
+            return size + int(cloud.centres(size, torch.tensor(0), self.width))
         return unknowns + 2
 
     def trial_bytes(self, task: Task) -> int:
-        runs = cloud.MEMORY * (2 + cloud.sizes(task.unknowns, 1, self.width)[1])
+        runs = cloud.MEMORY * (cloud.CENTRES + cloud.members(task.unknowns, self.width))
         return super().trial_bytes(replace(task, members=2 * runs))
 
     def init(self, task: Task, generator: torch.Generator) -> AutoState:
@@ -83,35 +81,37 @@ class Auto(AskTellMethod[AutoState]):
         return model and model.scaled(1 / state.weighting)
 
     def knowledge(self, state: AutoState) -> Knowledge:
-        model, scale = self.local_model(state), float(algebra.rms(state.weighting))
-        model, noise = model and trialwise.mapped(model, lambda part: part[0]), _own_noise(state)
-        if model and state.pooled and state.among(Phase.POOLED) and state.pooled.batches > 0:
-            model.jacobian_noise = state.pooled.jacobian_noise()[0] / scale**2
-            return Knowledge(model, float(state.pooled.noise) / scale, True)
-        if state.secant and state.converged:
-            return Knowledge(model, float(noise) / scale)
-        clouded = state.cloud and state.among(Phase.CLOUD) and state.cloud.measured.isfinite()
-        return Knowledge(noisy=bool(state.imputed or clouded))
+        model, scale = self.local_model(state), algebra.rms(state.weighting)
+        measured, scatter = state.converged & state.among(Phase.SECANT), _scatter(state)
+        noisy = state.imputed
+        if state.cloud:
+            noisy = noisy | (state.among(Phase.CLOUD) & state.cloud.measured.isfinite())
+        noisy = noisy & ~measured
+        if model and state.pooled:
+            pooled = state.among(Phase.POOLED) & (state.pooled.batches > 0)
+            noise = state.pooled.jacobian_noise() / scale[:, None, None] ** 2
+            model.jacobian_noise = noise.where(pooled[:, None, None], 0)
+            scatter = state.pooled.noise.where(pooled, scatter)
+            measured, noisy = measured | pooled, noisy | pooled
+        return Knowledge(model, measured, (scatter / scale).where(measured, 0), noisy)
 
-    def points(self, state: AutoState) -> Tensor:
-        """For a caller that runs one trial itself: the check if one is due, and then the batch."""
-        return torch.cat([state.estimate[: self._checks(state)], state.batch[state.wanted]])
+    def due(self, state: AutoState) -> tuple[Tensor, Tensor]:
+        """For a caller that has no loop to make its checks: the check and then the batch, as
+        `[trial, point, unknown]` points and which of them are wanted."""
+        checking = (state.source == CHECK) | state.among(Phase.POOLED)
+        points = torch.cat([state.estimate[:, None], state.batch], 1)
+        return points, torch.cat([checking[:, None], state.wanted], 1)
 
     def told(self, state: AutoState, misfits: Tensor, generator: torch.Generator) -> AutoState:
-        """The next state, from the `[run, data]` misfits of `points`."""
-        if checks := self._checks(state):
-            state = self.checked(state, misfits[:1])
-        return self.tell(state, trialwise.scattered(misfits[checks:], state.wanted), generator)
-
-    def _checks(self, state: AutoState) -> int:
-        return int(state.source == CHECK or state.phase == Phase.POOLED)
+        """The next state, from the `[trial, point, data]` misfits of what was `due`."""
+        return self.tell(self.checked(state, misfits[:, 0]), misfits[:, 1:], generator)
 
     def _weighted_model(self, state: AutoState) -> LocalModel | None:
         """At the estimate, from whichever search each trial is in."""
         if not affordable(state.estimate.shape[1], state.check.shape[1]):
             return None
         model = LocalModel.flat(state.estimate, state.check.shape[1])
-        if state.cloud and state.cloud.iteration:
+        if state.cloud and state.cloud.runs.shape[1]:
             model = state.cloud.model
         if state.secant and state.multistart:
             leading = (state.multistart.excess(state.secant, self.groups) < 0) | (
@@ -148,11 +148,11 @@ class Auto(AskTellMethod[AutoState]):
             state.secant = trialwise.where(here, learned, state.secant)
         else:
             misfits = _padded(misfits, runs, math.nan)
-            state.secant = _changed(
+            state.secant = trialwise.changed(
                 state.secant, here, lambda part, rows: part.learned(misfits[rows], generator)
             )
         self._reweigh(state, here & ~state.secant.opening, state.secant.model.misfit)
-        secant = _changed(state.secant, here, lambda part, _: part.planned())
+        secant = trialwise.changed(state.secant, here, lambda part, _: part.planned())
         multistart = state.multistart
         excess = multistart.excess(secant, self.groups)
         leading = here & secant.moved & (excess < 0)
@@ -190,19 +190,25 @@ class Auto(AskTellMethod[AutoState]):
     def _tell_cloud(self, state: AutoState, misfits: Tensor, generator: torch.Generator) -> None:
         assert state.cloud
         here = state.among(Phase.CLOUD)
-        misfits = misfits[:, : state.cloud.batch.shape[1]].where(here[:, None, None], math.nan)
-        state.cloud = state.cloud.told(misfits, state.check, generator)
+        misfits = misfits[:, : state.cloud.batch.shape[1]]
+        state.cloud = trialwise.changed(
+            state.cloud,
+            here,
+            lambda part, rows: part.told(misfits[rows], state.check[rows], generator),
+        )
         self._reweigh(state, here, state.check)
         state.estimate = state.cloud.centre.where(here[:, None], state.estimate)
 
     def _tell_pooled(self, state: AutoState, misfits: Tensor, generator: torch.Generator) -> None:
         assert state.pooled
         here, misfits = state.among(Phase.POOLED), misfits[:, : state.pooled.points().shape[1]]
-        state.pooled = _changed(
+        state.pooled = trialwise.changed(
             state.pooled, here, lambda part, rows: part.learned(misfits[rows], state.check[rows])
         )
         self._reweigh(state, here, state.pooled.model.misfit)
-        state.pooled = _changed(state.pooled, here, lambda part, _: part.planned(generator))
+        state.pooled = trialwise.changed(
+            state.pooled, here, lambda part, _: part.planned(generator)
+        )
         state.estimate = state.pooled.model.centre.where(here[:, None], state.estimate)
         state.converged = state.pooled.settled.where(here, state.converged)
         state.enough = state.pooled.settled.where(here, state.enough)
@@ -221,12 +227,12 @@ class Auto(AskTellMethod[AutoState]):
         if (chosen := moving & (phase == Phase.POOLED)).any():
             model = trialwise.mapped(self._weighted_model(state), Tensor.nan_to_num)
             assert model
-            pooled = Pooled.start(
-                model, _own_noise(state), generator, self.width, _safe_width(state)
-            )
+            pooled = Pooled.start(model, _scatter(state), generator, self.width, _safe_width(state))
             state.pooled = trialwise.where(chosen, pooled, state.pooled or pooled)
-        if (moving & (phase == Phase.CLOUD)).any():
-            state.cloud = Cloud.start(state.estimate, data, generator, self.width)
+        if (chosen := moving & (phase == Phase.CLOUD)).any():
+            fresh, rows = Cloud.start(state.estimate, data, generator, self.width), chosen.nonzero()
+            entering = trialwise.select(fresh, rows[:, 0])
+            state.cloud = trialwise.placed(state.cloud or fresh, rows[:, 0], entering, len(chosen))
         if (chosen := moving & (phase == Phase.SECANT)).any():
             new = self.start_at(state.estimate, data)
             state.secant = trialwise.where(chosen, new.secant, state.secant or new.secant)
@@ -247,10 +253,13 @@ class Auto(AskTellMethod[AutoState]):
                 asked = torch.cat([asked, ahead.wanted()], 1)
             offers.append((points, asked & here[:, None]))
         if state.cloud and (here := state.among(Phase.CLOUD)).any():
-            offers.append((state.cloud.batch, here[:, None].expand(state.cloud.batch.shape[:2])))
+            offers.append((state.cloud.batch, state.cloud.wanted() & here[:, None]))
         if state.pooled and (here := state.among(Phase.POOLED)).any():
             points = state.pooled.points()
             offers.append((points, here[:, None].expand(points.shape[:2])))
+        if len(offers) == 1:
+            (points, wanted), centres = offers[0], state.estimate[:, None]
+            return replace(state, batch=points.where(wanted[..., None], centres), wanted=wanted)
         width = max((points.shape[1] for points, _ in offers), default=1)
         batch = state.estimate[:, None].expand(-1, width, -1)
         wanted = torch.zeros_like(batch[..., 0], dtype=torch.bool)
@@ -260,7 +269,7 @@ class Auto(AskTellMethod[AutoState]):
         return replace(state, batch=batch, wanted=wanted)
 
 
-def _own_noise(state: AutoState) -> Tensor:
+def _scatter(state: AutoState) -> Tensor:
     """The model's `[trial]` noise, as each trial's search has measured it."""
     noise = state.cloud.noise if state.cloud else torch.zeros_like(state.estimate[:, 0])
     if state.secant:
@@ -278,17 +287,6 @@ def _ended_by_noise(secant: Secant) -> Tensor:
     return (secant.stencil.noise > NOISY) | (secant.stuck & (secant.loss_noise > NOISY_LOSS))
 
 
-def _changed(part: Part, chosen: Tensor, change: Callable[[Part, Tensor | slice], Part]) -> Part:
-    """`part`, with `change` applied to the `[trial]` chosen rows alone."""
-    if chosen.all():
-        return change(part, slice(None))
-    rows = chosen.nonzero()[:, 0]
-    return trialwise.placed(part, rows, change(trialwise.select(part, rows), rows))
-
-
 def _padded(values: Tensor, width: int, fill: float) -> Tensor:
     """`[trial, member, ...]` with exactly `width` members."""
-    if values.shape[1] >= width:
-        return values[:, :width]
-    spare = values.new_full((len(values), width - values.shape[1], *values.shape[2:]), fill)
-    return torch.cat([values, spare], 1)
+    return trialwise.padded(values[:, :width], [width], fill)

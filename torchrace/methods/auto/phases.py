@@ -79,13 +79,15 @@ def next_phase(state: AutoState, settles: bool) -> Tensor:
     cases = []
     if state.secant:
         searching = secant & ~state.stalled
-        # All clouds count their iterations together, so only the first trials can begin one.
-        noisy = Phase.POOLED if state.cloud else Phase.CLOUD
-        cases.append((searching & state.secant.lost_in_noise(), noisy))
+        lost = searching & state.secant.lost_in_noise()
+        if state.cloud:  # A trial that has had its cloud does not go back to one.
+            cases.append((lost & (state.cloud.iteration > 0), Phase.POOLED))
+        cases.append((lost, Phase.CLOUD))
         cases.append((searching & (state.secant.ended | state.imputed), Phase.POOLED))
     if state.cloud:
         cases.append((cloud & (state.cloud.measured < EXACT) & ~state.imputed, Phase.SECANT))
         cases.append((cloud & state.cloud.arrived & settles, Phase.POOLED))
-    if state.pooled and not state.secant:
-        cases.append((pooled & (state.pooled.noise < EXACT) & ~state.imputed, Phase.SECANT))
+    if state.pooled:
+        untried = pooled & (state.secant.runs == 0) if state.secant else pooled
+        cases.append((untried & (state.pooled.noise < EXACT) & ~state.imputed, Phase.SECANT))
     return trialwise.first_match(*cases, otherwise=state.phase)

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchrace import trialwise
 from torchrace.methods import algebra
 from torchrace.methods.auto.cloud import filled
-from torchrace.methods.local import TWIN, LocalModel, loss
+from torchrace.methods.local import NOISE_BOUND, TWIN, LocalModel, loss
 
 FEWEST_PAIRS = 4
 """Fewer pairs in a batch would not tell curvature from noise."""
@@ -43,12 +43,8 @@ FIRST_RADIUS = 0.3
 """The first trust radius is so many prior sds for each unknown."""
 EXPANSION, CONTRACTION = 2, 3
 """The trust radius grows to this many steps' length, or after a failure shrinks by this factor."""
-NOISE_BOUND = 3
-"""Noise may explain so many of its standard deviations."""
 PRECISION = 0.25
 """An estimate has settled once noise scatters it by less than so many standard errors."""
-FEW_UNKNOWNS = 3
-"""Fewer unknowns have to scatter less still, since their errors do not average out."""
 PATIENCE = 25
 """After so many batches without progress, more will not help."""
 
@@ -281,8 +277,7 @@ class Pooled:
         step = solver.step(solver.damping(self.trust_radius)).nan_to_num(0.0)
         unknowns = step.shape[1]
         near = solver.decrement < unknowns * (PRECISION**2 + 2 * scatter)
-        precise = scatter < PRECISION**2 * min(1, unknowns / FEW_UNKNOWNS)
-        settled = near & precise & (self.batches > 1)
+        settled = near & (scatter < PRECISION**2) & (self.batches > 1)
         within_cloud = algebra.solve(self.offsets.mT @ self.offsets, step[..., None], 0.0)[..., 0]
         moved = (step * within_cloud).sum(-1).nan_to_num(0.0) * self.offsets.shape[1] / unknowns
         # A step that only follows the noise leaves nothing behind.

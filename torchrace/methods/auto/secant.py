@@ -17,14 +17,12 @@ from torchrace.methods import algebra
 from torchrace.methods.auto.curvature import History
 from torchrace.methods.auto.stencil import Stencil
 from torchrace.methods.auto.step import Step, best_step
-from torchrace.methods.local import NOISY, SETTLED, LocalModel
+from torchrace.methods.local import NOISE_BOUND, NOISY, SETTLED, LocalModel
 
 POOR, GOOD = 0.1, 0.7
 """A step is poor below the first share of its expected gain, and good above the second."""
 EXPANSION, CONTRACTION = 2, 0.5
 """After a good or a poor step, the trust radius becomes so many times that step's length."""
-DISASTROUS = -10
-"""A step that loses so many times its expected gain contracts the radius twice."""
 STALE_CONTRACTION = 0.7
 """A poor step on an updated Jacobian says less about the radius, which then shrinks less."""
 NONLINEAR = 0.1
@@ -39,8 +37,6 @@ RETRY_GAIN = 1
 """Once the loss has fallen by this much, forgetting and widening may each help again."""
 IDLE_STENCILS = 6
 """The search has stopped after so many stencils in a row without progress."""
-NOISE_BOUND = 3
-"""Noise may explain so many of its standard deviations."""
 BESIDE, FAR_OFF = 0.02, 0.5
 """After a start that failed, the next lies so many prior sds away. The larger distance applies if
 the runs around it failed too."""
@@ -220,8 +216,7 @@ class Secant:
 
     def _next_radius(self, rho: Tensor) -> Tensor:
         length = self.step.norm(dim=-1)
-        shrink = torch.where(rho < DISASTROUS, CONTRACTION**2, CONTRACTION)
-        shrink = shrink.where(self.distance == 0, STALE_CONTRACTION)
+        shrink = torch.where(self.distance == 0, CONTRACTION, STALE_CONTRACTION)
         radius = self.trust_radius.maximum(EXPANSION * length).where(rho > GOOD, self.trust_radius)
         return radius.where(rho >= POOR, shrink * length)
 

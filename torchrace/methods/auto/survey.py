@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchrace import trialwise
 from torchrace.methods.auto.controller import Auto
 from torchrace.methods.auto.phases import AutoState, Phase
 from torchrace.methods.auto.pooled import Pooled
-from torchrace.methods.auto.secant import Secant
 from torchrace.methods.auto.stencil import FIRST_STEP
 from torchrace.methods.base import UNCHANGED
 from torchrace.methods.local import NOISY, LocalModel
@@ -21,43 +21,49 @@ COARSE = 0.3
 
 @dataclass(kw_only=True)
 class Survey(Auto):
-    """It has one trial, and has ended once that has `converged`."""
+    """A trial has ended once it has `converged`."""
 
     def begin(
-        self, centre: Tensor, misfit: Tensor, noisy: bool, generator: torch.Generator
+        self, centre: Tensor, misfit: Tensor, noisy: Tensor, generator: torch.Generator
     ) -> AutoState:
-        """At an `[unknown]` point whose `[data]` misfit is known."""
-        state = self.start_at(centre[None], len(misfit))
+        """At `[trial, unknown]` points whose `[trial, data]` misfits are known."""
+        state = self.start_at(centre, misfit.shape[1])
         state.source = torch.full_like(state.source, UNCHANGED)
         assert state.secant
-        model = replace(state.secant.model, misfit=misfit[None])
+        model = replace(state.secant.model, misfit=misfit)
         state.secant = replace(state.secant, model=model, anchor=model, opening=state.converged)
         self._reweigh(state, ~state.converged, model.misfit)
-        if noisy:
-            self._pool(state, state.secant, generator)
+        self._pool(state, noisy, generator)
         return self.asking(state)
 
     def _tell_secant(self, state: AutoState, misfits: Tensor, generator: torch.Generator) -> None:
         assert state.secant
-        state.secant = secant = state.secant.learned(
-            misfits[:, : state.secant.wanted().shape[1]], generator
+        here, misfits = state.among(Phase.SECANT), misfits[:, : state.secant.wanted().shape[1]]
+        state.secant = secant = trialwise.changed(
+            state.secant, here, lambda part, rows: part.learned(misfits[rows], generator)
         )
-        stencil, no = secant.stencil, state.converged
-        state.source = torch.full_like(state.source, UNCHANGED)
-        if stencil.noise > NOISY and not stencil.probe.any():
-            self._pool(state, secant, generator)
-            return
-        coarse = FIRST_STEP * secant.model.gauss_newton().singular_values.max() > COARSE
-        if coarse and not stencil.pending and not secant.widened:
-            secant.stencil = stencil.renewed(secant.model, no.double(), 1 + no.double(), no)
-            secant.widened = ~no
-        state.converged = ~secant.stencil.pending
+        stencil, no = secant.stencil, here & ~here
+        state.source = state.source.where(~here, UNCHANGED)
+        noisy = here & (stencil.noise > NOISY) & ~stencil.probe.any(1)
+        self._pool(state, noisy, generator)
+        coarse = FIRST_STEP * secant.model.gauss_newton().singular_values.amax(1) > COARSE
+        again = here & ~noisy & coarse & ~stencil.pending & ~secant.widened
+        secant.stencil = trialwise.either(
+            again,
+            lambda: stencil.renewed(secant.model, no.double(), 1 + no.double(), no),
+            lambda: stencil,
+        )
+        secant.widened = secant.widened | again
+        state.converged = state.converged | (here & ~noisy & ~secant.stencil.pending)
 
-    def _pool(self, state: AutoState, secant: Secant, generator: torch.Generator) -> None:
+    def _pool(self, state: AutoState, chosen: Tensor, generator: torch.Generator) -> None:
         """Short differences of a noisy model are noise, so they do not shape the first cloud."""
+        if not (secant := state.secant) or not chosen.any():
+            return
         model = LocalModel(state.estimate, secant.model.misfit, 0 * secant.model.jacobian)
-        state.pooled = Pooled.start(model, secant.stencil.noise, generator, self.width)
-        state.phase = torch.full_like(state.phase, Phase.POOLED)
+        pooled = Pooled.start(model, secant.stencil.noise, generator, self.width)
+        state.pooled = trialwise.where(chosen, pooled, state.pooled or pooled)
+        state.phase = state.phase.where(~chosen, Phase.POOLED)
 
     def _hand_over(self, state: AutoState, generator: torch.Generator) -> None:
         if state.pooled:

@@ -7,6 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchrace.methods.correlations import matern
+from torchrace.problem.blocks import LONGER
 from torchrace.problem.networks.process import Modes, Process, regressed
 
 COVERED_IF_NOISY, COVERED = 0.975, 0.9999
@@ -16,8 +18,6 @@ MOST_IF_NOISY, MOST_MODES = 14, 20
 """A few hundred runs settle no more directions than these, plus one for each further channel."""
 NEGLIGIBLE = 1e-8
 """A mode with a smaller share of the variance than this is lost in float32's rounding."""
-LONGER = (2.0, 3.5, 6.0)
-"""The default length is short, to leave room for surprises. The data may favour these multiples."""
 MANY = 8
 """From so many channels on, they are taken for a profile whose neighbours err alike."""
 ALIKE = 0.5
@@ -143,7 +143,7 @@ def _patterns(channels: int) -> tuple[Tensor, Tensor]:
     places = torch.arange(channels).double()
     values, vectors = torch.ones_like(places), torch.eye(channels).double()
     if channels >= MANY:
-        near = (-2 * (places - places[:, None]).abs() / channels).exp()
+        near = matern(2 * (places - places[:, None]).abs() / channels, 1 / 2)
         values, vectors = torch.linalg.eigh(ALIKE * near + (1 - ALIKE) * vectors)
     return (vectors * values.sqrt()).T, values / channels
 

@@ -6,7 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchrace import trialwise
 from torchrace.errors import InputError
+from torchrace.noise.covariance import Covariance
+from torchrace.problem.blocks import Block
 from torchrace.problem.networks import directions, heads, weight_norm
 from torchrace.problem.networks.directions import Request, Tail
 from torchrace.problem.networks.retraining import retrain
@@ -22,21 +25,52 @@ the second number of `output_sd`."""
 
 
 @dataclass(frozen=True)
-class NetworkPrior:
-    """What a `PriorMap` knows of one network."""
+class NetworkPrior(Block):
+    """A network's weights, as a block of the prior. `Block` describes the last four fields."""
 
-    entries: Tensor  # These are its weights' places among the unknowns.
-    coordinates: Tensor  # These are its directions' places among the whitened coordinates.
+    network: str
     sd: Tensor  # [output]
     tails: dict[str, Tail]  # There is one for each head.
     norms: dict[str, Norms] = field(default_factory=dict)
-    spread: float = 1.0  # Its draws move the outputs by so many times `sd`.
-    share: float = directions.COVERED_IF_NOISY  # The directions hold this share of the variance.
-    # [direction + 1]. No weights can represent the roughest part of the prior. With these factors
-    # on their variances, the directions and then the tails stand in for it.
+    spread: float = 1.0
+    share: float = directions.COVERED_IF_NOISY
     stand_ins: Tensor | None = None
-    # [length, direction, direction]; these are the directions' covariances under longer lengths.
     smoother: Tensor | None = None
+
+    @property
+    def name(self) -> str:
+        return self.network
+
+    def completed(self, u: Tensor) -> Tensor:
+        for norms in self.norms.values():
+            u = norms.followed(u)
+        return u
+
+    @property
+    def tail_size(self) -> int:
+        return sum(tail.size for tail in self.tails.values())
+
+    def with_tail(self, u: Tensor, white: Tensor) -> Tensor:
+        tails = self.tails.values()
+        for tail, part in zip(tails, white.split([tail.size for tail in tails], 1), strict=True):
+            u = tail.added(u, part)
+        return u
+
+    @property
+    def searched_share(self) -> float:
+        return self.share
+
+    @property
+    def spread_ratio(self) -> float:
+        return self.spread
+
+    @property
+    def lacking(self) -> Tensor | None:
+        return self.stand_ins
+
+    @property
+    def smoother_priors(self) -> Tensor | None:
+        return self.smoother
 
 
 class Designed(NamedTuple):
@@ -64,17 +98,19 @@ class Designed(NamedTuple):
         point: Tensor = torch.linalg.solve(slopes @ slopes.T + ridge, slopes @ gaps.double())
         return point
 
-    def placed(self, places: dict[str, Tensor], first: int) -> NetworkPrior:
-        """With its parameters at these places, and directions from the `first` coordinate on."""
+    def placed(self, name: str, places: dict[str, Tensor]) -> NetworkPrior:
+        """With its parameters at these places among the unknowns."""
         route, entries = self.route, torch.cat([places[n].flatten() for n in self.route.names])
         tails = [replace(tail, places=entries[tail.places]) for tail in route.tails]
         norms = [Norms(places[g].flatten(), places[v].flatten(1)) for v, g in self.norms.items()]
+        entries = torch.cat([entries, *(layer.lengths for layer in norms)])
         return NetworkPrior(
-            torch.cat([entries, *(own.lengths for own in norms)]),
-            first + torch.arange(len(route.root)),
+            entries,
+            Covariance.of_root(trialwise.padded(route.root, [len(entries)]).double()),
+            name,
             self.sd,
             {str(index): tail for index, tail in enumerate(tails)},
-            {str(index): own for index, own in enumerate(norms)},
+            {str(index): layer for index, layer in enumerate(norms)},
             route.spread,
             route.share,
             route.stand_ins,

@@ -12,6 +12,8 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
+from torchrace.methods.correlations import matern
+from torchrace.problem.blocks import LONGER
 from torchrace.problem.networks.heads import Head
 from torchrace.problem.networks.typical import DILATION, Typical, evenly
 
@@ -31,7 +33,7 @@ RIDGE = 1e-3
 float32."""
 SHORT, LONG = 0.65, 1.8
 """`default_length` explains these."""
-BROAD_MODES, BROAD_LENGTH = 2, 3.5
+BROAD_MODES, BROAD_LENGTH = 2, LONGER[1]
 """At so many times the length, the first two modes are nearly a shift and a tilt. More of them
 would cost runs in the search, and gain nothing."""
 FAINT = 1e-6
@@ -90,14 +92,20 @@ class Process:
         both = zip((self.inside, self.outside), self.rows, strict=True)
         return self.roots[:, None] * torch.cat([self.head.features(t)[0][rows] for t, rows in both])
 
-    @cached_property
+    @property
     def covariance(self) -> Tensor:
         return self.stretched(1.0)
 
     def stretched(self, factor: float) -> Tensor:
-        """K = (1 + √3 r) exp(-√3 r) at so many times the length. That is Matérn's with ν = 3/2."""
-        r = self._distances * (math.sqrt(3) / factor)
-        return (1 + r).mul_(r.neg_().exp_()).mul_(self.roots).mul_(self.roots[:, None])
+        """K at so many times the length. It is Matérn's with ν = 3/2."""
+        if factor not in self._stretched:
+            correlation = matern(self._distances / factor, 3 / 2)
+            self._stretched[factor] = correlation.mul_(self.roots).mul_(self.roots[:, None])
+        return self._stretched[factor]
+
+    @cached_property
+    def _stretched(self) -> dict[float, Tensor]:
+        return {}
 
     @cached_property
     def _distances(self) -> Tensor:

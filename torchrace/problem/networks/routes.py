@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchrace import seeds
 from torchrace.errors import InputError
+from torchrace.problem.blocks import TOLERATED_SPREAD
 from torchrace.problem.networks import directions
 from torchrace.problem.networks.directions import Request, Tail
 from torchrace.problem.networks.heads import Head, last_layers
@@ -22,8 +23,8 @@ ROUTES = 3
 """So many sets of layers are tried, and so many Jacobians."""
 DRAWS = 6
 """Random signs on orthogonal modes all give nearly the same spread, so few draws measure it."""
-RIGHT, TOLERATED = 1.15, 1.5
-"""A spread that is off by more than the first factor is corrected. Beyond the second it fails."""
+RIGHT = 1.15
+"""A spread that is off by more than this factor is corrected."""
 CORRECTIONS, MOST_STRETCH = 4, 3.0
 """It is corrected so often, but stretched by no more than the second number in all. An output that
 saturates would otherwise be driven from one end of its range to the other."""
@@ -79,7 +80,7 @@ class Route:
 
     @property
     def holds(self) -> bool:
-        return 1 / TOLERATED < self.spread < TOLERATED
+        return 1 / TOLERATED_SPREAD < self.spread < TOLERATED_SPREAD
 
     def rich(self, heads: list[Head]) -> bool:
         least = self.processes[0].points.shape[1] + SPARE_FEATURES

@@ -1,0 +1,1 @@
+"""What is doubtful about each fit, as flags with their evidence."""

@@ -1,0 +1,1 @@
+"""What follows the search: linearise, fit the errors, verify, and refine."""

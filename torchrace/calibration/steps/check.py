@@ -1,0 +1,148 @@
+"""Verify by a few runs at the posterior's width that the linear model holds there.
+
+A run's error has two parts. One can be undone by moving the point: the posterior curves by that
+much. The rest changes the loss, and so the posterior's width. In a narrow valley, a slight curve
+makes a large error, so doubtful points are moved back onto the valley's floor and run again.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchrace import seeds
+from torchrace.calibration.evidence import Linearity
+from torchrace.calibration.fit import Fit
+from torchrace.calibration.flags import Flag
+from torchrace.calibration.steps import stairs
+from torchrace.calibration.steps.base import Step
+from torchrace.methods import algebra
+
+LARGEST_SHIFT = 0.6
+"""Curvature may move a parameter's mean by so many of its standard deviations."""
+LARGEST_RISE = 2.5
+"""The loss may rise so many times too fast or too slowly, which puts a width off by 1.6."""
+CHECK_ROUNDS = 4
+"""A point that is not on the valley's floor after so many rounds will not get there."""
+HOPELESS = 3 * LARGEST_SHIFT
+"""No further round could excuse such a shift."""
+LARGEST_FAILED = 0.5
+"""The model may fail at this share of the points."""
+TOUCHED = 0.1
+"""An axis is worth checking if the data give it this much precision."""
+NOISY_REPEATS = 3
+"""This is the fewest runs whose median outvotes an unlucky one."""
+INWARD = 0.01
+"""A repeated point moves in by this share, so that it is another run."""
+EXCUSED = 3.5
+"""The model's noise may explain so many of its standard errors, in the worst of all the points."""
+
+
+@dataclass
+class Pairs:
+    """Opposite offsets from the posterior's mean, in two halves."""
+
+    aims: Tensor  # [trial, point, unknown], where the linear posterior has them
+    offsets: Tensor  # [trial, point, unknown], where they were run
+    following: Tensor  # [trial, point, unknown], where those that are due will be
+    misfits: Tensor  # [trial, point, data], whitened; NaN before a run has succeeded
+    due: Tensor  # [trial, point]
+    odd_errors: Tensor  # [trial, pair], of the first round
+    repeats: int  # Each half has its points so many times over.
+    rounds: int = 0
+
+
+class CheckLinearity(Step[Pairs]):
+    state_type = Pairs
+
+    def applies(self, fit: Fit) -> Tensor:
+        return fit.whole & fit.has(Flag.UNCHECKED) & (not self.setting.prior.has_functions)
+
+    def cohorts(self, fit: Fit) -> Tensor:
+        return fit.scatters.long()
+
+    def init(self, fit: Fit, generator: torch.Generator) -> Pairs:
+        """Points as far out as typical draws are, and along the widest axis that the data touch."""
+        linear, unknowns = fit.linear, fit.unknowns
+        signs = seeds.normal((1, unknowns), generator, fit.flags.device).sign().repeat(2, 1)
+        signs[1, 1::2] *= -1
+        pairs = math.sqrt(1 + 2 / unknowns) * signs[:unknowns] @ linear.root
+        if unknowns > 2:
+            widest = (linear.widths() * (linear.data_precision > TOUCHED)).argmax(1)
+            pairs = torch.cat([pairs, 2 * linear.root.take_along_dim(widest[:, None, None], 1)], 1)
+        repeats = NOISY_REPEATS if fit.scatters.all() else 1
+        pairs = torch.cat([(1 - INWARD * repeat) * pairs for repeat in range(repeats)], 1)
+        aims = torch.cat([pairs, -pairs], 1)
+        misfits = aims.new_full((*aims.shape[:2], self.setting.errors.count), math.nan)
+        due = torch.ones_like(aims[..., 0], dtype=torch.bool)
+        return Pairs(aims, aims, aims, misfits, due, 0 * pairs[..., 0], repeats)
+
+    def ask(self, state: Pairs, fit: Fit) -> tuple[Tensor, Tensor]:
+        return fit.linear.mean[:, None] + state.following, state.due
+
+    def tell(self, state: Pairs, fit: Fit, misfits: Tensor, generator: torch.Generator) -> Pairs:
+        misfits = fit.errors.whiten(misfits).where(state.due[..., None], state.misfits)
+        state = replace(state, offsets=state.following, misfits=misfits, rounds=state.rounds + 1)
+        if state.rounds == 1:
+            state.odd_errors = stairs.suspect_errors(fit, state.aims, misfits)
+        corrections, failed = _corrections(state, fit), ~algebra.finite_rows(misfits)
+        suspect = (_rises(state, fit, corrections) > LARGEST_RISE) & (state.repeats == 1)
+        state.due = (suspect | (failed & (state.rounds == 1))) & (state.rounds < CHECK_ROUNDS)
+        if state.due.any():
+            state.due &= self._shifts(state, fit, corrections).amax(1, True) <= HOPELESS
+            moved = (state.offsets + corrections).where(
+                ~failed[..., None], (1 - INWARD) * state.aims
+            )
+            state.following = moved.where(state.due[..., None], state.offsets)
+        return state
+
+    def finish(self, state: Pairs, fit: Fit) -> Fit:
+        if not state.rounds:
+            return fit
+        corrections = _corrections(state, fit)
+        curved = self._shifts(state, fit, corrections) > LARGEST_SHIFT
+        rises = _rises(state, fit, corrections).unflatten(1, (2, state.repeats, -1))
+        nonlinear = curved.any(1) | (rises.nanmedian(2).values > LARGEST_RISE).flatten(1).any(1)
+        failing = (~algebra.finite_rows(state.misfits)).double().mean(1) > LARGEST_FAILED
+        odd_error, pair = state.odd_errors.max(1)
+        offset = state.aims.take_along_dim(pair[:, None, None], 1)[:, 0]
+        fit = fit.changed(linearity=Linearity(curved, odd_error, offset))
+        fit = fit.flagged(Flag.NONLINEAR, nonlinear).flagged(
+            Flag.FAILS_NEARBY, failing & ~nonlinear
+        )
+        return fit.flagged(Flag.UNCHECKED, False)
+
+    def _shifts(self, state: Pairs, fit: Fit, corrections: Tensor) -> Tensor:
+        """`[trial, n_u]` in each parameter's standard deviations, less what noise explains."""
+        prior = self.setting.prior
+        sd = fit.colour(prior, fit.linear.root).norm(dim=1, keepdim=True)
+        ahead, behind = (fit.colour(prior, state.offsets + corrections - state.aims) / sd).chunk(
+            2, 1
+        )
+        # The even part of a pair shows the curvature, and the odd part shows the skew.
+        both = torch.stack([(ahead + behind) / 2, (ahead - behind) / 3], 1)
+        both = both.unflatten(2, (state.repeats, -1)).nanmedian(2).values.abs().nan_to_num(0.0)
+        excused = EXCUSED / math.sqrt(state.repeats) * fit.noise[:, None]
+        return (both.amax((1, 2)) - excused).relu() / (1 + 2 / fit.unknowns)
+
+
+def _corrections(state: Pairs, fit: Fit) -> Tensor:
+    """The `[trial, point, unknown]` steps that would bring the runs onto the valley's floor."""
+    errors = fit.linear.change(-state.aims).add_(state.misfits).sub_(fit.linear.misfit[:, None])
+    return fit.linear.correction(errors, state.offsets - state.aims)
+
+
+def _rises(state: Pairs, fit: Fit, corrections: Tensor) -> Tensor:
+    """`[trial, point]`: the factor between the loss's rise on the valley's floor and the expected."""
+    linear, noise, data = fit.linear, fit.noise[:, None], state.misfits.shape[-1]
+    mean, least = linear.mean[:, None], linear.misfit[:, None]
+    misfits, points = (
+        linear.change(corrections).add_(state.misfits),
+        mean + state.offsets + corrections,
+    )
+    rise = misfits.square_().sub_(least.square()).sum(-1) - noise**2 * data
+    rise = rise + (points.square() - mean.square()).sum(-1)
+    chance = EXCUSED * noise * torch.hypot(2 * least.norm(dim=-1), noise * math.sqrt(2 * data))
+    expected = linear.squared_length(state.aims)
+    return ((rise - chance) / expected).maximum(expected / (rise + chance).clamp_min(1e-9))

@@ -1,0 +1,155 @@
+"""The second heat of a calibration, which takes the best restart of each fit through the steps."""
+
+import math
+import sys
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchrace import trialwise
+from torchrace.calibration.concluding import after_search
+from torchrace.calibration.fit import Way
+from torchrace.calibration.flags import Flag
+from torchrace.calibration.posterior.surrogate import Emulation
+from torchrace.calibration.record import FitRecord
+from torchrace.calibration.setting import Setting
+from torchrace.calibration.steps.sequence import Steps
+from torchrace.calibration.steps.tails import tail_draws
+from torchrace.calibration.stopping import CalibrationPolicy
+from torchrace.emulation.scales import filled
+from torchrace.engine.active import ActiveTrials
+from torchrace.engine.heat import Heat, HeatId
+from torchrace.engine.loop import Loop
+from torchrace.engine.plan import Entry, Plan, Policy
+from torchrace.engine.record import Status
+from torchrace.problem.problem import Problem
+
+POSTERIOR_HEAT = HeatId("posterior", 0, 0, 1)
+"""No method's heat can have this name, since none has a size of zero."""
+MOST_ROUNDS = 14
+"""An emulator that fresh runs have not confirmed after so many rounds is unlikely to be."""
+RUNS_PER_UNKNOWN = 8
+"""Where only the rounds are limited, each has about so many runs for each unknown."""
+FALLS_BACK_UP_TO, MOST_KEPT_NUMBERS = 10, 2**22
+"""Beyond so many unknowns, or numbers in the table, an emulator has to be asked for."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class _StepsPolicy(Policy[FitRecord]):
+    """The steps keep to the budget and end by themselves. A trial that has ended parks its fit."""
+
+    keeps_runs = True
+
+    @property
+    def record_type(self) -> type[FitRecord]:
+        return FitRecord
+
+    def heats(self, plan: Plan, problem: Problem) -> list[HeatId]:
+        return [POSTERIOR_HEAT]
+
+    def endings(
+        self, trials: ActiveTrials[FitRecord], checks_owed: Tensor | int = 0
+    ) -> Iterator[tuple[Tensor, Status]]:
+        assert trials.signals.completed is not None
+        yield trials.signals.completed, Status.COMPLETED
+
+    def all_failed(self, trials: ActiveTrials[FitRecord]) -> None:
+        """The search's result stands."""
+
+    def ran(self, trials: ActiveTrials[FitRecord], outputs: Tensor, finite: Tensor) -> None:
+        """The last batch of a trial may be its runs at the estimate, so their mean is kept."""
+        record, rows = trials.heat.record, trials.heat.active
+        means = outputs.where(finite[..., None], math.nan).nanmean(1)
+        record.outputs[rows] = means.where(finite.any(1, keepdim=True), record.outputs[rows])
+
+    def leaving(self, trials: ActiveTrials[FitRecord], leaving: Tensor, status: Status) -> None:
+        assert isinstance(trials.method, Steps)
+        trials.state = trials.method.finished(trials.state, leaving & trials.state.busy)
+        trials.heat.park(trials.heat.active[leaving], trialwise.only(trials.state.fit, leaving))
+
+
+def asked_way(uncertainty: str) -> Way:
+    return {"sampled": Way.SAMPLED, "emulated": Way.EMULATED}.get(uncertainty, Way.LINEAR)
+
+
+def steps_plan(
+    problem: Problem, plan: Plan, search: Heat[FitRecord], table: NDArray[Any] | None
+) -> Plan | None:
+    """None if no error bars are wanted, or the search has no estimate yet.
+
+    `table` is the table of runs, and the `problem` is on the CPU.
+    """
+    policy, record, prior = plan.policy, search.record, problem.prior
+    assert isinstance(policy, CalibrationPolicy)
+    rows, method = record.best(plan.trials), plan.entries[0].method
+    found = policy.rounds is not None or record.rmse[rows].isfinite().all()
+    if policy.uncertainty == "none" or not search.finished or not found:
+        return None
+    setting, tails = Setting.of(prior, problem.errors, problem.forms), tail_draws(prior)
+    parked = trialwise.select(search.parked, rows)
+    fit = after_search(
+        setting, record, rows, method.knowledge(method.restore(parked)) if parked else None
+    )
+    room, asked = float(policy.total_budget - record.spent), asked_way(policy.uncertainty)
+    fit = fit.changed(room=torch.full_like(fit.room, room), asked=torch.full_like(fit.asked, asked))
+    converged = record.converged is not None and bool(record.converged[rows].all())
+    small = problem.n_free <= FALLS_BACK_UP_TO and not prior.has_functions
+    earlier = None
+    if asked == Way.EMULATED or (policy.falls_back and converged and small):
+        earlier = _earlier(problem, policy, table if table is None else table[: record.table_rows])
+    steps = Steps(
+        start=fit.flagged(Flag.FEW_DIRECTIONS, len(tails) > 0),
+        setting=setting,
+        tails=tails,
+        seed=plan.seed,
+        width=policy.round_width,
+        earlier=earlier,
+        emulator_round=_round_size(policy, problem.n_free, room),
+    )
+    rounds: dict[str, Any] = {"batch_size": policy.batch_size, "overlaps": policy.overlaps}
+    policy = _StepsPolicy(targets=(0.0,), max_iterations=0, **rounds)
+    wider = prior.extended(tails) if len(tails) else None
+    return Plan([Entry(POSTERIOR_HEAT.label, steps, (0,))], policy, len(rows), plan.seed, wider)
+
+
+def _earlier(
+    problem: Problem, policy: CalibrationPolicy, table: NDArray[Any] | None
+) -> Emulation | None:
+    """The runs so far. None if they are too large for an emulator that was not asked for."""
+    points = torch.zeros(0, problem.n_free, dtype=torch.float64)
+    misfits = points.new_zeros(0, problem.n_data)
+    if table is not None and len(table):
+        if policy.uncertainty != "emulated" and len(table) * problem.n_data > MOST_KEPT_NUMBERS:
+            return None
+        points = problem.prior.whitened(torch.tensor(table["parameters"]))
+        outputs = torch.tensor(table["outputs"])
+        gaps = problem.errors.departures(outputs).isnan()
+        misfits = problem.misfit(filled(outputs)).masked_fill_(gaps, math.nan)
+        misfits[torch.tensor(table["failed"])] = math.nan
+        within = points.isfinite().all(1)
+        points, misfits = points[within], misfits[within]
+    rounds = MOST_ROUNDS if policy.rounds is None else policy.rounds
+    return Emulation(points, misfits, points[:0], rounds, stops_early=policy.rounds is None)
+
+
+def _round_size(policy: CalibrationPolicy, unknowns: int, room: float) -> int:
+    """A stated number of rounds shares out the budget."""
+    if policy.rounds and room < math.inf:
+        return min(math.ceil(room / policy.rounds), policy.batch_size or sys.maxsize)
+    return policy.batch_size or (RUNS_PER_UNKNOWN if policy.rounds else 2) * (unknowns + 2)
+
+
+def first_heat(problem: Problem, plan: Plan, search: Heat[FitRecord]) -> Heat[FitRecord]:
+    """It inherits what is known of gaps in the outputs, and may have no runs to make."""
+    loop: Loop[FitRecord] = Loop(problem, plan, POSTERIOR_HEAT)
+    record, before = loop.heat.record, search.record
+    record.runs.zero_()  # The search has paid for the set-up.
+    record.rounds, record.earlier_rounds, record.table_rows = 0, before.rounds, before.table_rows
+    record.health = trialwise.select(before.health, loop.state.fit.restart)
+    loop.end_trials()
+    # It begins on the CPU, and may go on on another device, whose generator has another form.
+    return replace(loop.snapshot(), random_state=torch.zeros(0, dtype=torch.uint8))

@@ -1,0 +1,90 @@
+"""Refine a posterior by sampling the model itself."""
+
+import torch
+from torch import Tensor
+
+from torchrace.calibration.fit import Fit, Way
+from torchrace.calibration.flags import Flag
+from torchrace.calibration.posterior import sampler
+from torchrace.calibration.posterior.sampler import Sampler
+from torchrace.calibration.posterior.spread import stretch, tailed_stretch
+from torchrace.calibration.steps.base import OneByOne, all_of
+from torchrace.methods.local import loss
+
+MOST_SAMPLED = 100
+"""Importance sampling cannot cover more unknowns than this."""
+NOISE_FOR_SAMPLING = 0.1
+"""A model whose noise exceeds this share of the data's widens a sampled posterior."""
+FEWEST_BATCHES = 4
+"""With room for fewer batches than this, the sampler's weights cannot settle."""
+FEW_SAMPLES = 200
+"""A posterior that is worth fewer independent draws than this is not trusted."""
+DRIFTING = 0.1
+"""Nor is one whose moments still change by so many sds over the last third of the runs."""
+THIN_VALLEY = 100
+"""A valley is thin and curved if half of the linear posterior's draws miss it by this much loss."""
+STRETCH_ONLY = 0.7
+"""A sampler that finds less than this share of the linear width there has seen a stretch only."""
+
+
+def can_be_sampled(fit: Fit) -> Tensor:
+    return (fit.noise <= NOISE_FOR_SAMPLING) & (fit.unknowns <= MOST_SAMPLED)
+
+
+class SampleModel(OneByOne[Sampler]):
+    """The sampler works in standard errors of the linear posterior."""
+
+    state_type = Sampler
+
+    def applies(self, fit: Fit) -> Tensor:
+        return fit.whole & (fit.asked == Way.SAMPLED) & can_be_sampled(fit)
+
+    def init(self, fit: Fit, generator: torch.Generator) -> Sampler:
+        return Sampler.start(fit.estimate[0], generator)
+
+    def ask(self, state: Sampler, fit: Fit) -> tuple[Tensor, Tensor]:
+        points = fit.linear.mean[:, None] + state.due @ fit.linear.root
+        return all_of(
+            points, (len(state.losses) > 0) | (fit.room >= FEWEST_BATCHES * len(state.due))
+        )
+
+    def _averages_noise(self, fit: Fit) -> bool:
+        """Whether the loss integrates over the noise's size, as it does if no more was fitted."""
+        return self.setting.errors.groups is not None and not fit.errors.reweighs
+
+    def tell(
+        self, state: Sampler, fit: Fit, misfits: Tensor, generator: torch.Generator
+    ) -> Sampler:
+        points = self.ask(state, fit)[0]
+        if self._averages_noise(fit):
+            return state.told(self.setting.errors.loss(points, misfits)[0], generator)
+        return state.told(loss(points, fit.errors.whiten(misfits))[0], generator)
+
+    def finish(self, state: Sampler, fit: Fit) -> Fit:
+        fit = fit.changed(cut_short=fit.cut_short | (len(state.due) > 0))
+        if not state.losses.isfinite().any():
+            return fit
+        used, linear = state.weights > 0, fit.linear
+        shares, points = state.weights[used], state.points[: len(used)][used]
+        # This adds what is open about the errors, which no loss shows.
+        widening = (stretch if self._averages_noise(fit) else tailed_stretch)(self.setting, fit)
+        points = shares @ points + (points - shares @ points) @ widening
+        draws, way = (
+            linear.mean[:, None] + points @ linear.root,
+            torch.full_like(fit.way, Way.SAMPLED),
+        )
+        fit = fit.changed(draws=draws, shares=shares[None], way=way).flagged(Flag.UNCHECKED, False)
+        if sampler.effective_size(shares) < FEW_SAMPLES:
+            return fit.flagged(Flag.FEW_SAMPLES, True)
+        # A thin, curved valley holds the sampler to one stretch, which looks complete.
+        first = state.losses[: sampler.batch_size(fit.unknowns)]
+        thin = (
+            first.where(first.isfinite(), torch.nan).nanmedian() - state.losses.min() > THIN_VALLEY
+        )
+        lost = thin & self.found_a_stretch_only(fit)
+        return fit.flagged(Flag.SAMPLER_DRIFTS, lost | (state.drift > DRIFTING))
+
+    def found_a_stretch_only(self, fit: Fit) -> Tensor:
+        prior = self.setting.prior
+        widths = fit.drawn_sd(prior) / fit.colour(prior, fit.linear.root).norm(dim=1)
+        return (widths < STRETCH_ONLY).any(1)

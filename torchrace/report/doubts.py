@@ -1,0 +1,392 @@
+"""The one table that turns a fit's flags into sentences, each with what to try."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchrace.calibration.diagnosis.estimate import STEP_ERROR
+from torchrace.calibration.diagnosis.outliers import MOST_NAMED
+from torchrace.calibration.evidence import Observations
+from torchrace.calibration.flags import REMARKS, Flag
+from torchrace.calibration.saved import SavedCalibration
+from torchrace.calibration.setting import Group
+from torchrace.calibration.steps.sampling import MOST_SAMPLED, can_be_sampled
+from torchrace.engine.record import Status
+from torchrace.errors import counted
+from torchrace.models import stiffness
+from torchrace.noise.series import SHORT_RECORD
+
+Run = SavedCalibration
+UNRELIABLE = "The error bars are unreliable"
+BIASED = "so the estimate is biased and the error bars are unreliable"
+LARGER_BUDGET = "Resume with a larger `calibrate.budget`"
+OF_THE_FIT = Flag.NOT_CONVERGED | Flag.MISFIT_ABOVE_NOISE
+"""These spoil the error bars, though their sentences do not say so."""
+NOT_CONVERGED = {
+    Status.RUNNING: "it has not ended. Go on with it",
+    Status.REACHED: "it stopped at its target RMSE first. Go on with `--set calibrate.target=0`",
+    Status.BUDGET: "its budget ran out. Resume it with a larger `calibrate.budget`",
+    Status.MAX_ITERATIONS: "it hit its limit. Resume it with a larger `calibrate.max_iterations`",
+    Status.COMPLETED: 'its method took its last step first. Take more steps, or use "auto"',
+    Status.DIVERGED: "the model or the update kept failing. Mend the model and resume, or narrow "
+    "the prior",
+    Status.STALLED: "it stopped improving first. {search}; give the model more digits or less "
+    "noise, if you can",
+}
+
+
+def listed(names: Sequence[str], count: int = 0) -> str:
+    """The first few. There are `count` in all, if that is more than are given."""
+    names = list(dict.fromkeys(names))
+    more = max(count, len(names)) - MOST_NAMED
+    return ", ".join(names[:MOST_NAMED]) + (f" and {more:,} more" if more > 0 else "")
+
+
+def of_group(name: str) -> str:
+    return f" of {name}" if name else ""
+
+
+def _key(name: str, key: str) -> str:
+    return f"`data.groups.{name}.{key}`" if name else f"`data.{key}`"
+
+
+def _parameters(run: Run, chosen: Tensor, note: Callable[[int], str] = lambda _: "") -> str:
+    labels = run.setup.prior.labels()
+    return listed([labels[index] + note(index) for index in chosen.nonzero()[:, 0].tolist()])
+
+
+def _observations(run: Run, found: Observations) -> str:
+    rows = found.rows[: found.count].tolist()
+    return listed([run.setup.describe_observation(row) for row in rows], int(found.count))
+
+
+def unreachable(run: Run) -> str:
+    """A sentence that names the observations that no parameters can reach, if there are any."""
+    found = run.fit.unreachable
+    if not (found and found.count and run.fit.whole) or Flag.NOT_CONVERGED in run.flags:
+        return ""
+    return f"No parameters within the prior can reach {_observations(run, found)}."
+
+
+class _Suspect(NamedTuple):
+    """A group whose residuals have raised a flag, with its part of `evidence.Residuals`."""
+
+    group: Group
+    rmse: float
+    expected_rmse: float
+    excess: float
+    series: int
+    too_smooth: bool
+
+    @property
+    def of(self) -> str:
+        return of_group(self.group.name)
+
+    def key(self, name: str) -> str:
+        return _key(self.group.name, name)
+
+
+def _suspects(run: Run, flag: Flag) -> list[_Suspect]:
+    if run.fit.residuals is None:
+        return []
+    columns = (part.tolist() for part in vars(run.fit.residuals).values())
+    rows = zip(run.setting.groups, *columns, strict=True)
+    return [_Suspect(group, *found) for group, flags, *found in rows if flags & flag]
+
+
+def _for_groups(flag: Flag, sentence: Callable[[_Suspect], str]) -> Callable[[Run], list[str]]:
+    return lambda run: [sentence(suspect) for suspect in _suspects(run, flag)]
+
+
+def _not_converged(run: Run) -> str:
+    status = run.status(run.best)
+    status = Status.STALLED if status == Status.REACHED and not run.targets[0] else status
+    search = "Try more `restarts`" if run.searched.method == "auto" else 'Use the method "auto"'
+    return f"The search has not converged: {NOT_CONVERGED[status].format(search=search)}."
+
+
+def _above_noise(run: Run) -> Iterator[str]:
+    suspects = _suspects(run, Flag.MISFIT_ABOVE_NOISE)
+    found = [(each.group.name, each.rmse, each.expected_rmse) for each in suspects]
+    hint, beyond = "", unreachable(run)
+    if run.setup.prior.has_functions:
+        hint = " A network may need a larger `output_sd`, a shorter `length` or more hidden units."
+    for name, rmse, expected in found or [("", float(run.fit.rmse), 1)]:
+        key = _key(name, "model_error") if found else "`model_error`"
+        yield (
+            f"The misfit{of_group(name)} is far above the noise: RMSE {rmse:.3g}, where about "
+            f"{expected:.2g} is expected. Check the data and their stated noise, and try more "
+            f'`restarts`. If the model cannot fit them, set {key} to "estimate".{hint} {beyond}'
+        ).strip()
+        beyond = ""
+
+
+def _at_bound(run: Run) -> str:
+    edges = run.fit.edges
+    assert edges
+    names = _parameters(
+        run, edges.sides, lambda i: " (lower)" if edges.sides[i] < 0 else " (upper)"
+    )
+    return (
+        f"The estimate is at a bound: {names}. Widen the bound if it is not a physical one; if it "
+        "is, fix that parameter."
+    )
+
+
+def _outside_prior(run: Run) -> str:
+    assert run.fit.edges
+    departures = run.fit.edges.departures
+    names = _parameters(run, departures, lambda index: f" ({departures[index]:.0f} sd)")
+    return (
+        f"The estimate is far outside its prior: {names}. Check the units, and move or widen the "
+        "prior."
+    )
+
+
+def _prior_not_as_stated(run: Run) -> Iterator[str]:
+    for block in (block for block in run.setup.prior.blocks if not block.is_as_stated):
+        yield (
+            f"The prior of {block.name} is not as stated: its draws move the outputs by "
+            f"{block.spread_ratio:.2g} times `output_sd`, and its band is off likewise. If the "
+            "outputs are bounded, lower `output_sd`; otherwise end it with a plain nn.Linear."
+        )
+
+
+def _failed_runs(run: Run) -> str:
+    step = ", or take a smaller `model.dt`" if run.setup.initial_state else ""
+    return (
+        "Many runs failed: {search.failed:.0f} of {search.runs:.0f} raised an error, or gave NaN or "
+        f"absurd values. Bound or narrow the prior to where the model works{step}."
+    ).format(search=run.fit.search)
+
+
+def _missing_outputs(run: Run) -> str:
+    assert run.fit.search
+    return (
+        f"The model always gave NaN for {counted(int(run.fit.search.missing), 'observation')}, so "
+        "the fit goes by the rest. Mend the model, or mark them as missing."
+    )
+
+
+def _low_precision(run: Run) -> str:
+    found = run.fit.numerics
+    assert found
+    if found.rounding > STEP_ERROR:
+        return (
+            f"The precision is too low: a run in float64 moves the outputs by {found.rounding:.2g} "
+            f'noise sd in all, {BIASED}. Set `model.precision` to "float64".'
+        )
+    return (
+        f"The precision is too low: the clock is only good to {found.tick:.2g}, {BIASED}. Count "
+        'the time from nearer the start, or set `model.precision` to "float64".'
+    )
+
+
+def _stiff(run: Run) -> str:
+    assert run.fit.numerics
+    return stiffness.advice(float(run.fit.numerics.decay), float(run.fit.numerics.dt))
+
+
+def _coarse_step(run: Run) -> str:
+    found = run.fit.numerics
+    assert found
+    moves = f"moves the outputs by {found.change:.2g} noise sd in all"
+    cure = f"to {found.cure:g}" if found.cure > 0 else f"well below {found.dt:g}"
+    return (
+        f"The time step is too coarse: a run at a finer one "
+        f"{moves if found.change < math.inf else 'fails'}, {BIASED}. Set `model.dt` {cure}."
+    )
+
+
+def _outlier(run: Run) -> str:
+    found = run.fit.outliers
+    assert found
+    owner = next(group for group in run.setting.groups if found.rows[0] < group.rows.stop)
+    return (
+        f"{UNRELIABLE} because of a gross outlier: {_observations(run, found)}. Correct it, mark "
+        f'it as missing, or set {_key(owner.name, "distribution")} to "student".'
+    )
+
+
+def pulling_groups(run: Run) -> list[str]:
+    return [suspect.group.name for suspect in _suspects(run, Flag.GROUPS_DISAGREE)]
+
+
+def _groups_disagree(run: Run) -> str:
+    names = pulling_groups(run)
+    keys = listed([_key(name, "model_error") for name in names])
+    return (
+        f"{UNRELIABLE}: the groups want different parameters, and {listed(names)} "
+        f"{'pulls' if len(names) == 1 else 'pull'} against the rest. Where the model is wrong, "
+        f"give the size of that in {keys}, or set `validate` to leave the group out."
+    )
+
+
+def _short_record(run: Run) -> Iterator[str]:
+    for group in run.setting.groups:
+        if (memories := group.statement.memories) < SHORT_RECORD:
+            yield (
+                f"{UNRELIABLE}: the record{of_group(group.name)} is too short for its memory, being "
+                f"only {memories:.0f} times as long where {SHORT_RECORD} are needed. Give a longer "
+                "`series`, or take out its trend."
+            )
+
+
+def _poor_emulator(run: Run) -> str:
+    assert run.fit.emulated
+    return (
+        "The posterior stays wide, because the emulator has little skill: it explains "
+        f"{run.fit.emulated.skill.relu():.0%} of the variance of runs that were left out. Add "
+        "runs, or fix some parameters; and check that the rows of `runs` belong together."
+    )
+
+
+def _beyond_runs(run: Run) -> str:
+    assert run.fit.emulated
+    return (
+        f"{UNRELIABLE}: the posterior leaves the range of the runs in "
+        f"{_parameters(run, run.fit.emulated.beyond)}, where the emulator can only guess. Allow "
+        "more `rounds`, or narrow the prior to the runs' range."
+    )
+
+
+def _draws_miss_data(run: Run) -> str:
+    found = run.fit.drawn_runs
+    assert found
+    remedy = "They could not be mended; a smaller `output_sd` would keep them closer"
+    outcome = f"have an RMSE of {found.rmse:.2g}" if found.rmse < math.inf else "mostly fail"
+    return (
+        f"{UNRELIABLE}: the model is not linear across them, and runs at draws from the posterior "
+        f"{outcome}. {f'{LARGER_BUDGET} to have them mended' if found.starved else remedy}."
+    )
+
+
+def _nonlinear(run: Run) -> str:
+    assert run.fit.linearity
+    curved, sign = run.fit.linearity.curved, "the loss there is not as they imply"
+    sign = f"the posterior curves in {_parameters(run, curved)}" if curved.any() else sign
+    way = "sampled" if can_be_sampled(run.fit) else "emulated"
+    return (
+        f"{UNRELIABLE}: the model is not linear across them, and {sign}. "
+        f'Use uncertainty = "{way}", or narrow the prior.'
+    )
+
+
+def _not_predicted(run: Run) -> Iterator[str]:
+    scores = run.fit.scores
+    assert scores
+    for index, name in enumerate(run.setup.forms.groups):
+        if not scores.predicted[index]:
+            yield (
+                f"The fit does not predict {name}, which was left out: its misfit is "
+                f"{scores.misfit_after[index]:.3g}, beyond its noise and the error bars. The model "
+                f"may be wrong there; if so, give the size of that in {_key(name, 'model_error')}."
+            )
+
+
+SENTENCES: dict[Flag, str | Callable[[Run], str | list[str] | Iterator[str]]] = {
+    Flag.NOT_CONVERGED: _not_converged,
+    Flag.MISFIT_ABOVE_NOISE: _above_noise,
+    Flag.AT_BOUND: _at_bound,
+    Flag.OUTSIDE_PRIOR: _outside_prior,
+    Flag.PRIOR_NOT_AS_STATED: _prior_not_as_stated,
+    Flag.FAILED_RUNS: _failed_runs,
+    Flag.MISSING_OUTPUTS: _missing_outputs,
+    Flag.FILLED_OUTPUTS: "Most runs gave NaN for some outputs ({run.fit.search.filled} in all), "
+    "which were filled in from the other runs. Find out why the model leaves them out.",
+    Flag.RESTARTS_DISAGREE: "The restarts disagree: {run.fit.search.elsewhere} of "
+    "{run.heat.id.trials} ended somewhere else, so the loss has several minima. Compare them in "
+    "`restarts`, and add more or narrow the prior.",
+    Flag.RIVAL_MINIMUM: f"{UNRELIABLE}: one of those minima fits about as well, and they describe "
+    "only the best. Bound the prior to the one that you mean.",
+    Flag.LOW_PRECISION: _low_precision,
+    Flag.STIFF: _stiff,
+    Flag.COARSE_STEP: _coarse_step,
+    Flag.STRAYED_INPUTS: f"{UNRELIABLE}: at the estimate, a network meets other inputs than its "
+    f"prior was made for. {LARGER_BUDGET}, or give `inputs` that cover them.",
+    Flag.OUTLIER: _outlier,
+    Flag.HEAVY_TAILS: _for_groups(
+        Flag.HEAVY_TAILS,
+        lambda group: (
+            f"{UNRELIABLE}: a few residuals{group.of} are far larger than the rest. Set "
+            f'{group.key("distribution")} to "student".'
+        ),
+    ),
+    Flag.CORRELATED_RESIDUALS: _for_groups(
+        Flag.CORRELATED_RESIDUALS,
+        lambda group: (
+            f"{UNRELIABLE}: neighbouring residuals{group.of} are alike, so they are not "
+            f"independent noise (their sums vary {group.excess:.2g} times too much). Set "
+            f'{group.key("model_error")} to "estimate"; or try more `restarts`, in case of a poor '
+            "local minimum."
+        ),
+    ),
+    Flag.MISSING_FEATURE: _for_groups(
+        Flag.MISSING_FEATURE,
+        lambda group: (
+            f"{UNRELIABLE}: neighbouring residuals{group.of} are alike, and too "
+            f"{'smooth' if group.too_smooth else 'large'} to be noise. The search may be in a poor "
+            "local minimum, so try more `restarts`. If the model misses something, set "
+            f'{group.key("model_error")} to "estimate".'
+        ),
+    ),
+    Flag.GROUPS_DISAGREE: _groups_disagree,
+    Flag.FEW_RESIDUALS: f"{UNRELIABLE}: too few observations are left over to estimate the noise. "
+    "Give `noise_sd`.",
+    Flag.SHORT_RECORD: _short_record,
+    Flag.FEW_DIRECTIONS: f"{UNRELIABLE}: too few runs were made along the networks' directions "
+    "that were not searched. Raise `budget` if it is set, and leave `rounds` out; or give a longer "
+    "`length`.",
+    Flag.POOR_EMULATOR: _poor_emulator,
+    Flag.BEYOND_RUNS: _beyond_runs,
+    Flag.UNCONFIRMED_EMULATOR: f"{UNRELIABLE}: fresh runs had not confirmed the emulator when it "
+    "stopped. Raise `budget` if it is set, or narrow the prior.",
+    Flag.DRAWS_MISS_DATA: _draws_miss_data,
+    Flag.FEW_SAMPLES: f"{UNRELIABLE}: the effective sample size is only "
+    "{run.posterior.effective_sample_size:.0f}. Raise `budget` if it is set, narrow the prior, or "
+    "fix some parameters.",
+    Flag.SAMPLER_DRIFTS: f"{UNRELIABLE}: the sampler was still finding more of the posterior when "
+    "it stopped. Raise `budget` if it is set, or narrow the prior.",
+    Flag.PARTIAL_JACOBIAN: f"{UNRELIABLE}: the Jacobian was measured in only "
+    "{run.fit.model.jacobian.shape[1]} directions. Use fewer unknowns, or a sampler such as "
+    "`esmda`.",
+    Flag.UNCHECKED: f"{UNRELIABLE}: no runs were left to check them. {LARGER_BUDGET}.",
+    Flag.NONLINEAR: _nonlinear,
+    Flag.FAILS_NEARBY: f"{UNRELIABLE}: the model fails within them. Bound the prior to where it "
+    "works.",
+    Flag.PRIOR_ON_WEIGHTS: "{run.manifest[advice]}",
+    Flag.MAYBE_CORRELATED: _for_groups(
+        Flag.MAYBE_CORRELATED,
+        lambda group: (
+            f"The error bars may be too narrow: residuals{group.of} that are "
+            f"{group.series} places apart are alike, but the series is too short to be sure. To allow "
+            f'for it, set {group.key("model_error")} to "estimate".'
+        ),
+    ),
+    Flag.NOT_SAMPLED: "The error bars are linear, not sampled: sampling needs a model without much "
+    f"noise of its own, at most {MOST_SAMPLED} unknowns, and a budget of thousands of runs.",
+    Flag.MODEL_SCATTERS: "The model scatters by more than the stated noise allows: its runs at the "
+    "estimate differ by {run.fit.repeats.scatter:.2g} noise sd. Average over longer runs, or add "
+    "that scatter to the noise as `model_error`.",
+    Flag.NOT_PREDICTED: _not_predicted,
+    Flag.SPREAD_NOT_UNCERTAINTY: "The sampler's spread is not the uncertainty: it fails the checks "
+    "of the error bars. Use more members or steps, or go by `posterior`.",
+    Flag.NO_ERROR_BARS: "There are no error bars: no runs were left or made for them. "
+    f"{LARGER_BUDGET}, or with `--set calibrate.uncertainty=linear`.",
+}
+"""A text is a template of the run. A function may give a sentence for each group or block."""
+
+
+def explained(flag: Flag, run: Run) -> list[str]:
+    entry = SENTENCES[flag]
+    found = entry.format(run=run) if isinstance(entry, str) else entry(run)
+    return [found] if isinstance(found, str) else list(found)
+
+
+def warnings(run: Run) -> list[str]:
+    found = [sentence for flag in run.flags for sentence in explained(flag, run)]
+    if run.fit.measured and (spoiling := run.flags & ~REMARKS) and spoiling in OF_THE_FIT:
+        found.append(f"{UNRELIABLE} for the same reason.")
+    return found
