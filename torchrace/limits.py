@@ -1,5 +1,7 @@
 """Limits far above real use, checked before anything that large is allocated."""
 
+from functools import cache
+
 import psutil
 
 from torchrace.errors import InputError
@@ -25,9 +27,14 @@ ITERATIONS = 1_000_000
 STEPS = 1_000_000_000
 
 
+@cache
+def _total_memory() -> int:
+    return psutil.virtual_memory().total
+
+
 def require_memory(needed_bytes: float, purpose: str) -> None:
     """Refuse work that cannot fit in this machine's memory."""
-    total = psutil.virtual_memory().total
+    total = _total_memory()
     if needed_bytes > total:
         raise InputError(
             f"{purpose} needs about {needed_bytes / 2**30:,.0f} GB of memory, "

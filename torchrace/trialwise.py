@@ -43,10 +43,8 @@ def mapped(value: T, change: Callable[..., Tensor], *others: T) -> T:
     """`value` with each tensor changed, given the same tensor of `others` too."""
     if isinstance(value, Tensor):
         return typing.cast(T, change(value, *others))
-    if isinstance(value, list):
-        return typing.cast(T, [mapped(part, change) for part in value])
     if (parts := _parts(value)) is None:
-        return value
+        return typing.cast(T, [mapped(v, change) for v in value]) if type(value) is list else value
     rest = [_parts(other) or {} for other in others]
     changed = {k: mapped(v, change, *[r[k] for r in rest]) for k, v in parts.items()}
     return _made_of(value, changed)
@@ -75,6 +73,8 @@ def moved(value: T, device: torch.device | str) -> T:
 
 def where(chosen: Tensor, value: T, other: T) -> T:
     """The `[trial]` chosen ones from `value`, and the rest from `other`."""
+    if chosen.numel() == 1 and not chosen.is_cuda:  # Asking is then cheaper than choosing.
+        return value if chosen else other
     return mapped(value, lambda a, b: a.where(chosen.view(-1, *[1] * (a.ndim - 1)), b), other)
 
 
@@ -96,7 +96,8 @@ def scattered(rows: Tensor, chosen: Tensor) -> Tensor:
     """`[row, n]` values in the places of a mask, with NaN in the others."""
     if len(rows) == chosen.numel():
         return rows.unflatten(0, chosen.shape)
-    return rows.new_full((*chosen.shape, rows.shape[1]), math.nan).index_put_((chosen,), rows)
+    blank = rows.new_full((*chosen.shape, rows.shape[1]), math.nan)
+    return blank.masked_scatter_(chosen[..., None], rows) if len(rows) else blank
 
 
 def placed(whole: T | None, rows: Tensor, part: T, trials: int) -> T:

@@ -134,12 +134,13 @@ def ishigami(x):
 
 
 def test_the_emulator_predicts_checks_itself_and_finds_ishigamis_sensitivities():
-    x, fresh = (RNG.uniform(-np.pi, np.pi, (count, 3)) for count in (220, 500))
+    rng = np.random.default_rng(0)
+    x, fresh = (rng.uniform(-np.pi, np.pi, (count, 3)) for count in (220, 500))
     named = dict(zip("pqr", x.T, strict=True)) | {"constant": np.ones(220)}
     emulator = torchrace.emulate({"parameters": named, "outputs": np.c_[ishigami(x), np.ones(220)]})
     values, truth = np.c_[fresh, np.ones(500)], ishigami(fresh)
     explained = 1 - np.mean((emulator(values)[:, 0].numpy() - truth) ** 2) / truth.var()
-    assert explained > 0.95
+    assert explained > 0.97
     assert emulator.skill.tolist() == pytest.approx([explained, 1], abs=0.02)
     low, high = (end[:, 0].numpy() for end in emulator.interval(values))
     assert np.mean((low < truth) & (truth < high)) > 0.88

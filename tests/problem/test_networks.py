@@ -110,7 +110,9 @@ def test_draws_from_the_prior_move_the_outputs_by_their_sd(kind):
     problem = torchrace.load_problem(
         model=Uses(network, inputs), prior=prior_of(output_sd=sd), data=data_of(before)
     )
-    draws = problem.prior.with_tails(problem.prior.sample(300, seeded()), seeded(1))
+    draws = problem.prior.with_tails(
+        problem.prior.sample(300, seeded()), randn(300, problem.prior.tail_size, seed=1)
+    )
     changes = (problem.forward(draws).view(-1, *before.shape) - before).movedim(2, 0).flatten(1)
     assert changes.square().mean(1).sqrt() == pytest.approx(sd, rel=0.2)
     assert problem.rmse(problem.forward(problem.prior.mean)) * 0.02 < 0.05 * max(sd)

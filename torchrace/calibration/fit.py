@@ -1,6 +1,5 @@
 """A fit: all that the steps after the search find out, and all that results and reports read."""
 
-import copy
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
@@ -103,15 +102,18 @@ class Fit:
 
     def changed(self, **fields: Any) -> Self:
         """Like `dataclasses.replace`, but the linear fit is only factored again if it must be."""
-        fit = copy.copy(self)
-        vars(fit).update(fields)
+        fit = object.__new__(type(self))
+        vars(fit).update(vars(self), **fields)
         if "model" in fields or "errors" in fields:
             vars(fit).pop("linear", None)
         return fit
 
     def flagged(self, flag: Flag, raised: Tensor | bool) -> Self:
         """With this flag set in the `[trial]` raised ones, and cleared in the others."""
-        return self.changed(flags=self.flags & ~flag.value | flag.value * raised)
+        cleared = self.flags & ~flag.value
+        return self.changed(
+            flags=cleared if raised is False else cleared.add_(raised, alpha=flag.value)
+        )
 
     def has(self, flag: Flag) -> Tensor:
         return self.flags & flag.value != 0

@@ -65,8 +65,8 @@ class FitRecord(Record):
     def note_progress(self, problem: Problem, rows: Tensor) -> None:
         rmse, best = self.rmse[rows], self.best_rmse[rows]
         improved = rmse < (1 - IMPROVEMENT) * best
-        self.best_rmse[rows] = rmse.where(improved, best)
-        self.stale[rows] = (self.stale[rows] + 1) * ~improved
+        self.best_rmse.index_copy_(0, rows, rmse.where(improved, best))
+        self.stale.index_copy_(0, rows, (self.stale[rows] + 1) * ~improved)
         point = problem.prior.to_white(self.estimate[rows])
         loss = problem.n_data * rmse**2 + point.square().sum(-1)
         if groups := problem.errors.groups:

@@ -1,7 +1,8 @@
 """A calibration's run folder, opened for reading."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 import torch
@@ -24,13 +25,22 @@ from torchrace.engine.folder import RESULT, RunFolder
 from torchrace.engine.heat import Heat
 from torchrace.engine.record import Status
 from torchrace.engine.run import SavedRun
+from torchrace.engine.table import RunTable
 from torchrace.errors import InputError
+from torchrace.problem.arrays import SavedProblem
 
 STATE_DICT = "state_dict.npz"
 
 
 def spread(ensemble: NDArray[np.float64]) -> NDArray[np.float64]:
     return ensemble.std(0, ddof=1) if len(ensemble) > 1 else np.full(ensemble.shape[1], np.nan)
+
+
+def _emulator(setup: SavedProblem, runs: RunTable) -> Emulator:
+    if (table := runs.read()) is None:
+        raise InputError("the run folder has no table of runs to make an emulator from")
+    parameters, outputs = (torch.tensor(table[name]) for name in ("parameters", "outputs"))
+    return Emulator(setup.prior.layout, setup.forms, parameters, outputs)
 
 
 class SavedCalibration(SavedRun[FitRecord]):
@@ -55,6 +65,7 @@ class SavedCalibration(SavedRun[FitRecord]):
         final = {name: getattr(record, name).index_copy(0, rows, given[name]) for name in given}
         self.heats[0] = replace(self.heat, record=replace(record, **final))
 
+    @torch.inference_mode()
     def _concluded(self) -> Fit:
         record, steps, manifest = self.heat.record, self.posterior_heat, self.manifest
         if steps and steps.finished:
@@ -136,15 +147,13 @@ class SavedCalibration(SavedRun[FitRecord]):
     def posterior(self) -> Posterior | None:
         if not self.fit.measured:
             return None
-        replicator = Replicator(self.setup, self.fit, lambda: self.emulator)
+        replicator = Replicator(self.setup, self.fit, self.emulator)
         return posterior_of(self.fit, self.setup.prior, replicator)
 
     @cached_property
-    def emulator(self) -> Emulator:
-        if (table := self.folder.runs.read()) is None:
-            raise InputError("the run folder has no table of runs to make an emulator from")
-        parameters, outputs = (torch.tensor(table[name]) for name in ("parameters", "outputs"))
-        return Emulator(self.layout, self.setup.forms, parameters, outputs)
+    def emulator(self) -> Callable[[], Emulator]:
+        """It is fitted to the table of runs when it is first called for."""
+        return cache(partial(_emulator, self.setup, self.folder.runs))
 
     @property
     def rmse(self) -> Tensor:

@@ -54,8 +54,9 @@ class CalibrationPolicy(Policy[FitRecord]):
         heat, record = trials.heat, trials.heat.record
         if (completed := trials.signals.completed) is not None:
             yield completed, Status.COMPLETED
-        yield self._done(trials) & (record.rmse[heat.active] < self.nominal_target), Status.REACHED
-        yield self._done(trials), Status.STALLED
+        if (done := self._done(trials)).any():
+            yield done & (record.rmse[heat.active] < self.nominal_target), Status.REACHED
+            yield self._done(trials), Status.STALLED
         if self.budget is not None:
             spent = (
                 (record.runs + record.checks)[heat.active]

@@ -82,6 +82,8 @@ class Labelled:
 def _numbers(value: Any) -> NDArray[Any]:
     if isinstance(value, np.ma.MaskedArray) and value.dtype.kind in "fiuc":
         return np.asarray(np.ma.filled(value.astype(np.result_type(value, np.float64)), np.nan))
+    if type(value) is float or (type(value) is np.ndarray and value.dtype != object):
+        return np.asarray(value)  # Every run's outputs come this way.
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*converting a masked element")

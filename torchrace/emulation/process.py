@@ -7,7 +7,7 @@ The hyperparameters maximise the marginal likelihood times a weak prior.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import torch
@@ -34,6 +34,9 @@ IN_CACHE = 2**15
 """So many entries of a kernel's matrix stay in the processor's cache."""
 OTHER_SDS = (3.0, 6.0, 3.0)
 """These are the prior sds of `Kernels.others`. The nugget may be anything from rounding to all."""
+SMOOTH_START = 5.0
+"""The logit of w starts here. From a smooth kernel the likelihood leads to a rough one where that
+is needed, but any Matérn share hides how much better a smooth one would be."""
 WEAKEST = 1e-7
 """A component with less than this share of the first one's size is rounding."""
 
@@ -117,7 +120,8 @@ def _blend(distances: Tensor, share: Tensor | float) -> Tensor:
 def _fitted(points: Tensor, columns: Tensor, shortest: float) -> Kernels:
     """Each kernel's `[kernel, run, k]` columns Y have Y Yᵀ as the mean of its components' y yᵀ."""
     centre = Kernels.typical(len(columns), points.shape[1])
-    kernels = trialwise.mapped(centre, lambda own: own.clone().requires_grad_())
+    start = replace(centre, others=centre.others + centre.others.new_tensor([0, 0, SMOOTH_START]))
+    kernels = trialwise.mapped(start, lambda part: part.clone().requires_grad_())
     optimiser = torch.optim.Rprop(trialwise.flatten(kernels).values(), 0.2, step_sizes=(1e-3, 1.0))
     for _ in range(STEPS):
         optimiser.zero_grad()

@@ -41,8 +41,8 @@ class ActiveTrials(Generic[R]):
         """`[row, n_u]` in Gaussian coordinates: of these `[active]` trials, or of the unchecked."""
         if self.heat.finished:
             return self.heat.record.estimate[:0]
-        estimates = self.problem.prior.from_white(self.method.estimate(self.state))
-        return estimates[self.unchecked() if trials is None else trials]
+        white = self.method.estimate(self.state)[self.unchecked() if trials is None else trials]
+        return self.problem.prior.from_white(white) if len(white) else self.heat.record.estimate[:0]
 
     def next_runs(self, otherwise: int) -> Tensor:
         """What the next batch costs each `[active]` trial, if the method can say."""

@@ -62,10 +62,15 @@ class Loop(ActiveTrials[R]):
         active = torch.arange(trials, device=device)
         self.heat = Heat(identity, 0, active, self.generator.get_state(), {}, record)
 
-    def snapshot(self) -> Heat[R]:
-        """The heat on the CPU, ready to be saved, sent or continued."""
+    def snapshot(self, copy: bool = True) -> Heat[R]:
+        """The heat on the CPU, ready to be saved, sent or continued.
+
+        A loop that is not going on need not `copy` it.
+        """
         self.heat.random_state = self.generator.get_state()
         self.heat.state = trialwise.flatten(self.state)
+        if not copy and self.problem.device.type == "cpu":
+            return self.heat
         snapshot, self.heat.new_runs = self.heat.copy_to(torch.device("cpu")), []
         return snapshot
 
@@ -216,8 +221,9 @@ class Loop(ActiveTrials[R]):
             self._observe(outputs)
         rmse = record.rmse.clone()  # The policy may take a leaving trial back to an earlier one.
         crossed = rmse[heat.active, None] < self.targets
-        self._close(crossed, Status.REACHED)
-        self.retire(crossed[:, 0], Status.REACHED)
+        if crossed.any():
+            self._close(crossed, Status.REACHED)
+            self.retire(crossed[:, 0], Status.REACHED)
         self.end_trials()
         curves = [rmse if name == "rmse" else getattr(record, name) for name in CURVES]
         heat.history.append(torch.stack(curves).cpu())

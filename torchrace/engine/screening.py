@@ -38,11 +38,11 @@ class Health:
 
     def count(self, rows: Tensor, asked: Tensor, usable: Tensor) -> None:
         """From `[row, member]` masks."""
-        good, all_runs = usable.sum(1), asked.sum(1)
-        self.succeeded[rows] += good
-        self.failed[rows] += all_runs - good
-        self.outages[rows] = (self.outages[rows] + (all_runs > 0)) * (good == 0)
-        self.lost[rows] = (self.lost[rows] + all_runs) * (good == 0)
+        good, all_runs = usable.sum(1, dtype=torch.float64), asked.sum(1, dtype=torch.float64)
+        self.succeeded.index_add_(0, rows, good)
+        self.failed.index_add_(0, rows, all_runs - good)
+        for streak, more in ((self.outages, all_runs.sign()), (self.lost, all_runs)):
+            streak.index_copy_(0, rows, (streak.index_select(0, rows) + more) * (good == 0))
 
 
 class Screened(NamedTuple):

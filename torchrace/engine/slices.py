@@ -29,7 +29,7 @@ def advance(
     seconds: float = math.inf,
 ) -> Heat[R]:
     """Start or continue a heat, for at least one iteration and about `seconds`."""
-    deadline = time.monotonic() + seconds
+    deadline, pausing = time.monotonic() + seconds, allowance.pause < math.inf
     loop = Loop(problem, plan, heat)
     with torch.no_grad():
         while not loop.heat.finished:
@@ -37,8 +37,8 @@ def advance(
                 loop.retire(loop.everyone(), Status.PRUNED)
                 break
             iterate(loop)
-            if time.monotonic() >= deadline or loop.heat.standing >= allowance.pause:
+            if time.monotonic() >= deadline or (pausing and loop.heat.standing >= allowance.pause):
                 break
         if loop.heat.finished:
             loop.policy.finished(loop)
-    return loop.snapshot()
+    return loop.snapshot(copy=False)

@@ -17,6 +17,8 @@ from torchrace import storage
 FILE = "runs.npy"
 MEMORY_BYTES = 2**26
 """Without a run folder, a larger table moves to a temporary file that has no name."""
+COPIED_BYTES = 2**20
+"""A smaller one is read as a copy, since mapping it would move it to such a file."""
 
 
 def row_type(unknowns: int, outputs: int) -> np.dtype[Any]:
@@ -36,6 +38,7 @@ class RunTable:
     def __init__(self, folder: Path | None) -> None:
         self.path = folder and folder / FILE
         self._spool = tempfile.SpooledTemporaryFile(MEMORY_BYTES)  # noqa: SIM115
+        self._spooled: tuple[np.dtype[Any], int, int] | None = None  # type, offset and count
 
     def __del__(self) -> None:
         self._spool.close()
@@ -62,20 +65,25 @@ class RunTable:
                 file.write(values.view(np.uint8).data)
             file.seek(0)
             file.write(header.getvalue())
+        self._spooled = kind, header.tell(), count
 
     def clear(self) -> None:
         with storage.writing(self.path or Path(FILE)), self._opened() as file:
             file.truncate(0)
+        self._spooled = None
 
     def read(self) -> NDArray[Any] | None:
         """`[run]` of `row_type`, mapped into memory; None if it is missing or damaged."""
-        try:
-            if self.path:
+        if self.path:
+            try:
                 table: NDArray[Any] = np.load(self.path, mmap_mode="r")
-                return table
-            self._spool.seek(0)
-            npy.read_magic(self._spool)
-            shape, _, kind = npy.read_array_header_1_0(self._spool)
-            return np.memmap(self._spool, kind, "r", self._spool.tell(), shape)
-        except (OSError, ValueError, EOFError):
+            except (OSError, ValueError, EOFError):
+                return None
+            return table
+        if self._spooled is None:
             return None
+        kind, offset, count = self._spooled
+        if (size := count * kind.itemsize) > COPIED_BYTES:
+            return np.memmap(self._spool, kind, "r", offset, count)
+        self._spool.seek(offset)
+        return np.frombuffer(self._spool.read(size), kind)

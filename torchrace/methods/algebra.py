@@ -27,12 +27,13 @@ def normal_like(values: Tensor, generator: torch.Generator) -> Tensor:
 
 def finite_rows(values: Tensor) -> Tensor:
     """`[..., n]` -> `[...]`. A sum shows NaN and Inf, without a mask as large as `values`."""
-    return values.sum(-1).isfinite()
+    return values.sum(-1).abs() < math.inf
 
 
 def rms(values: Tensor) -> Tensor:
     """The root mean square: `[..., n]` -> `[...]`."""
-    return values.square().mean(-1).sqrt()
+    norms: Tensor = torch.linalg.vector_norm(values, dim=-1)
+    return norms / math.sqrt(values.shape[-1])
 
 
 def applied(matrix: Tensor, vector: Tensor) -> Tensor:

@@ -2,7 +2,6 @@
 
 import math
 
-import torch
 from torch import Tensor
 
 from torchrace.methods import algebra
@@ -22,8 +21,9 @@ def wild(departures: Tensor, sound: Tensor, factor: float) -> Tensor:
     Most of a batch may have blown up, so the second best run counts too, with the factor's square.
     The best one does not, since it may sit on the best fit.
     """
-    size = torch.linalg.vector_norm(departures, dim=-1) / math.sqrt(departures.shape[-1])
-    size = size.clamp_min(1).where(sound, math.nan)
+    size = algebra.rms(departures).clamp_min(1).where(sound, math.nan)
+    if not size.is_cuda and not (size > factor).any():  # On a GPU, asking costs more than sorting.
+        return size > factor
     second = size.sort(-1).values[..., :2][..., -1:]
     limit = (factor * size.nanmedian(-1, keepdim=True).values).fmin(factor**2 * second)
     return size > limit.clamp(max=LARGEST_SIZE)

@@ -176,7 +176,7 @@ class GaussNewton(Gaussian):
     def axes(self) -> Tensor:
         return self.turned if self.model.basis is None else self.turned @ self.model.basis
 
-    @property
+    @cached_property
     def decrement(self) -> Tensor:
         """|b|², the fall of the loss under the undamped step."""
         return self.residual.square().sum(-1)
@@ -184,6 +184,8 @@ class GaussNewton(Gaussian):
     def damping(self, trust_radius: Tensor) -> Tensor:
         """The least √λ, `[1]`, with |s(λ)| ≤ the radius, by Newton's method on 1 / |s(λ)|."""
         damping, radius = torch.zeros_like(trust_radius[..., None]), trust_radius[..., None]
+        if ((self.residual / self.singular_values).norm(dim=-1) <= trust_radius).all():
+            return damping
         gradient, hessian = self.singular_values * self.residual, self.singular_values.square()
         for _ in range(DAMPING_ITERATIONS):
             squares = (gradient / (hessian + damping)).square()

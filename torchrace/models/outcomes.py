@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -47,7 +48,7 @@ class FunctionRunner:
     names: Layout | None = None
     forms: Forms = UNKNOWN
 
-    @property
+    @cached_property
     def random(self) -> bool:
         try:
             return "rng" in inspect.signature(self.function).parameters

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -32,16 +33,35 @@ class Bounds:
     upper: Tensor  # [n], +inf where there is none
     spacing: Tensor | None = None  # [n] of `Spacing`, unless all are natural
 
+    @cached_property
     def _pieces(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Which bounds exist, and finite stand-ins for the rest, which keep NaN out of autograd."""
         below, above = self.lower.isfinite(), self.upper.isfinite()
         return below, above, self.lower.where(below, 0), self.upper.where(above, 0)
 
+    @cached_property
+    def _map(self) -> tuple[Any, ...]:
+        """A single bound and the side on which the values lie; where there are one and two bounds;
+        and the extremes within them. Every run is mapped, so these are only worked out once."""
+        below, above, lower, upper = self._pieces
+        both, inner = (
+            below & above,
+            (self.lower.nextafter(self.upper), self.upper.nextafter(self.lower)),
+        )
+        return (
+            lower.where(below, upper),
+            2 * below.double() - 1,
+            below ^ above,
+            both if both.any() else None,
+            *inner,
+        )
+
     def to_physical(self, u: Tensor) -> Tensor:
-        below, above, lower, upper = self._pieces()
-        grown = u.clamp(max=700).exp()
-        one_sided = torch.where(below, lower + grown, torch.where(above, upper - grown, u))
-        values = torch.where(below & above, lower + (upper - lower) * u.sigmoid(), one_sided)
+        *_, lower, upper = self._pieces
+        bound, side, one_sided, two_sided, *inner = self._map
+        values = (bound + side * u.clamp(max=700).exp()).where(one_sided, u)
+        if two_sided is not None:
+            values = (lower + (upper - lower) * u.sigmoid()).where(two_sided, values)
         if self.spacing is not None:
             start, end = self.scaled(lower), self.scaled(upper)
             # From the nearer end, and by erfc, so that neither tail loses its digits.
@@ -51,12 +71,12 @@ class Bounds:
             even = even.where(logarithmic, 0).exp().where(logarithmic, even)
             values = even.where(self.spacing != Spacing.NATURAL, values)
         # Rounding can land on a bound; a model that takes a logarithm needs the open interval.
-        return values.clamp(self.lower.nextafter(self.upper), self.upper.nextafter(self.lower))
+        return values.clamp(*inner)
 
     def to_gaussian(self, values: Tensor) -> Tensor:
         if ((values <= self.lower) | (values >= self.upper)).any():
             raise InputError("expected values strictly within the prior's bounds")
-        below, above, lower, upper = self._pieces()
+        below, above, lower, upper = self._pieces
         rise, fall = (values - lower).log(), (upper - values).log()
         one_sided = torch.where(below, rise, torch.where(above, fall, values))
         natural = torch.where(below & above, rise - fall, one_sided)
@@ -79,7 +99,7 @@ class Bounds:
             raise InputError("expected lower < upper")
         if ((mean <= self.lower) | (mean >= self.upper)).any():
             raise InputError("expected the mean strictly between the bounds")
-        below, above, lower, upper = self._pieces()
+        below, above, lower, upper = self._pieces
         gap = torch.where(below, mean - lower, upper - mean)
         variance = (sd / gap).square().log1p()
         centre = torch.where(below | above, gap.log() - variance / 2, mean)

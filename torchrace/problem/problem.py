@@ -106,6 +106,8 @@ class Problem:
             generator = torch.Generator(self.device)
             generator.seed()
         flat = u.reshape(-1, self.n_unknowns)
+        if not len(flat):
+            return u.new_empty(*u.shape[:-1], len(self.observations))
         outputs = self.run(flat, self.model.draw(len(flat), generator, self.device))
         return outputs.reshape(*u.shape[:-1], len(self.observations))
 

@@ -23,7 +23,7 @@ IMPLAUSIBLE, TOLERATED_SHARE = 3.0, 0.02
 
 def _emulator(run: SavedCalibration) -> Emulator | None:
     """Only where the table spans the prior. Runs near one best fit say little of the rest."""
-    return run.emulator if run.heats and run.fit.way == Way.TABLE else None
+    return run.emulator() if run.heats and run.fit.way == Way.TABLE else None
 
 
 def _groups(run: SavedCalibration) -> list[tuple[str, slice]]:

@@ -127,7 +127,7 @@ class Calibration(_Result):
     def emulator(self) -> Emulator:
         """A stand-in for the model, fitted to `runs` on first use."""
         assert isinstance(self._run, SavedCalibration)
-        return self._run.emulator
+        return self._run.emulator()
 
     @classmethod
     def _of(cls, run: SavedCalibration, model: Model | None) -> Self:

@@ -34,6 +34,10 @@ def outliers(errors: Errors, linear: GaussNewton) -> Observations:
         linear = linear.model.scaled(judged.expand_as(linear.misfit)).gauss_newton()
     misfit, influence, kept = linear.misfit, linear.influence, torch.ones_like(linear.misfit)
     turns, least = [], float(errors.groups is None or errors.groups.floors is not None)
+    if least and (linear.model.loss - linear.decrement < GROSS**2).all():
+        # Leaving one out lowers the loss by its squared size, so none can be gross.
+        none = misfit.new_zeros(len(misfit), MOST_NAMED, dtype=torch.int64)
+        return Observations(none, none[:, 0])
     for _ in range(MOST_NAMED):
         spare = (1 - influence.square().sum(-1)).clamp_min(1e-6)
         freedom = (spare * kept).sum(1) - 1
@@ -51,7 +55,8 @@ def outliers(errors: Errors, linear: GaussNewton) -> Observations:
     found = (sizes > (rest / freedom.sqrt()).clamp_min(least) * limit.clamp_min(GROSS)) & (
         freedom >= 2
     )
-    return Observations(rows.long(), (found.flip(1).cumsum(1) > 0).sum(1))
+    named = found.flip(1).cumsum(1).flip(1) > 0
+    return Observations(rows.long() * named, named.sum(1))
 
 
 def unreachable(errors: Errors, fit: Fit) -> Observations:

@@ -22,7 +22,7 @@ It has all of it where outputs are observed as they are, and little where a mode
 LACKING_FREEDOM = 8
 """That error is neither quite independent nor of a known size, so it gets Student's tails."""
 LEAST_LACKING = 0.1
-"""An error with less than this share of the noise's variance is not worth counting."""
+"""An error that leaves less than this share of the noise's variance in the residuals is ignored."""
 
 
 def runs_to_refit(unknowns: int) -> int:
@@ -69,7 +69,8 @@ def _with_lacking_detail(setting: Setting, fit: Fit) -> FittedErrors:
     share = (-torch.stack(deviances, 1) / 2).softmax(1) @ LACKING_SHARES.to(effects)
     variances = share[:, None] * effects
     errors = errors.times((1 + variances).rsqrt(), torch.full_like(share, LACKING_FREEDOM))
-    notable = variances.mean(1) > LEAST_LACKING
+    # Where the fit can absorb that detail, counting it would only make the draws miss the data.
+    notable = (variances * fit.changed(errors=errors).linear.spare).mean(1) > LEAST_LACKING
     return replace(errors, inferred=notable, unrepresented=variances.mean(1).sqrt())
 
 

@@ -152,4 +152,4 @@ def first_heat(problem: Problem, plan: Plan, search: Heat[FitRecord]) -> Heat[Fi
     record.health = trialwise.select(before.health, loop.state.fit.restart)
     loop.end_trials()
     # It begins on the CPU, and may go on on another device, whose generator has another form.
-    return replace(loop.snapshot(), random_state=torch.zeros(0, dtype=torch.uint8))
+    return replace(loop.snapshot(copy=False), random_state=torch.zeros(0, dtype=torch.uint8))

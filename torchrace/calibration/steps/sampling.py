@@ -37,7 +37,8 @@ class SampleModel(OneByOne[Sampler]):
     state_type = Sampler
 
     def applies(self, fit: Fit) -> Tensor:
-        return fit.whole & (fit.asked == Way.SAMPLED) & can_be_sampled(fit)
+        asked = fit.asked == Way.SAMPLED
+        return asked & fit.whole & can_be_sampled(fit) if asked.any() else asked
 
     def init(self, fit: Fit, generator: torch.Generator) -> Sampler:
         return Sampler.start(fit.estimate[0], generator)

@@ -123,16 +123,18 @@ class Auto(AskTellMethod[AutoState]):
             model = trialwise.where(state.among(Phase.POOLED), state.pooled.model, model)
         return model
 
+    # Most of a small step's time is torch's bookkeeping, which this mode leaves out.
+    @torch.inference_mode()
     def tell(self, state: AutoState, misfits: Tensor, generator: torch.Generator) -> AutoState:
         misfits = misfits.where(algebra.finite_rows(misfits)[..., None], math.nan)
         if state.weights is not None:
             misfits *= state.weights[:, None]
         state, phases = replace(state, source=torch.full_like(state.source, CHECK)), state.phase
-        if (phases == Phase.SECANT).any():
+        if state.secant and (phases == Phase.SECANT).any():
             self._tell_secant(state, misfits, generator)
-        if (phases == Phase.CLOUD).any():
+        if state.cloud and (phases == Phase.CLOUD).any():
             self._tell_cloud(state, misfits, generator)
-        if (phases == Phase.POOLED).any():
+        if state.pooled and (phases == Phase.POOLED).any():
             self._tell_pooled(state, misfits, generator)
         self._hand_over(state, generator)
         return self.asking(replace(state, check=math.nan * state.check))
@@ -140,7 +142,7 @@ class Auto(AskTellMethod[AutoState]):
     def _tell_secant(self, state: AutoState, misfits: Tensor, generator: torch.Generator) -> None:
         assert state.secant and state.multistart
         here = state.among(Phase.SECANT)
-        runs, other = state.secant.wanted().shape[1], here & ~here
+        runs, other = state.secant.width, here & ~here
         if self.width > 1:
             ahead = Lookahead.of(state.secant, self.width)
             misfits = _padded(misfits, runs + ahead.wanted().shape[1], math.nan)

@@ -44,12 +44,16 @@ class Multistart:
 
     def excess(self, search: Secant, groups: NoiseGroups | None) -> Tensor:
         """The `[trial]` loss of a search over the best that has ended."""
+        if not self.count.any():
+            return torch.where(search.opening, math.inf, -math.inf)
         score = groups.loss if groups else loss
-        own, best = (score(model.centre, model.misfit) for model in (search.model, self.best))
-        return (own - best).where(self.count > 0, -math.inf).where(~search.opening, math.inf)
+        latest, best = (score(model.centre, model.misfit) for model in (search.model, self.best))
+        return (latest - best).where(self.count > 0, -math.inf).where(~search.opening, math.inf)
 
     def futile(self, search: Secant, excess: Tensor) -> Tensor:
         """Whether a search is about to end at the best fit again, or is slow to get anywhere."""
+        if not self.count.any():
+            return self.count > 0
         gap = (search.model.misfit - self.best.misfit).norm(dim=-1)
         close = (gap < SAME_MISFIT * self.best.misfit.norm(dim=-1)) & (
             excess < SAME_FIT * search.model.loss

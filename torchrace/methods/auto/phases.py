@@ -75,19 +75,20 @@ class AutoState:
 
 def next_phase(state: AutoState, settles: bool) -> Tensor:
     """Each trial's `Phase`, by the table above."""
-    secant, cloud, pooled = map(state.among, Phase)
     cases = []
     if state.secant:
-        searching = secant & ~state.stalled
+        searching = state.among(Phase.SECANT) & ~state.stalled
         lost = searching & state.secant.lost_in_noise()
         if state.cloud:  # A trial that has had its cloud does not go back to one.
             cases.append((lost & (state.cloud.iteration > 0), Phase.POOLED))
         cases.append((lost, Phase.CLOUD))
         cases.append((searching & (state.secant.ended | state.imputed), Phase.POOLED))
     if state.cloud:
+        cloud = state.among(Phase.CLOUD)
         cases.append((cloud & (state.cloud.measured < EXACT) & ~state.imputed, Phase.SECANT))
         cases.append((cloud & state.cloud.arrived & settles, Phase.POOLED))
     if state.pooled:
+        pooled = state.among(Phase.POOLED)
         untried = pooled & (state.secant.runs == 0) if state.secant else pooled
         cases.append((untried & (state.pooled.noise < EXACT) & ~state.imputed, Phase.SECANT))
     return trialwise.first_match(*cases, otherwise=state.phase)

@@ -122,6 +122,11 @@ class Secant:
         offsets = torch.cat([self.step[:, None], self.stencil.points()], 1)
         return self.model.centre[:, None] + offsets
 
+    @property
+    def width(self) -> int:
+        """The number of `points`."""
+        return 2 * self.step.shape[1] + 2
+
     def wanted(self) -> Tensor:
         return torch.cat([(self.opening | self.stepping)[:, None], self.stencil.wanted()], 1)
 
@@ -146,9 +151,11 @@ class Secant:
 
     def lost_in_noise(self) -> Tensor:
         """Whether even the stencil's longest steps hardly show above the noise."""
+        if not (noisy := self.stencil.noise > NOISY).any():
+            return noisy
         changes = self.stencil.offsets @ self.model.jacobian.mT
         hidden = algebra.rms(changes.flatten(1)) < NOISE_BOUND * self.stencil.noise
-        return hidden & (self.stencil.noise > NOISY) & ~self.stencil.pending
+        return hidden & noisy & ~self.stencil.pending
 
     def learned(self, misfits: Tensor, generator: torch.Generator) -> Self:
         """From the `[trial, point, data]` misfits of `points`."""

@@ -106,7 +106,7 @@ class Stencil:
         return torch.cat([self.offsets, -self.offsets, self.probe[:, None]], 1)
 
     def wanted(self) -> Tensor:
-        long = self.offsets.norm(dim=-1) > LONGEST_ONE_SIDED
+        long = torch.linalg.vector_norm(self.offsets, dim=-1) > LONGEST_ONE_SIDED
         return torch.cat([self.due, self.due & long, self.probe.any(1, keepdim=True)], 1)
 
     def measured(self, model: LocalModel, misfits: Tensor) -> tuple[Self, LocalModel]:

@@ -24,6 +24,9 @@ def best_step(model: LocalModel, curvature: Curvature, radius: Tensor) -> Step:
     acceleration -(JᵀJ + S + I + λ)⁻¹ Jᵀ q(s) (Transtrum and Sethna 2012). q is the `curvature`.
     """
     plain = model.gauss_newton()
+    if not curvature.weights.any():
+        step = plain.step(plain.damping(radius))
+        return Step(step, model.gain(step), plain.decrement, plain.decrement)
     rows = curvature.hessian_root(model.misfit + model.change(plain.step()))
     second_order = model.extended(rows, torch.zeros_like(model.centre))
     solver = second_order.gauss_newton()

@@ -38,7 +38,7 @@ class Survey(Auto):
 
     def _tell_secant(self, state: AutoState, misfits: Tensor, generator: torch.Generator) -> None:
         assert state.secant
-        here, misfits = state.among(Phase.SECANT), misfits[:, : state.secant.wanted().shape[1]]
+        here, misfits = state.among(Phase.SECANT), misfits[:, : state.secant.width]
         state.secant = secant = trialwise.changed(
             state.secant, here, lambda part, rows: part.learned(misfits[rows], generator)
         )
