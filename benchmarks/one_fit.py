@@ -64,9 +64,7 @@ def compare(commit: str) -> None:
                 ]
                 for name, average in (("median", np.median), ("mean", np.mean)):
                     now, then = 1000 * average(turns[1:], 0)  # The first fit pays for the imports.
-                    print(
-                        f"noise {noise}, {name}: {now:.0f} ms beside {then:.0f}; ratio {now / then:.2f}"
-                    )
+                    print(f"{noise}, {name}: {now:.0f} ms beside {then:.0f}, or {now / then:.2f}")
 
 
 if __name__ == "__main__":

@@ -44,7 +44,9 @@ def mapped(value: T, change: Callable[..., Tensor], *others: T) -> T:
     if isinstance(value, Tensor):
         return typing.cast(T, change(value, *others))
     if (parts := _parts(value)) is None:
-        return typing.cast(T, [mapped(v, change) for v in value]) if type(value) is list else value
+        return (
+            typing.cast(T, [mapped(v, change) for v in value]) if isinstance(value, list) else value
+        )
     rest = [_parts(other) or {} for other in others]
     changed = {k: mapped(v, change, *[r[k] for r in rest]) for k, v in parts.items()}
     return _made_of(value, changed)

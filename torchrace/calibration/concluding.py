@@ -79,7 +79,7 @@ def after_search(
 def concluded(
     setting: Setting, fit: Fit, searched: Searched, table: NDArray[Any] | None, repeated: Tensor
 ) -> Fit:
-    """`table` has the runs, and `repeated` the `[trial, n_d]` mean outputs of those at the estimate."""
+    """`table` has the runs. Those at the estimate have the `repeated` `[trial, n_d]` mean."""
     prior, errors = setting.prior, setting.errors
     # Without error bars, the flags of the steps mean nothing.
     fit = fit.changed(flags=fit.flags * fit.measured)
@@ -133,7 +133,7 @@ def _with_best_outputs(errors: Errors, fit: Fit, repeated: Tensor, has_runs: boo
 
 
 def estimated_rmse(stated: Errors, fitted: FittedErrors, outputs: Tensor, rmse: Tensor) -> Tensor:
-    """The `[trial]` RMSE of `[trial, n_d]` outputs, against the noise as far as it was estimated."""
+    """The `[trial]` RMSE of `[trial, n_d]` outputs, against the noise that was estimated."""
     if (fitted.levels == 1).all():
         return rmse
     misfit = stated.filled_misfit(outputs)

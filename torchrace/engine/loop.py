@@ -257,7 +257,8 @@ class Loop(ActiveTrials[R]):
         self.policy.leaving(self, leaving, status)
         self._close(leaving[:, None], status)
         heat.record.finished[heat.active] = leaving.double()
-        staying = (~leaving).nonzero()[:, 0]
+        rows = (~leaving).nonzero()[:, 0]
+        staying = rows if len(rows) else slice(0)  # A slice is the quicker way to take nothing.
         heat.active, self.state = heat.active[staying], self.method.select(self.state, staying)
         return True
 

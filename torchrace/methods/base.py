@@ -130,7 +130,7 @@ class Method(ABC, Generic[State]):
         state: Any = trialwise.rebuild(self.state_type, saved)
         return state
 
-    def select(self, state: State, rows: Tensor) -> State:
+    def select(self, state: State, rows: Tensor | slice) -> State:
         return trialwise.select(state, rows)
 
     @abstractmethod

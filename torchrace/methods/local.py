@@ -173,7 +173,7 @@ class GaussNewton(Gaussian):
     residual: Tensor  # [axis]; b is the distance from the minimum in standard errors.
 
     @cached_property
-    def axes(self) -> Tensor:
+    def axes(self) -> Tensor:  # type: ignore[override]
         return self.turned if self.model.basis is None else self.turned @ self.model.basis
 
     @cached_property
@@ -209,7 +209,7 @@ class GaussNewton(Gaussian):
         return (along[..., None, :] @ self.axes)[..., 0, :]
 
     @cached_property
-    def mean(self) -> Tensor:
+    def mean(self) -> Tensor:  # type: ignore[override]
         return self.model.centre + self.step()
 
     @property
@@ -229,7 +229,7 @@ class GaussNewton(Gaussian):
         return self.model.misfit + algebra.applied(self.responses, along)
 
     @cached_property
-    def data_precision(self) -> Tensor:
+    def data_precision(self) -> Tensor:  # type: ignore[override]
         """Noise in the Jacobian looks like information, so its share is taken out."""
         precision, noise = self.singular_values.square() - 1, self.model.jacobian_noise
         if noise is None:

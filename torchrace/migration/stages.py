@@ -80,8 +80,8 @@ def as_steps(
         rows = table[: int(arrays["record.table_rows"])][-old.saved["repeats"].shape[1] :]
         outputs = torch.tensor(rows["outputs"][~rows["failed"]])[None]
         arrays["record.outputs"] = outputs.nanmean(1).numpy()
-        step, misfits = repeating.RepeatEstimate(setting), setup.errors.filled_misfit(outputs)
-        fit = step.finish(step.tell(old.fresh(), fit, misfits, torch.Generator()), fit)
+        repeat, misfits = repeating.RepeatEstimate(setting), setup.errors.filled_misfit(outputs)
+        fit = repeat.finish(repeat.tell(old.fresh(), fit, misfits, torch.Generator()), fit)
     kinds, everyone = [type(step) for step in steps.steps(fit.flags.device)], fit.flags >= 0
     if ended:
         progress = steps.select(Progress(fit, len(kinds), ~everyone, ~everyone), fit.restart[:0])
@@ -273,7 +273,7 @@ class _Stages:
         return fit.flagged(Flag.SAMPLER_DRIFTS, fit.has(Flag.SAMPLER_DRIFTS) | lost)
 
     def _followed(self, points: Tensor) -> Tensor:
-        """`[point, unknown]`. The sampler had shifted each axis by a polynomial of the wider ones."""
+        """`[point, unknown]`. The sampler shifted each axis by a polynomial of the wider ones."""
         unknowns = points.shape[1]
         products = [
             points[:, term].prod(1)

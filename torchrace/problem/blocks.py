@@ -8,7 +8,7 @@ from torch import Tensor
 from torchrace.noise.covariance import Covariance
 
 TOLERATED_SPREAD = 1.5
-"""A prior whose draws spread so many times too far, or too little, is not the one that was stated."""
+"""A prior whose draws spread so many times too far, or too little, is not as stated."""
 LONGER = (2.0, 3.5, 6.0)
 """A default length is short, to leave room for surprises. The data may favour these multiples."""
 

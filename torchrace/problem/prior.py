@@ -47,7 +47,7 @@ class PriorMap:
 
     @cached_property
     def sd(self) -> Tensor:
-        """`[n_u]` in Gaussian coordinates, without the tails; zero for a parameter that is fixed."""
+        """`[n_u]` in Gaussian coordinates, without the tails; zero for a fixed parameter."""
         sd = torch.zeros_like(self.mean)
         for block in self.blocks:
             sd[block.entries] = block.covariance.sd

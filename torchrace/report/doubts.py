@@ -157,8 +157,8 @@ def _prior_not_as_stated(run: Run) -> Iterator[str]:
 def _failed_runs(run: Run) -> str:
     step = ", or take a smaller `model.dt`" if run.setup.initial_state else ""
     return (
-        "Many runs failed: {search.failed:.0f} of {search.runs:.0f} raised an error, or gave NaN or "
-        f"absurd values. Bound or narrow the prior to where the model works{step}."
+        "Many runs failed: {search.failed:.0f} of {search.runs:.0f} raised an error, or gave NaN "
+        f"or absurd values. Bound or narrow the prior to where the model works{step}."
     ).format(search=run.fit.search)
 
 
@@ -228,9 +228,9 @@ def _short_record(run: Run) -> Iterator[str]:
     for group in run.setting.groups:
         if (memories := group.statement.memories) < SHORT_RECORD:
             yield (
-                f"{UNRELIABLE}: the record{of_group(group.name)} is too short for its memory, being "
-                f"only {memories:.0f} times as long where {SHORT_RECORD} are needed. Give a longer "
-                "`series`, or take out its trend."
+                f"{UNRELIABLE}: the record{of_group(group.name)} is too short for its memory, "
+                f"being only {memories:.0f} times as long where {SHORT_RECORD} are needed. Give a "
+                "longer `series`, or take out its trend."
             )
 
 
@@ -347,8 +347,8 @@ SENTENCES: dict[Flag, str | Callable[[Run], str | list[str] | Iterator[str]]] = 
     Flag.FEW_SAMPLES: f"{UNRELIABLE}: the effective sample size is only "
     "{run.posterior.effective_sample_size:.0f}. Raise `budget` if it is set, narrow the prior, or "
     "fix some parameters.",
-    Flag.SAMPLER_DRIFTS: f"{UNRELIABLE}: the sampler was still finding more of the posterior when "
-    "it stopped. Raise `budget` if it is set, or narrow the prior.",
+    Flag.SAMPLER_DRIFTS: f"{UNRELIABLE}: the sampler was still finding more of the posterior "
+    "when it stopped. Raise `budget` if it is set, or narrow the prior.",
     Flag.PARTIAL_JACOBIAN: f"{UNRELIABLE}: the Jacobian was measured in only "
     "{run.fit.model.jacobian.shape[1]} directions. Use fewer unknowns, or a sampler such as "
     "`esmda`.",

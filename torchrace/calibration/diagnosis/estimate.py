@@ -43,7 +43,7 @@ def with_edges_judged(prior: PriorMap, fit: Fit) -> Fit:
 
 
 def _sides(prior: PriorMap, fit: Fit) -> Tensor:
-    """At a bound is far closer to it than the prior's centre, with a gap that the data leave open."""
+    """At a bound means far closer than the prior's centre, by a gap that the data leave open."""
     if (bounds := prior.bounds) is None:
         return torch.zeros_like(fit.parameters)
     nearness = torch.full_like(fit.parameters, AT_BOUND)

@@ -144,7 +144,7 @@ class Surrogate:
         return order
 
     def _features(self, white: Tensor) -> Tensor:
-        """Between two bounds, a model is smoother in the physical parameter than in a Gaussian one."""
+        """Between two bounds, a model is smoother in a physical parameter than a Gaussian one."""
         if (frame := self.runs.frame) is not None:
             return (white - frame[0]) @ frame[1:].inverse()
         bounds, u = self.prior.bounds, self.prior.from_white(white)

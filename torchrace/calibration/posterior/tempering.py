@@ -45,8 +45,8 @@ def tempered(
         kept = kept.clamp(max=PARTICLES - 1)
         points, now, power = points[kept], now[:, kept], power + step
         for _ in range(moves):
-            # Differences of particles have the shape of the density itself (ter Braak 2006). Short ones
-            # follow a curved valley.
+            # Differences of particles have the shape of the density itself (ter Braak 2006).
+            # Short ones follow a curved valley.
             first, second = (torch.randperm(PARTICLES, generator=generator) for _ in range(2))
             length = 2.4 / math.sqrt(2 * len(mean)) * 10 ** (-uniform(PARTICLES, 1).square())
             moved = points + length * (points[first] - points[second])

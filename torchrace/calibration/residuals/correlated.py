@@ -92,7 +92,7 @@ def with_correlations(
 
 
 def _gram(linear: GaussNewton) -> Tensor:
-    """`[trial, axis + 1, axis + 1]`, of the influences and the residuals of the data and the prior."""
+    """`[trial, axis + 1, axis + 1]`, of the influences and residuals of data and prior."""
     data = torch.cat([linear.influence, linear.misfit[..., None]], -1)
     mean = linear.axes @ linear.mean[..., None]
     prior = torch.cat([(1 / linear.singular_values).diag_embed(), mean], -1)

@@ -1,4 +1,4 @@
-"""The errors as a fit has found them: a map from nominal misfits to independent ones of unit size."""
+"""The errors that a fit has found: a map from nominal misfits to independent ones of unit size."""
 
 import math
 from dataclasses import dataclass, replace

@@ -32,7 +32,7 @@ def as_searched(setting: Setting, misfit: Tensor) -> FittedErrors:
 
 
 def levelled(setting: Setting, model: LocalModel, scatter: Tensor) -> FittedErrors:
-    """One size for each group, from the residuals and the degrees of freedom that the fit leaves."""
+    """One size for each group, from the residuals and their degrees of freedom."""
     units, groups = setting.units(scatter), setting.errors.groups
     errors = FittedErrors.of_levels(1 / units, len(setting.groups))
     if groups is None:

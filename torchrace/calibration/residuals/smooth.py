@@ -177,28 +177,27 @@ class SmoothErrors:
         return (torch.cat(found, 1) + normal.square().sum(-1)).nan_to_num(math.inf, math.inf)
 
     def averaged(self, rest: Tensor, generator: torch.Generator) -> Averaged:
-        """`rest` is the `[trial, axis + 1, axis + 1]` Gram matrix of the prior and all other rows."""
+        """`rest` is the `[trial, axis + 1, axis + 1]` Gram matrix of the prior and other rows."""
         start = rest.new_zeros(len(rest), 5 + 2 * len(self.sample.grid.shape))
         draws = importance_draws(lambda normal: self._deviance(normal, rest), start, generator)
-        (sums, counts), grams, total, variances = self._boxed, [], [], []
+        (sums, counts), grams, variances = self._boxed, [], []
+        mean = rest.new_zeros(())
         unwhitened = replace(self, whitening=None)
         for piece in self._pieces(draws):
             covariance = self._covariance(piece)
             grams.append(self._gram(covariance)[0])
-            total.append(covariance.sum(1))
+            mean = mean + covariance.sum(1) / draws.shape[1]
             # The error's size is wanted as it is before the whitening.
             plain = covariance if self.whitening is None else unwhitened._covariance(piece)
-            variances.append(plain.diagonal(0, -2, -1).sum(1))
-        values, vectors = torch.linalg.eigh((sum(total) / draws.shape[1]).nan_to_num(0.0, 0.0, 0.0))
+            variances.append(plain.diagonal(0, -2, -1))
+        values, vectors = torch.linalg.eigh(mean.nan_to_num(0.0, 0.0, 0.0))
         kept, sizes = self.sample.kept, counts[:, self.cells].clamp_min(1)
         gaps = self.sample.columns - sums[:, self.cells] * (kept / sizes.sqrt())[..., None]
         within = gaps.mT @ gaps
         measured = within[:, -1, -1] / (kept.sum(1) - counts.count_nonzero(1)).clamp_min(1)
-        # Differences within cells may be correlated too, so they count no more than the finest sums.
+        # Differences within cells may be correlated, so they count no more than the finest sums.
         finest = measured.maximum(values[:, 0])
-        variance = (sum(variances) / draws.shape[1])[:, self.cells] + measured[:, None] * (
-            sizes - 1
-        )
+        variance = torch.cat(variances, 1).mean(1)[:, self.cells] + measured[:, None] * (sizes - 1)
         hyper = self._hyperparameters(draws)
         return Averaged(
             torch.cat(grams, 1) + (within / finest[:, None, None])[:, None],

@@ -134,7 +134,7 @@ def _corrections(state: Pairs, fit: Fit) -> Tensor:
 
 
 def _rises(state: Pairs, fit: Fit, corrections: Tensor) -> Tensor:
-    """`[trial, point]`: the factor between the loss's rise on the valley's floor and the expected."""
+    """`[trial, point]`: by what factor the loss's rise on the valley's floor is off."""
     linear, noise, data = fit.linear, fit.noise[:, None], state.misfits.shape[-1]
     mean, least = linear.mean[:, None], linear.misfit[:, None]
     misfits, points = (

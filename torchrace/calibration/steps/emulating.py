@@ -110,7 +110,7 @@ class Emulate(OneByOne[Emulation]):
         return fit.flagged(Flag.UNCONFIRMED_EMULATOR, unconfirmed)
 
     def _open_errors(self, fit: Fit, draws: Tensor) -> Tensor:
-        """`[trial, draw, unknown]` offsets for what is open about the errors, which comes on top."""
+        """`[trial, draw, unknown]` offsets that add what is open about the errors."""
         values, vectors = torch.linalg.eigh(covariance(self.setting, fit))
         normal = seeds.normal(
             tuple(draws.shape[1:]), seeds.generator("emulated"), torch.device("cpu")

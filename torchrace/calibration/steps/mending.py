@@ -167,7 +167,7 @@ def _accelerated(history: Tensor) -> Tensor:
 
 
 def _sizes(fit: Fit, errors: Tensor, steps: Tensor) -> Tensor:
-    """`[trial, draw]`: the larger of the linear model's error and its distortion, over their limits.
+    """`[trial, draw]`: the linear model's error or its distortion over its limit, if larger.
 
     The distortion is the part that a step can undo, for each direction that the data determine.
     """

@@ -101,8 +101,10 @@ class Steps(AskTellMethod[Progress]):
         kind = self._step(progress).state_type if state else None
         return replace(progress, state=trialwise.rebuild(kind, state) if kind else None)
 
-    def select(self, progress: Progress, rows: Tensor) -> Progress:
-        staying = torch.zeros_like(progress.busy).index_fill_(0, rows, True)[progress.busy]
+    def select(self, progress: Progress, rows: Tensor | slice) -> Progress:
+        staying = torch.zeros_like(progress.busy)
+        staying[rows] = True
+        staying = staying[progress.busy]
         state = progress.state if staying.any() else None
         state = state if staying.all() else trialwise.select(state, staying)
         return replace(trialwise.select(replace(progress, state=None), rows), state=state)

@@ -21,7 +21,7 @@ LARGEST_RANK = 300
 RUNS_PER_CENTRE = 12
 """The centre is run again only once so many runs have been spent, which makes that cheap."""
 CENTRES = 2
-"""A batch has so many places for runs at the centre: one shows curvature, and a second the noise."""
+"""A batch has so many places at its centre. One run there shows curvature, and two the noise."""
 WIDEST = 8
 """More runs than this for each unknown, in one round, would only average the noise."""
 SPREAD, SMALLEST_SPREAD = 0.5, 1e-4

@@ -76,6 +76,8 @@ class History:
         lengths = offsets.norm(dim=-1, keepdim=True)
         usable = (algebra.rms(departures) > OVER_NOISE * noise[:, None])[..., None] & (lengths > 0)
         axes = (offsets / lengths).where(usable, 0)
+        if not usable.any():
+            return Curvature(axes, torch.zeros_like(departures))
         distances = (self.points - centre[:, None]).norm(dim=-1, keepdim=True)
         scale = (radius + (centre - anchor.centre).norm(dim=-1))[:, None, None]
         error = (THIRD_ORDER * distances**3 / scale / lengths**2).where(usable, 1)[..., 0]
