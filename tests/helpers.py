@@ -219,8 +219,9 @@ def assert_finds_the_line(result, tolerance=0.1):
     assert np.hstack(list(result.parameters.values())) == pytest.approx([1, 2], abs=tolerance)
 
 
-def warned(result, words):
-    return any(words in warning for warning in result.warnings)
+def blames(result, flag, thing):
+    """Whether the result has this flag, and a warning that names the thing at fault."""
+    return flag in result.flags and any(thing in warning for warning in result.warnings)
 
 
 def decay(p):

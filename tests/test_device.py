@@ -97,6 +97,16 @@ FITS = {
     "rounds": {"model": batched, "batch_size": 8},
     "noisy rounds": {"model": noisy, "batch_size": 20},
     "sampled": {"model": batched, "uncertainty": "sampled"},
+    "smooth errors": {"model": batched, "data": DATA | {"model_error": "estimate"}},
+    "heavy tails": {
+        "model": batched,
+        "data": DATA | {"noise_sd": "estimate", "distribution": "student"},
+    },
+    "limits": {
+        "model": batched,
+        "data": {"observations": [*Y[:-2], ">2.7", ">2.7"], "noise_sd": "estimate"},
+    },
+    "emulated": {"model": batched, "uncertainty": "emulated"},
     "failures": {"model": failing, "method": "etki"},
     "lm": {"model": batched, "method": "lm"},
     "members": {"model": line, "prior": BOUNDED, "kind": "function"},

@@ -44,8 +44,10 @@ def first_line(error: BaseException) -> str:
 def place_of(error: BaseException) -> str:
     """The innermost line of the user's own code that it passed, as " (file, line 3)"."""
     frames = traceback.extract_tb(error.__traceback__)
-    own = [f for f in frames if not is_library(f.filename) and not f.filename.startswith("<frozen")]
-    return f" ({own[-1].filename}, line {own[-1].lineno})" if own else ""
+    users = [
+        f for f in frames if not is_library(f.filename) and not f.filename.startswith("<frozen")
+    ]
+    return f" ({users[-1].filename}, line {users[-1].lineno})" if users else ""
 
 
 def described(error: BaseException) -> str:
@@ -71,7 +73,7 @@ def users_fault(action: str) -> Iterator[None]:
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'s' * (count != 1)}"
+    return f"{count} {noun}{'s' if count != 1 else ''}"
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

@@ -7,7 +7,7 @@ import fits
 import numpy as np
 import public
 import pytest
-from helpers import X, Y, assert_finds_the_line, fit, line, warned
+from helpers import X, Y, assert_finds_the_line, blames, fit, line
 from scipy.optimize import least_squares
 
 import torchrace
@@ -51,7 +51,7 @@ def test_it_converges_without_a_warning(form):
     make, tolerance = FORMS[form]
     result = fit(make(), **TABLES)
     assert excess(result.parameters["u"]) < tolerance
-    assert (result.converged, result.warnings) == (True, [])
+    assert (result.converged, result.flags) == (True, [])
     assert result.stopped == ("target" if result.rmse < 1 else "stagnation")
 
 
@@ -98,11 +98,15 @@ def test_a_rainfall_runoff_model_takes_few_runs():
 
 
 @pytest.mark.parametrize(
-    ("options", "words"),
+    ("options", "flag", "thing"),
     [
-        ({"model": decay, **TABLES, "budget": 12}, "budget ran out"),
-        ({"data": {"observations": Y, "noise_sd": 0.01}}, "far above the noise"),
-        ({"prior": {"mean": [0, 0], "sd": [3, 0.25]}}, "far outside its prior: u[1]"),
+        ({"model": decay, **TABLES, "budget": 12}, "not_converged", "`calibrate.budget`"),
+        (
+            {"data": {"observations": Y, "noise_sd": 0.01}},
+            "misfit_above_noise",
+            "`data.model_error`",
+        ),
+        ({"prior": {"mean": [0, 0], "sd": [3, 0.25]}}, "outside_prior", "u[1] ("),
         (
             {
                 "prior": {
@@ -112,18 +116,23 @@ def test_a_rainfall_runoff_model_takes_few_runs():
                     }
                 }
             },
-            "at a bound: a (lower)",
+            "at_bound",
+            "a (lower)",
         ),
-        ({"model": lambda u: line([u[0], u[1] ** 2]), "restarts": 8}, "restarts disagree"),
+        (
+            {"model": lambda u: line([u[0], u[1] ** 2]), "restarts": 8},
+            "restarts_disagree",
+            " of 8 ",
+        ),
     ],
 )
 def test_what_is_doubtful_is_said_in_the_result_on_the_console_and_in_the_report(
-    options, words, cli
+    options, flag, thing, cli
 ):
     result = fit(**options)
-    assert warned(result, words)
-    assert words in cli("report", result.folder)
-    assert words in (result.folder / "report.html").read_text(encoding="utf-8")
+    assert blames(result, flag, thing)
+    assert thing in cli("report", result.folder)
+    assert thing in (result.folder / "report.html").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize(

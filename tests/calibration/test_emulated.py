@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import QUIET, X, Y, fit, line, warned
+from helpers import QUIET, X, Y, blames, fit, line
 
 import torchrace
 
@@ -31,7 +31,7 @@ def calibrated(runs=RUNS, **options):
 def assert_is_the_exact_posterior(result):
     assert (np.abs(np.array(list(result.posterior.mean.values())) - MEAN) < 0.2 * SD).all()
     assert list(result.posterior.sd.values()) == pytest.approx(SD, rel=0.12)
-    assert not result.warnings
+    assert not result.flags
 
 
 def test_a_table_alone_gives_the_posterior_and_its_folder_serves_again():
@@ -66,14 +66,14 @@ def test_runs_that_are_numbered_are_matched_by_number():
 
 def test_a_table_without_skill_or_range_says_so():
     shuffled = calibrated(RUNS | {"outputs": RNG.permutation(OUTPUTS)})
-    assert warned(shuffled, "little skill")
+    assert "poor_emulator" in shuffled.flags
     assert shuffled.posterior.narrowing["a"] < 2
     design = DESIGN * [0.2, 1]
     narrow = calibrated({"parameters": design, "outputs": np.array([line(row) for row in design])})
-    assert warned(narrow, "leaves the range of the runs in a,")
+    assert blames(narrow, "beyond_runs", " in a, where")
     design = DESIGN[:, :1] + [0, 1]
     tied = calibrated({"parameters": design, "outputs": np.array([line(row) for row in design])})
-    assert warned(tied, "leaves the range of the runs in a, b,")
+    assert blames(tied, "beyond_runs", " in a, b,")
 
 
 @pytest.mark.parametrize("runs", [RUNS, None])
@@ -123,7 +123,7 @@ def test_a_curved_posterior_goes_on_to_the_emulator_by_default():
         np.average((own - m) ** 2, weights=density) ** 0.5
         for own, m in zip((a, b), means, strict=True)
     ]
-    assert (result.posterior.emulated, result.warnings) == (True, [])
+    assert (result.posterior.emulated, result.flags) == (True, [])
     assert result.posterior.mean["u"] == pytest.approx(means, abs=0.12)
     assert result.posterior.sd["u"] == pytest.approx(sds, rel=0.15)
     assert result.total_runs < 100

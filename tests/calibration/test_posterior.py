@@ -6,7 +6,7 @@ import error_bars
 import numpy as np
 import public
 import pytest
-from helpers import Linear, X, Y, fit, line, rows, warned
+from helpers import Linear, X, Y, blames, fit, line, rows
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
@@ -76,7 +76,7 @@ def test_estimated_noise_gives_students_intervals(scale):
     assert result.noise_sd == pytest.approx(np.sqrt((residuals**2).sum() / 5), rel=1e-3)
     assert (high - low)[1] / 2 == pytest.approx(stats.t.ppf(0.975, 5) * exact.stderr, rel=2e-3)
     assert result.posterior.sd["u"][1] == pytest.approx(exact.stderr * (5 / 3) ** 0.5, rel=0.01)
-    assert result.warnings == []
+    assert result.flags == []
 
 
 @pytest.mark.parametrize(
@@ -105,14 +105,16 @@ def test_what_cannot_work_with_estimated_noise_is_refused(cli):
 def test_a_gross_outlier_is_named(noise, strays):
     observations = np.where(np.isin(np.arange(20), strays), -999, Y)
     result = fit(data={"observations": observations, "noise_sd": noise})
-    assert all(warned(result, f"observation {index + 1} (index {index},") for index in strays)
+    assert all(
+        blames(result, "outlier", f"observation {index + 1} (index {index},") for index in strays
+    )
     assert not result.posterior.reliable
 
 
 def test_estimated_noise_does_not_hide_a_model_that_misses_the_shape():
     x = np.linspace(0, 1, 60)
     result = fit(lambda u: line(u, x), data={"observations": np.sin(7 * x), "noise_sd": "estimate"})
-    assert warned(result, "neighbouring residuals")
+    assert "missing_feature" in result.flags
     assert not result.posterior.reliable
 
 
@@ -122,7 +124,7 @@ def test_what_the_data_leave_open_keeps_its_prior():
     posterior = result.posterior
     assert (posterior.sd["a"], posterior.sd["unused"]) == pytest.approx((3 / 2**0.5, 3), rel=1e-3)
     assert posterior.narrowing["slope"] > 50
-    assert (posterior.together, result.warnings) == ([["a", "b"]], [])
+    assert (posterior.together, result.flags) == ([["a", "b"]], [])
     assert "only together: a, b" in str(result)
 
 
@@ -130,7 +132,7 @@ def test_a_banana_is_unreliable_until_it_is_sampled():
     tables, exact = cases.banana()
     first = torchrace.calibrate(report={"figures": False}, uncertainty="linear", **tables)
     assert not first.posterior.reliable
-    assert warned(first, 'uncertainty = "sampled"')
+    assert "nonlinear" in first.flags
     again = {"model.function": tables["model"]["function"], "calibrate.uncertainty": "sampled"}
     sampled = torchrace.resume(first.folder, settings=again)
     assert sampled.posterior.reliable
@@ -150,12 +152,12 @@ def test_the_runs_are_counted_and_keep_to_the_budget(budget):
     seen = []
     result = fit(lambda u: seen.append(u) or line(u), budget=budget)
     assert len(seen) == result.total_runs <= budget
-    assert bool(result.posterior and result.posterior.reliable) == (not result.warnings)
+    assert bool(result.posterior and result.posterior.reliable) == (not result.flags)
 
 
 def test_none_spends_no_runs():
     plain, checked = fit(uncertainty="none"), fit()
-    assert (plain.posterior, plain.warnings, plain.total_runs) == (None, [], 5)
+    assert (plain.posterior, plain.flags, plain.total_runs) == (None, [], 5)
     assert checked.total_runs == 9
 
 
@@ -163,7 +165,7 @@ def test_a_sampler_that_is_far_off_does_not_call_its_spread_uncertainty():
     tables = {"data": {"observations": np.exp(3 * X), "noise_sd": 0.01}}
     result = fit(lambda u: np.exp(u[0] + u[1] * X), method="esmda", **tables)
     assert not result.spread_is_uncertainty
-    assert warned(result, "sampler's spread")
+    assert "spread_not_uncertainty" in result.flags
 
 
 @pytest.mark.slow

@@ -2,10 +2,11 @@
 
 import csv
 
+import error_bars
 import numpy as np
 import pytest
 import real_errors
-from helpers import fit, warned
+from helpers import blames, fit
 from scipy import optimize, stats
 
 import torchrace
@@ -44,7 +45,7 @@ def test_the_widths_are_those_of_the_true_covariance_and_the_summary_says_why(na
         line({"observations": noisy(covariance, s), "noise_sd": "estimate"}) for s in range(4)
     ]
     widths = np.mean([result.posterior.sd["u"] for result in results], 0)
-    assert widths == pytest.approx(best_sd(covariance), rel=0.4)
+    assert widths == pytest.approx(best_sd(covariance), rel=0.2)
     assert all(result.posterior.reliable and words in str(result) for result in results)
 
 
@@ -52,7 +53,7 @@ def test_gaps_and_sampling_keep_them():
     gaps = np.random.default_rng(0).random(300) < 0.4
     data = {"observations": np.where(gaps, np.nan, noisy(PERSISTING, 0)), "noise_sd": "estimate"}
     linear, sampled = (line(data, uncertainty=way) for way in ("linear", "sampled"))
-    assert linear.posterior.sd["u"] == pytest.approx(best_sd(PERSISTING, ~gaps), rel=0.4)
+    assert linear.posterior.sd["u"] == pytest.approx(best_sd(PERSISTING, ~gaps), rel=0.2)
     assert sampled.posterior.sd["u"] == pytest.approx(linear.posterior.sd["u"], rel=0.15)
 
 
@@ -65,9 +66,9 @@ def test_independent_errors_keep_their_width():
 def test_a_wave_that_the_model_lacks_is_no_noise_unless_it_is_called_model_error():
     data = {"observations": DESIGN @ [1, 20] + np.sin(40 * T), "noise_sd": "estimate"}
     result = line(data)
-    assert (result.posterior.reliable, warned(result, "`data.model_error`")) == (False, True)
+    assert (result.posterior.reliable, "missing_feature" in result.flags) == (False, True)
     cured = line(data | {"noise_sd": 0.01, "model_error": "estimate"})
-    assert not cured.warnings
+    assert not cured.flags
     assert (np.abs(cured.parameters["u"] - [1, 20]) < 2 * cured.posterior.sd["u"]).all()
 
 
@@ -105,7 +106,7 @@ def test_a_record_gives_its_mean_and_the_noise_of_that_mean():
     assert results[0].parameters["u"] == pytest.approx(record(0, 5000).mean(0), abs=1e-3)
     widths = np.mean([result.posterior.sd["u"] for result in results])
     assert widths == pytest.approx(np.sqrt(1.9 / 0.1 / 5000), rel=0.2)
-    assert warned(line({"series": record(0, 80)}, np.eye(2)), "too short for its memory")
+    assert "short_record" in line({"series": record(0, 80)}, np.eye(2)).flags
 
 
 X = np.linspace(0, 3, 40)
@@ -161,7 +162,7 @@ def test_the_fit_is_that_of_scipys_likelihood(name):
     assert (np.abs(result.parameters["u"] - best.x[:2]) < 0.25 * sd).all()
     hessian = optimize.approx_fprime(best.x, lambda v: optimize.approx_fprime(v, loss, 1e-4), 1e-4)
     assert sd == pytest.approx(np.sqrt(np.diag(np.linalg.pinv(hessian)))[:2], rel=0.25)
-    assert not result.warnings
+    assert not result.flags
 
 
 def grouped(groups, **options):
@@ -179,7 +180,7 @@ def grouped(groups, **options):
 def test_a_validation_group_is_predicted_and_not_fitted():
     sound, biased = (grouped({"a": {}, "b": {"validate": True, "bias": b}}) for b in (0, 0.2))
     assert sound.parameters["u"] == pytest.approx(biased.parameters["u"])
-    assert (sound.warnings, warned(biased, "does not predict b")) == ([], True)
+    assert (sound.flags, "not_predicted" in biased.flags) == ([], True)
     assert "validation" in str(sound)
 
 
@@ -197,7 +198,7 @@ def test_replicates_have_the_exact_predictive_distribution():
 
 def test_groups_that_want_different_parameters_are_named_with_the_cure():
     result = grouped({"a": {}, "b": {"bias": 0.04}}, out="fit")
-    assert warned(result, "`data.groups.b.model_error`")
+    assert blames(result, "groups_disagree", "`data.groups.b.model_error`")
     with (result.folder / "groups.csv").open() as file:
         rows = list(csv.DictReader(file))
     assert [row["pulls_against_the_rest"] for row in rows] == ["True", "True"]
@@ -207,9 +208,7 @@ def test_groups_that_want_different_parameters_are_named_with_the_cure():
 def test_an_observation_that_no_parameters_reach_is_named():
     data = {"observations": [0.3, 0.2, 5.0], "noise_sd": 0.1}
     result = fit(lambda u: np.array([*u, np.tanh(0.01 * u[0])]), data=data, out=False)
-    assert warned(
-        result, "No parameters within the prior can reach observation 3 (index 2, value 5)."
-    )
+    assert blames(result, "misfit_above_noise", "observation 3 (index 2, value 5)")
 
 
 @pytest.mark.parametrize(("scatter", "warns"), [(0.5, False), (2.5, True)])
@@ -223,7 +222,7 @@ def test_the_rmse_is_that_of_a_fresh_run_on_average(scatter, warns):
     result = fit(model, prior=WIDE, data=data, out=False)
     fresh = [(model(result.parameters["u"], rng) - data["observations"]) / 0.02 for _ in range(500)]
     assert result.rmse == pytest.approx(np.sqrt(np.square(fresh).mean(1)).mean(), rel=0.25)
-    assert warned(result, "scatters by more than the stated noise") == warns
+    assert ("model_scatters" in result.flags) == warns
 
 
 @pytest.mark.slow
@@ -237,3 +236,10 @@ def test_the_intervals_hold_and_are_trusted(name):
 @pytest.mark.slow
 def test_sound_fits_seldom_draw_a_warning():
     assert real_errors.scores("independent_given", 300)["trusted"] >= 0.95
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("correlation", "growth"), [(0.9, 0), (0, 1)])
+def test_the_intervals_cover_noise_that_persists_or_grows(correlation, growth):
+    held = [error_bars.series(seed, 300, correlation, growth)[0] for seed in range(300)]
+    assert 0.9 < np.mean(held) < 0.98

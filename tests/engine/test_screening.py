@@ -4,9 +4,11 @@ import itertools
 
 import numpy as np
 import pytest
-from helpers import X, Y, assert_finds_the_line, fit, line, warned
+import torch
+from helpers import X, Y, assert_finds_the_line, fit, line, randn
 
 import torchrace
+from torchrace.engine.screening import Health, screen
 
 METHODS = pytest.mark.parametrize("method", ["auto", "teki", "etki", "uki", "iekf", "esmda"])
 WIDE = {"mean": 0, "sd": 3}
@@ -47,14 +49,14 @@ def test_a_few_nan_outputs_in_every_member(method):
         lambda u: np.where(np.arange(20) == rng.integers(20), np.nan, line(u)), method=method
     )
     assert_finds_the_line(result, 0.15)
-    assert warned(result, "NaN for some outputs")
+    assert "filled_outputs" in result.flags
 
 
 @METHODS
 def test_an_output_that_is_always_nan(method):
     result = fit(lambda u: np.where(X == 0, np.nan, line(u)), method=method)
     assert_finds_the_line(result, 0.15)
-    assert warned(result, "always gave NaN for 1 observation")
+    assert "missing_outputs" in result.flags
 
 
 def test_it_counts_as_missing_under_correlated_noise_too():
@@ -65,10 +67,27 @@ def test_it_counts_as_missing_under_correlated_noise_too():
     np.testing.assert_allclose(gap.posterior.sd["u"], missing.posterior.sd["u"])
 
 
+def test_an_output_that_one_trial_lacks_still_counts_for_the_others():
+    noise = {"noise_covariance": 0.05**2 * 0.8 ** abs(np.arange(20) - np.arange(20)[:, None])}
+    problem = torchrace.load_problem(
+        model=line, prior={"mean": [0, 0], "sd": 3}, data={"observations": Y, **noise}
+    )
+    points = randn(2, 6, 2)
+    outputs = problem.forward(points)
+    outputs[0, :, 4] = np.nan
+    health, asked = Health.unknown(points[:, 0, 0]), torch.ones(2, 6, dtype=torch.bool)
+    misfits = screen(problem, points, outputs, asked, health, torch.arange(2)).misfits
+    torch.testing.assert_close(misfits[1], problem.misfit(outputs[1]))
+    kept = np.arange(20) != 4
+    gaps = (outputs[0].numpy() - Y)[:, kept]
+    exact = (gaps @ np.linalg.inv(noise["noise_covariance"][kept][:, kept]) * gaps).sum(1)
+    assert misfits[0].square().sum(1) == pytest.approx(exact)
+
+
 def test_a_search_does_not_hide_where_awkward_outputs_are_nan():
     result = fit(lambda u: np.where((X > 0.7) & (u[1] > 1.5), np.nan, line(u)))
     assert result.parameters["u"][1] <= 1.5
-    assert result.warnings
+    assert result.flags
 
 
 @METHODS
@@ -100,7 +119,7 @@ def test_without_one_good_run_there_is_no_estimate(method, value):
 def test_a_model_that_breaks_for_good_leaves_its_best_fit_and_goes_on_once_mended():
     calls = itertools.count()
     result = fit(lambda u: line(u) if next(calls) < 12 else 1 / 0, method="etki")
-    assert (result.stopped, warned(result, "Many runs failed")) == ("diverged", True)
+    assert (result.stopped, "failed_runs" in result.flags) == ("diverged", True)
     assert torchrace.resume(result.folder, settings={"model.function": line}).converged
 
 

@@ -94,14 +94,6 @@ print("matched")
 """
 
 
-@pytest.mark.slow
-@pytest.mark.triton
-@pytest.mark.parametrize("way", ["cpu", "compile", pytest.param("cuda", marks=pytest.mark.cuda)])
-def test_users_dynamics_with_time_tables_and_draws(way):
-    interpreted = {"TRITON_INTERPRET": str(int(way == "cpu"))}
-    assert "matched" in python(USERS, way, PYTHONPATH=str(ROOT / "benchmarks"), **interpreted)
-
-
 CLOSURES = """
 import sys, torch
 from cubins import resources
@@ -154,9 +146,10 @@ print("matched")
 @pytest.mark.slow
 @pytest.mark.triton
 @pytest.mark.parametrize("way", ["cpu", "compile", pytest.param("cuda", marks=pytest.mark.cuda)])
-def test_a_network_at_every_site_has_a_kernel_that_is_right_and_spills_nothing(way):
+@pytest.mark.parametrize("script", [USERS, CLOSURES], ids=["time, tables, draws", "networks"])
+def test_users_dynamics_have_a_kernel_that_is_right_and_spills_nothing(script, way):
     interpreted = {"TRITON_INTERPRET": str(int(way == "cpu"))}
-    assert "matched" in python(CLOSURES, way, PYTHONPATH=str(ROOT / "benchmarks"), **interpreted)
+    assert "matched" in python(script, way, PYTHONPATH=str(ROOT / "benchmarks"), **interpreted)
 
 
 def test_a_tangent_kernel_that_would_not_fit_the_registers_steps_aside():

@@ -8,6 +8,7 @@ from helpers import Linear, randn, seeded
 from hypothesis import given
 from hypothesis import strategies as st
 
+from torchrace import trialwise
 from torchrace.methods.auto.cloud import Cloud
 from torchrace.methods.auto.curvature import History
 from torchrace.methods.auto.multistart import Multistart
@@ -146,3 +147,20 @@ def test_pooling_settles_within_the_scatter_that_it_claims():
     assert pooled.settled.double().mean() > 0.9
     assert 0.4 < error / pooled.scatter().mean() < 2.5
     assert pooled.noise.mean() == pytest.approx(0.5, rel=0.05)
+
+
+def test_a_cloud_that_begins_late_goes_as_one_that_began_first():
+    def told(cloud, seed):
+        misfits = (3 * cloud.batch - 1).where(cloud.wanted()[..., None], torch.nan)
+        return cloud.told(misfits, 3 * cloud.centre - 1, seeded(seed))
+
+    older = fresh = Cloud.start(torch.zeros(2, 12).double(), 12, seeded())
+    for seed in range(4):
+        older = told(older, seed)
+    late = torch.tensor([1])
+    mixed = trialwise.placed(older, late, trialwise.select(fresh, late), 2)
+    for seed in range(3):
+        mixed, fresh = told(mixed, seed), told(fresh, seed)
+        assert mixed.wanted()[1].equal(fresh.wanted()[1])
+        torch.testing.assert_close(mixed.batch[1], fresh.batch[1])
+    assert mixed.iteration.tolist() == [7, 3]

@@ -129,7 +129,7 @@ def test_ngspice_recovers_the_diode():
     found = {row["name"]: row for row in rows(result.folder / "posterior.csv")}
     for name, truth in {"saturation": 2.5e-9, "emission": 1.75, "resistance": 0.6}.items():
         assert float(found[name]["low"]) < truth < float(found[name]["high"]) < 1.1 * truth
-    assert not result.warnings
+    assert not result.flags
 
 
 def test_a_member_that_exits_has_failed():

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
-from helpers import QUIET, randn, seeded, warned, write
+from helpers import QUIET, randn, seeded, write
 from scipy.integrate import solve_ivp
 from torch import nn
 
@@ -248,8 +248,8 @@ def oscillator(dt):
 
 def test_a_coarse_step_is_noticed_and_the_advice_mends_it():
     coarse = oscillator(0.34)
-    assert (warned(coarse, "too coarse"), coarse.posterior.reliable) == (True, False)
-    assert oscillator(float(coarse.warnings[0].split()[-1][:-1])).warnings == []
+    assert ("coarse_step" in coarse.flags, coarse.posterior.reliable) == (True, False)
+    assert oscillator(float(coarse.warnings[0].split()[-1][:-1])).flags == []
 
 
 def test_blow_ups_name_dt():

@@ -5,7 +5,7 @@ import logging
 import numpy as np
 import pytest
 import torch
-from helpers import QUIET, board_scalars, randn, rows, seeded, warned
+from helpers import QUIET, blames, board_scalars, randn, rows, seeded
 from torch import nn
 
 import torchrace
@@ -54,7 +54,7 @@ def test_the_posterior_is_that_of_gaussian_process_regression():
     draws = result.posterior.predict(lambda m: m.network(X)[:, 0], 400)
     torch.testing.assert_close(draws.mean(0).double(), mean, atol=0.1, rtol=0)
     torch.testing.assert_close(draws.std(0).double(), sd, atol=0.06, rtol=0)
-    assert (result.module.offset, result.posterior.reliable, result.warnings) == (0, True, [])
+    assert (result.module.offset, result.posterior.reliable, result.flags) == (0, True, [])
     assert (
         4 <= result.posterior.determined["network"][0] < result.posterior.determined["network"][1]
     )
@@ -240,7 +240,7 @@ def test_a_prior_on_many_weights_draws_advice_with_a_value():
     result = torchrace.calibrate(
         model=module, prior={"sd": 0.1}, data=data_of(TRUTH), budget=300, out=False
     )
-    assert warned(result, "[prior.networks.network] with output_sd = 0.")
+    assert blames(result, "prior_on_weights", "[prior.networks.network] with output_sd = 0.")
 
 
 @pytest.mark.parametrize(

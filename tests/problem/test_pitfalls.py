@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import QUIET, fit, warned
+from helpers import QUIET, fit
 from torch import nn
 
 import torchrace
@@ -125,9 +125,9 @@ def test_a_path_keeps_the_increments_that_float32_is_warned_to_lose():
     model = {"step": Rates(lambda k, t, x: x + 1e-4 * k), "dt": 1e-3}
     tables = path(1000 + 0.04 * HOURS, [1000.0], **model)
     result = torchrace.calibrate(**tables, out=False)
-    assert (result.parameters["rate"], result.warnings) == (pytest.approx(0.4, abs=1e-3), [])
+    assert (result.parameters["rate"], result.flags) == (pytest.approx(0.4, abs=1e-3), [])
     rounded = torchrace.calibrate(**tables, settings={"model.precision": "float32"}, out=False)
-    assert warned(rounded, "`model.precision`")
+    assert "low_precision" in rounded.flags
 
 
 @pytest.mark.slow
@@ -137,9 +137,9 @@ def test_a_clock_in_julian_days_keeps_its_steps():
     tables = path(0.4 * np.sin(2 * np.pi * times) / (2 * np.pi), [0.0], 1e-4, tendency=tide)
     tables["model"] |= {"times": times, "start": day, "dt": 0.01}
     result = torchrace.calibrate(**tables, out=False)
-    assert (result.parameters["rate"], result.warnings) == (pytest.approx(0.4, abs=1e-4), [])
+    assert (result.parameters["rate"], result.flags) == (pytest.approx(0.4, abs=1e-4), [])
     tables["model"] |= {"precision": "float32", "compile": False}
-    assert warned(torchrace.calibrate(**tables, budget=9, out=False), "precision is too low")
+    assert "low_precision" in torchrace.calibrate(**tables, budget=9, out=False).flags
 
 
 def advised_step(text):
@@ -152,9 +152,9 @@ def test_the_step_that_is_advised_for_a_dose_between_the_steps_cures(length):
     added = 0.2 * np.exp(-0.4 * (HOURS - 2.013 - length / 2)) * (HOURS > 2.5)
     tables = path(np.exp(-0.4 * HOURS) + added, [1.0], tendency=dose)
     coarse = torchrace.calibrate(**tables, out=False)
-    assert warned(coarse, "time step is too coarse")
+    assert "coarse_step" in coarse.flags
     cured = torchrace.calibrate(**tables, settings={"model.dt": advised_step(coarse)}, out=False)
-    assert (cured.parameters["rate"], cured.warnings) == (pytest.approx(0.4, abs=1e-3), [])
+    assert (cured.parameters["rate"], cured.flags) == (pytest.approx(0.4, abs=1e-3), [])
 
 
 def test_a_stiff_system_is_called_stiff_and_the_advised_step_cures():
@@ -164,7 +164,7 @@ def test_a_stiff_system_is_called_stiff_and_the_advised_step_cures():
         torchrace.calibrate(**tables, out=False)
     step = advised_step(error.value)
     cured = torchrace.calibrate(**tables, settings={"model.dt": step}, out=False)
-    assert (cured.parameters["rate"], cured.warnings) == (pytest.approx(0.4, abs=1e-3), [])
+    assert (cured.parameters["rate"], cured.flags) == (pytest.approx(0.4, abs=1e-3), [])
 
 
 def test_a_blow_up_is_not_called_stiff():
@@ -184,7 +184,7 @@ def test_the_error_bar_of_a_switch_time_is_that_of_the_smooth_model(seed):
     off = 10 * result.parameters["rate"]
     slopes = 10 * (path_of(off + 1e-6) - path_of(off)) / 1e-6
     assert result.posterior.sd["rate"] == pytest.approx(0.05 / np.linalg.norm(slopes), rel=0.1)
-    assert result.warnings == []
+    assert result.flags == []
 
 
 DAYS = ["2020-02-27", "2020-02-28 12:00", "2020-03-02"]

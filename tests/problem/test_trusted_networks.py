@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 from beside import Kind, fit
-from helpers import QUIET, randn, warned
+from helpers import QUIET, blames, randn
 from torch import nn
 from torch.nn.utils import parametrizations
 
@@ -98,7 +98,7 @@ def test_the_band_is_that_of_the_process_however_the_network_ends(ending):
     network.load_state_dict(result.networks["net"].state_dict())
     assert network(X).detach()[:, 0] - start == pytest.approx(gain @ wanted.double(), abs=0.1)
     assert draws.std(0) == pytest.approx(sd, rel=0.25, abs=0.05)
-    assert result.warnings == []
+    assert result.flags == []
 
 
 def test_a_noisy_model_searches_a_shift_first_and_its_prior_is_still_the_process():
@@ -123,7 +123,7 @@ def test_a_noisy_model_searches_a_shift_first_and_its_prior_is_still_the_process
 def test_a_spread_that_a_bounded_output_cannot_have_is_named():
     network = nn.Sequential(perceptron(1, 16, 1), nn.Sigmoid())
     result = calibrated(Uses(network, lambda net: net(X)[:2, 0]), [0.5, 0.5], 0.2, output_sd=3)
-    assert warned(result, "The prior of net is not as stated")
+    assert "prior_not_as_stated" in result.flags
 
 
 @pytest.mark.parametrize("activation", [nn.Tanh, nn.ReLU])
@@ -146,7 +146,7 @@ def test_directions_that_matter_join_the_fit():
         data={"observations": network(X).detach()[:, 0] + wavy, "noise_sd": 0.02},
         report=QUIET,
     )
-    assert (result.rmse < 1, result.warnings) == (True, [])
+    assert (result.rmse < 1, result.flags) == (True, [])
     assert result.posterior.determined["net"][0] > 15
     assert result.module().detach() - network(X).detach()[:, 0] == pytest.approx(wavy, abs=0.04)
     assert len(result.runs.outputs) == result.total_runs - 2  # The two recordings have no outputs.
@@ -188,7 +188,7 @@ def test_the_prior_follows_the_inputs_as_the_fit_moves_them():
     assert result._run.heat.record.designs > 1
     draws = result.posterior.predict(lambda m: m.net(visited[:, None])[:, 0])
     assert ((draws.mean(0) - (1 - visited)).abs() < 3 * draws.std(0)).all()
-    assert (result.rmse < 1, result.warnings) == (True, [])
+    assert (result.rmse < 1, result.flags) == (True, [])
     again = torchrace.resume(
         "fit", settings={"model.tendency": Uses(creeping(), lambda n, x: n(x))}
     )
@@ -197,7 +197,7 @@ def test_the_prior_follows_the_inputs_as_the_fit_moves_them():
 
 def test_inputs_that_the_prior_had_no_runs_to_follow_are_named():
     result = filling(creeping(), budget=60, uncertainty="none")
-    assert warned(result, "a network meets other inputs")
+    assert "strayed_inputs" in result.flags
 
 
 @pytest.mark.slow
@@ -235,7 +235,7 @@ def test_draws_that_no_runs_are_left_to_mend_are_called_unreliable():
     search = bent()[0]._run.heat.record.spent
     result, rmse = bent(budget=search + 30)
     assert (rmse > 5, result.posterior.reliable) == (True, False)
-    assert warned(result, "to have them mended")
+    assert blames(result, "draws_miss_data", "`calibrate.budget`")
 
 
 def test_a_networks_report_has_no_empty_table_and_counts_the_searched_unknowns(caplog):

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import ROOT, X, Y, fit, seeded, warned, write
+from helpers import ROOT, X, Y, fit, seeded, write
 from scipy import stats
 
 import torchrace
@@ -38,7 +38,7 @@ def test_a_fit_at_its_bound_converges_there_and_says_so():
     assert result.converged
     assert result.parameters["b"] == pytest.approx(1.9, abs=0.02)
     assert result.parameters["a"] == pytest.approx(np.mean(Y - 1.9 * X), abs=0.02)
-    assert warned(result, "bound")
+    assert "at_bound" in result.flags
 
 
 @pytest.mark.parametrize("method", ["auto", "etki", "uki"])

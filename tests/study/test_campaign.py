@@ -78,3 +78,11 @@ def test_a_campaign_finds_the_closed_form_answer_despite_failed_rows_and_a_lost_
 
 def test_an_external_model_cannot_be_run(cli):
     assert "torchrace ask" in cli("calibrate", write("queue.toml", EXTERNAL), status=2)
+
+
+def test_a_single_observation_can_be_told():
+    tables = {"prior": {"mean": [0, 0], "sd": 1}, "data": {"observations": [2], "noise_sd": 0.1}}
+    campaign = torchrace.Campaign.start(**tables, out=False)
+    while batch := campaign.ask():
+        campaign.tell(batch, batch.values.sum(1, keepdims=True))
+    assert campaign.result().parameters["u"] == pytest.approx([2 / 2.01] * 2, abs=1e-3)

@@ -13,7 +13,7 @@ from torchrace.problem.prior import PriorMap
 
 
 @dataclass(frozen=True)
-class Group:
+class FittedGroup:
     """A group of observations that is fitted."""
 
     name: str
@@ -30,7 +30,7 @@ class Group:
 class Setting:
     prior: PriorMap  # This is the one that was searched.
     errors: Errors
-    groups: list[Group]
+    groups: list[FittedGroup]
     spans: list[slice]  # These are the places of all groups among the outputs, fitted or not.
 
     @classmethod
@@ -45,7 +45,7 @@ class Setting:
                 first + errors.observations[errors.present[first:last]].isfinite().nonzero()[:, 0]
             )
             grid = Grid.of(forms.groups[name], seen, errors.present[seen] - span.start)
-            groups.append(Group(name, statement, grid, slice(first, last)))
+            groups.append(FittedGroup(name, statement, grid, slice(first, last)))
         return cls(prior, errors, groups, list(forms.slices().values()))
 
     def units(self, scatter: Tensor) -> Tensor:

@@ -57,13 +57,13 @@ class Labelled:
 
     def aligned(self, axes: tuple[Axis, ...], shape: tuple[int, ...], subject: str) -> NDArray[Any]:
         """The values at the labels of these axes; where labels do not apply, as they stand."""
-        own = self.squeezed(len(shape))
-        if not axes or len(own.axes) != len(axes):
+        squeezed = self.squeezed(len(shape))
+        if not axes or len(squeezed.axes) != len(axes):
             return self.values
-        order = own._order(axes)
-        values = own.values.transpose(order)
+        order = squeezed._order(axes)
+        values = squeezed.values.transpose(order)
         for index, wanted in enumerate(axes):
-            places = positions(wanted, own.axes[order[index]], subject)
+            places = positions(wanted, squeezed.axes[order[index]], subject)
             values = values if places is None else values.take(places, index)
         return values
 
@@ -73,7 +73,7 @@ class Labelled:
             return [names.index(axis.name) for axis in axes]
         if len(axes) == 2:
             straight, crossed = (
-                sum(map(_overlap, axes, own)) for own in (self.axes, self.axes[::-1])
+                sum(map(_overlap, axes, order)) for order in (self.axes, self.axes[::-1])
             )
             return [1, 0] if crossed > straight else [0, 1]
         return list(range(len(axes)))
@@ -136,51 +136,53 @@ def shown(label: Any) -> str:
     return f"{label:.12g}" if isinstance(label, float) else str(label)
 
 
-def _found(wanted: Labels, own: Labels) -> tuple[NDArray[np.intp], NDArray[np.bool_]]:
+def _found(wanted: Labels, given: Labels) -> tuple[NDArray[np.intp], NDArray[np.bool_]]:
     """Where each wanted label stands among `own`, and whether it does."""
-    if wanted.dtype.kind != own.dtype.kind:
-        wanted, own = (np.array([shown(label) for label in labels]) for labels in (wanted, own))
-    order, slack = np.argsort(own, kind="stable"), 0.0
+    if wanted.dtype.kind != given.dtype.kind:
+        wanted, given = (np.array([shown(label) for label in labels]) for labels in (wanted, given))
+    order, slack = np.argsort(given, kind="stable"), 0.0
     # Rounding must not keep 0.1 + 0.2 from being the time 0.3.
-    if own.dtype.kind == "f" and len(own) > 1:
-        slack = min(1e-6 * np.abs(own).max(), 1e-3 * np.diff(np.unique(own)).min(initial=np.inf))
+    if given.dtype.kind == "f" and len(given) > 1:
+        slack = min(
+            1e-6 * np.abs(given).max(), 1e-3 * np.diff(np.unique(given)).min(initial=np.inf)
+        )
     places = order[
-        np.searchsorted(own[order], wanted - slack if slack else wanted).clip(max=len(own) - 1)
+        np.searchsorted(given[order], wanted - slack if slack else wanted).clip(max=len(given) - 1)
     ]
-    return places, np.abs(own[places] - wanted) <= slack if slack else own[places] == wanted
+    return places, np.abs(given[places] - wanted) <= slack if slack else given[places] == wanted
 
 
-def _overlap(wanted: Axis, own: Axis) -> float:
-    if wanted.labels is None or own.labels is None or not len(own.labels):
+def _overlap(wanted: Axis, given: Axis) -> float:
+    if wanted.labels is None or given.labels is None or not len(given.labels):
         return 0.0
-    return float(_found(wanted.labels, own.labels)[1].mean()) * (
-        1 if wanted.firm and own.firm else 0.1
+    return float(_found(wanted.labels, given.labels)[1].mean()) * (
+        1 if wanted.firm and given.firm else 0.1
     )
 
 
-def positions(wanted: Axis, own: Axis, subject: str) -> NDArray[np.intp] | None:
+def positions(wanted: Axis, given: Axis, subject: str) -> NDArray[np.intp] | None:
     """Of the wanted labels along `own`; None where positions have to do."""
-    if wanted.labels is None or own.labels is None or not len(own.labels):
+    if wanted.labels is None or given.labels is None or not len(given.labels):
         return None
-    if wanted.labels.dtype == own.labels.dtype and np.array_equal(wanted.labels, own.labels):
+    if wanted.labels.dtype == given.labels.dtype and np.array_equal(wanted.labels, given.labels):
         return None
-    places, present = _found(wanted.labels, own.labels)
-    if not (wanted.firm and own.firm):
+    places, present = _found(wanted.labels, given.labels)
+    if not (wanted.firm and given.firm):
         counting = any(
             not axis.firm and axis.labels.dtype.kind == "f"
-            for axis in (wanted, own)
+            for axis in (wanted, given)
             if axis.labels is not None
         )
-        equally_long = len(wanted.labels) == len(own.labels)
+        equally_long = len(wanted.labels) == len(given.labels)
         if not present.any() or (
             counting and not (present.all() and (wanted.firm or equally_long))
         ):
             return None
     if not present.all():
         absent = [shown(label) for label in wanted.labels[~present][:3]]
-        more = f" and {(~present).sum() - 3} more" * int((~present).sum() > 3)
+        more = f" and {(~present).sum() - 3} more" if (~present).sum() > 3 else ""
         raise InputError(f"{subject} lack the label {', '.join(map(repr, absent))}{more}")
-    labels, counts = np.unique(own.labels, return_counts=True)
-    if len(twice := np.intersect1d(labels[counts > 1], own.labels[places])):
+    labels, counts = np.unique(given.labels, return_counts=True)
+    if len(twice := np.intersect1d(labels[counts > 1], given.labels[places])):
         raise InputError(f"{subject} have the label {shown(twice[0])!r} more than once")
     return places

@@ -42,7 +42,7 @@ def mismatch(found: Shape, shape: Shape, hint: str = "") -> InputError:
 def _describe(shape: Shape) -> str:
     if len(shape) <= 1:
         count = shape[0] if shape else 1
-        return "one row or column" if count is None else f"{count} value{'s' * (count != 1)}"
+        return "one row or column" if count is None else f"{count} value{'s' if count != 1 else ''}"
     if shape[0] is None:
         return f"rows of {shape[1] or 'some'} values"
     return f"a {' x '.join(map(str, shape))} matrix"

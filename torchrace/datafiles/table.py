@@ -185,7 +185,7 @@ def _reading(table: Sheet, columns: Sequence[int], labels: int | None, decimal: 
     names = [table.header[index] for index in columns] if table.header else []
     across = Axis("", as_labels(names), firm=False) if names and len(columns) > 1 else Axis()
     marks = f"with decimal {'points' if decimal == '.' else 'commas'}"
-    return Reading(values, marks + " and an index column" * (labels == 0), (down, across))
+    return Reading(values, marks + (" and an index column" if labels == 0 else ""), (down, across))
 
 
 def _number(row: Row, index: int, decimal: str) -> float:
@@ -224,11 +224,11 @@ def _untotalled(reading: Reading, table: Sheet) -> Iterator[Reading]:
         kept[index], start = not sums_up, index + 1 if sums_up else start
 
     def only(rows: np.ndarray, notice: str, second: bool) -> Reading:
-        own = down._replace(labels=as_labels(np.array(texts)[rows])) if texts else down
+        row_axis = down._replace(labels=as_labels(np.array(texts)[rows])) if texts else down
         return Reading(
             values if rows.all() else values[rows],
             reading.description,
-            (own, across),
+            (row_axis, across),
             notice,
             second,
         )

@@ -74,11 +74,11 @@ def _cells(sheet: Any, most: int | None = None) -> Iterator[list[Any]]:
 def _mark_uncomputed(path: Path, name: str, values: list[list[Any]]) -> None:
     """A formula that no spreadsheet program has computed yet would pass for a missing value."""
     with _opened(path, False) as book:
-        for own, formulas in zip(values, _cells(book[name]), strict=False):
-            own += [None] * (len(formulas) - len(own))
+        for computed, formulas in zip(values, _cells(book[name]), strict=False):
+            computed += [None] * (len(formulas) - len(computed))
             for index, formula in enumerate(formulas):
-                if own[index] is None and str(formula).startswith("=") and '""' not in formula:
-                    own[index] = "#UNCOMPUTED!"
+                if computed[index] is None and str(formula).startswith("=") and '""' not in formula:
+                    computed[index] = "#UNCOMPUTED!"
 
 
 def _choose(book: Any, sheet: str | None, column: str | None) -> str:

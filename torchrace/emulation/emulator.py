@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torchrace import seeds, trialwise
 from torchrace.datafiles import Labelled
 from torchrace.emulation import scales
-from torchrace.emulation.process import Process
+from torchrace.emulation.process import GaussianProcess
 from torchrace.emulation.scales import Scale
 from torchrace.errors import InputError
 from torchrace.models.forms import Forms
@@ -43,7 +43,7 @@ class Emulator(nn.Module):
         self.table = parameters[self.used], outputs[self.used]
         complete = scales.filled(self.table[1])
         inputs, scale = Scale.of(self.table[0]), Scale.of(complete)
-        process = Process.fit(inputs(self.table[0]), scale(complete))
+        process = GaussianProcess.fit(inputs(self.table[0]), scale(complete))
         # As buffers, the fitted numbers follow the module to a device, and are in its state.
         for prefix, part in (("inputs", inputs), ("outputs", scale), ("process", process)):
             for name, tensor in trialwise.flatten(part, f"{prefix}.").items():
@@ -54,8 +54,8 @@ class Emulator(nn.Module):
         return trialwise.rebuild(kind, trialwise.under(flat, f"{name}."))
 
     @property
-    def _process(self) -> Process:
-        process: Process = self._part(Process, "process")
+    def _process(self) -> GaussianProcess:
+        process: GaussianProcess = self._part(GaussianProcess, "process")
         return process
 
     def _points(self, values: Any) -> tuple[Tensor, torch.Size]:
@@ -66,9 +66,9 @@ class Emulator(nn.Module):
             if absent := [name for name in names if name not in values]:
                 raise InputError(f"the values lack the parameter {absent[0]!r}")
             parts = [(_tensor(values[n], like), len(self.layout.shapes.get(n, ()))) for n in names]
-            parts = [(own.flatten(-axes) if axes else own[..., None], 0) for own, axes in parts]
-            rows = torch.broadcast_shapes(*(own.shape[:-1] for own, _ in parts))
-            values = torch.cat([own.expand(*rows, -1) for own, _ in parts], -1)
+            parts = [(part.flatten(-axes) if axes else part[..., None], 0) for part, axes in parts]
+            rows = torch.broadcast_shapes(*(part.shape[:-1] for part, _ in parts))
+            values = torch.cat([part.expand(*rows, -1) for part, _ in parts], -1)
         values = _tensor(values, like)
         if values.shape[-1:] != (len(labels),):
             raise InputError(f"expected shape [row, {len(labels)}], got {list(values.shape)}")
@@ -77,7 +77,10 @@ class Emulator(nn.Module):
     def _shaped(self, flat: Tensor, rows: tuple[int, ...] = ()) -> Any:
         """`[..., n_d]` -> `[*rows, ...]`, by group if there are any."""
         spans = self.forms.slices().items()
-        shapes = {name: (2,) * own.complex + own.shape for name, own in self.forms.groups.items()}
+        shapes = {
+            name: ((2,) if form.complex else ()) + form.shape
+            for name, form in self.forms.groups.items()
+        }
         found = {name: flat[..., span].reshape((*rows, *shapes[name])) for name, span in spans}
         return found.get("", found)
 
@@ -148,7 +151,7 @@ class Emulator(nn.Module):
         rows = torch.randint(
             len(process.points), (2, BASE_POINTS, process.points.shape[1]), generator=generator
         )
-        first, second = (process.points.gather(0, own.to(process.points.device)) for own in rows)
+        first, second = (process.points.gather(0, row.to(process.points.device)) for row in rows)
         base, shares = process.scores(first), []
         for column in torch.eye(first.shape[1], dtype=torch.bool, device=first.device):
             change = process.scores(second.where(column, first)) - base
@@ -163,5 +166,5 @@ class Emulator(nn.Module):
 
 
 def _tensor(values: Any, like: Tensor) -> Tensor:
-    own = values if isinstance(values, Tensor) else torch.tensor(Labelled.of(values).values)
-    return own.to(like)
+    given = values if isinstance(values, Tensor) else torch.tensor(Labelled.of(values).values)
+    return given.to(like)

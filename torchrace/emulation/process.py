@@ -16,13 +16,13 @@ from torch import Tensor
 from torchrace import trialwise
 from torchrace.methods.correlations import matern
 
-OWN_KERNELS = 12
+SEPARATE_KERNELS = 12
 """So many components have their own lengths. Later ones are too weak to show theirs."""
 SHARED_FITTED = 24
 """The kernel that the rest share is fitted to so many of them."""
 MOST_FOR_FITTING = 300
 """The hyperparameters are fitted to at most so many runs, since each step costs their cube."""
-STEPS = 36
+RPROP_STEPS = 36
 """Rprop has settled to a few per cent after so many steps."""
 JITTER = 1e-9
 """The nugget is at least this share of the variance, which keeps the factorisation stable."""
@@ -123,7 +123,7 @@ def _fitted(points: Tensor, columns: Tensor, shortest: float) -> Kernels:
     start = replace(centre, others=centre.others + centre.others.new_tensor([0, 0, SMOOTH_START]))
     kernels = trialwise.mapped(start, lambda part: part.clone().requires_grad_())
     optimiser = torch.optim.Rprop(trialwise.flatten(kernels).values(), 0.2, step_sizes=(1e-3, 1.0))
-    for _ in range(STEPS):
+    for _ in range(RPROP_STEPS):
         optimiser.zero_grad()
         with torch.enable_grad():
             for some in torch.arange(len(columns)).split(max(1, IN_CACHE // len(points) ** 2)):
@@ -153,7 +153,7 @@ def _root(gram: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Process:
+class GaussianProcess:
     """Outputs are `mean + scores(x) @ basis`."""
 
     points: Tensor  # [run, input]; each input is of about unit size.
@@ -175,18 +175,22 @@ class Process:
         rank = max(1, int((values > WEAKEST * values[0]).sum()))
         scores, sizes = left[:, :rank] * math.sqrt(count), values[:rank] / math.sqrt(count)
         some = torch.linspace(0, count - 1, min(count, MOST_FOR_FITTING)).round().long()
-        shared = sizes[OWN_KERNELS : OWN_KERNELS + SHARED_FITTED]
+        shared = sizes[SEPARATE_KERNELS : SEPARATE_KERNELS + SHARED_FITTED]
         columns = scores.new_zeros(len(_shares(rank)), len(some), max(1, len(shared)))
-        columns[:OWN_KERNELS, :, 0] = scores[some, :OWN_KERNELS].T
+        columns[:SEPARATE_KERNELS, :, 0] = scores[some, :SEPARATE_KERNELS].T
         if len(shared):
-            columns[-1] = scores[some, OWN_KERNELS:][:, : len(shared)] * shared / shared.norm()
+            columns[-1] = scores[some, SEPARATE_KERNELS:][:, : len(shared)] * shared / shared.norm()
         kernels = _fitted(points[some], columns, shortest)
         weights, errors, worst = torch.empty_like(scores), torch.empty_like(scores), (-1.0, 0)
-        for index, own in enumerate(_shares(rank)):
+        for index, components in enumerate(_shares(rank)):
             inverse = torch.cholesky_inverse(_root(kernels.row(index).gram(points)))[0]
-            weights[:, own] = inverse @ scores[:, own]
-            errors[:, own] = weights[:, own] / inverse.diagonal()[:, None]  # (Dubrule 1983)
-            worst = max(worst, (float((errors * sizes)[:, own].square().sum(0).max()), index))
+            weights[:, components] = inverse @ scores[:, components]
+            errors[:, components] = (
+                weights[:, components] / inverse.diagonal()[:, None]
+            )  # (Dubrule 1983)
+            worst = max(
+                worst, (float((errors * sizes)[:, components].square().sum(0).max()), index)
+            )
         reference = kernels.row(worst[1])
         root = _root(reference.gram(points))[0]
         inverse_root = torch.linalg.solve_triangular(root, torch.eye(count).double(), upper=False)
@@ -196,8 +200,8 @@ class Process:
     def scores(self, points: Tensor, count: int | None = None) -> Tensor:
         """`[m, input]` -> `[m, component]`, of all components or of the first `count`."""
         weights, parts = self.weights[:, :count], []
-        for index, own in enumerate(_shares(weights.shape[1])):
-            parts.append(self.kernels.row(index).times(points, self.points, weights[:, own]))
+        for index, components in enumerate(_shares(weights.shape[1])):
+            parts.append(self.kernels.row(index).times(points, self.points, weights[:, components]))
         return torch.cat(parts, 1)
 
     def __call__(self, points: Tensor) -> Tensor:
@@ -220,7 +224,7 @@ class Process:
     @property
     def nuggets(self) -> Tensor:
         """The `[component]` variance that no further runs could explain."""
-        return self.kernels.nugget[torch.arange(len(self.basis)).clamp(max=OWN_KERNELS)]
+        return self.kernels.nugget[torch.arange(len(self.basis)).clamp(max=SEPARATE_KERNELS)]
 
     def most_informative(self, candidates: Tensor, count: int) -> Tensor:
         """The indices of so many candidates, each the least certain given those before it."""
@@ -236,5 +240,5 @@ class Process:
 
 def _shares(rank: int) -> list[slice]:
     """The components of each kernel."""
-    own = [slice(index, index + 1) for index in range(min(rank, OWN_KERNELS))]
-    return own + [slice(OWN_KERNELS, rank)] * (rank > OWN_KERNELS)
+    single = [slice(index, index + 1) for index in range(min(rank, SEPARATE_KERNELS))]
+    return single + ([slice(SEPARATE_KERNELS, rank)] if rank > SEPARATE_KERNELS else [])

@@ -6,7 +6,7 @@ import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 from torchrace.engine import remote
 from torchrace.engine.devices import announced, device_for
@@ -19,7 +19,6 @@ from torchrace.kernels.cpu import machine
 from torchrace.models.base import Model
 from torchrace.models.outcomes import Job, Outcome, Runner
 from torchrace.models.parcels import pack
-from torchrace.models.program import Program
 from torchrace.problem.problem import Problem
 
 CONNECT_SECONDS = 5
@@ -120,10 +119,19 @@ def executor(client: Any, problem: Problem, plan: Plan, device: str) -> Iterator
         raise RunError("the connection to the Dask scheduler was lost") from None
 
 
-def _ship(client: Any, value: object) -> tuple[str, Any]:
-    """A name for `value`, and its pickle. A large one is a task's result, outliving any worker."""
+class _Shipped(NamedTuple):
+    token: str
+    parcel: Any  # This is a pickle, or the future of a large one, which outlives any worker.
+
+    @property
+    def is_lost(self) -> bool:
+        return not isinstance(self.parcel, bytes) and self.parcel.status == "error"
+
+
+def _ship(client: Any, value: object) -> _Shipped:
     token, parcel = f"torchrace-{uuid.uuid4().hex}", pack(value)
-    return token, parcel if len(parcel) <= INLINE_BYTES else client.submit(bytes, parcel, key=token)
+    inline = len(parcel) <= INLINE_BYTES
+    return _Shipped(token, parcel if inline else client.submit(bytes, parcel, key=token))
 
 
 class _ClusterExecutor(Executor):
@@ -149,14 +157,15 @@ class _MemberMapper:
     """A queue ends its jobs at their time limit, which says nothing against the members on them."""
 
     def __init__(self, client: Any) -> None:
-        self.client, self.runner = client, tuple[Any, ...]()
+        self.client = client
+        self.shipped: _Shipped | None = None
 
     def _submitted(self, runner: Runner, jobs: dict[int, Job]) -> dict[Any, int]:
         """Dask spreads tasks evenly only if they come together."""
-        if not self.runner or getattr(self.runner[1], "status", None) == "error":
-            self.runner = _ship(self.client, runner)
-        token, parcel = self.runner
-        task = remote.run_program if isinstance(runner, Program) else remote.run_member
+        if not self.shipped or self.shipped.is_lost:
+            self.shipped = _ship(self.client, runner)
+        token, parcel = self.shipped
+        task = remote.run_program if runner.starts_process else remote.run_member
         futures = self.client.map(task, list(jobs.values()), token=token, parcel=parcel, pure=False)
         return dict(zip(futures, jobs, strict=True))
 

@@ -113,7 +113,7 @@ class RunFolder:
             remedy = f"; if none is, as after a kill, delete {self.path / _LOCK}"
             soft = isinstance(lock, filelock.SoftFileLock)
             raise RunError(
-                f"another torchrace process is writing {self.path}{remedy * soft}"
+                f"another torchrace process is writing {self.path}{remedy if soft else ''}"
             ) from None
         except OSError as error:
             raise RunError(f"cannot write {self.path}: {error.strerror}") from None

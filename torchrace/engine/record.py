@@ -69,7 +69,7 @@ class Record:
     table_rows: int = 0  # The table of runs has so many, with those of this heat.
 
     @classmethod
-    def begin(cls, problem: Problem, targets: int, start: Tensor, **own: Any) -> Self:
+    def begin(cls, problem: Problem, targets: int, start: Tensor, **job_fields: Any) -> Self:
         """For trials whose first estimates are the `[trial, n_u]` points `start`."""
         trials, physical = len(start), problem.prior.to_physical(start)
         profile = problem.model.profile(physical)
@@ -89,10 +89,10 @@ class Record:
             start=start,
             rounds=problem.set_up_runs,
             table_rows=int(problem.kept.get("table_rows", 0)),
-            estimate=_own_copy(start),
-            physical=_own_copy(physical),
-            profile=None if profile is None else _own_copy(profile),
-            **own,
+            estimate=_separate_copy(start),
+            physical=_separate_copy(physical),
+            profile=None if profile is None else _separate_copy(profile),
+            **job_fields,
         )
 
     def observe(self, problem: Problem, rows: Tensor, estimate: Tensor, outputs: Tensor) -> None:
@@ -126,5 +126,5 @@ class Record:
         )
 
 
-def _own_copy(values: Tensor) -> Tensor:
+def _separate_copy(values: Tensor) -> Tensor:
     return values.clone(memory_format=torch.contiguous_format)

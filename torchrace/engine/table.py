@@ -17,7 +17,7 @@ from torchrace import storage
 FILE = "runs.npy"
 MEMORY_BYTES = 2**26
 """Without a run folder, a larger table moves to a temporary file that has no name."""
-COPIED_BYTES = 2**20
+MAPPED_FROM_BYTES = 2**20
 """A smaller one is read as a copy, since mapping it would move it to such a file."""
 
 
@@ -83,7 +83,7 @@ class RunTable:
         if self._spooled is None:
             return None
         kind, offset, count = self._spooled
-        if (size := count * kind.itemsize) > COPIED_BYTES:
+        if (size := count * kind.itemsize) > MAPPED_FROM_BYTES:
             return np.memmap(self._spool, kind, "r", offset, count)
         self._spool.seek(offset)
         return np.frombuffer(self._spool.read(size), kind)

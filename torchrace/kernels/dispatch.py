@@ -67,13 +67,13 @@ def full_float32() -> Iterator[None]:
     """
     cudnn: Any = torch.backends.cudnn
     newer = [cudnn.conv, cudnn.rnn] if hasattr(cudnn, "conv") else []
-    switches = [(own, "fp32_precision", own.fp32_precision) for own in newer]
+    switches = [(newest, "fp32_precision", newest.fp32_precision) for newest in newer]
     try:
         switches.insert(0, (cudnn, "allow_tf32", cudnn.allow_tf32))
         cudnn.allow_tf32 = False
     except RuntimeError:  # The user has set the newer ones, and so the older cannot be read.
-        for own in newer:
-            own.fp32_precision = "ieee"
+        for newest in newer:
+            newest.fp32_precision = "ieee"
     try:
         yield
     finally:

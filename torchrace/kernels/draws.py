@@ -28,7 +28,7 @@ def rekeyed(key: Tensor, counter: Tensor) -> Tensor:
     return random_word(key, key.flip(0) + counter[0], counter[1:])
 
 
-class Draws(TorchFunctionMode):
+class RandomCalls(TorchFunctionMode):
     """Other random functions, and calls that bring a generator, pass through."""
 
     def __init__(self, key: Tensor) -> None:

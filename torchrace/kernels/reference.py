@@ -75,12 +75,12 @@ def samples(
             count = min(CLOCKS_AT_ONCE, schedule.steps + 1 - first)
             clocks = torch.from_numpy(schedule.clocks(first, count)).to(state.device, state.dtype)
             for start in range(0, count, BLOCK_STEPS):
-                own = clocks[start : start + BLOCK_STEPS]
+                block_clocks = clocks[start : start + BLOCK_STEPS]
                 # No step is taken beyond the run's end, since a forcing may end there too.
-                due = own[: schedule.steps - first - start]
+                due = block_clocks[: schedule.steps - first - start]
                 run = block if len(due) == BLOCK_STEPS else plain_block
                 states = [state, *run(step, parameters, state, due)]
-                yield from zip(states, own[:, 0, :3], strict=False)
+                yield from zip(states, block_clocks[:, 0, :3], strict=False)
                 state = states[-1]
 
     lengths, path = schedule.legs[:, 0].astype(int).tolist(), trajectory(state)

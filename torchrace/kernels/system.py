@@ -37,8 +37,8 @@ class System:
         self.lock = threading.RLock()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        own = tuple(getattr(self, entry.name) for entry in fields(self) if entry.init)
-        return (built_in, (self.name, self.size)) if self.name else (System, own)
+        fields_now = tuple(getattr(self, entry.name) for entry in fields(self) if entry.init)
+        return (built_in, (self.name, self.size)) if self.name else (System, fields_now)
 
     def _batched(self, rule: Rule) -> Rule:
         return torch.vmap(rule, (0, 0, None)) if self.vmaps else partial(_in_turn, rule)

@@ -15,7 +15,7 @@ from torch.overrides import TorchFunctionMode
 from torchrace import torch_internals
 from torchrace.errors import InputError
 from torchrace.kernels.checking import outside_transforms
-from torchrace.kernels.draws import Draws
+from torchrace.kernels.draws import RandomCalls
 from torchrace.models.modules import Holder, lock
 from torchrace.models.plain import PlainCall, Row
 
@@ -34,9 +34,9 @@ class _FreshForEach(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result, name = func(*args, **kwargs or {}), getattr(func, "__name__", "")
         fresh = name.removesuffix("_like").removeprefix("new_") in _MAKING
-        return self.own(result) if fresh and (result.ndim or name != "tensor") else result
+        return self.per_member(result) if fresh and (result.ndim or name != "tensor") else result
 
-    def own(self, tensor: Tensor) -> Tensor:
+    def per_member(self, tensor: Tensor) -> Tensor:
         if not tensor.is_floating_point() and not tensor.is_complex():
             return tensor
         return self.key.new_empty(tensor.shape, dtype=tensor.dtype, device=tensor.device).copy_(
@@ -70,7 +70,7 @@ class AtOnce:
                 if self.in_place:
                     self._separate(holder, modes.enter_context(_FreshForEach(key)))
                 if self.keyed:
-                    modes.enter_context(Draws(key))
+                    modes.enter_context(RandomCalls(key))
                 inputs = holder.like(inputs).clone()
                 outputs: Tensor = self.plain.module.call(holder, values, self.plain.action, inputs)
             return outputs
@@ -89,7 +89,7 @@ class AtOnce:
             for table in (torch_internals.buffers(module), vars(module)):
                 for name, value in list(table.items()):
                     if isinstance(value, Tensor) and f"{prefix}.{name}" in self.written:
-                        table[name] = mode.own(value)
+                        table[name] = mode.per_member(value)
 
 
 def bisected(

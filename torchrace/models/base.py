@@ -115,7 +115,7 @@ class InitialState:
 class OdeModel(Model):
     """It integrates from an initial state, and returns time averages or a path.
 
-    The draw of a run is its initial state. If it is `keyed`, a key for `Draws` follows.
+    The draw of a run is its initial state. If it is `keyed`, a key for `RandomCalls` follows.
     """
 
     differentiable, keyed = True, False

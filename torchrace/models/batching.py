@@ -99,7 +99,7 @@ class Batcher:
         self.ways[like.device, like.dtype], outputs = way, outputs.double().to(like.device)
         if way.at_once:
             return outputs
-        remedy = way.obstacle + "; or set model.workers" * (self.members.workers == 1)
+        remedy = way.obstacle + ("; or set model.workers" if self.members.workers == 1 else "")
         log.warning("%s runs member by member, which is slower: %s", self.subject, remedy)
         return torch.cat([outputs, self._run(way, rows.at(slice(1, None)))])
 

@@ -105,7 +105,9 @@ class Calls:
 
         With `whole` they hold every sample, and with `pairs` the covariances.
         """
-        followed = not holder.like.grad and any(own.requires_grad for own in holder.parameters())
+        followed = not holder.like.grad and any(
+            parameter.requires_grad for parameter in holder.parameters()
+        )
 
         def slope(_: Tensor, state: Tensor, clock: Tensor) -> Tensor:
             # A tendency that takes gradients itself would leave a graph of the whole run.

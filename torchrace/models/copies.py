@@ -24,16 +24,18 @@ class Copier(Generic[T]):
     def __init__(self, root: T, shares_generators: bool = False) -> None:
         self.root, parts = root, reachable(root)
         self.generators = [part.value for part in parts if isinstance(part.value, GENERATORS)]
-        own = [part.value for part in parts if part.own and not isinstance(part.value, SCALARS)]
+        held_parts = [
+            part.value for part in parts if part.held and not isinstance(part.value, SCALARS)
+        ]
         shared = _SHARED + GENERATORS * shares_generators
         self.shared: dict[int, Any] = {
-            id(value): value for value in own if isinstance(value, shared)
+            id(value): value for value in held_parts if isinstance(value, shared)
         }
-        self.tensors = [value for value in own if isinstance(value, Tensor)]
+        self.tensors = [value for value in held_parts if isinstance(value, Tensor)]
         self.views = list(_views_of_parameters(self.tensors))
         self.viewed = {id(base) for _, base in self.views}
-        self.own = {id(value) for value in own}
-        self.functions = [value for value in own if isinstance(value, FunctionType)]
+        self.held = {id(value) for value in held_parts}
+        self.functions = [value for value in held_parts if isinstance(value, FunctionType)]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Copier, (self.root, any(isinstance(v, GENERATORS) for v in self.shared.values()))
@@ -68,9 +70,9 @@ class Copier(Generic[T]):
             _mend(scripted, convert)
         while pending:
             old, new = pending.pop()
-            for cell, own in zip(old.__closure__ or (), new.__closure__ or (), strict=True):
-                if own is not cell:
-                    own.cell_contents = followed(cell.cell_contents)
+            for cell, new_cell in zip(old.__closure__ or (), new.__closure__ or (), strict=True):
+                if new_cell is not cell:
+                    new_cell.cell_contents = followed(cell.cell_contents)
             for name in self._globals(old):
                 new.__globals__[name] = followed(old.__globals__[name])
             new.__defaults__ = old.__defaults__ and tuple(map(followed, old.__defaults__))
@@ -79,7 +81,7 @@ class Copier(Generic[T]):
     def _refers(self, value: Any, seen: set[int]) -> bool:
         """Whether it is one of the root's own objects, or code that is bound to one."""
         if isinstance(value, MethodType):
-            return id(value.__self__) in self.own
+            return id(value.__self__) in self.held
         if isinstance(value, partial):
             inner = [value.func, *value.args, *value.keywords.values()]
         elif isinstance(value, FunctionType):
@@ -90,13 +92,13 @@ class Copier(Generic[T]):
                 *map(value.__globals__.get, self._globals(value)),
             ]
         else:
-            return id(value) in self.own and id(value) not in self.shared
+            return id(value) in self.held and id(value) not in self.shared
         return id(value) not in seen and any(self._refers(v, seen | {id(value)}) for v in inner)
 
     def _globals(self, function: FunctionType) -> list[str]:
         values = {name: function.__globals__.get(name) for name in global_names(function.__code__)}
         return [
-            k for k, v in values.items() if isinstance(v, nn.Module | Tensor) and id(v) in self.own
+            k for k, v in values.items() if isinstance(v, nn.Module | Tensor) and id(v) in self.held
         ]
 
     def _blank(self, function: FunctionType) -> FunctionType:

@@ -174,8 +174,8 @@ class CustomDynamics(RunsModule, OdeModel):
             return draws
         states, keys = draws.tensor_split([self.size], 1)
         own_keys = keys.flip(1) + 1 if self.keyed else draws.new_zeros(len(draws), KEY_WORDS)
-        own = self.start(Row(parameters, parameters[:, :0], own_keys))
-        return torch.cat([states + own, keys], 1)
+        started = self.start(Row(parameters, parameters[:, :0], own_keys))
+        return torch.cat([states + started, keys], 1)
 
     def run_from(self, parameters: Tensor, draws: Tensor) -> tuple[Tensor, Tensor]:
         run = self._reduced if self.reduction else super().run_from
@@ -190,8 +190,8 @@ class CustomDynamics(RunsModule, OdeModel):
         assert self.reduction and self.outputs
         times, outputs, states = self.schedule.intervals + 1, [], []
         count = max(1, PATH_BYTES // (8 * times * self.observed))
-        for own in zip(parameters.split(count), draws.split(count), strict=True):
-            samples, final_state = super().run_from(*own)
+        for piece in zip(parameters.split(count), draws.split(count), strict=True):
+            samples, final_state = super().run_from(*piece)
             found, error = self.reduction(samples.unflatten(1, (times, -1)), self.outputs)
             self.batcher.first_error = error or self.batcher.first_error
             outputs.append(found)

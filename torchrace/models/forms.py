@@ -3,7 +3,7 @@
 import itertools
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -15,6 +15,7 @@ from torchrace.errors import InputError
 from torchrace.storage import Arrays
 
 Vector = NDArray[np.float64]
+PARTS = ("real", "imaginary")
 
 
 @dataclass(frozen=True)
@@ -69,32 +70,32 @@ class Form:
         if len(ours) > 1 and len(theirs) > 1 and ours != theirs:
             raise InputError(f"expected {subject} of shape {list(self.shape)}, got {list(shape)}")
 
+    @property
+    def _unlabelled(self) -> bool:
+        """A plain list of real numbers needs no labels."""
+        named = self.axes and self.axes[0].labels is not None
+        return len(self.shape) == 1 and not self.complex and not named
+
+    def _names_along(self, axis: int, steps: Iterable[int]) -> list[str]:
+        labels = self.axes[axis].labels if self.axes else None
+        return [str(step + 1) if labels is None else shown(labels[step]) for step in steps]
+
+    def _joined(self, parts: Iterable[str], steps: Iterable[Iterable[int]]) -> list[str]:
+        """The labels of all combinations of these parts and these steps along each axis."""
+        each = [self._names_along(*pair) for pair in enumerate(steps)]
+        return [
+            ", ".join(names)
+            for names in itertools.product(*([parts, *each] if self.complex else each))
+        ]
+
     def label(self, index: int) -> str:
         """One of `labels`, without making them all."""
-        part, *steps = np.unravel_index(index, (1 + self.complex, *self.shape))
-        axes = self.axes or (Axis(),) * len(self.shape)
-        if len(axes) == 1 and axes[0].labels is None and not self.complex:
-            return ""
-        pairs = zip(axes, steps, strict=True)
-        names = [str(i + 1) if own.labels is None else shown(own.labels[i]) for own, i in pairs]
-        return ", ".join([("real", "imaginary")[part]] * self.complex + names)
+        part, *steps = map(int, np.unravel_index(index, (1 + self.complex, *self.shape)))
+        return "" if self._unlabelled else self._joined([PARTS[part]], ([s] for s in steps))[0]
 
     def labels(self) -> list[str]:
         """One for each value; empty where there are none."""
-        if (
-            len(self.shape) == 1
-            and not self.complex
-            and not (self.axes and self.axes[0].labels is not None)
-        ):
-            return [""] * self.size
-        each = [
-            [str(i + 1) for i in range(size)]
-            if axis.labels is None
-            else list(map(shown, axis.labels))
-            for size, axis in zip(self.shape, self.axes or [Axis()] * len(self.shape), strict=True)
-        ]
-        parts = [["real", "imaginary"]] * self.complex
-        return [", ".join(names) for names in itertools.product(*parts, *each)]
+        return [""] * self.size if self._unlabelled else self._joined(PARTS, map(range, self.shape))
 
 
 def _names(value: Any) -> list[Any]:
@@ -163,11 +164,11 @@ class Forms:
         for number, (name, (shape, axes, *rest)) in enumerate(
             json.loads(str(arrays["forms"])).items()
         ):
-            own = (
+            labelled_axes = (
                 Axis(title, arrays.get(f"forms_{number}_{i}"), firm)
                 for i, (title, firm) in enumerate(axes)
             )
-            groups[name] = Form(tuple(shape), tuple(own), *rest)
+            groups[name] = Form(tuple(shape), tuple(labelled_axes), *rest)
         return cls(groups)
 
 

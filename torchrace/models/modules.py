@@ -79,7 +79,13 @@ class FlatModule:
         with lock, seeded(0):
             torch.default_generator.manual_seed(0)
             self.holder = self._made()
-        self.fit([name for name, own in self.template.named_parameters() if own.requires_grad])
+        self.fit(
+            [
+                name
+                for name, parameter in self.template.named_parameters()
+                if parameter.requires_grad
+            ]
+        )
 
     @property
     def template(self) -> nn.Module:
@@ -103,8 +109,12 @@ class FlatModule:
 
     def fit(self, names: Collection[str]) -> None:
         """Make these parameters the unknowns. A complex one has its two parts last."""
-        chosen = {name: own for name, own in self.template.named_parameters() if name in names}
-        self.layout = Layout({name: tuple(real(own).shape) for name, own in chosen.items()})
+        chosen = {
+            name: parameter for name, parameter in self.template.named_parameters() if name in names
+        }
+        self.layout = Layout(
+            {name: tuple(real(parameter).shape) for name, parameter in chosen.items()}
+        )
 
     def matching(self, pattern: str) -> list[str]:
         """The trainable parameters that a pattern names, or a submodule's name does."""
@@ -118,13 +128,16 @@ class FlatModule:
             raise InputError(f"the module has no parameter {pattern!r}; {suggest(pattern, every)}")
         if not (found := {id(every[name]) for name in named if every[name].requires_grad}):
             raise InputError(f"{pattern!r} is frozen; set its requires_grad to fit it")
-        return [name for name, own in self.template.named_parameters() if id(own) in found]
+        return [
+            name for name, parameter in self.template.named_parameters() if id(parameter) in found
+        ]
 
     def within(self, network: nn.Module) -> dict[str, str]:
         """A submodule's names for its parameters -> the module's own."""
-        outer = {id(own): name for name, own in self.template.named_parameters()}
+        outer = {id(parameter): name for name, parameter in self.template.named_parameters()}
         return {
-            name: outer[id(own)] for name, own in network.named_parameters(remove_duplicate=False)
+            name: outer[id(parameter)]
+            for name, parameter in network.named_parameters(remove_duplicate=False)
         }
 
     @property
@@ -142,16 +155,21 @@ class FlatModule:
         return self._flatten(self.template)
 
     def _flatten(self, module: nn.Module) -> Tensor:
-        own = dict(module.named_parameters())
-        parts = [real(own[name].detach()).cpu().double().flatten() for name in self.layout.shapes]
+        current = dict(module.named_parameters())
+        parts = [
+            real(current[name].detach()).cpu().double().flatten() for name in self.layout.shapes
+        ]
         return torch.cat(parts) if parts else torch.zeros(0, dtype=torch.float64)
 
     def placements(self, like: Tensor) -> Iterator[Placement]:
         """To try in turn. Constants outside a module may tie it to a device or a precision."""
-        own = self.holder.like
-        dtypes = [d if d != own.dtype else None for d in (like.dtype, own.dtype, torch.float64)]
+        reference = self.holder.like
+        dtypes = [
+            d if d != reference.dtype else None
+            for d in (like.dtype, reference.dtype, torch.float64)
+        ]
         for grad in (False, True):
-            for device in dict.fromkeys([like.device, own.device]):
+            for device in dict.fromkeys([like.device, reference.device]):
                 yield from (Placement(device, dtype, grad) for dtype in dict.fromkeys(dtypes))
 
     @cached_property
@@ -166,11 +184,11 @@ class FlatModule:
             parameter.requires_grad_(False)
         _load(holder.module, self.layout.split(values))
         holder.slots = {name: [] for name in self.layout.shapes}
-        names = {id(own): name for name, own in holder.module.named_parameters()}
+        names = {id(parameter): name for name, parameter in holder.module.named_parameters()}
         for table in map(torch_internals.parameters, holder.module.modules()):
-            for key, own in table.items():
-                if own is not None and names[id(own)] in holder.slots:
-                    holder.slots[names[id(own)]].append((table, key, own))
+            for key, entry in table.items():
+                if entry is not None and names[id(entry)] in holder.slots:
+                    holder.slots[names[id(entry)]].append((table, key, entry))
         return holder
 
     def blank(self, placement: Placement) -> Holder:
@@ -179,8 +197,10 @@ class FlatModule:
 
     def named(self, values: Tensor) -> dict[str, Tensor]:
         """`[..., n_u]` -> by name, each placed like the template's own."""
-        own = dict(self.template.named_parameters())
-        return {name: _like(part, own[name]) for name, part in self.layout.split(values).items()}
+        templates = dict(self.template.named_parameters())
+        return {
+            name: _like(part, templates[name]) for name, part in self.layout.split(values).items()
+        }
 
     def call(self, holder: Holder, values: Tensor, action: Action, *inputs: Any) -> Any:
         """`action` on a copy that has the `[n_u]` values meanwhile. Transforms can follow that."""
@@ -192,8 +212,8 @@ class FlatModule:
                     table[key] = value
             return holder.forward(action, *inputs)
         finally:
-            for table, key, own in (place for places in slots.values() for place in places):
-                table[key] = own
+            for table, key, original in (place for places in slots.values() for place in places):
+                table[key] = original
 
     @cached_property
     def _for_users(self) -> Copier[nn.Module]:
@@ -212,8 +232,12 @@ class FlatModule:
 
 
 def _placement_of(module: nn.Module) -> Placement:
-    floating = [own for own in module.parameters() if own.is_floating_point() or own.is_complex()]
-    dtypes = [own.dtype.to_real() for own in floating] or [torch.float32]
+    floating = [
+        parameter
+        for parameter in module.parameters()
+        if parameter.is_floating_point() or parameter.is_complex()
+    ]
+    dtypes = [parameter.dtype.to_real() for parameter in floating] or [torch.float32]
     device = floating[0].device if floating else torch.device("cpu")
     return Placement(device, max(dtypes, key=lambda dtype: dtype.itemsize))
 
@@ -222,16 +246,16 @@ def real(tensor: Tensor) -> Tensor:
     return torch.view_as_real(tensor) if tensor.is_complex() else tensor
 
 
-def _like(values: Tensor, own: Tensor) -> Tensor:
-    values = values.to(own.device, own.dtype.to_real())
-    return torch.complex(*values.unbind(-1)) if own.is_complex() else values
+def _like(values: Tensor, original: Tensor) -> Tensor:
+    values = values.to(original.device, original.dtype.to_real())
+    return torch.complex(*values.unbind(-1)) if original.is_complex() else values
 
 
 def _load(module: nn.Module, values: Mapping[str, Tensor]) -> None:
-    own = dict(module.named_parameters())
+    by_name = dict(module.named_parameters())
     with torch.no_grad():
         for name, value in values.items():
-            own[name].copy_(_like(value, own[name]))
+            by_name[name].copy_(_like(value, by_name[name]))
 
 
 def submodule(module: nn.Module, name: str) -> nn.Module:

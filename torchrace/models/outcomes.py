@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,6 +26,7 @@ class Outcome(NamedTuple):
 class Runner(Protocol):
     names: Layout | None
     forms: Forms
+    starts_process: ClassVar[bool]  # Each run is a process apart already, and needs no worker.
 
     @property
     def time_limit(self) -> float | None:
@@ -47,6 +48,7 @@ class FunctionRunner:
     time_limit: float | None = None
     names: Layout | None = None
     forms: Forms = UNKNOWN
+    starts_process: ClassVar[bool] = False
 
     @cached_property
     def random(self) -> bool:

@@ -2,7 +2,7 @@
 
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchrace.errors import InputError
-from torchrace.kernels.draws import KEY_WORDS, WORDS, Draws
+from torchrace.kernels.draws import KEY_WORDS, WORDS, RandomCalls
 from torchrace.models.forms import UNKNOWN, Forms
 from torchrace.models.layout import Layout
 from torchrace.models.modules import Action, FlatModule, Holder, Placement, lock
@@ -24,7 +24,7 @@ class Row(NamedTuple):
 
     values: Tensor  # [n_u]
     inputs: Tensor  # [k], such as an initial state
-    key: Tensor  # [2], see `Draws`
+    key: Tensor  # [2], see `RandomCalls`
 
     @classmethod
     def of(cls, values: Tensor, inputs: Tensor | None = None) -> Self:
@@ -63,6 +63,7 @@ class PlainCall:
     names: Layout | None = None
     forms: Forms = UNKNOWN
     time_limit, random = None, True
+    starts_process: ClassVar[bool] = False
 
     def run(
         self, row: Row, holder: Holder | None = None, keyed: bool = False
@@ -70,7 +71,7 @@ class PlainCall:
         """If `keyed`, torch's draws are those that the member gets in a batch."""
         with lock, seeded(int(seeds_of(row.key)), self.module.copier.generators) as used:
             holder = self.module.copy(self.placement, row.values) if holder is None else holder
-            with Draws(row.key.to(holder.like.device)) if keyed else nullcontext():
+            with RandomCalls(row.key.to(holder.like.device)) if keyed else nullcontext():
                 outputs = holder(self.action, holder.like(row.inputs).clone())
         return outputs.detach(), used
 

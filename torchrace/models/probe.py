@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchrace.errors import InputError, first_line, place_of
-from torchrace.kernels.draws import Draws
+from torchrace.kernels.draws import RandomCalls
 from torchrace.models.at_once import AtOnce, Failed, bisected
 from torchrace.models.plain import PlainCall, Row, agree
 from torchrace.models.reach import Snapshot, reachable
@@ -50,7 +50,7 @@ class Probe:
     def __init__(self, plain: PlainCall, row: Row, subject: str) -> None:
         self.plain, self.first = plain.placed(row)
         self.row, self.keyed = row, bool(self.first.generators)
-        outside = [part.path for part in self.first.changes if not part.own]
+        outside = [part.path for part in self.first.changes if not part.held]
         if outside and not agree(self.plain.run(row)[0], self.first.outputs):
             raise InputError(
                 f"{subject} changes `{outside[0]}`, which lies outside it, so one run would "
@@ -65,7 +65,7 @@ class Probe:
         """The way, and the outputs of as many of the `rows` as it has run. Its own is the first."""
         way = Way(self.plain, self.first.holder.like.epsilon, self.keyed)
         obstacle = "it draws random numbers; to batch, draw with `torch.randn` or `torch.rand`"
-        written = frozenset(part.path for part in self.first.changes if part.own)
+        written = frozenset(part.path for part in self.first.changes if part.held)
         for in_place in () if self.unkeyed else (False, True)[bool(written) :]:
             at_once = AtOnce(self.plain, self.keyed, written, in_place)
             try:
@@ -94,7 +94,7 @@ class Probe:
         if changes and not self._never_reads_what_it_writes():
             return f"it changes `{changes[0].path.removeprefix('module.')}`"
         holder = module.blank(self.plain.placement)
-        with Draws(row.key.to(holder.like.device)):
+        with RandomCalls(row.key.to(holder.like.device)):
             found = module.call(holder, row.values, self.plain.action, holder.like(row.inputs))
         if not self._matches(found.detach()):
             return "it keeps a state, or reads its parameters other than from their modules"
@@ -103,7 +103,7 @@ class Probe:
     def _never_reads_what_it_writes(self) -> bool:
         """That is so of a normalised weight, for instance."""
         holder, changes = self.first.holder, self.first.changes
-        if not all(part.own and isinstance(part.value, Tensor) for part in changes):
+        if not all(part.held and isinstance(part.value, Tensor) for part in changes):
             return False
         before = Snapshot(holder)
         for tensor in (part.value for part in changes):

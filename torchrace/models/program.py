@@ -15,7 +15,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -53,6 +53,7 @@ class Program:
     retries: int = 0
     names: Layout | None = None
     forms: Forms = UNKNOWN
+    starts_process: ClassVar[bool] = True
     time_limit = None  # It stops the program itself, after `timeout`.
 
     @cached_property

@@ -32,7 +32,7 @@ _TABLES = ("_parameters", "_buffers", "_modules")
 class Part(NamedTuple):
     path: str
     value: Any
-    own: bool  # The root holds it; otherwise it is a global, in a closure, or a class's.
+    held: bool  # The root holds it; otherwise it is a global, in a closure, or a class's.
 
 
 def reachable(root: object) -> list[Part]:
@@ -40,19 +40,19 @@ def reachable(root: object) -> list[Part]:
     queues, seen = (deque([Part("", root, True)]), deque[Part]()), set()
     found: list[Part] = []
     while any(queues) and len(found) < MOST_PARTS:
-        path, value, own = part = (queues[0] or queues[1]).popleft()
+        path, value, by_root = part = (queues[0] or queues[1]).popleft()
         if id(value) in seen and not isinstance(value, SCALARS):
             continue
         seen.add(id(value))
         found.append(part)
-        for name, inner in _parts(value, own):
-            held = own and not isinstance(value, CODE)
+        for name, inner in _parts(value, by_root):
+            held = by_root and not isinstance(value, CODE)
             place = name if isinstance(value, FunctionType) else f"{path}{name}".lstrip(".")
             queues[not held].append(Part(place, inner, held))
     return found
 
 
-def _parts(value: Any, own: bool) -> Iterator[tuple[str, Any]]:
+def _parts(value: Any, held: bool) -> Iterator[tuple[str, Any]]:
     if isinstance(value, (*SCALARS, Tensor, ModuleType)):
         return
     if isinstance(value, dict):
@@ -71,7 +71,7 @@ def _parts(value: Any, own: bool) -> Iterator[tuple[str, Any]]:
         for kind in (kind for kind in value.__mro__ if not _foreign(kind)):
             named = vars(kind).items()
             yield from ((f".{k}", v) for k, v in named if k == "__call__" or k[:2] != "__")
-    elif isinstance(value, nn.Module | SimpleNamespace) or not _foreign(type(value), own):
+    elif isinstance(value, nn.Module | SimpleNamespace) or not _foreign(type(value), held):
         named = getattr(value, "__dict__", {}).items()
         for table in (getattr(value, name, {}) for name in _TABLES if isinstance(value, nn.Module)):
             yield from ((f".{name}", item) for name, item in table.items())
@@ -79,10 +79,10 @@ def _parts(value: Any, own: bool) -> Iterator[tuple[str, Any]]:
         yield "", type(value)
 
 
-def _foreign(code: Any, own: bool = False) -> bool:
+def _foreign(code: Any, held: bool = False) -> bool:
     """Whether it is a library's. What the root holds of any but the usual ones may be its state."""
     name = getattr(code, "__module__", None) or ""
-    return name.partition(".")[0] in _FOREIGN if own else _installed(name)
+    return name.partition(".")[0] in _FOREIGN if held else _installed(name)
 
 
 @cache
@@ -107,9 +107,9 @@ def _free_values(function: FunctionType) -> Iterator[tuple[str, Any]]:
 
 @lru_cache(4096)
 def global_names(code: CodeType) -> list[str]:
-    own = [step.argval for step in dis.get_instructions(code) if step.opname.endswith("_GLOBAL")]
+    loaded = [step.argval for step in dis.get_instructions(code) if step.opname.endswith("_GLOBAL")]
     nested = (global_names(inner) for inner in code.co_consts if isinstance(inner, CodeType))
-    return list(dict.fromkeys(sum(nested, own)))
+    return list(dict.fromkeys(sum(nested, loaded)))
 
 
 class Snapshot:
@@ -121,8 +121,8 @@ class Snapshot:
 
     def changes(self, writes: bool = True) -> list[Part]:
         """What differs now. With `writes`, a tensor that was given the same values counts too."""
-        before = {(p.path, p.own): (p, c) for p, c in zip(self.parts, self.contents, strict=True)}
-        now = {(part.path, part.own): part for part in reachable(self.root)}
+        before = {(p.path, p.held): (p, c) for p, c in zip(self.parts, self.contents, strict=True)}
+        now = {(part.path, part.held): part for part in reachable(self.root)}
         found = []
         for place, part in now.items():
             old, content = before.get(place, (None, ()))

@@ -122,7 +122,8 @@ def arrangement(
             and sorted(ours) == sorted(theirs)
         ):
             raise InputError(
-                f"expected observations of shape {ours}{', time first' * path}, got {theirs}"
+                f"expected observations of shape {ours}{', time first' if path else ''}, "
+                f"got {theirs}"
             )
         return None
     if "" in groups:

@@ -65,7 +65,7 @@ class Recorder:
         for call in calls:
             by_shape[tuple(part.shape for part in call)].append(call)
         usual = len(max(by_shape, key=lambda shapes: len(by_shape[shapes])))
-        groups = [zip(*own, strict=True) for key, own in by_shape.items() if len(key) == usual]
+        groups = [zip(*alike, strict=True) for key, alike in by_shape.items() if len(key) == usual]
         stacked = _of_one_shape([tuple(map(torch.stack, group)) for group in groups])
         constant = all(bool((part == part[0]).all()) for part in stacked)
         return Recording(tuple(part[:1] for part in stacked) if constant else stacked, blew_up)
@@ -91,8 +91,8 @@ def _of_one_shape(groups: list[tuple[Tensor, ...]]) -> tuple[Tensor, ...]:
     # An argument that was not cut, such as a time, goes with each piece of the others.
     counts = [max(map(len, group)) for group in zip(*pieces, strict=True)]
     return tuple(
-        torch.cat([p[torch.arange(n) * len(p) // n] for p, n in zip(own, counts, strict=True)])
-        for own in pieces
+        torch.cat([p[torch.arange(n) * len(p) // n] for p, n in zip(piece, counts, strict=True)])
+        for piece in pieces
     )
 
 

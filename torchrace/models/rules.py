@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchrace.kernels.checking import outside_transforms
-from torchrace.kernels.draws import Draws, rekeyed
+from torchrace.kernels.draws import RandomCalls, rekeyed
 from torchrace.models.conventions import Calls
 from torchrace.models.modules import Action, FlatModule, Holder
 from torchrace.models.plain import PlainCall, Row
@@ -61,7 +61,9 @@ class Rules:
         values, key = parameters.tensor_split([self.module.layout.size])
         mode: Any = nullcontext()
         if self.draws:
-            mode = Draws(rekeyed(key.flip(0) if flipped else key, counter).to(holder.like.device))
+            mode = RandomCalls(
+                rekeyed(key.flip(0) if flipped else key, counter).to(holder.like.device)
+            )
         with mode:
             result: Tensor = self.module.call(holder, values, action, state, clock[0])
         followed = values.requires_grad or state.requires_grad

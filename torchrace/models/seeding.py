@@ -10,14 +10,14 @@ import torch
 
 
 @contextmanager
-def seeded(seed: int, own: Sequence[Any] = ()) -> Iterator[set[str]]:
+def seeded(seed: int, further: Sequence[Any] = ()) -> Iterator[set[str]]:
     """The global generators and these `own` ones follow the seed within the block.
 
     Afterwards the set holds "torch" if a global one of torch was used, and "other" for the rest.
     """
     # The GPUs' come last, since they only exist once CUDA has been initialised.
     torchs = [torch.default_generator, *torch.cuda.default_generators]
-    generators, used = [torchs[0], np.random, random, *own, *torchs[1:]], set[str]()
+    generators, used = [torchs[0], np.random, random, *further, *torchs[1:]], set[str]()
     before = list(map(_state, generators))
     for index, generator in enumerate(generators):
         _seed(generator, int(np.random.SeedSequence([seed, index]).generate_state(1)[0]))

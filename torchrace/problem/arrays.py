@@ -88,7 +88,7 @@ class SavedProblem:
         index = place - span.start
         label = self.forms.groups[group].label(index)
         value = self.errors.anchors[self.errors.present[present]]
-        name = f"{label}, " * bool(label)
+        name = f"{label}, " if label else ""
         return f"{group or 'observation'} {index + 1} ({name}index {index}, value {value:g})"
 
     def _block(self, index: int, name: str) -> Block:

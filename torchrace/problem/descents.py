@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.linalg import vecdot
 
 LEARNING_RATE = 0.01
-MEMORY = 10
+REMEMBERED_STEPS = 10
 ARMIJO = 1e-4
 """A step must bring this share of its predicted gain."""
 SHORTEST = 1e-6
@@ -42,7 +42,9 @@ def lbfgs(objective: Objective, points: Tensor) -> Iterator[tuple[Tensor, Tensor
     Here none waits for another's line search: one whose step fails tries a shorter one next.
     """
     losses, gradients = objective(points)
-    moves, changes = points.new_zeros((2, MEMORY, *points.shape))  # The latest come first.
+    moves, changes = points.new_zeros(
+        (2, REMEMBERED_STEPS, *points.shape)
+    )  # The latest come first.
     lengths = 1 / gradients.norm(dim=1).clamp_min(1)
     while True:
         move = -lengths[:, None] * _newton_step(gradients, moves, changes)
@@ -65,7 +67,7 @@ def lbfgs(objective: Objective, points: Tensor) -> Iterator[tuple[Tensor, Tensor
 
 
 def _newton_step(gradients: Tensor, moves: Tensor, changes: Tensor) -> Tensor:
-    """The two-loop recursion over `[MEMORY, batch, n]` pairs, of which the unused ones are zero."""
+    """The two-loop recursion over `[step, batch, n]` pairs, of which the unused ones are zero."""
     inverses = (1 / vecdot(moves, changes)).nan_to_num(0, 0, 0)
     step, shares = gradients, []
     for move, change, inverse in zip(moves, changes, inverses, strict=True):
@@ -73,7 +75,7 @@ def _newton_step(gradients: Tensor, moves: Tensor, changes: Tensor) -> Tensor:
         step = step.addcmul(shares[-1][:, None], change, value=-1)
     scale = vecdot(moves[0], changes[0]) / vecdot(changes[0], changes[0])
     step = step * scale.nan_to_num(1, 1, 1)[:, None]
-    for index in reversed(range(MEMORY)):
+    for index in reversed(range(REMEMBERED_STEPS)):
         share = shares[index] - inverses[index] * vecdot(changes[index], step)
         step = step.addcmul(share[:, None], moves[index])
     return step

@@ -63,8 +63,8 @@ class Fitted:
             network = module.template
         fitted, outer = module.named(values), module.within(network)
         return {
-            key: fitted.get(outer[key], own.detach().expand(len(values), *own.shape))
-            for key, own in network.named_parameters()
+            key: fitted.get(outer[key], parameter.detach().expand(len(values), *parameter.shape))
+            for key, parameter in network.named_parameters()
         }
 
     @property
@@ -85,4 +85,6 @@ class Fitted:
         if list(layout.shapes) == [UNNAMED] and layout.shapes[UNNAMED]:
             return given
         handed = self.model.networks.items() if self.model else ()
-        return replace(layout, networks={name: own.handed for name, own in handed}).given(given)
+        return replace(layout, networks={name: network.handed for name, network in handed}).given(
+            given
+        )

@@ -13,7 +13,11 @@ class SavedRace(SavedRun[Record]):
     @property
     def partial(self) -> str:
         done, total = sum(heat.finished for heat in self.heats), len(self.manifest["heats"])
-        return f"This report is partial: {done} of {total} heats have finished." * (done < total)
+        return (
+            f"This report is partial: {done} of {total} heats have finished."
+            if done < total
+            else ""
+        )
 
     @cached_property
     def board(self) -> Scoreboard:

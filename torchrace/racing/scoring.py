@@ -43,6 +43,11 @@ class Contestant:
         return cls(blocks[0].id.label, blocks[0].id.members, record, curves)
 
 
+def mostly_succeeds(reached: Any, trials: int) -> Any:
+    """Of one count of trials that reached their target, or of an array of such counts."""
+    return 2 * reached >= trials
+
+
 @dataclass(frozen=True)
 class Score:
     """A row of `summary.csv`. A pruned size has no averages."""
@@ -71,7 +76,12 @@ class Score:
     @property
     def rank(self) -> tuple[bool, bool, float, int]:
         """Mostly failing is never better than mostly succeeding, however little it is charged."""
-        return self.reached == 0, 2 * self.reached < self.trials, self.cost_mean, self.ensemble_size
+        return (
+            self.reached == 0,
+            not mostly_succeeds(self.reached, self.trials),
+            self.cost_mean,
+            self.ensemble_size,
+        )
 
 
 @dataclass(frozen=True)

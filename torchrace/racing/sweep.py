@@ -19,6 +19,7 @@ from torchrace.engine.plan import Plan
 from torchrace.engine.record import Record, Status
 from torchrace.methods.base import Task
 from torchrace.problem.problem import Problem
+from torchrace.racing.scoring import mostly_succeeds
 
 LARGEST_BLOCK = 500
 RUNG = 1.125
@@ -85,10 +86,12 @@ def _earlier_blocks(identity: HeatId, heats: Heats) -> tuple[float, int]:
     return sum(heat.standing for heat in earlier), sum(heat.id.trials for heat in earlier)
 
 
-def bound(identity: HeatId, heats: Heats, own: list[Stage], targets: int) -> list[float] | None:
+def bound(
+    identity: HeatId, heats: Heats, its_stages: list[Stage], targets: int
+) -> list[float] | None:
     """What this block may cost at each target before its size is not kept."""
-    over = [stage for stage in own if stage.trials <= identity.first_trial]
-    stage = own[len(over)]
+    over = [stage for stage in its_stages if stage.trials <= identity.first_trial]
+    stage = its_stages[len(over)]
     mine = [h for i, h in heats.items() if i[:2] == identity[:2] and h.finished]
     beaten = any(
         (_cost(_within(mine, past)) > _dearest_kept(identity.label, heats, past, targets)).all()
@@ -122,7 +125,7 @@ def _dearest_kept(label: str, heats: Heats, stage: Stage, targets: int) -> NDArr
         status = np.concatenate([heat.record.status.numpy() for heat in blocks])
         if len(status) == stage.trials:
             # Only a size that mostly succeeds is sure to rank above any dearer one.
-            sound = 2 * (status == Status.REACHED).sum(0) >= len(status)
+            sound = mostly_succeeds((status == Status.REACHED).sum(0), len(status))
             sound &= ~(status == Status.PRUNED).any(0)
             costs.append(np.where(sound, _cost(blocks), np.inf))
     return np.asarray(np.sort(costs, 0)[stage.kept - 1])

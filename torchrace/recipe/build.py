@@ -114,12 +114,14 @@ class Draft:
         """`reference` is the truth, or without one the prior's centre, in physical units."""
         inputs, model, data = self.inputs, self.model, self.data
         if self.data_model:
-            own, key = self.data_model.module.current_values(), "data.model"
+            current, key = self.data_model.module.current_values(), "data.model"
             given = DataSet(noise=data.noise)
             if self.data_model.schedule.path:
                 with inputs.about(key):
                     raise InputError("this makes time averages, not paths; give the observations")
-            made = build_data.complete_dynamics(inputs, self.data_model, key, own, given, progress)
+            made = build_data.complete_dynamics(
+                inputs, self.data_model, key, current, given, progress
+            )
             data = replace(data, observations=made.observations, noise=made.noise)
         if ode := model.dynamics:
             if isinstance(ode, NeuralLorenz) and "true_profile" in inputs.kept:
@@ -149,8 +151,7 @@ class Draft:
                 raise InputError(
                     f"estimating the noise needs more observations than the {unknowns} unknowns, "
                     f"got {count}; give its size"
-                    + ", or fewer `directions`"
-                    * bool(self.inputs.recipe.prior.networks)
+                    + (", or fewer `directions`" if self.inputs.recipe.prior.networks else "")
                 )
         return groups
 

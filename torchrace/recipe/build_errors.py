@@ -63,23 +63,23 @@ def stated_errors(inputs: Inputs, groups: dict[str, Observed]) -> Errors | None:
         sizes = [group.form.size for group in observed]
         known = torch.cat([group.known for group in observed])
         shared = _samples(inputs, "data", inputs.recipe.data, Form((sum(sizes),)), known)
-        for own, samples in zip(terms, shared.split(sizes, 1), strict=True):
-            own.samples, own.shrinkage = samples, data.shrinkage
-    for own in terms:
-        with inputs.about(own.group.key):
-            if own.group.limits is not None and (own.source or own.matrix is not None):
+        for term, samples in zip(terms, shared.split(sizes, 1), strict=True):
+            term.samples, term.shrinkage = samples, data.shrinkage
+    for term in terms:
+        with inputs.about(term.group.key):
+            if term.group.limits is not None and (term.source or term.matrix is not None):
                 raise InputError("limits need independent noise; give `noise_sd`")
-    fitted = [own for own in terms if not own.group.table.validate]
+    fitted = [term for term in terms if not term.group.table.validate]
     with inputs.about("data.groups"):
         if not fitted:
             raise InputError("every group has validate = true, so there is nothing to fit")
-    model_error = torch.cat([own.model_error for own in terms])
+    model_error = torch.cat([term.model_error for term in terms])
     errors = Errors(
         torch.cat([group.values for group in observed]),
         joined([_noise(inputs, run) for run in _runs(fitted)]),
         statements=tuple(map(_statement, terms)),
         limits=_limits(observed),
-        stated_sd=torch.cat([own.sd for own in terms]),
+        stated_sd=torch.cat([term.sd for term in terms]),
         model_error=model_error if model_error.nan_to_num().any() else None,
     )
     return replace(errors, groups=_estimated(inputs, errors, fitted))
@@ -167,29 +167,31 @@ def _samples(inputs: Inputs, key: str, table: Group, form: Form, known: Tensor) 
 def _runs(terms: list[_Terms]) -> Iterator[list[_Terms]]:
     """The groups in turn, with those whose samples have the same source as one."""
     run: list[_Terms] = []
-    for own in terms:
-        sources = {other.source for other in (*run, own)} - {None}
-        if run and (len(sources) > 1 or own.matrix is not None or run[-1].matrix is not None):
+    for term in terms:
+        sources = {other.source for other in (*run, term)} - {None}
+        if run and (len(sources) > 1 or term.matrix is not None or run[-1].matrix is not None):
             yield run
             run = []
-        run.append(own)
+        run.append(term)
     yield run
 
 
 def _noise(inputs: Inputs, run: list[_Terms]) -> Noise:
     """Of the observations of these groups that are known."""
-    variances, first = torch.cat([own.variances[own.group.known] for own in run]), run[0]
+    variances, first = torch.cat([term.variances[term.group.known] for term in run]), run[0]
     if first.matrix is not None:
         with inputs.about(f"{first.group.key}.noise_covariance"):
             matrix = inputs.checked(first.matrix[first.group.known][:, first.group.known].numpy())
             return Covariance.dense(matrix + variances.diag())
-    if not (sampled := [own for own in run if own.samples is not None]):
+    if not (sampled := [term for term in run if term.samples is not None]):
         return Covariance(variances.sqrt())
     # The longest memory among several series decides how many of their cosines serve.
-    count, parts = min(len(own.samples) for own in run if own.samples is not None), []
-    for own in run:
-        samples = own.variances.new_zeros(count, 1) if own.samples is None else own.samples[:count]
-        samples, known = samples.expand(-1, len(own.variances)), own.group.known
+    count, parts = min(len(term.samples) for term in run if term.samples is not None), []
+    for term in run:
+        samples = (
+            term.variances.new_zeros(count, 1) if term.samples is None else term.samples[:count]
+        )
+        samples, known = samples.expand(-1, len(term.variances)), term.group.known
         parts.append(samples if known.all() else samples[:, known])
     group, sizes = sampled[0].group, [part.shape[1] for part in parts]
     with inputs.about(f"{group.key}.{'series' if group.record else 'noise_samples'}"):
@@ -222,21 +224,21 @@ def _statement(terms: _Terms) -> Statement:
 
 
 def _estimated(inputs: Inputs, errors: Errors, fitted: list[_Terms]) -> NoiseGroups | None:
-    statements = [own for own in errors.statements if not own.validate]
-    if not any(unknown := [own.estimated for own in statements]):
+    statements = [said for said in errors.statements if not said.validate]
+    if not any(unknown := [said.estimated for said in statements]):
         return None
-    counts = torch.tensor([int(own.group.known.sum()) for own in fitted])
+    counts = torch.tensor([int(term.group.known.sum()) for term in fitted])
     members = torch.eye(len(fitted), dtype=torch.float64)[unknown].repeat_interleave(counts, 1)
     floors, spreads = [], []
-    for own, statement in zip(fitted, statements, strict=True):
+    for term, statement in zip(fitted, statements, strict=True):
         if not statement.estimated:
             continue
         given = statement.noise != "estimate"
-        with inputs.about(f"{own.group.key}.{'model_error' if given else 'noise_sd'}"):
-            if own.group.values.isfinite().sum() < FEWEST_TO_ESTIMATE:
+        with inputs.about(f"{term.group.key}.{'model_error' if given else 'noise_sd'}"):
+            if term.group.values.isfinite().sum() < FEWEST_TO_ESTIMATE:
                 raise InputError("estimating a noise needs at least 3 observations; give its size")
         floors.append(float(given))
-        spreads.append(_spread(own.group) / float(own.sd[own.group.known].median()))
+        spreads.append(_spread(term.group) / float(term.sd[term.group.known].median()))
     return NoiseGroups(
         members,
         members.new_tensor(floors) if any(floors) else None,

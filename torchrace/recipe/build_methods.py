@@ -140,8 +140,12 @@ class Planner:
         return Task(1, members, self.unknowns, self.data, torch.device("cpu"))
 
     def _entry(self, key: str, table: tables.Method, method: Method[Any], together: int) -> Entry:
-        own = method.members(self.unknowns, self.data)
-        sizes = [own] if own else table.ensemble_sizes or [min(100, max(10, 5 * self.unknowns))]
+        fixed_size = method.members(self.unknowns, self.data)
+        sizes = (
+            [fixed_size]
+            if fixed_size
+            else table.ensemble_sizes or [min(100, max(10, 5 * self.unknowns))]
+        )
         opaque = not self.model.differentiable
         with self.inputs.about(key):
             if isinstance(method, Lm) and method.jacobian == "autograd" and opaque:

@@ -73,7 +73,9 @@ def rebuilt_model(inputs: Inputs, forms: Forms, state: InitialState | None) -> M
 
 def named_for(model: Model, layout: Layout) -> Layout:
     """The prior's names, as the model is handed them."""
-    return replace(layout, networks={name: own.handed for name, own in model.networks.items()})
+    return replace(
+        layout, networks={name: network.handed for name, network in model.networks.items()}
+    )
 
 
 def _of_kind(inputs: Inputs) -> Model:
@@ -195,7 +197,7 @@ def _times(inputs: Inputs, key: str, table: tables.Dynamics) -> Tensor:
             return times
         if table.start and not dated:
             raise InputError(f"expected a date, since `times` are dates, got {table.start:g}")
-        start = (own if (own := as_dates(table.start)) is not None else times).min()
+        start = (start_date if (start_date := as_dates(table.start)) is not None else times).min()
         if times.min() < start:
             raise InputError(f"this lies after the first of the `times`, {shown(times.min())}")
     log.info("The model's time counts %s from %s", table.time_unit, shown(start))

@@ -119,7 +119,9 @@ def _from_table(
     if table.kind.endswith("uniform"):
         with inputs.about(key):
             if (lower >= upper).any() or (table.kind == "loguniform" and (lower <= 0).any()):
-                raise InputError(f"expected {'0 < ' * (table.kind == 'loguniform')}lower < upper")
+                raise InputError(
+                    f"expected {'0 < ' if table.kind == 'loguniform' else ''}lower < upper"
+                )
         spacing = Spacing.EVEN if table.kind == "uniform" else Spacing.LOGARITHMIC
         return _Part(shape, torch.zeros_like(lower), torch.ones_like(lower), lower, upper, spacing)
     mean, sd = read("mean"), read("sd")

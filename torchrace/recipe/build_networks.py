@@ -34,7 +34,7 @@ KEPT_VALUES = 2**20
 """At most so many values of a network's typical inputs go into the run folder."""
 GIVEN_ROWS = 4096
 """So many of the given inputs are used, which is more than the prior's modes can tell apart."""
-STARTS, START_WIDTHS = 12, (1.0, 1.5, 2.0)
+STABLE_STARTS, START_WIDTHS = 12, (1.0, 1.5, 2.0)
 """A stable start is looked for among so many networks at a time, at these numbers of prior sds."""
 
 
@@ -54,7 +54,7 @@ def with_networks(inputs: Inputs, whole: Problem, progress: Progress) -> Problem
     progress("Finding the networks' directions", 0)
     problem, designs = _designed_for(inputs, whole, recordings)
     runs = int(bool(recordings) and not whole.model.forcing)
-    if any(own.blew_up for own in recordings.values()):
+    if any(recording.blew_up for recording in recordings.values()):
         progress("Looking for a stable start", 0)
         with inputs.about("prior.networks"):
             values, tried = _stable_start(problem, designs)
@@ -83,9 +83,9 @@ def record_inputs(inputs: Inputs, problem: Problem, values: Tensor) -> dict[str,
 def have_strayed(problem: Problem, recordings: dict[str, Recording]) -> bool:
     """Whether a network has met inputs that its prior was not made for."""
     return any(
-        strayed(kept_inputs(problem, name), own.calls)
-        for name, own in recordings.items()
-        if not own.blew_up
+        strayed(kept_inputs(problem, name), recording.calls)
+        for name, recording in recordings.items()
+        if not recording.blew_up
     )
 
 
@@ -115,16 +115,16 @@ def _stable_start(problem: Problem, designs: dict[str, Designed]) -> tuple[Tenso
     for design, span in zip(designs.values(), prior.coordinates[1:], strict=True):
         off[span] = design.nearest(None)
     for batch, width in enumerate(START_WIDTHS, 1):
-        points = width * seeds.normal((STARTS // 2, len(off)), generator, off.device)
+        points = width * seeds.normal((STABLE_STARTS // 2, len(off)), generator, off.device)
         points = torch.cat([width * off[None], points[1:], -points])
         u = prior.from_white(points)
         losses = problem.loss(u, generator).nan_to_num(math.inf, math.inf)
         if losses.isfinite().any():
             log.info("The run blows up with the networks as they are, so it starts from others")
-            return prior.to_physical(u[losses.argmin()]), batch * STARTS
+            return prior.to_physical(u[losses.argmin()]), batch * STABLE_STARTS
     raise InputError(
-        f"the model blows up with them as they are, and with {len(START_WIDTHS) * STARTS} others "
-        "from the prior. Start from other weights, raise `output_sd`, or give `inputs`. "
+        f"the model blows up with them as they are, and with {len(START_WIDTHS) * STABLE_STARTS} "
+        "others from the prior. Start from other weights, raise `output_sd`, or give `inputs`. "
         f"{problem.model.remedy(prior.to_physical(prior.origin))}".strip()
     )
 
@@ -159,7 +159,7 @@ def _designed_for(
         log.info(
             "%s: %s hold %.3g %% of the prior's variance%s",
             *(name, counted(len(design.route.root), "direction"), 100 * design.route.share),
-            "; its hidden layers were retrained to span them" * design.retrained,
+            "; its hidden layers were retrained to span them" if design.retrained else "",
         )
     inputs.kept = kept
     model = rebuilt_model(inputs, problem.forms, problem.initial_state)
@@ -179,7 +179,7 @@ def _output_sd(inputs: Inputs, key: str, table: tables.Network) -> Tensor:
 def _given(network: nn.Module, values: Tensor) -> Typical:
     """As one batch; else as a column; else one by one."""
     values, errors = values[evenly(len(values), GIVEN_ROWS)], []
-    for calls in (*[values[None, :, None]] * (values.ndim == 1), values[None], values):
+    for calls in *([values[None, :, None]] if values.ndim == 1 else []), values[None], values:
         try:
             return Typical.of(network, (calls,))
         except (RuntimeError, ValueError, IndexError) as error:
@@ -204,11 +204,13 @@ def _kept(design: Designed) -> dict[str, object]:
 
 def _joined(whole: PriorMap, model: Model, designs: dict[str, Designed]) -> PriorMap:
     """The other parameters keep their priors, and their whitened coordinates come first."""
-    sizes = {name: (own.layout.size,) for name, own in model.networks.items()}
+    sizes = {name: (network.layout.size,) for name, network in model.networks.items()}
     layout = model.layout or Layout(whole.layout.shapes | sizes)
     places, old = (each.split(torch.arange(each.size)) for each in (layout, whole.layout))
     within = {name: _places(model, name, places) for name in designs}
-    weights = torch.cat([part.flatten() for own in within.values() for part in own.values()])
+    weights = torch.cat(
+        [part.flatten() for by_name in within.values() for part in by_name.values()]
+    )
     others = [name for name, part in places.items() if not torch.isin(part, weights).any()]
     here, there = (
         torch.cat([each[k].flatten() for k in others] + [weights[:0]]) for each in (places, old)
@@ -240,4 +242,4 @@ def _places(model: Model, name: str, places: dict[str, Tensor]) -> dict[str, Ten
     if model.module is None:
         places = module.layout.split(places[name])
     names = module.within(submodule(module.template, name) if model.module else module.template)
-    return {own: places[outer] for own, outer in names.items() if outer in places}
+    return {inner: places[outer] for inner, outer in names.items() if outer in places}

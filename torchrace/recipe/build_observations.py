@@ -61,7 +61,7 @@ def observed(inputs: Inputs, model: Model) -> dict[str, Observed]:
             found[name] = _limited(inputs, key, table, None if name else size)
         _require_possible(inputs, found[name])
     with inputs.about("data.groups" if data.groups else "data.series"):
-        if size not in (None, total := sum(own.form.size for own in found.values())):
+        if size not in (None, total := sum(part.form.size for part in found.values())):
             raise InputError(
                 f"expected {size} observations in all, one for each output, got {total}"
             )
@@ -146,7 +146,7 @@ def _summarised(
         return Observed(key, table, form, summary.values, None, summary)
     if values.isnan().any():
         raise InputError("the statistics of dynamics need a record without gaps")
-    paths = {group: torch.from_numpy(own.values) for group, own in records.items()}
+    paths = {group: torch.from_numpy(record.values) for group, record in records.items()}
 
     def statistics(times: slice) -> Tensor:
         found = ode.statistics_of({group: path[times] for group, path in paths.items()})
@@ -172,15 +172,15 @@ def stacked(inputs: Inputs, key: str, table: tables.Group, value: Any) -> Labell
 def samples_of(inputs: Inputs, key: str, table: tables.Group, form: Form) -> Tensor:
     """`[count, n]`, from samples in the observations' shape or flat."""
     found = stacked(inputs, key, table, table.noise_samples)
-    values, own = found.values, found.values.shape[1:]
+    values, each_shape = found.values, found.values.shape[1:]
     with inputs.about(key):
-        if len(form.axes) == len(own) == 1:
+        if len(form.axes) == len(each_shape) == 1:
             values = reordered(found, (None, form.axes[0]))
         elif (form.axes and found.labelled) or form.complex:
             rows = (Labelled(row, found.axes[1:]) for row in values)
             values = np.stack([form.flat(row, "the samples") for row in rows])
         else:
-            form.require_like(own, values.dtype.kind == "c", "samples")
+            form.require_like(each_shape, values.dtype.kind == "c", "samples")
         if values[0].size != form.size:
             raise InputError(
                 f"expected rows of {form.size} values, a sample in each, got shape "
@@ -209,7 +209,7 @@ def for_each(inputs: Inputs, key: str, table: tables.Group, value: Any, form: Fo
 
 def reordered(found: Labelled, axes: tuple[Axis | None, Axis | None]) -> np.ndarray:
     values = found.values
-    for index, (wanted, own) in enumerate(zip(axes, found.axes, strict=False)):
-        if wanted and (places := positions(wanted, own, "the noise's values")) is not None:
+    for index, (wanted, given) in enumerate(zip(axes, found.axes, strict=False)):
+        if wanted and (places := positions(wanted, given, "the noise's values")) is not None:
             values = values.take(places, index)
     return values

@@ -28,8 +28,8 @@ def build_program(inputs: Inputs, table: tables.Command) -> Program:
     with inputs.about("model.files"):
         files = _files(inputs, folder, table, made)
     program, *arguments = (_from_afar(inputs, folder, word) for word in table.command)
-    if (own := PurePath(program).as_posix()) in files | templates:
-        program = own
+    if (relative := PurePath(program).as_posix()) in files | templates:
+        program = relative
     elif program != "{python}" and not shutil.which(program):
         with inputs.about("model.command"):
             raise InputError(f"{program!r} is neither beside the recipe nor a program on the PATH")

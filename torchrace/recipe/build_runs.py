@@ -45,26 +45,26 @@ def finished(
     else:
         outputs = _outputs(inputs, table, forms)
         columns = _parameters(inputs, table, layout, next(iter(outputs.values())).axes[:1])
-    layout = layout or Layout({name: own.shape[1:] for name, own in columns.by_name.items()})
+    layout = layout or Layout({name: column.shape[1:] for name, column in columns.by_name.items()})
     with inputs.about("runs.parameters"):
         parameters = inputs.checked(_in_order(columns, layout))
     with inputs.about("runs.outputs"):
         outputs = {
-            name: _by_row(own, columns.rows, len(parameters)) for name, own in outputs.items()
+            name: _by_row(group, columns.rows, len(parameters)) for name, group in outputs.items()
         }
-        forms = forms or Forms({name: Form.of(_row(own, 0)) for name, own in outputs.items()})
+        forms = forms or Forms({name: Form.of(_row(group, 0)) for name, group in outputs.items()})
         return Finished(layout, forms, parameters, _flat(outputs, forms))
 
 
 def _of_folder(path: Path) -> tuple[_Columns, dict[str, Labelled]]:
     folder = RunFolder(path)
     if folder.manifest["format"] < 4 or (rows := folder.runs.read()) is None:
-        raise InputError(f"{path} has no table of runs; only calibrations since format 4 keep one")
+        raise InputError(f"{path} has no table of runs; a race keeps none, nor did early releases")
     saved = folder.arrays("problem.npz")
     layout, forms = Layout.from_json(str(saved["layout"])), Forms.from_arrays(saved)
     outputs = {
         name: Labelled(
-            form.shaped(rows["outputs"][:, span]), (Axis(), *form.axes) * bool(form.axes)
+            form.shaped(rows["outputs"][:, span]), (Axis(), *form.axes) if form.axes else ()
         )
         for (name, form), span in zip(forms.groups.items(), forms.slices().values(), strict=True)
     }
@@ -79,17 +79,17 @@ def _outputs(inputs: Inputs, table: tables.Runs, forms: Forms | None) -> dict[st
     """By group, `[run, ...]`."""
     value, found = table.outputs, {}
     grouped = isinstance(value, Mapping) and not _is_file(value)
-    for name, own in (value if grouped else {"": value}).items():
+    for name, given in (value if grouped else {"": value}).items():
         key, form = f"runs.outputs.{name}".rstrip("."), forms and forms.groups.get(name)
         size = form.size if form else forms.size if forms and not grouped else None
         # The expected width settles whether a first column of numbers names the runs.
-        for width in (size + 1, size) if size and _is_file(own) else ():
+        for width in (size + 1, size) if size and _is_file(given) else ():
             with suppress(InputError):
-                read = inputs.labelled(key, own, (None, width), table.missing)
+                read = inputs.labelled(key, given, (None, width), table.missing)
                 found[name] = read if width == size else _numbered(read)
                 break
         else:
-            found[name] = inputs.labelled(key, own, ANY, table.missing, grid=True)
+            found[name] = inputs.labelled(key, given, ANY, table.missing, grid=True)
     return found
 
 
@@ -120,18 +120,18 @@ def _parameters(
             axis = (next(iter(found.values())).axes or (Axis(),))[0]
             with suppress(InputError):
                 axis = Axis("", column(rows[0].name).values) if rows and rows[0].name else axis
-            return _Columns({name: own.values for name, own in found.items()}, axis)
+            return _Columns({name: part.values for name, part in found.items()}, axis)
     if hasattr(value, "columns"):
         value = {
             str(name): value[name] for name in value.columns if value[name].dtype.kind in "fiub"
         }
     if isinstance(value, Mapping) and not _is_file(value):
         with inputs.about(key):
-            found = {name: Labelled.of(own) for name, own in value.items()}
-            if len({own.values.shape[:1] for own in found.values()} - {()}) != 1:
+            found = {name: Labelled.of(given) for name, given in value.items()}
+            if len({part.values.shape[:1] for part in found.values()} - {()}) != 1:
                 raise InputError("expected columns of numbers, with a value for each run")
         axis = (next(iter(found.values())).axes or (Axis(),))[0]
-        return _Columns({name: own.values for name, own in found.items()}, axis, "0" not in found)
+        return _Columns({name: part.values for name, part in found.items()}, axis, "0" not in found)
     read = inputs.labelled(key, value, ANY, table.missing)
     down, across = read.axes or (Axis(), Axis())
     if across.labels is None or across.labels.dtype.kind != "U":
@@ -195,8 +195,8 @@ def _flat(outputs: dict[str, Labelled], forms: Forms) -> Tensor:
         outputs = {"": next(iter(outputs.values()))}
     rows = []
     for index in range(len(next(iter(outputs.values())).values)):
-        own = {name: _row(group, index) for name, group in outputs.items()}
-        rows.append(forms.flat(own.get("", own)))
+        by_group = {name: _row(group, index) for name, group in outputs.items()}
+        rows.append(forms.flat(by_group.get("", by_group)))
         if len(rows[-1]) != forms.size:
             raise InputError(f"expected {forms.size} outputs in each row, got {len(rows[-1])}")
     flat = torch.from_numpy(np.stack(rows))

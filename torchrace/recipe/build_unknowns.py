@@ -49,12 +49,12 @@ def choose_unknowns(inputs: Inputs, key: str, module: FlatModule) -> FlatModule:
             if table.module is not None:
                 raise InputError("the model is a module, so name a part of it, and give no module")
             network = submodule(module.template, name)
-            own = set(module.within(network).values())
+            inner = set(module.within(network).values())
             fitted = _loaded(inputs, index, table, network)
-            for twice in own & (taken | set(prior.parameters or ())):
+            for twice in inner & (taken | set(prior.parameters or ())):
                 raise InputError(f"its {twice} has another prior too")
-        taken |= own
-        names = [n for n in names if n not in own] + [module.within(network)[n] for n in fitted]
+        taken |= inner
+        names = [n for n in names if n not in inner] + [module.within(network)[n] for n in fitted]
     module.fit(names)
     with inputs.about(key):
         if not module.layout.size:

@@ -68,12 +68,14 @@ def state_for(saved: Any, wanted: Collection[str]) -> dict[str, Tensor]:
     prefixes = {
         name.removesuffix(names[0]) for name in plain if f".{name}".endswith(f".{names[0]}")
     }
-    fitting = sorted(own for own in prefixes if all(own + name in plain for name in names))
+    fitting = sorted(prefix for prefix in prefixes if all(prefix + name in plain for name in names))
     if len(fitting) > 1:
         raise InputError(f"it has several such networks, under {fitting}; save the one you mean")
     # With further weights under that prefix it is a larger network, which torch will refuse.
     if fitting and sum(name.startswith(fitting[0]) for name in plain) == len(names):
-        saved = {name: plain[fitting[0] + own] for name, own in zip(wanted, names, strict=True)}
+        saved = {
+            name: plain[fitting[0] + stored] for name, stored in zip(wanted, names, strict=True)
+        }
     return {name: torch.as_tensor(value) for name, value in saved.items()}
 
 

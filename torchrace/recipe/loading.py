@@ -256,5 +256,5 @@ def _model_name(table: Any) -> str:
 
 def _name(path: Path) -> str:
     shipped = {found: name for name, found in builtin.paths().items()}
-    own = path.resolve().parent.name if path.name == "recipe.toml" else path.stem
-    return shipped.get(path.resolve(), own)
+    stem = path.resolve().parent.name if path.name == "recipe.toml" else path.stem
+    return shipped.get(path.resolve(), stem)

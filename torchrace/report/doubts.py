@@ -11,7 +11,7 @@ from torchrace.calibration.diagnosis.outliers import MOST_NAMED
 from torchrace.calibration.evidence import Observations
 from torchrace.calibration.flags import REMARKS, Flag
 from torchrace.calibration.saved import SavedCalibration
-from torchrace.calibration.setting import Group
+from torchrace.calibration.setting import FittedGroup
 from torchrace.calibration.steps.sampling import MOST_SAMPLED, can_be_sampled
 from torchrace.engine.record import Status
 from torchrace.errors import counted
@@ -73,7 +73,7 @@ def unreachable(run: Run) -> str:
 class _Suspect(NamedTuple):
     """A group whose residuals have raised a flag, with its part of `evidence.Residuals`."""
 
-    group: Group
+    group: FittedGroup
     rmse: float
     expected_rmse: float
     excess: float
@@ -361,8 +361,8 @@ SENTENCES: dict[Flag, str | Callable[[Run], str | list[str] | Iterator[str]]] = 
         Flag.MAYBE_CORRELATED,
         lambda group: (
             f"The error bars may be too narrow: residuals{group.of} that are "
-            f"{group.series} places apart are alike, but the series is too short to be sure. To allow "
-            f'for it, set {group.key("model_error")} to "estimate".'
+            f"{group.series} places apart are alike, but the series is too short to be sure. "
+            f'To allow for it, set {group.key("model_error")} to "estimate".'
         ),
     ),
     Flag.NOT_SAMPLED: "The error bars are linear, not sampled: sampling needs a model without much "

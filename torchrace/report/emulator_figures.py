@@ -104,9 +104,11 @@ def table_range(run: SavedCalibration) -> Figure | None:
 def _plausible(run: SavedCalibration, emulator: Emulator, values: Tensor) -> Tensor:
     """The `[draw]` ones of these physical values that history matching would keep."""
     errors, kept = run.setup.errors, []
-    seen = errors.observations.isfinite() & ~errors.where(lambda own: own.validate)
+    seen = errors.observations.isfinite() & ~errors.where(lambda said: said.validate)
     for some in values.split(max(1, min(2000, 2**22 // len(seen)))):
-        gaps, shifted = (errors.all_departures(emulator.flat(some, own)) for own in (0.0, 1.0))
+        gaps, shifted = (
+            errors.all_departures(emulator.flat(some, deviation)) for deviation in (0.0, 1.0)
+        )
         sizes = gaps.abs() / torch.hypot(shifted - gaps, run.error_sd)
         kept.append((sizes[:, seen] > IMPLAUSIBLE).double().mean(1) <= TOLERATED_SHARE)
     return torch.cat(kept)

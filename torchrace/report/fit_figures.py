@@ -45,7 +45,7 @@ def parameters(run: Run) -> Figure | None:
     calibration's ensemble. At most the first eight unknowns are shown."""
     if "prior_profiles" in run.diagnostics and run.layout.size > SHOWN_PARAMETERS:
         return None
-    if not (own := run.setup.prior.listed[:SHOWN_PARAMETERS]):
+    if not (listed := run.setup.prior.listed[:SHOWN_PARAMETERS]):
         return None
     if isinstance(run, SavedCalibration) and run.heats and run.posterior:
         return None  # The posterior's own figures say more.
@@ -54,12 +54,12 @@ def parameters(run: Run) -> Figure | None:
         clouds = dict.fromkeys(clouds, run.ensemble) if clouds else {}
     palette, truth = style.colours(run.methods), run.diagnostics.get("truth")
     labels = run.layout.labels()
-    names = [labels[index] for index in own]
+    names = [labels[index] for index in listed]
     columns = min(4, len(names))
     figure, panels = style.panels(columns, -(-len(names) // columns), 1.3 + 0.35 * len(clouds))
     rows = [(run.diagnostics["prior_draws"][1:], PRIOR["color"])]
     rows += [(cloud[:500], palette[label]) for label, cloud in clouds.items()]
-    for index, axes, name in zip(own, panels, names, strict=False):
+    for index, axes, name in zip(listed, panels, names, strict=False):
         for row, (cloud, colour) in enumerate(rows):
             jitter = np.linspace(-0.25, 0.25, len(cloud) + 2)[1:-1]
             axes.plot(cloud[:, index], row + jitter, ".", color=colour, alpha=0.6)

@@ -28,10 +28,10 @@ def networks(run: Run) -> Figure | None:
     shown = list(_panels(arrays, list(priors)))[:MOST_PANELS]
     columns = min(2, len(shown))
     figure, panels = style.panels(columns, -(-len(shown) // columns), 4.2 if columns == 1 else 3.2)
-    for axes, (name, own, column) in zip(panels, shown, strict=False):
-        output, sd = int(own["outputs"][column]), priors[name].sd
-        _draw(axes, own, column, float(sd[output]), list(palette.values()))
-        axes.set(title=name + f", output {output + 1}" * (len(sd) > 1), ylabel="output")
+    for axes, (name, curves, column) in zip(panels, shown, strict=False):
+        output, sd = int(curves["outputs"][column]), priors[name].sd
+        _draw(axes, curves, column, float(sd[output]), list(palette.values()))
+        axes.set(title=name + (f", output {output + 1}" if len(sd) > 1 else ""), ylabel="output")
     for axes in panels[len(shown) :]:
         axes.remove()
     style.legend(figure, palette, starting_network=START)
@@ -40,22 +40,22 @@ def networks(run: Run) -> Figure | None:
 
 def _panels(arrays: Arrays, names: list[str]) -> Iterator[tuple[str, Arrays, int]]:
     for index, name in enumerate(names):
-        own = trialwise.under(arrays, f"{index}.")
-        yield from ((name, own, column) for column in range(len(own["outputs"])))
+        curves = trialwise.under(arrays, f"{index}.")
+        yield from ((name, curves, column) for column in range(len(curves["outputs"])))
 
 
-def _draw(axes: Axes, own: Arrays, column: int, sd: float, colours: list[str]) -> None:
-    start, curve = own["start"][:, column], "input" in own
-    order = np.argsort(x := own["input"] if curve else start)
+def _draw(axes: Axes, curves: Arrays, column: int, sd: float, colours: list[str]) -> None:
+    start, curve = curves["start"][:, column], "input" in curves
+    order = np.argsort(x := curves["input"] if curve else start)
     x, start = x[order], start[order]
     axes.fill_between(
         x, start - 1.96 * sd, start + 1.96 * sd, color=START["color"], alpha=0.1, lw=0
     )
     axes.plot(x, start, **START)
     for number, colour in enumerate(colours):
-        if str(number) not in own:
+        if str(number) not in curves:
             continue
-        middle, low, high = own[str(number)][:, order, column]
+        middle, low, high = curves[str(number)][:, order, column]
         if curve:
             axes.fill_between(x, low, high, color=colour, alpha=0.25, linewidth=0)
             axes.plot(x, middle, color=colour, linewidth=1.8)

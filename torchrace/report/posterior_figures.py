@@ -72,8 +72,8 @@ def _fit_panels(
         counts.hist(finite, bins, density=True, orientation="horizontal", color=colour, alpha=0.6)
     normal = np.linspace(-3.5, 3.5, 71)
     counts.plot(np.exp(-(normal**2) / 2) / np.sqrt(2 * np.pi), normal, color="k", linewidth=0.8)
-    left_out = run.setup.errors.where(lambda own: own.validate)[rows[0]]
-    values.set(title=(name or "The fit") + " (not fitted)" * bool(left_out), ylabel="value")
+    left_out = run.setup.errors.where(lambda said: said.validate)[rows[0]]
+    values.set(title=(name or "The fit") + (" (not fitted)" if left_out else ""), ylabel="value")
     errors.set(xlim=(0.4, len(rows) + 0.6), xlabel="observation", ylabel="(model - data) / sd")
     errors.locator_params(axis="x", integer=True, min_n_ticks=1)
     values.tick_params(labelbottom=False)

@@ -89,7 +89,7 @@ class _Heats(Listener):
         self.seconds[label] += now - self.last_change
         self.last_change, left = now, self._seconds_left()
         overall = f"{work.share:.0%} in {_clock(now - self.began)}, about {_clock(left)} left"
-        overall += " or more" * self.forecast.early
+        overall += " or more" if self.forecast.early else ""
         self.bars.update(self.total, completed=work.share, note=overall)
         name, note = f"{label}, size {heat.id.members}", self._note(heat)
         if label not in self.methods:
@@ -98,7 +98,7 @@ class _Heats(Listener):
         self.bars.update(self.methods[label], description=name, completed=share, note=note)
         if not terminal.is_terminal and (heat.finished or now > self.last_line + LINE_SECONDS):
             self.last_line = now
-            say(f"{name}: {note}" + f" [{overall}]" * self.racing)
+            say(f"{name}: {note}" + (f" [{overall}]" if self.racing else ""))
 
     def _seconds_left(self) -> float:
         """Each method goes on at its own pace, or before it has begun at that of all."""
@@ -115,8 +115,10 @@ class _Heats(Listener):
         if (status == Status.PRUNED).any():
             return f"pruned at iteration {heat.iteration}"
         rmse = f"iteration {heat.iteration}, RMSE {number(float(heat.record.rmse.nanmedian()))}"
-        return (
-            rmse + f", {int((status == Status.REACHED).sum())}/{len(status)} reached" * self.racing
+        return rmse + (
+            f", {int((status == Status.REACHED).sum())}/{len(status)} reached"
+            if self.racing
+            else ""
         )
 
 

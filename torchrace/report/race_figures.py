@@ -108,7 +108,7 @@ def convergence(run: SavedRace) -> Figure | None:
         middle, low, high = style.quantiles(champion.curves["rmse"], (0.5, 0.05, 0.95), 1)
         rmse.plot(runs, middle, ".-", color=colour, markevery=[0])
         rmse.fill_between(runs, low, high, color=colour, alpha=0.15, linewidth=0)
-        tops += [np.nanmax(high)] * (run.methods[champion.label] != "lm")
+        tops += [np.nanmax(high)] if run.methods[champion.label] != "lm" else []
         reached = champion.record.status.numpy()[:, 0] == Status.REACHED
         spent = np.sort(champion.record.cost.numpy()[reached, 0])
         shares = 100 * np.arange(len(spent) + 1) / len(reached)
@@ -133,7 +133,7 @@ def restarts(run: SavedCalibration) -> Figure | None:
     (colour,) = (palette := style.colours(run.methods)).values()
     axes.plot(curves["runs"], curves["rmse"], ".-", color=colour, linewidth=1)
     _finish_rmse(axes, run.targets[0])
-    style.legend(figure, palette, **({"target": _TARGET} if run.targets[0] else {}))
+    style.legend(figure, palette, **{"target": _TARGET} if run.targets[0] else {})
     return figure
 
 

@@ -62,13 +62,15 @@ def _leaderboard(run: SavedRace, target: float) -> TextTable:
             f"{number(s.cost_p5)}–{number(s.cost_p95)}",
             number(s.iterations_mean),
             f"{s.failures}/{s.trials}",
-            *[number(s.verified_rmse_mean)] * verified,
+            *([number(s.verified_rmse_mean)] if verified else []),
         ]
 
     header = ["method", "size", "cost", "95 % interval", "5th–95th", "iterations", "failed"]
     title = f"RMSE < {target:g}: {run.board.winners(target)}"
     return TextTable(
-        title, header + ["verified"] * verified, list(map(row, run.board.leaders(target)))
+        title,
+        header + (["verified"] if verified else []),
+        list(map(row, run.board.leaders(target))),
     )
 
 
@@ -110,7 +112,7 @@ def who_wins_where(runs: Sequence[SavedRace]) -> TextTable:
     for run in runs:
         for target in run.targets:
             cells = {score.method: _cell(score) for score in run.board.leaders(target)}
-            name = run.name + " (partial)" * bool(run.partial)
+            name = run.name + (" (partial)" if run.partial else "")
             verdict = str(run.board.winners(target))
             rows.append([name, f"{target:g}", *(cells.get(label, "") for label in labels), verdict])
     note = "Mean forward runs, with the optimal ensemble size in brackets."

@@ -23,15 +23,18 @@ def prior_advice(problem: Problem, recipe: Recipe) -> str:
     if recipe.prior.networks or model.module is None or problem.n_free < LARGE:
         return ""
     fitted = {
-        id(own)
-        for name, own in model.module.template.named_parameters()
+        id(parameter)
+        for name, parameter in model.module.template.named_parameters()
         if name in model.module.layout.shapes
     }
 
     def weights(module: nn.Module) -> int:
         layers = (layer for layer in module.modules() if isinstance(layer, LAYERS))
         return sum(
-            own.numel() for layer in layers for own in layer.parameters() if id(own) in fitted
+            parameter.numel()
+            for layer in layers
+            for parameter in layer.parameters()
+            if id(parameter) in fitted
         )
 
     parts = (

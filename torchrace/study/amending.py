@@ -24,7 +24,7 @@ HARMLESS = (
 def amendments(begun: Recipe, wanted: Recipe, calibrating: bool) -> dict[str, Any]:
     """By dotted key, what `wanted` changes. Objects from Python are only handed back."""
     old, new = (dict(_leaves(plain_tables(recipe, complete=True)[0])) for recipe in (begun, wanted))
-    allowed = (*LIMITS * calibrating, *HARMLESS)
+    allowed = *(LIMITS if calibrating else ()), *HARMLESS
     changes = {}
     for key in old | new:
         before, after = old.get(key), new.get(key)

@@ -39,7 +39,7 @@ def describe(source: LoadedRecipe) -> str:
     if recipe.given("calibrate") or not racing:
         ((label, _, sizes),) = draft_plan(draft, "campaign" if external else "calibration").entries
         # With networks, only the set-up decides the size.
-        size = f", size {sizes[0]}" * (not recipe.prior.networks)
+        size = f", size {sizes[0]}" if not recipe.prior.networks else ""
         lines.append(f"{'ask' if external else 'calibrate'}: {label}{size}")
     return "\n".join(lines)
 
@@ -56,7 +56,9 @@ def trial_run(source: LoadedRecipe) -> Iterator[str]:
     yield f"\nOne run at {', '.join(shown)}"
     for name, deck in model.decks(values).items():
         lines = encoding.decode(deck, legacy=True).splitlines()
-        more = [f"... and {len(lines) - DECK_LINES:,} more lines"] * (len(lines) > DECK_LINES)
+        more = (
+            [f"... and {len(lines) - DECK_LINES:,} more lines"] if len(lines) > DECK_LINES else []
+        )
         yield "\n".join([f"\n{name}:", *(f"  {line}" for line in lines[:DECK_LINES]), *more])
     draws = model.draw(1, seeds.generator("check"), problem.device)
     began = time.monotonic()
@@ -74,5 +76,5 @@ def trial_run(source: LoadedRecipe) -> Iterator[str]:
         )
         if index < SHOWN_ROWS
     ]
-    notes = [f"{len(places) - len(rows):,} more are not shown."] * (len(rows) < len(places))
+    notes = [f"{len(places) - len(rows):,} more are not shown."] if len(rows) < len(places) else []
     yield str(TextTable(title, ["observation", "observed", "model"], rows, notes))

@@ -38,9 +38,9 @@ def learned_functions(study: Study, run: Run) -> Arrays:
         outputs = partial(_outputs, study.fitted, name, typical, shown)
         (start,) = outputs(centre[None])
         rows = evenly(len(start), POINTS)
-        own = {"outputs": shown, "start": start[rows]}
+        curves = {"outputs": shown, "start": start[rows]}
         if kept["dimension"] == 1 and calls[0].numel() == len(start):
-            own["input"] = calls[0].flatten()[rows]
+            curves["input"] = calls[0].flatten()[rows]
         for label, cloud in clouds.items():
             estimates = outputs(cloud)[:, rows]
             band = estimates.nanquantile(estimates.new_tensor(BAND), 0)
@@ -50,10 +50,10 @@ def learned_functions(study: Study, run: Run) -> Arrays:
                 band = draws.mean(0) + torch.special.ndtri(torch.tensor(BAND))[
                     :, None, None
                 ] * draws.std(0)
-            own[str(list(run.methods).index(label))] = torch.cat(
+            curves[str(list(run.methods).index(label))] = torch.cat(
                 [estimates.nanmedian(0).values[None], band]
             )
-        found |= {f"{index}.{key}": np.asarray(value) for key, value in own.items()}
+        found |= {f"{index}.{key}": np.asarray(value) for key, value in curves.items()}
     return found
 
 
@@ -61,7 +61,7 @@ def _outputs(fitted: Fitted, name: str, typical: Typical, shown: Tensor, values:
     """`[draw, n_u]` -> `[draw, row, shown output]`."""
     weights, found = fitted.weights(name, values), []
     for draw in range(len(values)):
-        for key, own in typical.network.named_parameters():
-            own.copy_(weights[key][draw])
+        for key, parameter in typical.network.named_parameters():
+            parameter.copy_(weights[key][draw])
         found.append(typical.outputs(len(fitted.prior.networks[name].sd))[:, shown].double())
     return torch.stack(found)

@@ -29,8 +29,8 @@ def environment() -> dict[str, Any]:
         "threads": machine.thread_count(),
         "gpus": [torch.cuda.get_device_name(index) for index in range(usable_gpus())],
     }
-    own = {"torchrace": __version__, "python": platform.python_version()}
-    return {"versions": own | versions, "hardware": hardware}
+    ours = {"torchrace": __version__, "python": platform.python_version()}
+    return {"versions": ours | versions, "hardware": hardware}
 
 
 def _processor() -> str:
@@ -48,8 +48,8 @@ def keep_inputs(inputs: Inputs, folder: Path) -> dict[str, Any]:
         storage.write_bytes(folder / name, content)
         (folder / name).chmod(path.stat().st_mode)
     digests = {str(path): digest for path, digest in inputs.digests.items()}
-    own = {name: file_digest(folder / name) for name in (RECIPE, *copies.values())}
-    return {"inputs": digests | own, "copies": copies}
+    kept_here = {name: file_digest(folder / name) for name in (RECIPE, *copies.values())}
+    return {"inputs": digests | kept_here, "copies": copies}
 
 
 def changed_inputs(

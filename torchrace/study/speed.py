@@ -115,10 +115,10 @@ def survey(
         log.info("It runs as plain torch, with no back end to compare: %s", model.impurity)
         return iter(())
     like = torch.zeros(0, dtype=model.dtype, device=device)
-    own = _explained(model, like)
+    explained = _explained(model, like)
     if device.type == "cpu":
         log.info("On CUDA it would get %s", on_cuda(model))
-    chosen = backends or dict.fromkeys([own, "eager"])
+    chosen = backends or dict.fromkeys([explained, "eager"])
     return (_speed(loading.load(recipe).name, model, backend, like, seconds) for backend in chosen)
 
 

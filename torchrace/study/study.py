@@ -224,7 +224,7 @@ def _introduce(
     gaps = f" ({missing} more are missing)" if missing else ""
     data = counted(problem.n_data, "observation")
     sizes = f"{counted(problem.n_free, 'unknown')}, {data}{gaps}"
-    writing = f". Writing to {study.folder.path}" * study.folder.on_disk
+    writing = f". Writing to {study.folder.path}" if study.folder.on_disk else ""
     log.info("%s: %s, on %s%s", name, sizes, device, writing)
     if advice:
         log.warning("%s", advice)

@@ -134,8 +134,12 @@ class Data(Group):
                 "validate is for one of several groups; this would leave nothing to fit"
             )
         if self.groups:
-            own = ("observations", "series", "lower", "upper", "model_error", "distribution")
-            keys = (*own, *NOISE_KEYS[:-1], *["noise_scale"] * (self.noise_samples is None))
+            per_group = ("observations", "series", "lower", "upper", "model_error", "distribution")
+            keys = (
+                *per_group,
+                *NOISE_KEYS[:-1],
+                *(["noise_scale"] if self.noise_samples is None else []),
+            )
             self.refuse("beside groups, which have their own", *keys)
         shared = self.noise_samples is not None
         for name, group in (self.groups or {}).items():

@@ -141,9 +141,9 @@ class Prior(Table):
         self.at_most_one(*spreads[1:])
         if self.parameters:
             self.refuse("beside parameters", *spreads[2:], "correlation_length")
-        if not self.given(*spreads, *["networks"] * (not self.only)):
+        if not self.given(*spreads, *["networks"] if not self.only else []):
             raise ValueError(
-                f"expected one of {', '.join(spreads)}{', networks' * (not self.only)}"
+                f"expected one of {', '.join(spreads)}{', networks' if not self.only else ''}"
             )
         if self.networks:
             self.refuse("beside networks", "names", "ekp_file", "correlation_length", *spreads[2:])

@@ -17,7 +17,7 @@ from torchrace.calibration.flags import Flag
 from torchrace.calibration.posterior.spread import freedom
 from torchrace.calibration.residuals.chance import ALL_BUT_INFINITE, TEST_LEVEL, by_scipy
 from torchrace.calibration.residuals.correlated import typical
-from torchrace.calibration.setting import Group, Setting
+from torchrace.calibration.setting import FittedGroup, Setting
 from torchrace.methods import algebra
 from torchrace.methods.auto.multistart import UNEXPLAINED_SHARE
 from torchrace.methods.local import GaussNewton
@@ -96,7 +96,7 @@ def _judged(
 
 
 def _above_noise(
-    setting: Setting, group: Group, linear: GaussNewton, spare: Tensor, level: float
+    setting: Setting, group: FittedGroup, linear: GaussNewton, spare: Tensor, level: float
 ) -> Tensor:
     mean_square, level_freedom, known = (
         part[group.rows] for part in setting.errors.noise.expectation()
@@ -109,7 +109,7 @@ def _above_noise(
     return (ratio > TOLERATED_RMSE**2) & (by_scipy(special.fdtrc, freedom, known, ratio) < level)
 
 
-def _heavy_tails(group: Group, linear: GaussNewton) -> Tensor:
+def _heavy_tails(group: FittedGroup, linear: GaussNewton) -> Tensor:
     residuals, count = linear.misfit[:, group.grid.rows], len(group.grid.rows)
     if group.statement.distribution in ("student", "poisson") or count < FEWEST_FOR_TAILS:
         return torch.zeros_like(linear.misfit[:, 0], dtype=torch.bool)
@@ -135,7 +135,7 @@ def _no_noise(setting: Setting, fit: Fit, index: int) -> tuple[Tensor, Tensor]:
     return curve, (size > UNEXPLAINED_SHARE) & (share > 1 / 2)
 
 
-def _pull_by_chance(setting: Setting, fit: Fit, linear: GaussNewton, group: Group) -> Tensor:
+def _pull_by_chance(setting: Setting, fit: Fit, linear: GaussNewton, group: FittedGroup) -> Tensor:
     """The probability that a group's best parameters differ so much from the others'.
 
     Its gradient Aᵀr has the covariance H - H², for its share H = AᵀA of the information.

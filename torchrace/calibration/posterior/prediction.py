@@ -14,7 +14,7 @@ from torchrace.noise.errors import Errors
 
 NEAREST_PER_UNKNOWN = 12
 """The regression takes at most so many of the nearest runs for each unknown."""
-CURVATURE = 0.01
+OFF_THE_PLANE = 0.01
 """A run d standard errors away is taken to leave the plane by this share of d² noise sds."""
 ON_THE_PLANE = 1e-4
 """No run is taken to be closer to the plane than this share of the noise."""
@@ -72,7 +72,7 @@ def _regressed(setting: Setting, fit: Fit, spread: Spread, table: NDArray[Any] |
         return fit.rmse.new_full(size, math.nan)
     nearest = squares.argsort()[:, :count].sort().values
     outputs = _on_scale(setting.errors, torch.tensor(table["outputs"][nearest.numpy()]))
-    weights = 1 / (ON_THE_PLANE + fit.noise[:, None] + CURVATURE * squares.gather(1, nearest))
+    weights = 1 / (ON_THE_PLANE + fit.noise[:, None] + OFF_THE_PLANE * squares.gather(1, nearest))
     weights, offsets = weights[..., None], offsets.take_along_dim(nearest[..., None], 1)
     # The intercept is taken out first, so that outputs far from zero keep their digits.
     origin = outputs.take_along_dim(weights.argmax(1, True), 1)

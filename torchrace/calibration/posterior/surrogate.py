@@ -21,18 +21,18 @@ from torchrace.calibration.residuals.fitted import FittedErrors
 from torchrace.calibration.setting import Setting
 from torchrace.emulation import scales
 from torchrace.emulation.emulator import FEWEST_RUNS
-from torchrace.emulation.process import Process
+from torchrace.emulation.process import GaussianProcess
 from torchrace.methods import algebra
 from torchrace.methods.local import LocalModel
 from torchrace.problem.prior import PriorMap
 
-MOST_RUNS = 700
+BEST_RUNS = 700
 """The emulator is fitted to so many of the runs with the least loss."""
 MOST_COMPONENTS = 40
 """Later components of the misfit are mostly the emulator's error."""
 RUNS_PER_COMPONENT = 4
 """The errors' covariance needs so many runs for each component."""
-COVERED = 0.5
+ALREADY_STATED = 0.5
 """Stated noise has to cover a model's scatter, so this share of it is not added again."""
 NEAR_LOSS = 1e4
 """Near a known best fit, runs whose loss is higher by more than this would only mislead."""
@@ -49,7 +49,7 @@ START_WIDTH = 2.0
 """Near a known best fit, sampling starts so many times as wide as the last round's draws."""
 REACH = 1.25
 """New runs are chosen among draws that are moved out by this factor, to see the tails too."""
-NUDGE, SAFE = 1e-3, 0.8
+CANDIDATE_JITTER, SAFE = 1e-3, 0.8
 """A candidate moves by the first share of an sd, and should succeed with the second probability."""
 INNER = 0.8
 """A noisy model is run within this share of the candidates, where a smooth emulator holds."""
@@ -128,7 +128,7 @@ class Surrogate:
         points, misfits = self.runs.points, self.runs.misfits
         sound = algebra.finite_rows(misfits) if self.runs.local else scales.usable(misfits)
         losses = self.setting.errors.loss(points, misfits.nan_to_num(0.0)).where(sound, math.inf)
-        order = losses.nan_to_num(math.inf).argsort()[: min(int(sound.sum()), MOST_RUNS)]
+        order = losses.nan_to_num(math.inf).argsort()[: min(int(sound.sum()), BEST_RUNS)]
         if self.runs.local and not self.exact:  # A choice by loss would keep the lucky runs.
             distances = self._features(points[order]).norm(dim=1)
             order = order[distances < NEAR_NOISY + math.sqrt(points.shape[1])]
@@ -161,12 +161,12 @@ class Surrogate:
         return self._scale(self._features(white))
 
     @cached_property
-    def process(self) -> Process:
+    def process(self) -> GaussianProcess:
         misfits = scales.filled(self.runs.misfits[self.chosen])
         points = self.inputs(self.runs.points[self.chosen])
         if self.runs.local and not self.exact:
-            return Process.fit(points, misfits, SMOOTH * math.sqrt(points.shape[1]))
-        return Process.fit(points, misfits)
+            return GaussianProcess.fit(points, misfits, SMOOTH * math.sqrt(points.shape[1]))
+        return GaussianProcess.fit(points, misfits)
 
     def log_success(self, inputs: Tensor) -> Tensor:
         """The logarithm of the `[m]` probability that a run there does not fail."""
@@ -226,7 +226,7 @@ class Surrogate:
         measured = measured.lerp(measured.diagonal().diag(), count / (count + len(errors)))
         variances, axes = torch.linalg.eigh(loadings @ measured @ loadings.T)
         nuggets = (axes.T @ loadings).square() @ process.nuggets[:count]
-        covered = nuggets.clamp(max=COVERED)
+        covered = nuggets.clamp(max=ALREADY_STATED)
         if self.runs.local:  # The scatter that a search has met is left to the stated noise.
             nuggets = covered = variances.clamp_min(0) * (
                 0 if self.exact else process.reference.nugget
@@ -332,7 +332,7 @@ class Surrogate:
         size = max(CANDIDATES, 4 * count)
         first, second, third = draws[torch.randint(len(draws), (3, size), generator=generator)]
         # Resampling has left copies among the draws, and no run should be made twice.
-        candidates = first + NUDGE * (second - third)
+        candidates = first + CANDIDATE_JITTER * (second - third)
         if not self.exact:
             candidates = draws.mean(0) + REACH * (candidates - draws.mean(0))
         if self.runs.local and not self.exact:  # The emulator would not take runs from further out.

@@ -15,7 +15,7 @@ from torchrace.calibration.residuals.grid import Grid
 from torchrace.calibration.residuals.importance import KEPT_DRAWS
 from torchrace.calibration.residuals.patterns import INTERLEAVED, SHORT_SERIES, Sample
 from torchrace.calibration.residuals.smooth import MOST_CELLS, Averaged, SmoothErrors
-from torchrace.calibration.setting import Group, Setting
+from torchrace.calibration.setting import FittedGroup, Setting
 from torchrace.methods import algebra
 from torchrace.methods.local import GaussNewton, LocalModel
 
@@ -26,7 +26,7 @@ SHARING_LEVEL = 0.01
 """Groups of one shape count as sharing their errors if chance makes them so alike this seldom."""
 HEAVIEST_TAILS = 4
 """The tails of the error bars are no heavier than those of Student's t with this freedom."""
-MOST_GROUPS = 24
+MOST_EXAMINED = 24
 """Each takes up to a second. Beyond so many, the groups with the most observations are examined."""
 STRAY, STRAY_WEIGHTED = 2.5, 1.6
 """At three scales, Student's misfit is the first, or with estimated weights the second."""
@@ -43,7 +43,7 @@ class _Candidate(NamedTuple):
     chosen: Tensor  # [trial]
 
 
-def typical(setting: Setting, group: Group, linear: GaussNewton, scales: Tensor) -> Sample:
+def typical(setting: Setting, group: FittedGroup, linear: GaussNewton, scales: Tensor) -> Sample:
     """The group's residuals that are plain samples of its errors, whose sizes are `scales`.
 
     A stray value under heavy tails is none. Nor is a value near a detection limit, which was only
@@ -106,7 +106,7 @@ def _candidates(
 ) -> Iterator[_Candidate]:
     groups = setting.groups
     examined = [i for i, g in enumerate(groups) if g.statement.open and len(g.grid.rows) > 1]
-    examined = sorted(examined, key=lambda index: -groups[index].size)[:MOST_GROUPS]
+    examined = sorted(examined, key=lambda index: -groups[index].size)[:MOST_EXAMINED]
 
     def kind(index: int) -> tuple[object, ...]:
         group = groups[index]
@@ -136,7 +136,7 @@ def _candidates(
 
 
 def _smooth_errors(
-    setting: Setting, group: Group, sample: Sample, scales: Tensor, alone: bool
+    setting: Setting, group: FittedGroup, sample: Sample, scales: Tensor, alone: bool
 ) -> SmoothErrors:
     """`scales` are the `[trial, data]` units of the sample's residuals, over the stated noise."""
     errors, rows, said = setting.errors, sample.grid.rows, group.statement

@@ -16,7 +16,7 @@ PROPOSAL_WIDTH = 1.3
 """Proposals are so many times as wide as the Laplace approximation, to reach its tails."""
 HESSIAN_STEP = 0.05
 """The curvature of the posterior is differenced over so many prior sds."""
-MOST_STEPS, FLAT = 60, 0.1
+MOST_BFGS_STEPS, FLAT = 60, 0.1
 """The search for the mode ends after so many steps, or where no slope is steeper than this."""
 SHORTEST_REACH, LONGEST_REACH = 1e-3, 2.0
 """Its steps stay within so many prior sds. It gives up if no step of the first length helps."""
@@ -57,7 +57,7 @@ def _mode(deviance: Deviance, point: Tensor) -> tuple[Tensor, Tensor]:
     value, slope = (part[:, 0] for part in _with_slopes(deviance, point[:, None]))
     identity, reach = algebra.identity_like(point), torch.ones_like(value)
     inverse = identity.expand(len(point), -1, -1) / 2
-    for _ in range(MOST_STEPS):
+    for _ in range(MOST_BFGS_STEPS):
         if not (going := (slope.abs().amax(1) > FLAT) & (reach > SHORTEST_REACH)).any():
             break
         step = -algebra.applied(inverse, slope)

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchrace.calibration.residuals.correlated import with_correlations
 from torchrace.calibration.residuals.fitted import FittedErrors
 from torchrace.calibration.residuals.sizes import Sizes, beside_noise, sizes
-from torchrace.calibration.setting import Group, Setting
+from torchrace.calibration.setting import FittedGroup, Setting
 from torchrace.methods.likelihoods import STUDENT_INFORMATION
 from torchrace.methods.local import GaussNewton, LocalModel
 from torchrace.methods.noise import EM_ITERATIONS
@@ -95,7 +95,7 @@ def _sized(setting: Setting, model: LocalModel, even: FittedErrors) -> FittedErr
 
 
 def _sizes_of(
-    group: Group, setting: Setting, linear: GaussNewton, errors: FittedErrors
+    group: FittedGroup, setting: Setting, linear: GaussNewton, errors: FittedErrors
 ) -> Sizes | None:
     said, stated, rows = group.statement, setting.errors, group.rows
     # Heavy tails and limits give residuals other sizes than their errors have.

@@ -46,7 +46,7 @@ class Cut(NamedTuple):
 def _cuts(size: int, tile: int) -> list[Cut]:
     """The whole tiles, and the one that is left."""
     whole = size // tile
-    return [Cut(0, whole, tile)] + [Cut(whole * tile, 1, size % tile)] * bool(size % tile)
+    return [Cut(0, whole, tile)] + ([Cut(whole * tile, 1, size % tile)] if size % tile else [])
 
 
 def _tile(rows: int, columns: int, registers: int) -> tuple[int, int]:

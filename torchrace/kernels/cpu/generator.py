@@ -252,11 +252,11 @@ class Generator:
         totals = code.row("%totals", 0, (place, count), kind=wide_row)
 
         def one(row: Callable[..., str]) -> None:
-            own, total = row(MEMORY, self.sums), row(totals, 0, wide_row)
-            value, wide = code.load(own), f"<{code.lanes} x double>"
+            sums, total = row(MEMORY, self.sums), row(totals, 0, wide_row)
+            value, wide = code.load(sums), f"<{code.lanes} x double>"
             value = value if code.double else code.new(f"fpext {code.vector} {value} to {wide}")
             code.store(code.new(f"fadd {wide} {code.load(total, wide)}, {value}"), total, wide)
-            code.store("zeroinitializer", own)
+            code.store("zeroinitializer", sums)
 
         self._each(count, one)
 

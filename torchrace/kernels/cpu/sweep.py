@@ -70,7 +70,7 @@ class Ring:
         """None if it is no ring, or too large to sweep. The state has `size` rows from `state`."""
         places = [body.columns[column].addresses for _, column in body.outputs]
         sites = len(places[0])
-        firsts = [int(own[0]) for own in places]
+        firsts = [int(chosen[0]) for chosen in places]
         whole_fields = sorted(firsts) == list(range(0, size, sites))
         if body.weight > MOST_OPERATIONS or not whole_fields or (np.diff(places) != 1).any():
             return None

@@ -29,23 +29,23 @@ MOST_LINES = 8000
 
 _HEAD = """    shape: tl.constexpr = ({threads},)
     member = tl.program_id(0).to(tl.int64)
-    own = memory + member * {scratch}
+    private = memory + member * {scratch}
     thread = tl.arange(0, {threads})"""
 _CLOCK = """within = ((sample - row) * steps + {step}).to(tl.float64) + {share}
 calls = (earlier + {step}) * {stages} + {stage}
-tl.store(own + {clock}, (start + within * length).to(real))
-tl.store(own + {clock} + 1, (calls // {words}).to(real))
-tl.store(own + {clock} + 2, (calls % {words}).to(real))
+tl.store(private + {clock}, (start + within * length).to(real))
+tl.store(private + {clock} + 1, (calls // {words}).to(real))
+tl.store(private + {clock} + 2, (calls % {words}).to(real))
 tl.debug_barrier()"""
 # A stage's slope k adds to the sum k₁ + 2k₂ + 2k₃ + k₄, and gives the next stage's state.
-_STAGE = """slope = tl.load(own + {slopes} + at, used, 0.0)
-before = tl.load(own + {state} + at, used, 0.0)
-total = tl.load(own + {total} + at, used & (stage > 0), 0.0)
+_STAGE = """slope = tl.load(private + {slopes} + at, used, 0.0)
+before = tl.load(private + {state} + at, used, 0.0)
+total = tl.load(private + {total} + at, used & (stage > 0), 0.0)
 total += tl.where((stage == 1) | (stage == 2), slope + slope, slope)
-tl.store(own + {total} + at, total, used)
+tl.store(private + {total} + at, total, used)
 ahead = tl.where(stage < 2, dt / 2 * slope, tl.where(stage == 2, dt * slope, dt / 6 * total))
-tl.store(own + {argument} + at, before + ahead, used)
-tl.store(own + {state} + at, before + ahead, used & (stage == 3))"""
+tl.store(private + {argument} + at, before + ahead, used)
+tl.store(private + {state} + at, before + ahead, used & (stage == 3))"""
 
 Sink = Callable[[Value, str], None]
 """It takes the values of some outputs, and the source of their positions among all."""
@@ -112,7 +112,7 @@ class _Writer(Writer):
         return f"tl.load(places + {first} + {position})"
 
     def _address(self, ids: Ids) -> str:
-        buffer = "constants" if self.memory.is_shared(ids) else "own"
+        buffer = "constants" if self.memory.is_shared(ids) else "private"
         return f"{buffer} + {self._entry(self.memory.rows[ids])}"
 
     def _value(self, work: fusion.Pass, ids: Ids) -> Value:
@@ -146,7 +146,9 @@ class _Writer(Writer):
                     sink(self._value(work, ids), self._entry(places))
 
     def _into(self, first: int) -> Sink:
-        return lambda value, at: self.line(f"tl.store(own + {first} + {at}, {value.name}, used)")
+        return lambda value, at: self.line(
+            f"tl.store(private + {first} + {at}, {value.name}, used)"
+        )
 
     def _product(self, node: Node) -> None:
         """In tiles, each a sum of outer products."""
@@ -160,7 +162,7 @@ class _Writer(Writer):
 
         def address(matrix: Matrix, *positions: str) -> str:
             entries = map(self._entry, matrix[:3], ("part", *positions))
-            return " + ".join(["constants" if matrix.shared else "own", *entries])
+            return " + ".join(["constants" if matrix.shared else "private", *entries])
 
         with (
             self._block(f"for part in range({len(a.batch)}):"),
@@ -196,7 +198,7 @@ class _Writer(Writer):
         if self.program.discrete:
             self._set_clock("step", "0", "0.0")
             self._evaluate(self.slope, self._into(self.slopes))
-            self._copy(f"own + {self.slopes}", f"own + {self.argument}", size)
+            self._copy(f"private + {self.slopes}", f"private + {self.argument}", size)
             return
         with self._block(f"for stage in range({len(STAGES)}):"):
             self._set_clock("step", "stage", "(stage + 1) // 2 / 2")
@@ -213,8 +215,8 @@ class _Writer(Writer):
     def source(self) -> TritonSource:
         program, states = self.program, self.program.state.size
         given, returned = program.parameters.size + states, states + program.origin.size
-        self._copy(f"inputs + member * {given}", "own", given)
-        self._copy(f"own + {self.argument}", f"own + {self.state}", states)
+        self._copy(f"inputs + member * {given}", "private", given)
+        self._copy(f"private + {self.argument}", f"private + {self.state}", states)
         for work in filter(fusion.is_preparation, self.passes):
             self._pass(work, self._into(0))
         with self._block("for sample in range(intervals + 1):"):
@@ -227,7 +229,7 @@ class _Writer(Writer):
                 with self._block("if sample == 0:"):
                     self._evaluate(self.observed, self._into(self.origin))
             self._evaluate(self.terms, self._sum)
-        self._copy(f"own + {self.argument}", f"returned + member * {returned}", returned)
+        self._copy(f"private + {self.argument}", f"returned + member * {returned}", returned)
         head = _HEAD.format(threads=THREADS, scratch=self.memory.size)
         text = "\n".join([HEAD, head, *self.lines, ""])
         return TritonSource(text, 1, self.places, self.memory.constants, WARPS, self.memory.size)

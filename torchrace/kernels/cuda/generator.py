@@ -168,13 +168,13 @@ class _Writer(Writer):
             raise _NotARing
         away, slot = divmod(int(offsets[0]), run)
         if node.first in program.origin[:1]:
-            own = Value(self, f"origin{slot}", True)
+            source = Value(self, f"origin{slot}", True)
         else:
-            own = self.state[run * (node.first != program.state[0, 0]) + slot]
+            source = self.state[run * (node.first != program.state[0, 0]) + slot]
         if not away:
-            return own
+            return source
         neighbour = self.assign(f"(thread + {away}) % {self.threads}", False)
-        return self.assign(f"tl.gather({own.name}, {neighbour.name}, 1)", True)
+        return self.assign(f"tl.gather({source.name}, {neighbour.name}, 1)", True)
 
     def _address(self, pointer: str, slot: Ids, first: int = 0) -> str:
         return f"{pointer} + {first + slot[0]} + thread * {self.size // self.threads}"

@@ -48,7 +48,7 @@ def _stage(x: Pair, radix: int, sign: int) -> Pair:
     turns = sign * np.arange(length)[:, None] / (length * radix)
     terms = [_turned(Pair(split.re[:, :, j], split.im[:, :, j]), j * turns) for j in range(radix)]
     parts = zip(*(output.parts for output in _butterfly(terms, sign)), strict=True)
-    return Pair(*(Wires(x.re.graph, np.concatenate([w.ids for w in own], 1)) for own in parts))
+    return Pair(*(Wires(x.re.graph, np.concatenate([w.ids for w in piece], 1)) for piece in parts))
 
 
 def _along(x: Pair, axis: int, sign: int) -> Pair:

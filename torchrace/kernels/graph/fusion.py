@@ -45,9 +45,9 @@ def passes(graph: Graph, outputs: Ids) -> list[Pass]:
     def begin(node: Node | None, ids: Ids, places: Ids) -> None:
         by_size: dict[int, Pass] = {}
         for piece in graph.pieces(ids):
-            own = by_size.setdefault(len(piece), Pass(node, stored))
-            own.columns.append((ids[piece], places[piece]))
-            use(ids[piece], own, 0)
+            alike = by_size.setdefault(len(piece), Pass(node, stored))
+            alike.columns.append((ids[piece], places[piece]))
+            use(ids[piece], alike, 0)
         found.extend(by_size.values())
 
     begin(None, outputs, np.arange(len(outputs)))
@@ -109,7 +109,9 @@ def runs(addresses: Ids, shortest: int) -> list[Run]:
     for run in _even_runs(addresses, shortest):
         if (spelled := spelled + run.period) > MOST_SPELLED:
             repeats, rest = divmod(len(addresses), shortest)
-            return [Run(0, shortest, repeats)] + [Run(repeats * shortest, rest, 1)] * bool(rest)
+            return [Run(0, shortest, repeats)] + (
+                [Run(repeats * shortest, rest, 1)] if rest else []
+            )
         found.append(run)
     return found
 

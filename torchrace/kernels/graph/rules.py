@@ -156,8 +156,8 @@ def _running(combine: Callable[[Wires, Wires], Wires]) -> Rule:
     def rule(x: Wires, dim: int, dtype: Any = None) -> Wires:
         totals = np.moveaxis(np.atleast_1d(x.ids), dim, 0).copy()
         for index in range(1, len(totals)):
-            before, own = (Wires(x.graph, np.asarray(totals[i])) for i in (index - 1, index))
-            totals[index] = combine(before, own).ids
+            before, latest = (Wires(x.graph, np.asarray(totals[i])) for i in (index - 1, index))
+            totals[index] = combine(before, latest).ids
         return Wires(x.graph, np.moveaxis(totals, 0, dim))
 
     return rule

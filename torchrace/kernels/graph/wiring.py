@@ -49,7 +49,7 @@ def _looked_up(shadows: Shadows, name: str, args: Any, part: int) -> Wires:
     """Reading along one axis, as from a table by time."""
     table, index, axis = shadows.read(args[0], part), args[_INDEXED[name]], args[1]
     if name == "index":
-        given = [place for place, own in enumerate(index) if own is not None]
+        given = [place for place, entry in enumerate(index) if entry is not None]
         axis, index = given[0], index[given[0]] if len(given) == 1 else None
     elif name == "take":
         table, axis = Wires(table.graph, table.ids.ravel()), 0
@@ -61,9 +61,11 @@ def _looked_up(shadows: Shadows, name: str, args: Any, part: int) -> Wires:
         raise Unsupported(f"its indices depend on values, in `{name}`")
     axis, places = axis % table.ids.ndim, shadows.read(index)
     if name == "gather":
-        cut = (slice(None if own == axis else size) for own, size in enumerate(index.shape))
+        cut = (
+            slice(None if dimension == axis else size) for dimension, size in enumerate(index.shape)
+        )
         return table[tuple(cut)].looked_up(places, axis)
-    shape = [-1 if own == axis else 1 for own in range(table.ids.ndim)]
+    shape = [-1 if dimension == axis else 1 for dimension in range(table.ids.ndim)]
     return table.looked_up(Wires(table.graph, places.ids.reshape(shape)), axis)
 
 
@@ -79,7 +81,7 @@ def _accumulated(shadows: Shadows, name: str, args: Any, kwargs: Any, part: int)
     left, terms = places.numpy().ravel(), np.broadcast_to(added, places.shape).ravel()
     totals = shadows.read(target, part).ids.flatten()
     while len(left):  # Each turn adds at most one term to each place.
-        own, firsts = np.unique(left, return_index=True)
-        totals[own] = (Wires(graph, totals[own]) + Wires(graph, terms[firsts])).ids
+        distinct, firsts = np.unique(left, return_index=True)
+        totals[distinct] = (Wires(graph, totals[distinct]) + Wires(graph, terms[firsts])).ids
         left, terms = np.delete(left, firsts), np.delete(terms, firsts)
     return Wires(graph, totals)

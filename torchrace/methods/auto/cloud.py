@@ -22,7 +22,7 @@ RUNS_PER_CENTRE = 12
 """The centre is run again only once so many runs have been spent, which makes that cheap."""
 CENTRES = 2
 """A batch has so many places at its centre. One run there shows curvature, and two the noise."""
-WIDEST = 8
+MOST_RUNS_EACH = 8
 """More runs than this for each unknown, in one round, would only average the noise."""
 SPREAD, SMALLEST_SPREAD = 0.5, 1e-4
 """These limit the cloud's spread, in prior sds. Few models are linear across the prior's own."""
@@ -50,7 +50,7 @@ PROGRESS = 0.8
 """The loss has to fall by this factor to count as progress."""
 POOR_LOSS = 4.0
 """Above this loss for each observation, a fit is poor."""
-RESTING, PATIENCE = 3, 14
+RESTING, IDLE_ITERATIONS = 3, 14
 """The search ends after so many iterations without progress, at a fair fit and at a poor one."""
 NEAR_WHEN_WIDE = 64.0
 """From this loss for each observation, the last step is nearly linear, and `pooled` can take it."""
@@ -70,7 +70,7 @@ def centres(size: int, iteration: Tensor, width: int = 0) -> Tensor:
 
 def filled(runs: int, unknowns: int, width: int) -> int:
     """So many runs, and as many more as their last round has room and use for."""
-    useful = max(runs, WIDEST * (unknowns + 2))
+    useful = max(runs, MOST_RUNS_EACH * (unknowns + 2))
     return min(useful, -(-runs // width) * width) if width else runs
 
 
@@ -125,7 +125,7 @@ class Cloud:
             # Such a batch has shown the whole Jacobian, and rounds are too dear to wait.
             near = (self.milestone < NEAR_WHEN_WIDE) & (self.iteration > 1)
             return near | (self.waited >= RESTING)
-        return self.waited >= torch.where(self.milestone < POOR_LOSS, RESTING, PATIENCE)
+        return self.waited >= torch.where(self.milestone < POOR_LOSS, RESTING, IDLE_ITERATIONS)
 
     @property
     def model(self) -> LocalModel:

@@ -221,7 +221,7 @@ class Auto(AskTellMethod[AutoState]):
         data = state.check.shape[1]
         if not affordable(state.estimate.shape[1], data):
             assert state.cloud
-            state.stalled = (state.cloud.waited >= cloud.PATIENCE) & self.settles
+            state.stalled = (state.cloud.waited >= cloud.IDLE_ITERATIONS) & self.settles
             return
         phase = next_phase(state, self.settles)
         if not (moving := phase != state.phase).any():

@@ -9,14 +9,12 @@ from torch import Tensor
 
 from torchrace import trialwise
 from torchrace.methods import algebra
-from torchrace.methods.local import LocalModel
+from torchrace.methods.local import NOISE_BOUND, LocalModel
 
-MEMORY = 12
+REMEMBERED_RUNS = 12
 """So many runs are kept, since older ones lie too far back to help."""
-MOST_NUMBERS, FEWEST_RUNS = 2**21, 2
+MOST_NUMBERS, FEWEST_REMEMBERED = 2**21, 2
 """Of a million outputs fewer runs are kept, since each step makes several copies of them."""
-OVER_NOISE = 3
-"""A departure from the plane has to be so many times the noise to say anything of curvature."""
 THIRD_ORDER = 0.1
 """At the trust radius, third-order terms are taken to be this share of the second-order ones."""
 
@@ -55,7 +53,7 @@ class History:
 
     @classmethod
     def empty(cls, model: LocalModel) -> Self:
-        runs = min(MEMORY, max(FEWEST_RUNS, MOST_NUMBERS // model.misfit.shape[1]))
+        runs = min(REMEMBERED_RUNS, max(FEWEST_REMEMBERED, MOST_NUMBERS // model.misfit.shape[1]))
         points = model.centre[:, None].repeat(1, runs, 1)
         return cls(points, torch.full_like(model.misfit, math.nan)[:, None].repeat(1, runs, 1))
 
@@ -74,7 +72,7 @@ class History:
         offsets = self.points - anchor.centre[:, None]
         departures = self.misfits - anchor.misfit[:, None] - offsets @ anchor.jacobian.mT
         lengths = offsets.norm(dim=-1, keepdim=True)
-        usable = (algebra.rms(departures) > OVER_NOISE * noise[:, None])[..., None] & (lengths > 0)
+        usable = (algebra.rms(departures) > NOISE_BOUND * noise[:, None])[..., None] & (lengths > 0)
         axes = (offsets / lengths).where(usable, 0)
         if not usable.any():
             return Curvature(axes, torch.zeros_like(departures))

@@ -59,10 +59,10 @@ class Lookahead:
     ) -> tuple[Secant, Tensor]:
         """From the misfits of the search's points and then of these; and `[trial]`, whether
         another step has taken the place of the first."""
-        own, ahead, others = misfits.tensor_split([secant.wanted().shape[1], -len(FAN)], 1)
+        secants, ahead, others = misfits.tensor_split([secant.wanted().shape[1], -len(FAN)], 1)
         centre, before = secant.model.centre, secant.model.loss
         gains = (before[:, None] - loss(centre[:, None] + self.fan, others)).nan_to_num(-torch.inf)
-        first = (before - loss(centre + secant.step, own[:, 0])).nan_to_num(-torch.inf)
+        first = (before - loss(centre + secant.step, secants[:, 0])).nan_to_num(-torch.inf)
         best, index = gains.max(1)
         keeps_jacobian = self.measuring & (first > POOR * secant.gain) & (2 * first > best)
         other = (best > first.clamp_min(0)) & ~keeps_jacobian
@@ -72,8 +72,10 @@ class Lookahead:
         swapped = replace(
             secant, step=step, gain=secant.model.gain(step), trust_radius=step.norm(dim=-1)
         )
-        own = torch.cat([misfit.where(other[:, None], own[:, 0])[:, None], own[:, 1:]], 1)
-        learned = trialwise.where(other, swapped, secant).learned(own, generator)
+        secants = torch.cat(
+            [misfit.where(other[:, None], secants[:, 0])[:, None], secants[:, 1:]], 1
+        )
+        learned = trialwise.where(other, swapped, secant).learned(secants, generator)
         measuring = self.measuring & learned.moved & ~other & algebra.finite_rows(ahead).any(1)
         return trialwise.either(
             measuring, lambda: learned.remeasured(self.stencil, ahead), lambda: learned

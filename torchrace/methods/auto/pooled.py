@@ -14,6 +14,7 @@ from torch import Tensor
 from torchrace import trialwise
 from torchrace.methods import algebra
 from torchrace.methods.auto.cloud import filled
+from torchrace.methods.auto.secant import EXPANSION
 from torchrace.methods.local import NOISE_BOUND, TWIN, LocalModel, loss
 
 FEWEST_PAIRS = 4
@@ -41,11 +42,11 @@ LEARNING_RATE = 0.7
 """The second-order term moves this share of the way, since one noisy batch must not replace it."""
 FIRST_RADIUS = 0.3
 """The first trust radius is so many prior sds for each unknown."""
-EXPANSION, CONTRACTION = 2, 3
-"""The trust radius grows to this many steps' length, or after a failure shrinks by this factor."""
+RETREAT_FACTOR = 3
+"""After a step that failed, the trust radius is so many times shorter than that step."""
 PRECISION = 0.25
 """An estimate has settled once noise scatters it by less than so many standard errors."""
-PATIENCE = 25
+IDLE_BATCHES = 25
 """After so many batches without progress, more will not help."""
 
 
@@ -125,7 +126,7 @@ class Pooled:
 
     @property
     def stuck(self) -> Tensor:
-        return self.waited >= PATIENCE
+        return self.waited >= IDLE_BATCHES
 
     def scaled(self, factor: Tensor) -> Self:
         """With each `[trial, data]` misfit in other units."""
@@ -228,7 +229,9 @@ class Pooled:
         achieved = self.previous.loss + bias - loss(self.model.centre, centre).nan_to_num(math.inf)
         length = step.norm(dim=-1)
         failed = (achieved < -chance) & (length > 0)
-        radius = self.trust_radius.maximum(EXPANSION * length).where(~failed, length / CONTRACTION)
+        radius = self.trust_radius.maximum(EXPANSION * length).where(
+            ~failed, length / RETREAT_FACTOR
+        )
         nothing = self.within.carried(
             self.previous.misfit - self.within.mean, 1 / self.within.count.clamp_min(1)
         )
@@ -270,7 +273,7 @@ class Pooled:
         return level + gradient * self.model.misfit.square().mean(-1)
 
     def planned(self, generator: torch.Generator) -> Self:
-        """Step, forget what the step has left behind, and draw the next cloud."""
+        """TrustedStep, forget what the step has left behind, and draw the next cloud."""
         model, rows, scatter = self.model, self._second_order_root(), self.scatter()
         extended = model.extended(rows, model.centre - self.jacobian_at)
         solver = extended.gauss_newton()

@@ -16,7 +16,7 @@ from torchrace import trialwise
 from torchrace.methods import algebra
 from torchrace.methods.auto.curvature import History
 from torchrace.methods.auto.stencil import Stencil
-from torchrace.methods.auto.step import Step, best_step
+from torchrace.methods.auto.step import TrustedStep, best_step
 from torchrace.methods.local import NOISE_BOUND, NOISY, SETTLED, LocalModel
 
 POOR, GOOD = 0.1, 0.7
@@ -27,14 +27,12 @@ STALE_CONTRACTION = 0.7
 """A poor step on an updated Jacobian says less about the radius, which then shrinks less."""
 NONLINEAR = 0.1
 """A step whose outputs miss the prediction by this share of their change has shown curvature."""
-WILD = 30
+USELESS_MISS = 30
 """A step that misses by so many times the predicted change teaches nothing of the curvature."""
 TRUSTED = 0.05
 """While the steps' misses add up to less than this, the Jacobian cannot hide a better fit."""
 BLOCKED = 0.1
 """A step that should gain less than this share of `SETTLED` is not worth a run."""
-RETRY_GAIN = 1
-"""Once the loss has fallen by this much, forgetting and widening may each help again."""
 IDLE_STENCILS = 6
 """The search has stopped after so many stencils in a row without progress."""
 BESIDE, FAR_OFF = 0.02, 0.5
@@ -70,8 +68,8 @@ class Secant:
         distance: The sum of those steps' lengths, in standard errors.
         failures: The number of poor steps in a row.
         idle: The number of stencils in a row without progress.
-        forgot: Whether the history was dropped, with little gained since.
-        widened: Whether long differences were tried, with little gained since.
+        forgot: Whether the history has been dropped, which is tried once.
+        widened: Whether long differences have been tried, likewise.
         linear: Whether every step so far came out as a linear model would have it.
         stuck: Whether no step helps, although the Jacobian says that one should.
     """
@@ -197,8 +195,6 @@ class Secant:
             history=history,
             opening=zeros != 0,
             moved=self.opening,
-            forgot=self.forgot & ~(counted & (gained > RETRY_GAIN)),
-            widened=self.widened & ~(counted & (gained > RETRY_GAIN)),
             idle=((self.idle + 1) * ~(gained > SETTLED)).where(counted, self.idle),
             **dict.fromkeys(("jacobian_error", "distance", "failures"), zeros),
         )
@@ -212,7 +208,7 @@ class Secant:
         return replace(
             self,
             model=trialwise.where(moved, ahead, model),
-            history=self.history.extended(ahead.centre, misfit, moved | (miss < WILD)),
+            history=self.history.extended(ahead.centre, misfit, moved | (miss < USELESS_MISS)),
             trust_radius=self._next_radius(rho),
             moved=moved,
             jacobian_error=self.jacobian_error + miss.where(moved, 0),
@@ -259,7 +255,7 @@ class Secant:
             stuck=move == Move.GIVE_UP,
         )
 
-    def _next_move(self, step: Step) -> Tensor:
+    def _next_move(self, step: TrustedStep) -> Tensor:
         """The `[trial]` `Move`: the first whose condition holds."""
         tolerance = SETTLED + step.offset.shape[1] * self.stencil.noise**2
         small, blocked = step.decrement < tolerance, step.gain < BLOCKED * tolerance

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchrace.methods.correlations import matern
 from torchrace.problem.blocks import LONGER
-from torchrace.problem.networks.process import Modes, Process, regressed
+from torchrace.problem.networks.process import Modes, OutputProcess, regressed
 
 COVERED_IF_NOISY, COVERED = 0.975, 0.9999
 """The search covers these shares of the prior's variance. A direction costs a noisy model some
@@ -22,7 +22,7 @@ MANY = 8
 """From so many channels on, they are taken for a profile whose neighbours err alike."""
 ALIKE = 0.5
 """Neighbouring channels have this share of their variance in common."""
-OWN_SHARE = 0.15
+CHANNEL_SHARE = 0.15
 """An error in a channel's gain has this share of the variance, and so has one that depends on its
 own input."""
 TAIL_MODES, MOST_INFLATION = 128, 9.0
@@ -72,7 +72,7 @@ class Request:
     noisy: bool  # The model is.
     observations: int
 
-    def smooths(self, process: Process) -> bool:
+    def smooths(self, process: OutputProcess) -> bool:
         """Whether the estimate will be averaged over longer lengths too. With several inputs the
         default length is long already, and a longer one only biases the fit."""
         return self.noisy and self.length is None and process.points.shape[1] == 1
@@ -84,19 +84,19 @@ class Request:
         return min(MOST_IF_NOISY + channels - 1, max(MOST_IF_NOISY, self.observations))
 
 
-def chosen(process: Process, weights: Tensor, request: Request) -> Directions:
+def chosen(process: OutputProcess, weights: Tensor, request: Request) -> Directions:
     """For a head with `[channel, feature]` weights: the products of a function of the inputs and
     a pattern over the channels that have the most variance."""
     features, channels = process.features(), len(weights)
     modes, (patterns, shares) = process.modes(features), _patterns(channels)
     if request.smooths(process):
         modes = process.broadened(modes, features)
-    own = _own_functions(process, features, weights) if channels >= MANY else []
-    rest = 1 - OWN_SHARE * len(own)
+    per_channel = _channel_functions(process, features, weights) if channels >= MANY else []
+    rest = 1 - CHANNEL_SHARE * len(per_channel)
     functions = [math.sqrt(rest) * mode.expand(channels, -1) for mode in modes.weights]
-    functions += [math.sqrt(OWN_SHARE) * function for function in own]
+    functions += [math.sqrt(CHANNEL_SHARE) * function for function in per_channel]
     variances = torch.cat(
-        [rest * modes.variances, modes.variances.new_full((len(own),), OWN_SHARE)]
+        [rest * modes.variances, modes.variances.new_full((len(per_channel),), CHANNEL_SHARE)]
     )
     ranked, order = (variances[:, None] * shares).flatten().sort(descending=True, stable=True)
     useful = int((ranked > NEGLIGIBLE * ranked[0]).sum())
@@ -120,14 +120,14 @@ def chosen(process: Process, weights: Tensor, request: Request) -> Directions:
     return Directions(searched, left, share, stand_ins, smoother)
 
 
-def _smoother(process: Process, modes: Tensor, functions: Tensor, patterns: Tensor) -> Tensor:
+def _smoother(process: OutputProcess, modes: Tensor, functions: Tensor, patterns: Tensor) -> Tensor:
     """The directions' covariances under `LONGER` lengths. Each is one of the `[row, mode]` modes,
     or a later function that has no length, times a pattern."""
     count = min(modes.shape[1], int(functions.max()) + 1)
     duals = torch.linalg.pinv(modes[:, :count])
     found = torch.eye(int(functions.max()) + 1, dtype=torch.float64).repeat(len(LONGER), 1, 1)
-    for own, factor in zip(found, LONGER, strict=True):
-        own[:count, :count] = duals @ process.stretched(factor) @ duals.T
+    for covariance, factor in zip(found, LONGER, strict=True):
+        covariance[:count, :count] = duals @ process.stretched(factor) @ duals.T
     return found[:, functions][:, :, functions] * (patterns == patterns[:, None])
 
 
@@ -148,13 +148,13 @@ def _patterns(channels: int) -> tuple[Tensor, Tensor]:
     return (vectors * values.sqrt()).T, values / channels
 
 
-def _own_functions(process: Process, features: Tensor, weights: Tensor) -> list[Tensor]:
+def _channel_functions(process: OutputProcess, features: Tensor, weights: Tensor) -> list[Tensor]:
     """`[channel, feature]` weights that give each channel its own output, or input, standardised.
 
     With tens of inputs the process spreads over thousands of modes, and these are the likely ones.
     """
     roots, found = process.roots[:, None], []
-    inputs = [roots * process.points] * (process.points.shape[1] == len(weights))
+    inputs = [roots * process.points] if process.points.shape[1] == len(weights) else []
     for functions in (features @ weights.T, *inputs):
         centred = functions - roots * (roots * functions).sum(0)
         found.append(regressed(features, (centred / centred.norm(dim=0)).nan_to_num()).T)

@@ -52,9 +52,9 @@ def patches(layer: Any, inputs: Tensor) -> Tensor:
 
 
 def _plain(module: nn.Module) -> bool:
-    own = isinstance(module, LAYERS) and type(module).forward in (k.forward for k in LAYERS)
+    plain = isinstance(module, LAYERS) and type(module).forward in (k.forward for k in LAYERS)
     free = "weight" in parameters(module) or weight_norm.parts(module) is not None
-    return own and free and getattr(module, "groups", 1) == 1
+    return plain and free and getattr(module, "groups", 1) == 1
 
 
 @dataclass
@@ -66,8 +66,11 @@ class Layer:
     first: Any  # This is the first plain layer that is called.
 
     def __post_init__(self) -> None:
-        own = [weight_norm.freed(self.layer), *["bias"] * (self.layer.bias is not None)]
-        self.names = [f"{self.name}.{name}".lstrip(".") for name in own]
+        local_names = [
+            weight_norm.freed(self.layer),
+            *(["bias"] if self.layer.bias is not None else []),
+        ]
+        self.names = [f"{self.name}.{name}".lstrip(".") for name in local_names]
 
     @property
     def width(self) -> int:

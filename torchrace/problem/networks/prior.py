@@ -82,7 +82,11 @@ class Designed(NamedTuple):
     @property
     def norms(self) -> dict[str, str]:
         """For each fitted v of a layer with weight normalisation, the name of its g."""
-        layers = (own.head for own in self.route.processes if isinstance(own.head, heads.Layer))
+        layers = (
+            process.head
+            for process in self.route.processes
+            if isinstance(process.head, heads.Layer)
+        )
         named = ((layer.names[0], weight_norm.parts(layer.layer)) for layer in layers)
         return {v: v.removesuffix(parts[1]) + parts[0] for v, parts in named if parts}
 

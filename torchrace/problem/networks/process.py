@@ -52,7 +52,7 @@ class Modes(NamedTuple):
 
 
 @dataclass
-class Process:
+class OutputProcess:
     head: Head
     inside: Typical
     outside: Typical

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchrace.models.modules import real
 from torchrace.problem import descents
 from torchrace.problem.networks.heads import Layer
-from torchrace.problem.networks.process import RIDGE, Process, regressed
+from torchrace.problem.networks.process import RIDGE, OutputProcess, regressed
 
 SPANNED = 0.9
 """The features are good enough once they span this share of the leading modes on average."""
@@ -26,11 +26,11 @@ far from them."""
 KEEPING = 30.0
 """Keeping that function has this weight beside spanning a mode, in units of `output_sd`."""
 KEEPING_RIDGE = RIDGE / KEEPING
-STEPS, GOOD_ENOUGH = 250, 0.005
+RETRAINING_STEPS, GOOD_ENOUGH = 250, 0.005
 """L-BFGS takes so many steps, unless no more than this share of the modes is left before."""
 
 
-def retrain(process: Process, count: int, scales: Tensor, sd: Tensor) -> bool:
+def retrain(process: OutputProcess, count: int, scales: Tensor, sd: Tensor) -> bool:
     """Change the process's network if that helps to span `count` modes, and say whether it did."""
     head, network = process.head, process.inside.network
     if not isinstance(head, Layer):
@@ -74,7 +74,7 @@ def _unexplained(features: Tensor, targets: Tensor, ridge: float) -> Tensor:
     return (targets - features @ weights).square().sum() + penalty
 
 
-def _descend(process: Process, body: list[str], modes: Tensor, kept: Tensor) -> None:
+def _descend(process: OutputProcess, body: list[str], modes: Tensor, kept: Tensor) -> None:
     """Minimise what the features leave of the modes and of the network's own function."""
     typical = process.inside
     parts = [typical.network.get_parameter(name) for name in body]
@@ -86,13 +86,13 @@ def _descend(process: Process, body: list[str], modes: Tensor, kept: Tensor) -> 
             loss = _unexplained(features, modes, RIDGE)
             loss += _unexplained(features / process.fading[:, None], kept, KEEPING_RIDGE)
             gradients = torch.autograd.grad(loss, parts, materialize_grads=True)
-        return loss.detach()[None], torch.cat([real(own).flatten() for own in gradients]).double()[
-            None
-        ]
+        return loss.detach()[None], torch.cat(
+            [real(gradient).flatten() for gradient in gradients]
+        ).double()[None]
 
     best = typical.weights(body)
     with suppress(RuntimeError):  # Autograd cannot follow it, or a trial step has overflowed.
-        for points, loss in islice(descents.lbfgs(objective, best[None]), STEPS):
+        for points, loss in islice(descents.lbfgs(objective, best[None]), RETRAINING_STEPS):
             best = points[0]
             if loss < GOOD_ENOUGH * modes.shape[1]:
                 break

@@ -16,7 +16,7 @@ from torchrace.problem.networks import directions
 from torchrace.problem.networks.directions import Request, Tail
 from torchrace.problem.networks.heads import Head, last_layers
 from torchrace.problem.networks.jacobian import by_jacobian
-from torchrace.problem.networks.process import Process
+from torchrace.problem.networks.process import OutputProcess
 from torchrace.problem.networks.typical import Typical
 
 ROUTES = 3
@@ -38,7 +38,7 @@ SPARE_FEATURES = 5
 class Route:
     """Directions in the weights of some heads, and what they do to the outputs."""
 
-    processes: list[Process]
+    processes: list[OutputProcess]
     root: Tensor  # [direction, weight], over the heads' parameters end to end
     tails: list[Tail]  # Their places are among the same weights.
     share: float  # The directions hold this share of the prior's variance.
@@ -48,7 +48,7 @@ class Route:
     bend: float = 0.0  # `STRAIGHT` describes this.
 
     @classmethod
-    def of(cls, processes: list[Process], request: Request) -> Self:
+    def of(cls, processes: list[OutputProcess], request: Request) -> Self:
         roots, tails, found = list[Tensor](), [], []
         count = request.directions and max(1, request.directions // len(processes))
         each = replace(request, directions=count)
@@ -56,20 +56,25 @@ class Route:
             head, typical = process.head, process.inside
             weights, places = typical.weights(head.names), head.places()
             scales = head.scales(typical, request.sd).double()
-            found.append(own := directions.chosen(process, weights[places], each))
-            root = weights.new_zeros(len(own.searched), len(weights))
-            root[:, places] = own.searched * scales[:, None]
-            tails.append(Tail(own.left, scales, places + sum(part.shape[1] for part in roots)))
+            found.append(picked := directions.chosen(process, weights[places], each))
+            root = weights.new_zeros(len(picked.searched), len(weights))
+            root[:, places] = picked.searched * scales[:, None]
+            tails.append(Tail(picked.left, scales, places + sum(part.shape[1] for part in roots)))
             roots.append(root)
         root = torch.block_diag(*roots)
         moving = root.any(1)
-        stand_ins = torch.cat([own.stand_ins[:-1] for own in found])[moving]
-        stand_ins = torch.cat([stand_ins, max(own.stand_ins[-1:] for own in found)])
-        share = min(own.share for own in found)
+        stand_ins = torch.cat([each_head.stand_ins[:-1] for each_head in found])[moving]
+        stand_ins = torch.cat([stand_ins, max(each_head.stand_ins[-1:] for each_head in found)])
+        share = min(each_head.share for each_head in found)
         smoother = None
         if all(map(request.smooths, processes)):
-            blocks = zip(*(own.smoother for own in found if own.smoother is not None), strict=True)
-            smoother = torch.stack([torch.block_diag(*own)[moving][:, moving] for own in blocks])
+            blocks = zip(
+                *(each_head.smoother for each_head in found if each_head.smoother is not None),
+                strict=True,
+            )
+            smoother = torch.stack(
+                [torch.block_diag(*block)[moving][:, moving] for block in blocks]
+            )
         return cls(processes, root[moving], tails, share, stand_ins, smoother)._corrected(
             request.sd
         )
@@ -89,7 +94,11 @@ class Route:
     @property
     def merits(self) -> tuple[bool, bool, bool]:
         """The more important come first."""
-        return self.holds, self.rich([own.head for own in self.processes]), self.bend < STRAIGHT
+        return (
+            self.holds,
+            self.rich([process.head for process in self.processes]),
+            self.bend < STRAIGHT,
+        )
 
     def _corrected(self, sd: Tensor) -> Self:
         route, stretch = self._measured(sd), 1.0
@@ -123,7 +132,9 @@ def best_route(typical: Typical, request: Request) -> Route:
     for heads in _candidates(typical, request.sd):
         if best and best.merits >= (True, best.rich(heads), True):
             continue
-        route = Route.of([Process.over(head, typical, request.length) for head in heads], request)
+        route = Route.of(
+            [OutputProcess.over(head, typical, request.length) for head in heads], request
+        )
         if route.spread and (best is None or route.merits > best.merits):
             best = route
         if best and all(best.merits):

@@ -71,7 +71,9 @@ class Typical:
         parts = [part for part in tree_leaves(self.network(*arguments)) if isinstance(part, Tensor)]
         if len(parts) == 1:
             return parts[0]
-        by_row = arguments[0].ndim > 1 and all(own.shape == arguments[0].shape[:1] for own in parts)
+        by_row = arguments[0].ndim > 1 and all(
+            part.shape == arguments[0].shape[:1] for part in parts
+        )
         shared = parts[0].shape[:1] if parts[0].ndim > 1 or by_row else ()
         return torch.cat([part.reshape(*shared, -1) for part in parts], -1)
 

@@ -31,9 +31,9 @@ class Norms:
 
 def parts(layer: nn.Module) -> tuple[str, str] | None:
     """The names of its g and v, if it has them."""
-    own = dict(layer.named_parameters())
+    by_name = dict(layer.named_parameters())
     for g, v in NAMES:
-        if g in own and v in own and own[g].shape == _lengths(own[v]).shape:
+        if g in by_name and v in by_name and by_name[g].shape == _lengths(by_name[v]).shape:
             return g, v
     return None
 
