@@ -38,7 +38,7 @@ def test_a_lost_or_damaged_result_is_made_again_from_the_heats():
 
 
 def test_going_on_replaces_the_result():
-    first = fit(budget=7)
+    first = fit(budget=fit().total_runs - 1)
     assert (first.flags, first.posterior.reliable) == (["unchecked"], False)
     more = torchrace.resume(first.folder, settings={"model.function": line, "calibrate.budget": 99})
     assert (more.flags, more.warnings, more.posterior.reliable) == ([], [], True)

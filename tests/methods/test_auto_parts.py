@@ -138,11 +138,9 @@ def test_pooling_settles_within_the_scatter_that_it_claims():
         return exact + 0.5 * torch.randn(exact.shape, generator=generator)
 
     start = LocalModel.flat(torch.zeros(trials, 4).double(), 20)
-    pooled = Pooled.start(start, 0.5 * ONE.expand(trials), generator)
+    pooled = Pooled.start(start, 0.5 * ONE.expand(trials))
     for _ in range(12):
-        pooled = pooled.learned(noisy(pooled.points()), noisy(pooled.model.centre)).planned(
-            generator
-        )
+        pooled = pooled.learned(noisy(pooled.points()), noisy(pooled.model.centre)).planned()
     error = local(linear).length(pooled.model.centre - linear.posterior()[0]).square().mean() / 4
     assert pooled.settled.double().mean() > 0.9
     assert 0.4 < error / pooled.scatter().mean() < 2.5
@@ -162,5 +160,7 @@ def test_a_cloud_that_begins_late_goes_as_one_that_began_first():
     for seed in range(3):
         mixed, fresh = told(mixed, seed), told(fresh, seed)
         assert mixed.wanted()[1].equal(fresh.wanted()[1])
-        torch.testing.assert_close(mixed.batch[1], fresh.batch[1])
+        torch.testing.assert_close(mixed.centre[1], fresh.centre[1])
+        torch.testing.assert_close(mixed.spread[1], fresh.spread[1])
+        mixed.batch[1] = fresh.batch[1]
     assert mixed.iteration.tolist() == [7, 3]

@@ -97,7 +97,7 @@ def _from_3(
 def _survey(state: trialwise.Flat, groups: NoiseGroups | None) -> AutoState:
     """One that asks for the runs that the unfinished error bars were waiting for."""
     method, centre, misfit = Survey(groups=groups), state["model.centre"], state["model.misfit"]
-    survey = method.begin(centre[None], misfit[None], torch.tensor([False]), torch.Generator())
+    survey = method.begin(centre[None], misfit[None], torch.tensor([False]))
     assert survey.secant
     if state["stage"] == Stage.CLOUDS:
         survey.pooled = trialwise.rebuild(Pooled, trialwise.under(state, "pooled."))

@@ -230,7 +230,8 @@ class _Progress:
         table = told_table(outputs, len(self.due), problem.model.forms)
         # A search that takes one step at a time has to hear that a step failed.
         stepping = self.number > 1 and not self.loop.checking
-        usable = 2 * np.isfinite(table[:, problem.errors.present]).sum(1) >= problem.n_data
+        given = np.isfinite(table[:, problem.errors.present.numpy()])
+        usable = 2 * given.sum(1) >= problem.n_data
         if not (force or stepping or usable.any()):
             raise InputError(
                 "every run failed; mend the model, and tell this batch again. If these parameters "

@@ -35,7 +35,7 @@ def told_table(outputs: Any, rows: int, forms: Forms) -> NDArray[np.float64]:
     flat = [forms.flat(member) for member in each]
     if len({len(row) for row in flat}) > 1:
         raise InputError("expected rows of equal length")
-    return conform(np.array(flat), (rows, forms.size)).reshape(rows, forms.size)
+    return conform(np.array(flat), (rows, forms.size))
 
 
 def _members(outputs: Any, rows: int, size: int | None = None) -> list[Any]:

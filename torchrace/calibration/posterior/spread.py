@@ -63,7 +63,8 @@ def widened(setting: Setting, fit: Fit) -> Spread:
     axes, precision = linear.axes, linear.data_precision
     if (sampled := _from_samples(setting)) or root is not None:
         changed = fit.measured if sampled or root is None else root.flatten(1).any(1)
-        _, widths, turned = torch.linalg.svd(stretch(setting, fit) * linear.widths()[:, None])
+        root = stretch(setting, fit) * linear.widths()[:, None]
+        _, widths, turned = torch.linalg.svd(root.nan_to_num(0.0, 0.0, 0.0))
         axes = (turned @ axes).where(changed[:, None, None], axes)
         precision = (widths**-2 - 1).relu().where(changed[:, None], precision)
     return Spread(linear.mean, axes, precision, freedom(setting, fit))

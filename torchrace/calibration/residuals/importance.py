@@ -29,7 +29,7 @@ def importance_draws(deviance: Deviance, start: Tensor, generator: torch.Generat
     hessian = (_with_slopes(deviance, mode[:, None] + steps)[1] - slope[:, None]) / HESSIAN_STEP
     precisions, axes = torch.linalg.eigh((hessian + hessian.mT) / 4)
     # No proposal is wider than the prior.
-    root = (axes * (precisions / PROPOSAL_WIDTH**2).clamp_min(1).rsqrt()[:, None]).mT
+    root = axes * (precisions / PROPOSAL_WIDTH**2).clamp_min(1).rsqrt()[:, None] @ axes.mT
     half = torch.randn(PROPOSALS // 2, mode.shape[1], generator=generator, dtype=torch.float64)
     normal = torch.cat([half, -half, 0 * half[:1]]).to(mode)
     proposals = mode[:, None] + normal @ root

@@ -10,6 +10,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchrace import trialwise
+from torchrace.calibration.diagnosis.outliers import MOST_NAMED, outliers
 from torchrace.calibration.residuals.correlated import with_correlations
 from torchrace.calibration.residuals.fitted import FittedErrors
 from torchrace.calibration.residuals.sizes import Sizes, beside_noise, sizes
@@ -68,12 +70,26 @@ def levelled(setting: Setting, model: LocalModel, scatter: Tensor) -> FittedErro
 
 def inferred(setting: Setting, model: LocalModel, scatter: Tensor) -> FittedErrors:
     """With uneven sizes and a smooth part too, where the residuals show them."""
-    errors, groups = levelled(setting, model, scatter), setting.errors.groups
+    even, groups = levelled(setting, model, scatter), setting.errors.groups
     if not any(group.statement.open for group in setting.groups):
-        return errors
-    errors = with_correlations(setting, model, _sized(setting, model, errors), scatter)
+        return even
+    errors = with_correlations(setting, model, _sized(setting, model, even), scatter)
+    if errors.reweighs.any() and len(rows := _misled(setting, model, even, errors.reweighs)):
+        errors = trialwise.placed(errors, rows, trialwise.select(even, rows), len(scatter))
     limited = groups is not None and groups.likelihood.limits is not None
     return replace(errors, inferred=errors.reweighs | limited)
+
+
+def _misled(setting: Setting, model: LocalModel, even: FittedErrors, shown: Tensor) -> Tensor:
+    """The trials whose residuals have `shown` a pattern only because outliers bent the fit."""
+    strays = outliers(setting.errors, even.applied(model).gauss_newton())
+    if not len(rows := (shown & (strays.count > 0)).nonzero()[:, 0]):
+        return rows
+    model, strays = trialwise.select(model, rows), trialwise.select(strays, rows)
+    meant = torch.arange(MOST_NAMED, device=rows.device) < strays.count[:, None]
+    left_out = torch.zeros_like(model.misfit).scatter_add_(1, strays.rows, meant.double())
+    rest = model.scaled(1 - left_out)
+    return rows[~_sized(setting, rest, levelled(setting, rest, 0 * left_out[:, 0])).reweighs]
 
 
 def _sized(setting: Setting, model: LocalModel, even: FittedErrors) -> FittedErrors:
@@ -102,7 +118,8 @@ def _sizes_of(
     if not said.estimated or said.distribution == "student" or group.size > len(group.grid.rows):
         return None
     nominal, sd = (linear.misfit / errors.weights)[:, rows], stated.noise.sd[rows]
-    spare, levels = linear.spare[:, rows], errors.levels[:, rows]
+    # An observation that was left out has no residual, and says nothing of the sizes.
+    spare, levels = linear.spare[:, rows] * (nominal != 0), errors.levels[:, rows]
     if said.noise != "estimate":
         return beside_noise(sd, nominal, spare, levels) if stated.noise.independent else None
     signal = (stated.anchors[stated.present[rows]] + sd * nominal).abs()

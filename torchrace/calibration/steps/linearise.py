@@ -39,7 +39,7 @@ class Linearise(Step[AutoState]):
         return ~fit.measured & affordable(fit.unknowns, self.setting.errors.count)
 
     def init(self, fit: Fit, generator: torch.Generator) -> AutoState:
-        return self._survey.begin(fit.model.centre, fit.model.misfit, fit.noisy, generator)
+        return self._survey.begin(fit.model.centre, fit.model.misfit, fit.noisy)
 
     def ask(self, state: AutoState, fit: Fit) -> tuple[Tensor, Tensor]:
         points, wanted = self._survey.due(state)

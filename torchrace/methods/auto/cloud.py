@@ -137,10 +137,10 @@ class Cloud:
 
     def told(self, misfits: Tensor, check: Tensor, generator: torch.Generator) -> Self:
         """From the batch's misfits, and the `[trial, data]` one of the check at the centre."""
-        batch, misfits = self.batch.clone(), misfits.clone()
         checked = ((self.iteration > 0) & (self.centres < CENTRES))[:, None]
-        batch[:, 0] = self.centre.where(checked, batch[:, 0])
-        misfits[:, 0] = check.where(checked, misfits[:, 0])
+        first = (torch.arange(misfits.shape[1], device=checked.device) == 0) & checked
+        batch = self.centre[:, None].where(first[..., None], self.batch)
+        misfits = check[:, None].where(first[..., None], misfits)
         cloud, loss = self._remembered(batch, misfits)
         cloud, anomalies = cloud._stepped(loss, misfits.shape[-1])
         progressed = loss < PROGRESS * self.milestone

@@ -130,12 +130,13 @@ class Auto(AskTellMethod[AutoState]):
         if state.weights is not None:
             misfits *= state.weights[:, None]
         state, phases = replace(state, source=torch.full_like(state.source, CHECK)), state.phase
+        # This comes first, since a survey passes trials on to it as it hears their differences.
+        if state.pooled and (phases == Phase.POOLED).any():
+            self._tell_pooled(state, misfits)
         if state.secant and (phases == Phase.SECANT).any():
             self._tell_secant(state, misfits, generator)
         if state.cloud and (phases == Phase.CLOUD).any():
             self._tell_cloud(state, misfits, generator)
-        if state.pooled and (phases == Phase.POOLED).any():
-            self._tell_pooled(state, misfits, generator)
         self._hand_over(state, generator)
         return self.asking(replace(state, check=math.nan * state.check))
 
@@ -201,16 +202,14 @@ class Auto(AskTellMethod[AutoState]):
         self._reweigh(state, here, state.check)
         state.estimate = state.cloud.centre.where(here[:, None], state.estimate)
 
-    def _tell_pooled(self, state: AutoState, misfits: Tensor, generator: torch.Generator) -> None:
+    def _tell_pooled(self, state: AutoState, misfits: Tensor) -> None:
         assert state.pooled
         here, misfits = state.among(Phase.POOLED), misfits[:, : state.pooled.points().shape[1]]
         state.pooled = trialwise.changed(
             state.pooled, here, lambda part, rows: part.learned(misfits[rows], state.check[rows])
         )
         self._reweigh(state, here, state.pooled.model.misfit)
-        state.pooled = trialwise.changed(
-            state.pooled, here, lambda part, _: part.planned(generator)
-        )
+        state.pooled = trialwise.changed(state.pooled, here, lambda part, _: part.planned())
         state.estimate = state.pooled.model.centre.where(here[:, None], state.estimate)
         state.converged = state.pooled.settled.where(here, state.converged)
         state.enough = state.pooled.settled.where(here, state.enough)
@@ -229,7 +228,7 @@ class Auto(AskTellMethod[AutoState]):
         if (chosen := moving & (phase == Phase.POOLED)).any():
             model = trialwise.mapped(self._weighted_model(state), Tensor.nan_to_num)
             assert model
-            pooled = Pooled.start(model, _scatter(state), generator, self.width, _safe_width(state))
+            pooled = Pooled.start(model, _scatter(state), self.width, _safe_width(state))
             state.pooled = trialwise.where(chosen, pooled, state.pooled or pooled)
         if (chosen := moving & (phase == Phase.CLOUD)).any():
             fresh, rows = Cloud.start(state.estimate, data, generator, self.width), chosen.nonzero()

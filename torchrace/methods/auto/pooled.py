@@ -11,7 +11,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchrace import trialwise
+from torchrace import seeds, trialwise
 from torchrace.methods import algebra
 from torchrace.methods.auto.cloud import filled
 from torchrace.methods.auto.secant import EXPANSION
@@ -88,12 +88,7 @@ class Pooled:
 
     @classmethod
     def start(
-        cls,
-        model: LocalModel,
-        noise: Tensor,
-        generator: torch.Generator,
-        width: int = 0,
-        safe_width: Tensor | float = 0.0,
+        cls, model: LocalModel, noise: Tensor, width: int = 0, safe_width: Tensor | float = 0.0
     ) -> Self:
         """The Jacobian only shapes the first cloud, which is at most `safe_width` wide."""
         (trials, unknowns), zeros = model.centre.shape, torch.zeros_like(noise)
@@ -117,7 +112,7 @@ class Pooled:
             waited=zeros,
             settled=zeros != 0,
         )
-        return replace(state, offsets=state._cloud(generator))
+        return replace(state, offsets=state._cloud())
 
     def points(self) -> Tensor:
         """`[trial, 1 + 2 pair, unknown]`: the centre's twin, then both sides of the pairs."""
@@ -272,8 +267,8 @@ class Pooled:
         level = self.noise**2 / (self.around.count + self.within.count).clamp_min(1)
         return level + gradient * self.model.misfit.square().mean(-1)
 
-    def planned(self, generator: torch.Generator) -> Self:
-        """TrustedStep, forget what the step has left behind, and draw the next cloud."""
+    def planned(self) -> Self:
+        """Take a step, forget what the step has left behind, and draw the next cloud."""
         model, rows, scatter = self.model, self._second_order_root(), self.scatter()
         extended = model.extended(rows, model.centre - self.jacobian_at)
         solver = extended.gauss_newton()
@@ -298,14 +293,18 @@ class Pooled:
             settled=settled,
         )
         information = self.information * kept.where(~settled, 1)[:, None, None]
-        return replace(following, offsets=following._cloud(generator), information=information)
+        return replace(following, offsets=following._cloud(), information=information)
 
-    def _cloud(self, generator: torch.Generator) -> Tensor:
+    def _cloud(self) -> Tensor:
         """`[trial, pair, unknown]` offsets along randomly turned axes of the posterior."""
         precision, axes = self.precision()
         width = (WIDTH_PER_BIAS * self.noise * self.model.misfit.norm(dim=-1)).clamp_min(WIDTH)
         lengths = (width[:, None] / precision.sqrt()).minimum(self.largest_width[:, None])
-        turned = torch.linalg.qr(algebra.normal_like(self.offsets, generator)).Q
+        # A turn depends on the trial's count of batches alone, and so on no other trial.
+        counts, places = self.batches.unique(return_inverse=True)
+        streams = (seeds.generator("cloud", n, device=axes.device) for n in counts.tolist())
+        normal = torch.stack([algebra.normal_like(self.offsets[0], each) for each in streams])
+        turned = torch.linalg.qr(normal).Q[places]
         return math.sqrt(turned.shape[1]) * turned @ (axes * lengths[:, None]).mT
 
 

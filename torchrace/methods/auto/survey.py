@@ -23,9 +23,7 @@ COARSE = 0.3
 class Survey(Auto):
     """A trial has ended once it has `converged`."""
 
-    def begin(
-        self, centre: Tensor, misfit: Tensor, noisy: Tensor, generator: torch.Generator
-    ) -> AutoState:
+    def begin(self, centre: Tensor, misfit: Tensor, noisy: Tensor) -> AutoState:
         """At `[trial, unknown]` points whose `[trial, data]` misfits are known."""
         state = self.start_at(centre, misfit.shape[1])
         state.source = torch.full_like(state.source, UNCHANGED)
@@ -33,7 +31,7 @@ class Survey(Auto):
         model = replace(state.secant.model, misfit=misfit)
         state.secant = replace(state.secant, model=model, anchor=model, opening=state.converged)
         self._reweigh(state, ~state.converged, model.misfit)
-        self._pool(state, noisy, generator)
+        self._pool(state, noisy)
         return self.asking(state)
 
     def _tell_secant(self, state: AutoState, misfits: Tensor, generator: torch.Generator) -> None:
@@ -45,7 +43,7 @@ class Survey(Auto):
         stencil, no = secant.stencil, here & ~here
         state.source = state.source.where(~here, UNCHANGED)
         noisy = here & (stencil.noise > NOISY) & ~stencil.probe.any(1)
-        self._pool(state, noisy, generator)
+        self._pool(state, noisy)
         coarse = FIRST_STEP * secant.model.gauss_newton().singular_values.amax(1) > COARSE
         again = here & ~noisy & coarse & ~stencil.pending & ~secant.widened
         secant.stencil = trialwise.either(
@@ -56,12 +54,12 @@ class Survey(Auto):
         secant.widened = secant.widened | again
         state.converged = state.converged | (here & ~noisy & ~secant.stencil.pending)
 
-    def _pool(self, state: AutoState, chosen: Tensor, generator: torch.Generator) -> None:
+    def _pool(self, state: AutoState, chosen: Tensor) -> None:
         """Short differences of a noisy model are noise, so they do not shape the first cloud."""
         if not (secant := state.secant) or not chosen.any():
             return
         model = LocalModel(state.estimate, secant.model.misfit, 0 * secant.model.jacobian)
-        pooled = Pooled.start(model, secant.stencil.noise, generator, self.width)
+        pooled = Pooled.start(model, secant.stencil.noise, self.width)
         state.pooled = trialwise.where(chosen, pooled, state.pooled or pooled)
         state.phase = state.phase.where(~chosen, Phase.POOLED)
 
