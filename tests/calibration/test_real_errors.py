@@ -6,10 +6,12 @@ import error_bars
 import numpy as np
 import pytest
 import real_errors
+import torch
 from helpers import blames, fit
 from scipy import optimize, stats
 
 import torchrace
+from torchrace.methods.likelihoods import Likelihood
 
 T = np.linspace(0, 1, 300)
 DESIGN = np.stack([np.ones_like(T), T], 1)
@@ -243,3 +245,9 @@ def test_sound_fits_seldom_draw_a_warning():
 def test_the_intervals_cover_noise_that_persists_or_grows(correlation, growth):
     held = [error_bars.series(seed, 300, correlation, growth)[0] for seed in range(300)]
     assert 0.9 < np.mean(held) < 0.98
+
+
+def test_a_limit_that_is_met_by_far_costs_nothing():
+    limits = torch.tensor([[-np.inf, 0], [0, np.inf]]).double()
+    misfit = torch.tensor([-60.0, 60]).double()
+    assert Likelihood(None, limits).deviances(misfit, misfit**0).tolist() == [0, 0]

@@ -135,7 +135,7 @@ def _log_probability(low: Tensor, high: Tensor) -> Tensor:
     flipped = low + high > 0  # The lower tail keeps its digits.
     near, far = (-low).where(flipped, high), (-high).where(flipped, low)
     inner: Tensor = torch.special.log_ndtr(near)
-    outer: Tensor = torch.special.log_ndtr(far.where(far.isfinite(), near - 40))
+    outer: Tensor = torch.special.log_ndtr(far.where(far.isfinite(), near.clamp(max=0) - 40))
     return inner + (-(outer - inner).exp()).log1p()
 
 

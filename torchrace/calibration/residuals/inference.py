@@ -73,15 +73,16 @@ def inferred(setting: Setting, model: LocalModel, scatter: Tensor) -> FittedErro
     even, groups = levelled(setting, model, scatter), setting.errors.groups
     if not any(group.statement.open for group in setting.groups):
         return even
-    errors = with_correlations(setting, model, _sized(setting, model, even), scatter)
+    errors = _sized(setting, model, even)
     if errors.reweighs.any() and len(rows := _misled(setting, model, even, errors.reweighs)):
         errors = trialwise.placed(errors, rows, trialwise.select(even, rows), len(scatter))
+    errors = with_correlations(setting, model, errors, scatter)
     limited = groups is not None and groups.likelihood.limits is not None
     return replace(errors, inferred=errors.reweighs | limited)
 
 
 def _misled(setting: Setting, model: LocalModel, even: FittedErrors, shown: Tensor) -> Tensor:
-    """The trials whose residuals have `shown` a pattern only because outliers bent the fit."""
+    """The trials whose residuals have `shown` uneven sizes only because outliers bent the fit."""
     strays = outliers(setting.errors, even.applied(model).gauss_newton())
     if not len(rows := (shown & (strays.count > 0)).nonzero()[:, 0]):
         return rows
