@@ -35,13 +35,14 @@ def decay(u):
 class Ward:
     """One model, and data for each trial. Their kinds take turns, unless all are `sound`."""
 
-    def __init__(self, trials, noise="estimate", sound=False):
+    def __init__(self, trials, noise="estimate", sound=False, distinct=1000):
         data = {"observations": decay(torch.tensor(PRIOR["mean"]).double()), "noise_sd": noise}
         model = {"kind": "torch", "function": decay}
         self.problem = torchrace.load_problem(model=model, prior=PRIOR, data=data)
-        rows = torch.from_numpy(np.random.default_rng(0).normal(size=(trials, 33)))
+        places = torch.arange(trials) % distinct
+        rows = torch.from_numpy(np.random.default_rng(0).normal(size=(trials, 33)))[places]
         self.truth, errors = self.problem.prior.from_white(rows[:, :3]), NOISE * rows[:, 3:]
-        self.kinds = torch.arange(trials) % len(KINDS) * (not sound)
+        self.kinds = places % len(KINDS) * (not sound)
         errors[self.of("outlier"), 7] += 2
         errors[self.of("persistent")] = errors[self.of("persistent")].cumsum(1)
         errors[self.of("growing")] *= (3 * TIMES.flip(0) / 2).exp() / 50
@@ -101,22 +102,22 @@ class Calls(TorchFunctionMode):
         return func(*args, **(kwargs or {}))
 
 
-@pytest.mark.parametrize("noise", [NOISE, "estimate"])
+@pytest.mark.parametrize("noise", [NOISE, pytest.param("estimate", marks=pytest.mark.slow)])
 def test_the_calls_of_torch_and_the_transfers_hardly_grow_with_the_trials(noise):
     def counts(trials):
         with stand_in():
             before = StandIn.transfers
-            fit = Ward(trials, noise).fitted("cuda", calls := Calls())
+            fit = Ward(trials, noise, distinct=250).fitted("cuda", calls := Calls())
             assert fit.flags.is_cuda
             return calls.count, StandIn.transfers - before
 
-    few, many = counts(100), counts(1000)
-    # The rarest paths are only taken among many, and an iteration waits for its slowest trial.
-    assert many[0] < 2 * few[0]
-    assert many[1] < 2 * few[1]
+    # Both have the same data sets, since a rare one may take a path or an iteration more.
+    few, many = counts(250), counts(1000)
+    assert many[0] < 1.2 * few[0]
+    assert many[1] < 1.2 * few[1]
 
 
-@pytest.mark.parametrize("noise", [NOISE, "estimate"])
+@pytest.mark.parametrize("noise", [NOISE, pytest.param("estimate", marks=pytest.mark.slow)])
 def test_no_trials_result_depends_on_anothers_data(noise):
     mixed, other = Ward(1000, noise), Ward(1000, noise)
     watched = torch.arange(1000) % 11 < 2

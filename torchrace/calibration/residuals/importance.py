@@ -30,8 +30,10 @@ def importance_draws(deviance: Deviance, start: Tensor, generator: torch.Generat
     precisions, axes = torch.linalg.eigh((hessian + hessian.mT) / 4)
     # No proposal is wider than the prior.
     root = axes * (precisions / PROPOSAL_WIDTH**2).clamp_min(1).rsqrt()[:, None] @ axes.mT
-    half = torch.randn(PROPOSALS // 2, mode.shape[1], generator=generator, dtype=torch.float64)
-    normal = torch.cat([half, -half, 0 * half[:1]]).to(mode)
+    # Widths have a long tail, which random points would sample far less evenly.
+    engine = torch.quasirandom.SobolEngine(mode.shape[1], True, generator.initial_seed() % 2**31)
+    normal = torch.special.ndtri(engine.draw(PROPOSALS, dtype=torch.float64)).to(mode)
+    normal = normal[normal[:, 0].argsort()]
     proposals = mode[:, None] + normal @ root
     weights = ((normal.square().sum(1) - deviance(proposals)) / 2).softmax(1).nan_to_num(1.0)
     # No single proposal may decide the answer (Ionides 2008).
