@@ -16,6 +16,7 @@ LAYERS = [
     "engine",
     "racing",
     "calibration",
+    "cases",
     "migration",
     "tables",
     "recipe",

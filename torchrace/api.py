@@ -15,7 +15,8 @@ from torchrace.recipe.inputs import Inputs
 from torchrace.recipe.opening import Keys, MethodLike, ModelLike, Place, drafted
 from torchrace.report import console, progress
 from torchrace.study.campaign import Batch, Campaign
-from torchrace.study.execution import execute
+from torchrace.study.case_results import CaseCalibration
+from torchrace.study.execution import execute, execute_cases
 from torchrace.study.results import Calibration, Race
 from torchrace.study.study import Kind, Out, Study, draft_plan, reopened, started
 from torchrace.tables.base import plain
@@ -40,6 +41,7 @@ def calibrate(
     model: ModelLike = None,
     prior: tables.Prior | Keys = None,
     data: tables.Data | Keys = None,
+    cases: tables.Cases | Keys = None,
     runs: tables.Runs | Place | Keys = None,
     initial_state: tables.InitialState | Keys = None,
     parameterization: tables.Parameterization | Keys = None,
@@ -69,6 +71,8 @@ def calibrate(
         recipe: A recipe's path or built-in name. The tables below extend it, or stand alone.
         model: A function of one member, `[n_u]` or a dict by name -> `[n_d]`; a module whose
             `forward()` returns `[n_d]`; or a model's table, such as `tables.Dynamics`.
+        cases: With this table, even an empty one, the data are many sets. `docs/cases.md` says
+            how the result then differs.
         runs: Finished runs, or an earlier run folder. Without a model, no new run is made.
         prior, data, initial_state, parameterization, positions, calibrate, race, methods, report:
             The recipe's other tables, from `torchrace.tables` or as dicts.
@@ -121,7 +125,7 @@ def resume(
     client: Any = None,
     verbose: bool = False,
     device: str | None = None,
-) -> Race | Calibration:
+) -> Race | Calibration | CaseCalibration:
     """Go on with the run in `folder`, and give its result.
 
     `settings` lift limits, and hand back objects that came from Python, such as
@@ -163,7 +167,9 @@ def emulate(runs: tables.Runs | Place | Keys, prior: tables.Prior | Keys = None)
     return Emulator(*finished(Inputs.without_recipe(), table, layout, None))
 
 
-def _start(kind: Kind, table: str, arguments: dict[str, Any]) -> Race | Calibration:
+def _start(
+    kind: Kind, table: str, arguments: dict[str, Any]
+) -> Race | Calibration | CaseCalibration:
     """Arguments that are named like keys of the job's `table` set those keys."""
     keys = (tables.Race if kind == "race" else tables.Calibrate).model_fields
     shortcuts = {f"{table}.{k}": v for k, v in arguments.items() if k in keys and v is not None}
@@ -180,7 +186,13 @@ def _start(kind: Kind, table: str, arguments: dict[str, Any]) -> Race | Calibrat
             return _finish(study, client, verbose)
 
 
-def _finish(study: Study, client: Any, verbose: bool) -> Race | Calibration:
+def _finish(study: Study, client: Any, verbose: bool) -> Race | Calibration | CaseCalibration:
+    if study.cases:
+        with progress.SetUp(verbose) as bar:
+            fits = execute_cases(study, client, bar.update)
+        if verbose:
+            console.show(fits)
+        return CaseCalibration._of(fits, study)
     run = execute(study, client, progress.watch if verbose else None)
     if verbose:
         console.show(run)

@@ -179,10 +179,10 @@ def report(
     """Rebuild reports; for several races, show who wins where."""
     from torchrace.racing.analysis import SavedRace
     from torchrace.report import console, writing
-    from torchrace.report.opening import open_run
+    from torchrace.report.opening import open_any
 
     with console.notices():
-        runs = [open_run(folder) for folder in folders]
+        runs = [open_any(folder) for folder in folders]
         for saved in runs:
             writing.write_report(saved, figures=True)
             console.show(saved)
@@ -194,13 +194,13 @@ def report(
 def export(
     folder: Folder, netcdf: Annotated[Path, _option("The file to write.", metavar="FILE")]
 ) -> None:
-    """Write a race's costs for CalibrationLeaderboard.jl."""
+    """Write the fits of cases, or a race's costs for CalibrationLeaderboard.jl."""
     from torchrace.report import console
-    from torchrace.report.netcdf import write_leaderboard
-    from torchrace.report.opening import open_run
+    from torchrace.report.netcdf import export as write_netcdf
+    from torchrace.report.opening import open_any
 
     with console.notices():
-        write_leaderboard(open_run(folder), netcdf)
+        write_netcdf(open_any(folder), netcdf)
     typer.echo(f"Wrote {netcdf}")
 
 

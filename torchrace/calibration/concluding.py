@@ -55,21 +55,30 @@ def after_search(
             else blank
         )
     assert model
+    known = Knowledge(model, measured, scatter, noisy)
+    fitted = as_searched(setting, model.misfit)
+    fit = unchecked_fit(rows, estimate, record.physical[rows], outputs, known, fitted)
+    return fit.changed(stated_rmse=rmse, rmse=rmse)
+
+
+def unchecked_fit(
+    rows: Tensor,
+    estimate: Tensor,
+    parameters: Tensor,
+    outputs: Tensor,
+    known: Knowledge,
+    errors: FittedErrors,
+) -> Fit:
+    """Before any step, and with no limit on its runs."""
+    assert known.model
+    no, rmse = torch.zeros_like(known.measured), algebra.rms(known.model.misfit)
     return Fit(
-        restart=rows,
-        estimate=estimate,
-        parameters=record.physical[rows],
-        outputs=outputs,
-        stated_rmse=rmse,
-        rmse=rmse,
+        *(rows, estimate, parameters, outputs, rmse, rmse),
         flags=torch.full_like(rows, Flag.UNCHECKED.value),
-        model=model,
-        measured=measured,
-        noisy=noisy,
-        scatter=scatter,
-        errors=as_searched(setting, model.misfit),
+        **known._asdict(),
+        errors=errors,
         moved=no,
-        room=zeros + math.inf,
+        room=torch.full_like(rmse, math.inf),
         cut_short=no,
         asked=0 * rows + Way.LINEAR,
         way=0 * rows + Way.LINEAR,

@@ -45,6 +45,10 @@ class Flag(IntFlag):
     NOT_PREDICTED = auto()
     SPREAD_NOT_UNCERTAINTY = auto()
     NO_ERROR_BARS = auto()
+    NO_DATA = auto()
+    MISSING_INPUT = auto()
+    MODEL_FAILS = auto()
+    CASES_DISAGREE = auto()
 
     @property
     def names(self) -> list[str]:

@@ -18,6 +18,7 @@ from torchrace.datafiles.table import Request
 from torchrace.errors import InputError, about, suggest
 
 _OTHER_FORMATS = (".pkl", ".pickle", ".pt", ".pth", ".xls", ".ods", ".mat", ".h5")
+_BINARY = (".npy", ".npz", ".nc", ".nc4")
 _DAMAGE = (OSError, ValueError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error)
 
 
@@ -27,6 +28,10 @@ class Selection(NamedTuple):
     name: str | None = None
     sheet: str | None = None
 
+    @property
+    def is_table(self) -> bool:
+        return self.file.suffix.lower() not in (*_BINARY, ".json")
+
 
 def read(
     selection: Selection,
@@ -35,14 +40,15 @@ def read(
     grid: bool = False,
     side: str = "",
     dates: bool = False,
+    texts: bool = False,
 ) -> Labelled:
     """`missing` lists texts that mean "no value". With `grid`, any shape will do.
 
     With a `side`, limits such as `<0.05` are allowed; see `bounds.resolved`. With `dates`, a
-    table's column may hold those.
+    table's column may hold those. For `texts`, see `Request`.
     """
     path, name, sheet = selection
-    suffix, request = path.suffix.lower(), Request(shape, name, missing, grid, side, dates)
+    suffix, request = path.suffix.lower(), Request(shape, name, missing, grid, side, dates, texts)
     with about(path):
         if suffix in _OTHER_FORMATS:
             raise InputError("expected a .csv, .tsv, .txt, .xlsx, .json, .npy, .npz or .nc file")
@@ -51,7 +57,7 @@ def read(
             return workbook.read_workbook(path, sheet, request)
         if sheet is not None:
             raise InputError("only a workbook has sheets")
-        if suffix in (".npy", ".npz", ".nc", ".nc4"):
+        if suffix in _BINARY:
             return shaped(_binary(path, name), shape, grid)
         content = encoding.decode(encoding.read_bytes(path, limits.TEXT_FILE_BYTES), legacy=True)
         if suffix == ".json":

@@ -33,6 +33,7 @@ class Request:
     grid: bool = False  # A matrix will do where there is no vector.
     side: str = ""  # If limits are allowed, `bounds.resolved` describes this.
     dates: bool = False  # A column of dates will do, and is returned as such.
+    texts: bool = False  # The whole table that has the `column` is wanted, as its cells' text.
 
 
 class Reading(NamedTuple):
@@ -58,6 +59,10 @@ def read(
             rows = bounds.resolved_rows(rows, request.side)
         try:
             table = dissected(rows, row_names, request.column)
+            if request.texts and request.column:
+                _named_column(table, request.column)
+                cells = np.array([_texts(table, index) for index in range(len(table.header))])
+                return Labelled(cells.T, (Axis(), Axis("", np.array(table.header))))
             if request.dates and (found := _dates(table, request.column)) is not None:
                 return Labelled(found)
             readings += [

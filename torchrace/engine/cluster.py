@@ -3,10 +3,11 @@
 import logging
 import os
 import uuid
-from collections.abc import Iterable, Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from torchrace.engine import remote
 from torchrace.engine.devices import announced, device_for
@@ -29,6 +30,7 @@ INLINE_BYTES = 2**16
 """A pickle up to this size goes with every task. Dask puts tasks beside the data that they depend
 on, so a small batch would otherwise queue on one worker while the others idle."""
 LOOPBACK = "127.0.0.1"
+T = TypeVar("T")
 
 
 def _distributed() -> Any:
@@ -102,14 +104,35 @@ def choose_device(client: Any, model: Model, name: str) -> str:
 
 @contextmanager
 def executor(client: Any, problem: Problem, plan: Plan, device: str) -> Iterator[Executor]:
-    model, dask = problem.model, _distributed()
-    try:
-        if model.by_member:
-            model.mapper = _MemberMapper(client)
+    with running_members(client, problem.model):
+        if problem.model.by_member:
             with local_executor(problem.to(device), plan) as local:
                 yield local
         else:
             yield _ClusterExecutor(client, problem, plan, device)
+
+
+def mapped(client: Any, work: Callable[[Any], T], jobs: Iterable[Any], device: str) -> Iterator[T]:
+    """The `work` on each job, in their order. Only so many are sent as keep the workers busy."""
+    sent: deque[Any] = deque()
+    for job in jobs:
+        sent.append(client.submit(remote.work_on, work, pack(job), device, pure=False))
+        if len(sent) > TASKS_PER_THREAD * sum(client.nthreads().values()):
+            yield sent.popleft().result()
+    while sent:
+        yield sent.popleft().result()
+
+
+@contextmanager
+def running_members(client: Any, model: Model) -> Iterator[None]:
+    """Meanwhile a cluster, if there is one, takes the runs of a model that goes by member."""
+    if client is None:
+        yield
+        return
+    dask = _distributed()
+    try:
+        model.mapper = _MemberMapper(client) if model.by_member else None
+        yield
     except dask.KilledWorker:
         raise RunError(
             "several workers in a row ended during one task, and no other task finished. Give "

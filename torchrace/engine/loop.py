@@ -99,6 +99,14 @@ class Loop(ActiveTrials[R]):
         members = self.problem.prior.from_white(self.method.ask(self.state))[self._members_due()]
         return torch.cat([checks, members]) if len(checks) else members
 
+    def owners(self) -> Tensor:
+        """The `[row]` trials that the points of `ask` belong to."""
+        active = self.heat.active
+        checks = active[self.unchecked()] if self.checking else active[:0]
+        if self.checking and not self.overlaps:
+            return checks
+        return torch.cat([checks, active.repeat_interleave(self._members_due().sum(1))])
+
     def tell(self, points: Tensor, outputs: Tensor) -> None:
         """Take the `[row, n_d]` outputs at the `points` of `ask`."""
         heat = self.heat
@@ -121,8 +129,7 @@ class Loop(ActiveTrials[R]):
     def _after_checks(self, outputs: Tensor) -> Tensor:
         """Score the checks that come first, and return the outputs of the trials that go on."""
         heat = self.heat
-        owners = heat.active.repeat_interleave(self._members_due().sum(1))
-        checks = len(outputs) - len(owners)
+        owners = self.owners()[(checks := int(self.unchecked().sum())) :]
         self.check(outputs[:checks])
         needed = torch.isin(owners, heat.active)
         heat.record.total_runs[:, 0] += owners[~needed].bincount(minlength=heat.id.trials)

@@ -2,6 +2,7 @@
 
 import pickle
 import threading
+from collections.abc import Callable
 from typing import Any
 
 from torchrace.models.outcomes import Job, Outcome
@@ -70,3 +71,15 @@ def advance_heat(token: str, parcel: bytes, device: str, *arguments: Any) -> Any
     with _one_at_a_time:
         torch.set_num_threads(threads)
         return advance(problem.to(device), plan, *arguments)
+
+
+def work_on(work: Callable[[Any], Any], parcel: bytes, device: str) -> Any:
+    """One job at a time, with all of the worker's threads."""
+    import torch
+    from distributed import get_worker
+
+    from torchrace import trialwise
+
+    with _one_at_a_time:
+        torch.set_num_threads(get_worker().state.nthreads)
+        return work(trialwise.mapped(pickle.loads(parcel), lambda tensor: tensor.to(device)))

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchrace import trialwise
 from torchrace.methods import algebra
 
 SETTLED = 0.01
@@ -23,6 +24,9 @@ TWIN = 1e-6
 """A run at this share of a cloud's offset differs from its centre by the model's noise alone."""
 MOST_UNKNOWNS, MOST_ENTRIES = 1000, 5e7
 """A Jacobian with more columns, or more entries, takes seconds to factor."""
+MANY_TRIALS, WORST_CONDITION = 200, 1e8
+"""From so many trials on, the normal equations are the quicker way to factor. They lose at most
+eight digits up to this condition number."""
 DAMPING_ITERATIONS = 8
 """Newton's method has found the damping after so many iterations."""
 
@@ -120,6 +124,26 @@ class LocalModel:
         return torch.cat([self.jacobian.nan_to_num(0.0, 0.0, 0.0), identity], -2)
 
     def gauss_newton(self) -> "GaussNewton":
+        if self.basis is not None or self.centre.ndim == 1 or len(self.centre) < MANY_TRIALS:
+            return self._by_svd()
+        gram = self.jacobian.mT @ self.jacobian
+        values, vectors = torch.linalg.eigh(gram.nan_to_num(0.0, 0.0, 0.0))
+        values = (1 + values.relu()).sqrt()
+        gradient = algebra.applied(self.jacobian.mT, self.misfit) + self.centre
+        parts = [vectors.mT, values, algebra.applied(vectors.mT, gradient) / values]
+        if (
+            poor := ~(
+                gram.diagonal(0, 1, 2).sum(1) < WORST_CONDITION * values[:, :1].square().sum(1)
+            )
+        ).any():
+            exact = trialwise.only(self, poor)._by_svd()
+            for part, rows in zip(
+                parts, (exact.turned, exact.singular_values, exact.residual), strict=True
+            ):
+                part[poor] = rows
+        return GaussNewton(self, *parts)
+
+    def _by_svd(self) -> "GaussNewton":
         # The normal equations would square a condition number that can be 1e13.
         left, values, turned = torch.linalg.svd(self.stacked(), full_matrices=False)
         centre = self.centre if self.basis is None else algebra.applied(self.basis, self.centre)

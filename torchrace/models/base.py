@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchrace import seeds
+from torchrace.errors import InputError
 from torchrace.kernels import dispatch
 from torchrace.kernels.draws import KEY_WORDS, new_keys
 from torchrace.kernels.reference import products
@@ -78,6 +79,10 @@ class Model(ABC):
     def name_parameters(self, names: Layout) -> None:  # noqa: B027
         """Learn the prior's names, for models that hand their parameters over by name."""
 
+    def take_inputs(self, names: Layout) -> None:
+        """Learn that these values of a case will follow the parameters of each run."""
+        raise InputError("a built-in system takes no inputs; write its tendency as a module")
+
     def expect(self, forms: Forms) -> None:
         """Learn the form of the observations, to put the outputs in."""
         self.forms = forms
@@ -88,7 +93,10 @@ class Model(ABC):
 
     @abstractmethod
     def run(self, parameters: Tensor, draws: Tensor) -> Tensor:
-        """`[count, n_u]` physical parameters -> `[count, n_d]`; a failed run is not finite."""
+        """`[count, n_u]` physical parameters -> `[count, n_d]`; a failed run is not finite.
+
+        Among cases, each row goes on with its case's inputs, and then its times.
+        """
 
     def profile(self, parameters: Tensor) -> Tensor | None:
         """The forcing `[count, n_z]` that `[count, n_u]` parameters stand for, if there is one."""

@@ -16,8 +16,9 @@ from torchrace.models.at_once import bisected
 from torchrace.models.base import Model
 from torchrace.models.batching import Batcher, RunsModule
 from torchrace.models.forms import UNKNOWN, Form, Forms
-from torchrace.models.layout import Layout
+from torchrace.models.layout import NO_INPUTS, Layout
 from torchrace.models.modules import FlatModule, Holder
+from torchrace.models.outcomes import require_keywords
 from torchrace.models.plain import PlainCall, Row, keys_of
 
 
@@ -29,15 +30,21 @@ class BatchedFunction(Model):
     def __init__(self, function: Callable[..., Any]) -> None:
         self.function = function
         self.names: Layout | None = None
+        self.inputs = NO_INPUTS
         self.random = "generator" in inspect.signature(function).parameters
         self.differentiable = not self.random
 
     def name_parameters(self, names: Layout) -> None:
         self.names = names
 
+    def take_inputs(self, names: Layout) -> None:
+        require_keywords(self.function, names)
+        self.inputs = names
+
     def run(self, parameters: Tensor, draws: Tensor) -> Tensor:
         def part(rows: slice) -> Tensor:
-            options, values = {}, parameters[rows].clone()  # The function may change its argument.
+            # The function may change its arguments.
+            values, options = self.inputs.taken_off(parameters[rows].clone())
             if self.random:
                 seed = int(draws[rows][0])
                 options["generator"] = torch.Generator(parameters.device).manual_seed(seed)
@@ -131,6 +138,9 @@ class ExternalModel(Model):
     """The user runs the model between `ask` and `tell`."""
 
     runnable = False
+
+    def take_inputs(self, names: Layout) -> None:
+        """Each batch hands them to the user."""
 
     def run(self, parameters: Tensor, draws: Tensor) -> Tensor:
         raise InputError('model.kind is "external", so only `ask` and `tell` can calibrate it')

@@ -25,7 +25,7 @@ from torchrace.models.forms import Forms
 from torchrace.models.modules import FlatModule, Holder, lock
 from torchrace.models.plain import PlainCall, Row
 from torchrace.models.probe import Probe
-from torchrace.models.readout import PathStatistics, Times, arrangement
+from torchrace.models.readout import CaseTimes, PathStatistics, Times, arrangement
 from torchrace.models.rules import probed
 
 VISITS = 400
@@ -37,7 +37,7 @@ WIDEST = 1024
 state."""
 
 
-def own_start(name: str, size: int, holder: Holder, _: object = None) -> Tensor:
+def module_start(name: str, size: int, holder: Holder, _: object = None) -> Tensor:
     """The `[n_z]` initial state that the module has under this name, or makes."""
     found = attrgetter(name)(holder.module)
     state = torch.as_tensor(found() if callable(found) else found)
@@ -53,17 +53,17 @@ class CustomDynamics(RunsModule, OdeModel):
         self,
         module: FlatModule,
         calls: Calls,
-        timing: Schedule | Times,
+        timing: Schedule | Times | CaseTimes,
         statistics: Statistics | Callable[[Any], Any],
         state: Tensor,
         compiled: bool,
         workers: int = 1,
     ) -> None:
         """It is examined at the `[n_z]` state, which has the runs' precision."""
-        self.times = timing if isinstance(timing, Times) else None
-        schedule = timing.schedule if isinstance(timing, Times) else timing
+        self.times = timing if isinstance(timing, Times | CaseTimes) else None
+        schedule = timing if isinstance(timing, Schedule) else timing.schedule
         example, pairs = (state, schedule.start), statistics == "mean_covariance"
-        row = Row.of(module.current_values().to(state), timed(*example))
+        row = Row.of(module.example_values().to(state), timed(*example))
         self.rules, probe = probed(module, calls, row)
         self.impurity = probe.impurity()
         # The time is among the batched inputs, so a branch on it, which could hide a side effect
@@ -73,7 +73,7 @@ class CustomDynamics(RunsModule, OdeModel):
         self.in_blocks = bool(at_once and not at_once.in_place and not probe.first.changes)
         self.in_blocks &= not self.impurity
         self.keyed = self.rules.draws or not self.in_blocks
-        typical = torch.cat([module.current_values(), torch.zeros(KEY_WORDS * self.rules.draws)])
+        typical = torch.cat([module.example_values(), torch.zeros(KEY_WORDS * self.rules.draws)])
         observables = self.rules.observables if self.rules.calls.observer else None
         system = System(
             self.rules.tendency,
@@ -100,10 +100,12 @@ class CustomDynamics(RunsModule, OdeModel):
         self.groups = self._groups(probe)
         self.reduction = PathStatistics(statistics, self.groups) if callable(statistics) else None
         self.observed = k = len(probe.expected) - self.size
-        self.rows = len(self.times.shares) if self.times else 1 + (statistics == "mean_sd")
+        self.rows = self.times.count if self.times else 1 + (statistics == "mean_sd")
         self.outputs = self.rows * k + pairs * k * (k + 1) // 2
         self.scratch_bytes = (
-            self.size * (400 + 4 * min(module.layout.size, WIDEST)) + 24 * self.outputs
+            (self.size * (400 + 4 * min(module.layout.size, WIDEST)) + 24 * self.outputs)
+            + 32 * module.inputs.size
+            + 24 * k * (schedule.intervals if self.times else 0)
         )
 
     def try_statistics(self, state: Tensor) -> None:
@@ -143,8 +145,8 @@ class CustomDynamics(RunsModule, OdeModel):
 
     def start_from(self, name: str) -> None:
         """The draws are then what is added to the module's own initial state."""
-        plain = PlainCall(self.module, partial(own_start, name, self.size))
-        _, first = plain.placed(Row.of(self.module.current_values().to(self.dtype)))
+        plain = PlainCall(self.module, partial(module_start, name, self.size))
+        _, first = plain.placed(Row.of(self.module.example_values().to(self.dtype)))
         self.start = Batcher(plain, "the initial state")
         self.start.width, self.random_start = self.size, bool(first.generators)
         self.keyed |= self.random_start
@@ -172,15 +174,17 @@ class CustomDynamics(RunsModule, OdeModel):
     def initial_states(self, parameters: Tensor, draws: Tensor) -> Tensor:
         if self.start is None:
             return draws
+        parameters = parameters[:, : self.module.width]
         states, keys = draws.tensor_split([self.size], 1)
-        own_keys = keys.flip(1) + 1 if self.keyed else draws.new_zeros(len(draws), KEY_WORDS)
-        started = self.start(Row(parameters, parameters[:, :0], own_keys))
+        start_keys = keys.flip(1) + 1 if self.keyed else draws.new_zeros(len(draws), KEY_WORDS)
+        started = self.start(Row(parameters, parameters[:, :0], start_keys))
         return torch.cat([states + started, keys], 1)
 
     def run_from(self, parameters: Tensor, draws: Tensor) -> tuple[Tensor, Tensor]:
         run = self._reduced if self.reduction else super().run_from
+        parameters, times = parameters.tensor_split([self.module.width], 1)
         outputs, final_state = run(parameters, draws)
-        outputs = self.times(outputs) if self.times else outputs
+        outputs = self.times(outputs, times) if self.times else outputs
         if self.order is not None:
             outputs = outputs[:, self.order.to(outputs.device)]
         return outputs, final_state
@@ -232,6 +236,7 @@ class CustomDynamics(RunsModule, OdeModel):
 
     def plain_run(self, values: Tensor, draws: Tensor) -> tuple[PlainCall, Row, float]:
         """A long run is made by the kernel, and the module is called at states along it."""
+        values = values[:, : self.module.width]
         state = self.initial_states(values, draws)[:, : self.size].to(values)
         plain, row, schedule = self.batcher.plain, Row.of(values[0], state[0]), self.schedule
         if schedule.steps <= VISITS or not self.fused:
@@ -264,7 +269,8 @@ class CustomDynamics(RunsModule, OdeModel):
     def fastest_decay(self, parameters: Tensor) -> float:
         if self.system.discrete or self.draws_itself:
             return 0.0
-        values, schedule = parameters.double().cpu(), self.schedule
+        inputs = self.module.example_values()[len(parameters) :]
+        values, schedule = torch.cat([parameters.cpu(), inputs]), self.schedule
         draws = self.starting(self.initial_state.mean[None], seeds.generator("stiffness"))
         state = self.initial_states(values[None], draws)[0, : self.size]
 

@@ -47,6 +47,11 @@ class Layout:
             parts[name] = list(map(network, parts[name])) if flat.ndim > 1 else network(parts[name])
         return parts
 
+    def taken_off(self, flat: Any) -> tuple[Any, dict[str, Any]]:
+        """`[..., n + size]` -> the first n values, and the others by name."""
+        first = flat.shape[-1] - self.size
+        return flat[..., :first], self.given(flat[..., first:])
+
     def labels(self) -> list[str]:
         """A name for every entry, such as `rho` or `weight[3,0]`."""
         return [
@@ -54,3 +59,6 @@ class Layout:
             for name, shape in self.shapes.items()
             for index in np.ndindex(shape)
         ]
+
+
+NO_INPUTS = Layout({})

@@ -13,7 +13,7 @@ from torchrace.errors import RunError, log
 from torchrace.models.base import Model
 from torchrace.models.forms import Forms
 from torchrace.models.layout import Layout
-from torchrace.models.outcomes import Job, Outcome, Runner
+from torchrace.models.outcomes import FunctionRunner, Job, Outcome, Runner, require_keywords
 from torchrace.models.parcels import pack
 from torchrace.models.workers import Errand, run_apart, side_by_side
 
@@ -27,6 +27,11 @@ class MemberModel(Model):
 
     def name_parameters(self, names: Layout) -> None:
         self.runner.names = names
+
+    def take_inputs(self, names: Layout) -> None:
+        if isinstance(self.runner, FunctionRunner):
+            require_keywords(self.runner.function, names)
+        self.runner.inputs = names
 
     def expect(self, forms: Forms) -> None:
         self.forms = self.runner.forms = forms

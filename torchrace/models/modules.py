@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from torchrace import torch_internals
-from torchrace.errors import InputError, suggest
+from torchrace.errors import InputError, about, suggest
 from torchrace.models.copies import Copier
 from torchrace.models.layout import Layout
 from torchrace.models.reach import reachable
@@ -76,6 +76,7 @@ class FlatModule:
     ) -> None:
         """`dry_run` gives lazy layers their shapes."""
         self.factory, self.dry_run, self.observables = factory, dry_run, observables
+        self.inputs = Layout({})  # Values for these buffers may follow those of the unknowns.
         with lock, seeded(0):
             torch.default_generator.manual_seed(0)
             self.holder = self._made()
@@ -115,6 +116,35 @@ class FlatModule:
         self.layout = Layout(
             {name: tuple(real(parameter).shape) for name, parameter in chosen.items()}
         )
+
+    def take_inputs(self, examples: Mapping[str, Tensor]) -> None:
+        """Let each case replace these buffers. Until then they hold the examples."""
+        buffers = dict(self.template.named_buffers())
+        for name, example in examples.items():
+            with about(name):
+                if name not in buffers:
+                    hint = suggest(name, buffers) if buffers else "add it with `register_buffer`"
+                    raise InputError(f"the module has no buffer of this name; {hint}")
+            # A buffer that was made from a whole number must not round the cases' values.
+            whole = not buffers[name].is_floating_point() and example.equal(example.round())
+            like = buffers[name] if whole else self.holder.like(torch.zeros(0))
+            table, key = _buffer(self.template, name)
+            table[key] = example[0].to(like, copy=True)
+        self.inputs = Layout({name: tuple(each.shape[1:]) for name, each in examples.items()})
+
+    @property
+    def width(self) -> int:
+        """The number of values in a run: the unknowns, and then the inputs."""
+        return self.layout.size + self.inputs.size
+
+    def example_values(self) -> Tensor:
+        """`[width]`, as the module has them now."""
+        inputs = (self.template.get_buffer(name).cpu().flatten() for name in self.inputs.shapes)
+        return torch.cat([self.current_values(), *inputs])
+
+    def _parts(self, values: Tensor) -> dict[str, Tensor]:
+        given = self.inputs.split(values[self.layout.size :]) if len(values) == self.width else {}
+        return self.layout.split(values) | given
 
     def matching(self, pattern: str) -> list[str]:
         """The trainable parameters that a pattern names, or a submodule's name does."""
@@ -182,18 +212,21 @@ class FlatModule:
         holder.like = replace(placement, dtype=placement.dtype or self.precision)
         for parameter in () if placement.grad else holder.parameters():
             parameter.requires_grad_(False)
-        _load(holder.module, self.layout.split(values))
+        _load(holder.module, self._parts(values))
         holder.slots = {name: [] for name in self.layout.shapes}
         names = {id(parameter): name for name, parameter in holder.module.named_parameters()}
         for table in map(torch_internals.parameters, holder.module.modules()):
             for key, entry in table.items():
                 if entry is not None and names[id(entry)] in holder.slots:
                     holder.slots[names[id(entry)]].append((table, key, entry))
+        for name in self.inputs.shapes:
+            table, key = _buffer(holder.module, name)
+            holder.slots[name] = [(table, key, table[key])]
         return holder
 
     def blank(self, placement: Placement) -> Holder:
         """A copy for `call`. Its own values are NaN, to show up code that bypasses those given."""
-        return self.copy(placement, torch.full((self.layout.size,), math.nan))
+        return self.copy(placement, torch.full((self.width,), math.nan))
 
     def named(self, values: Tensor) -> dict[str, Tensor]:
         """`[..., n_u]` -> by name, each placed like the template's own."""
@@ -204,7 +237,7 @@ class FlatModule:
 
     def call(self, holder: Holder, values: Tensor, action: Action, *inputs: Any) -> Any:
         """`action` on a copy that has the `[n_u]` values meanwhile. Transforms can follow that."""
-        parts, slots = self.layout.split(values), holder.slots
+        parts, slots = self._parts(values), holder.slots
         try:
             for name, places in slots.items():
                 value = _like(parts[name], places[0][2])
@@ -231,6 +264,12 @@ class FlatModule:
         return module
 
 
+def _buffer(module: nn.Module, name: str) -> tuple[Any, str]:
+    """The table that holds the buffer of this dotted name, and its key there."""
+    owner, _, key = name.rpartition(".")
+    return torch_internals.buffers(module.get_submodule(owner)), key
+
+
 def _placement_of(module: nn.Module) -> Placement:
     floating = [
         parameter
@@ -252,7 +291,7 @@ def _like(values: Tensor, original: Tensor) -> Tensor:
 
 
 def _load(module: nn.Module, values: Mapping[str, Tensor]) -> None:
-    by_name = dict(module.named_parameters())
+    by_name = dict(module.named_parameters()) | dict(module.named_buffers())
     with torch.no_grad():
         for name, value in values.items():
             by_name[name].copy_(_like(value, by_name[name]))

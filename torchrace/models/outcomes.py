@@ -9,9 +9,9 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from torchrace.errors import InputError, described
+from torchrace.errors import InputError, described, suggest
 from torchrace.models.forms import UNKNOWN, Forms
-from torchrace.models.layout import Layout
+from torchrace.models.layout import NO_INPUTS, Layout
 
 Job = tuple[NDArray[np.float64], int]
 """One member's `[n_u]` physical parameters, and its seed."""
@@ -26,6 +26,7 @@ class Outcome(NamedTuple):
 class Runner(Protocol):
     names: Layout | None
     forms: Forms
+    inputs: Layout
     starts_process: ClassVar[bool]  # Each run is a process apart already, and needs no worker.
 
     @property
@@ -48,6 +49,7 @@ class FunctionRunner:
     time_limit: float | None = None
     names: Layout | None = None
     forms: Forms = UNKNOWN
+    inputs: Layout = NO_INPUTS
     starts_process: ClassVar[bool] = False
 
     @cached_property
@@ -58,11 +60,23 @@ class FunctionRunner:
             return False
 
     def __call__(self, parameters: NDArray[np.float64], seed: int) -> Outcome:
-        values: Any = parameters.copy()  # The function may change its argument.
+        # The function may change its arguments.
+        values, options = self.inputs.taken_off(parameters.copy())
         if self.names:
             values = self.names.given(values)
-        options = {"rng": np.random.default_rng(seed)} if self.random else {}
+        if self.random:
+            options["rng"] = np.random.default_rng(seed)
         return attempt(lambda: self.forms.flat(self.function(values, **options)))
+
+
+def require_keywords(function: Callable[..., Any], names: Layout) -> None:
+    """The function has to take a case's inputs by these names, after its parameters."""
+    _, *arguments = inspect.signature(function).parameters.values()
+    taken = [argument.name for argument in arguments]
+    if not any(argument.kind == argument.VAR_KEYWORD for argument in arguments):
+        for name in (name for name in names.shapes if name not in taken):
+            hint = suggest(name, taken) if taken else "add it after the parameters"
+            raise InputError(f"{name}: the function has no argument of this name; {hint}")
 
 
 def attempt(run: Callable[[], NDArray[np.float64]]) -> Outcome:

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchrace.errors import InputError
 from torchrace.kernels.draws import KEY_WORDS, WORDS, RandomCalls
 from torchrace.models.forms import UNKNOWN, Forms
-from torchrace.models.layout import Layout
+from torchrace.models.layout import NO_INPUTS, Layout
 from torchrace.models.modules import Action, FlatModule, Holder, Placement, lock
 from torchrace.models.outcomes import Outcome, attempt
 from torchrace.models.reach import Part, Snapshot
@@ -62,6 +62,7 @@ class PlainCall:
     placement: Placement = Placement()
     names: Layout | None = None
     forms: Forms = UNKNOWN
+    inputs: Layout = NO_INPUTS
     time_limit, random = None, True
     starts_process: ClassVar[bool] = False
 
@@ -98,7 +99,7 @@ class PlainCall:
         raise errors.get(Placement(self.module.holder.like.device), next(iter(errors.values())))
 
     def __call__(self, parameters: NDArray[np.float64], seed: int) -> Outcome:
-        values, inputs = torch.tensor(parameters).tensor_split([self.module.layout.size])
+        values, inputs = torch.tensor(parameters).tensor_split([self.module.width])
         row = Row(values, inputs, keys_of(torch.tensor([seed]))[0])
         return attempt(lambda: self.run(row)[0].double().cpu().numpy())
 

@@ -25,7 +25,7 @@ from torchrace.datafiles import Selection
 from torchrace.errors import InputError, about
 from torchrace.models.forms import UNKNOWN, Forms
 from torchrace.models.guard import GRACE_SECONDS, guarded, was_told_to_end
-from torchrace.models.layout import Layout
+from torchrace.models.layout import NO_INPUTS, Layout
 from torchrace.models.outcomes import Outcome, attempt
 from torchrace.models.templates import Template
 
@@ -53,6 +53,7 @@ class Program:
     retries: int = 0
     names: Layout | None = None
     forms: Forms = UNKNOWN
+    inputs: Layout = NO_INPUTS
     starts_process: ClassVar[bool] = True
     time_limit = None  # It stops the program itself, after `timeout`.
 
@@ -113,11 +114,11 @@ class Program:
         return {"seed": seed, "parameters": named} | named
 
     def _named(self, parameters: NDArray[np.float64]) -> dict[str, Any]:
-        """A network is the name of its file."""
-        if self.names is None:
-            return {"u": parameters.tolist()}
-        named = {name: array.tolist() for name, array in self.names.split(parameters).items()}
-        return named | {name: weights_file(name) for name in self.names.networks}
+        """A network is the name of its file. A case's inputs follow the parameters."""
+        parameters, inputs = self.inputs.taken_off(parameters)
+        parts = (self.names.split(parameters) if self.names else {"u": parameters}) | inputs
+        named = {name: array.tolist() for name, array in parts.items()}
+        return named | {k: weights_file(k) for k in (self.names.networks if self.names else ())}
 
     def decks(self, parameters: NDArray[np.float64], seed: int) -> dict[str, tuple[bytes, int]]:
         decks = {}
@@ -163,7 +164,7 @@ class Program:
         if not self.parameter_file.endswith(".json"):
             numbers = (v for v in self._named(parameters).values() if not isinstance(v, str))
             return "".join(f"{v!r}\n" for part in numbers for v in np.ravel(part).tolist())
-        if self.names is None:
+        if self.names is None and not self.inputs.size:
             return json.dumps(parameters.tolist())
         return json.dumps(self._named(parameters))
 

@@ -44,7 +44,11 @@ class Times:
         legs = tuple(Leg(end - begin, dt, start + begin * dt) for begin, end in ends)
         return cls(Schedule(dt, 0, 0, 1, start, legs), neighbours, steps.frac())
 
-    def __call__(self, samples: Tensor) -> Tensor:
+    @property
+    def count(self) -> int:
+        return len(self.shares)
+
+    def __call__(self, samples: Tensor, _: Tensor) -> Tensor:
         """`[count, sample × k]` -> `[count, time × k]`."""
         samples = samples.unflatten(1, (len(self.schedule.path), -1))
         before, after = self.neighbours.to(samples.device)
@@ -53,6 +57,46 @@ class Times:
         return (
             samples[:, before].lerp(samples[:, after], self.shares.to(samples)[:, None]).flatten(1)
         )
+
+
+@dataclass(frozen=True)
+class CaseTimes:
+    """Each case has `count` times. All are run on one schedule, and read off between its samples.
+
+    Those lie at all cases' times if that at most doubles the steps, and otherwise at every step.
+    """
+
+    schedule: Schedule
+    sampled: Tensor  # [sample] times
+    count: int
+    neighbours: int  # A polynomial goes through so many samples. Four are as accurate as RK4.
+
+    @classmethod
+    def of(cls, times: Tensor, dt: float, start: float, discrete: bool) -> Self:
+        """From `[case, time]` times, which are padded with NaN."""
+        sampled = times[times.isfinite()].unique()
+        steps = max(1, math.ceil((float(sampled[-1]) - start) / dt))
+        if discrete or len(sampled) > steps:
+            sampled = start + dt * torch.arange(steps + 1, dtype=torch.float64)
+        neighbours = min(2 if discrete else 4, len(sampled))
+        return cls(
+            Times.of(sampled, dt, start, discrete).schedule, sampled, times.shape[1], neighbours
+        )
+
+    def __call__(self, samples: Tensor, times: Tensor) -> Tensor:
+        """`[count, sample × k]` and `[count, time]` -> `[count, time × k]`, by Lagrange's rule."""
+        sampled, size = self.sampled.to(times), self.neighbours
+        first = torch.searchsorted(sampled, times.contiguous()) - size // 2
+        places = first.clamp(0, len(sampled) - size)[..., None] + torch.arange(size).to(first)
+        nodes, same = sampled[places], torch.eye(size, dtype=torch.bool, device=times.device)
+        ratios = (times[..., None] - nodes)[..., None, :] / (nodes[..., None] - nodes[..., None, :])
+        weights = ratios.where(~same, 1).prod(-1)[..., None]
+        near = samples.unflatten(1, (len(sampled), -1)).take_along_dim(
+            places.flatten(1)[..., None], 1
+        )
+        # A run may blow up after a case's last time, which must not spoil that time.
+        terms = weights * near.unflatten(1, places.shape[1:])
+        return terms.where(weights != 0, 0).sum(2).flatten(1)
 
 
 @dataclass(frozen=True)

@@ -26,6 +26,11 @@ class Recording(NamedTuple):
     calls: tuple[Tensor, ...]  # Each argument is `[call, ...]`.
     blew_up: bool
 
+    @classmethod
+    def joined(cls, parts: Sequence["Recording"]) -> "Recording":
+        arguments = zip(*(part.calls for part in parts), strict=True)
+        return cls(tuple(map(torch.cat, arguments)), all(part.blew_up for part in parts))
+
 
 class Recorder:
     """Stands in for a network's `forward`, which is also what TorchScript allows."""

@@ -58,7 +58,7 @@ class Rules:
         flipped: bool = False,
     ) -> Tensor:
         holder = self.holder(state)
-        values, key = parameters.tensor_split([self.module.layout.size])
+        values, key = parameters.tensor_split([self.module.width])
         mode: Any = nullcontext()
         if self.draws:
             mode = RandomCalls(

@@ -108,10 +108,14 @@ class Errors:
 
     def all_departures(self, outputs: Tensor) -> Tensor:
         """Model minus data, on the scale on which errors add: `[..., n_d]` -> `[..., n_d]`."""
-        departures = outputs - self.anchors
+        return self.departures_from(self.anchors, outputs)
+
+    def departures_from(self, anchors: Tensor, outputs: Tensor) -> Tensor:
+        """The same from other observations."""
+        departures = outputs - anchors
         for name, scale in (("lognormal", likelihoods.logarithm), ("poisson", likelihoods.poisson)):
             if (chosen := self._following.get(name)) is not None:
-                scaled = scale(outputs, self.anchors.where(chosen, 1.0))
+                scaled = scale(outputs, anchors.where(chosen, 1.0))
                 departures = scaled.where(chosen & departures.isfinite(), departures)
         return departures
 

@@ -18,6 +18,18 @@ from torchrace.models.forms import Form, Forms
 from torchrace.noise.errors import Errors
 from torchrace.problem.prior import PriorMap
 
+INPUTS, TIMES = "inputs.", "model.times"
+"""Among cases, `Problem.kept` has a few cases' inputs under the first, and all times likewise."""
+
+
+def with_examples(kept: dict[str, Tensor], values: Tensor) -> Tensor:
+    """`[n_u]` -> `[example, n_u + k]`: what the model gets for a few cases, or for the only one."""
+    inputs = [each.reshape(len(each), -1) for each in trialwise.under(kept, INPUTS).values()]
+    count = len(inputs[0]) if inputs else 1
+    if (times := kept.get(TIMES)) is not None and times.ndim > 1:
+        inputs.append(times[times.isfinite().sum(1).argmax()].expand(count, -1))
+    return torch.cat([values.expand(count, -1), *inputs], 1)
+
 
 @dataclass
 class Problem:
@@ -112,18 +124,29 @@ class Problem:
         return outputs.reshape(*u.shape[:-1], len(self.observations))
 
     def run(self, u: Tensor, draws: Tensor, dtype: torch.dtype | None = None) -> Tensor:
-        """`[count, n_u]` and the model's draws -> `[count, n_d]`, a chunk at a time."""
-        parameters = self.prior.to_physical(u).to(dtype or self.model.dtype)
-        pieces, start = [], 0
-        while start < len(u):
+        """`[count, n_u]` and the model's draws -> `[count, n_d]`. Among cases, of an example."""
+        parameters = self.prior.to_physical(u)
+        if (inputs := self._first_inputs) is not None:
+            parameters = torch.cat([parameters, inputs.expand(len(u), -1)], 1)
+        return self.run_at(parameters.to(dtype or self.model.dtype), draws)
+
+    @cached_property
+    def _first_inputs(self) -> Tensor | None:
+        inputs = with_examples(self.kept, self.observations[:0])[:1]
+        return inputs if inputs.numel() else None
+
+    def run_at(self, parameters: Tensor, draws: Tensor) -> Tensor:
+        """The same for the rows that the model takes, a chunk at a time."""
+        pieces, start, count = [], 0, len(parameters)
+        while start < count:
             chunk = slice(start, start + self.chunk)
             try:
-                with full_float32() if u.is_cuda else nullcontext():
+                with full_float32() if parameters.is_cuda else nullcontext():
                     pieces.append(self.model.run(parameters[chunk], draws[chunk]))
             except torch.OutOfMemoryError:
-                if min(self.chunk, len(u)) == 1:
+                if min(self.chunk, count) == 1:
                     raise
-                self.chunk = min(self.chunk, len(u)) // 2
+                self.chunk = min(self.chunk, count) // 2
                 log.warning("out of GPU memory; going on with %d runs at a time", self.chunk)
                 continue
             if pieces[-1].shape[1] != len(self.observations):
@@ -133,7 +156,7 @@ class Problem:
                 )
             start = chunk.stop
         if not pieces:
-            return u.new_empty(0, len(self.observations))
+            return self.observations.new_empty(0, len(self.observations))
         return (pieces[0] if len(pieces) == 1 else torch.cat(pieces)).double()
 
     def misfit(self, outputs: Tensor) -> Tensor:

@@ -12,8 +12,9 @@ from torchrace.methods.noise import NoiseGroups
 from torchrace.models.base import InitialState
 from torchrace.models.lorenz import NeuralLorenz
 from torchrace.noise.errors import Errors
-from torchrace.problem.problem import Problem
+from torchrace.problem.problem import Problem, with_examples
 from torchrace.recipe import build_data, build_prior
+from torchrace.recipe.build_cases import read_cases
 from torchrace.recipe.build_data import DataSet
 from torchrace.recipe.build_errors import stated_errors
 from torchrace.recipe.build_model import build_dynamics, build_model, named_for
@@ -31,6 +32,7 @@ class Draft:
     def __init__(self, source: LoadedRecipe) -> None:
         self.inputs = inputs = Inputs(source)
         recipe = source.recipe
+        self.cases = read_cases(inputs) if recipe.cases else None
         self.model = build_model(inputs)
         self.prior = build_prior.given_prior(inputs, self.model)
         layout = self.prior.layout if self.prior else self.model.layout
@@ -51,12 +53,13 @@ class Draft:
                     f"expected {self.model.outputs} outputs like the model's, "
                     f"got {self.data_model.outputs}"
                 )
-        given = observed(inputs, self.model)
-        self.errors = stated_errors(inputs, given) if given else None
+        given = self.cases.groups if self.cases else observed(inputs, self.model)
+        self.errors = self.cases.errors if self.cases else stated_errors(inputs, given)
         self.data = build_data.given_data(inputs, self.model, given, self.errors)
         if self.prior:
             with inputs.about("model.templates"):
-                self.model.decks(self.prior.to_physical(self.prior.mean))
+                centre = self.prior.to_physical(self.prior.mean)
+                self.model.decks(with_examples(inputs.kept, centre)[0])
         if self.model.dynamics and (self.data.noise is None or self.data.state_mean is None):
             with inputs.about("data.windows"):
                 limits.require_memory(recipe.data.windows * self.model.scratch_bytes, "the set-up")
@@ -146,6 +149,8 @@ class Draft:
     def _noise_groups(self, unknowns: int) -> NoiseGroups | None:
         if not self.errors or not (groups := self.errors.groups):
             return None
+        if self.cases:  # Each case that has too few observations is flagged.
+            return groups
         with self.inputs.about("data.noise_sd" if "" in self.model.forms.groups else "data.groups"):
             if (count := groups.members.shape[1]) <= unknowns and not groups.noise_is_given:
                 raise InputError(

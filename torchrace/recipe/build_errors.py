@@ -53,6 +53,8 @@ class _Terms:
 def stated_errors(inputs: Inputs, groups: dict[str, Observed]) -> Errors | None:
     """None if the noise has to be generated."""
     data, observed = inputs.recipe.data, list(groups.values())
+    if not groups:
+        return None
     if not data.groups and not data.states_noise:
         with inputs.about("data"):
             if observed[0].limits is not None:
@@ -107,7 +109,7 @@ def _terms(inputs: Inputs, group: Observed) -> _Terms:
             Covariance.diagonal(values[known if positive else known & (values != 0)])
         return values
 
-    if _unknown_noise(table) and inputs.recipe.data.noise_samples is None:
+    if unknown_noise(table) and inputs.recipe.data.noise_samples is None:
         terms.variances = zeros + _spread(group) ** 2
     elif not table.estimates_noise and (given := table.given("noise_sd", "noise_variance")):
         alone = not table.given("noise_samples", "series")
@@ -131,7 +133,7 @@ def _terms(inputs: Inputs, group: Observed) -> _Terms:
     return terms
 
 
-def _unknown_noise(table: Group) -> bool:
+def unknown_noise(table: Group) -> bool:
     """Counts have a noise of their own. A model error that stands alone is all of the noise."""
     alone = table.estimates_model_error and not table.given(*NOISE_KEYS, "series")
     return (table.estimates_noise or alone) and table.distribution != "poisson"
@@ -210,11 +212,11 @@ def _statement(terms: _Terms) -> Statement:
     group, table = terms.group, terms.group.table
     noise = "series" if group.record else "given" if terms.samples is None else "samples"
     model_error = "given" if terms.model_error.nan_to_num().any() else "none"
-    if table.estimates_model_error or (table.estimates_noise and not _unknown_noise(table)):
+    if table.estimates_model_error or (table.estimates_noise and not unknown_noise(table)):
         model_error = "estimate"
     return Statement(
         group.form.size,
-        "estimate" if _unknown_noise(table) and noise == "given" else noise,
+        "estimate" if unknown_noise(table) and noise == "given" else noise,
         model_error,
         table.distribution,
         table.validate,

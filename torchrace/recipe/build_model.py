@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchrace import limits, tables
+from torchrace import limits, tables, trialwise
 from torchrace.datafiles.dates import as_dates
 from torchrace.datafiles.labelled import shown
 from torchrace.errors import InputError, log, suggest, users_fault
@@ -33,8 +33,9 @@ from torchrace.models.parameterizations import (
     at_sites,
     forcing_net,
 )
-from torchrace.models.readout import Times
+from torchrace.models.readout import CaseTimes, Times
 from torchrace.models.seeding import seeded
+from torchrace.problem.problem import INPUTS
 from torchrace.recipe.build_program import build_program
 from torchrace.recipe.build_unknowns import build_module, choose_unknowns, handed_networks
 from torchrace.recipe.inputs import Inputs
@@ -50,7 +51,10 @@ SECONDS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86_400, "years": 
 
 def build_model(inputs: Inputs) -> Model:
     """The model, which does not yet know the prior's names or the number of observations."""
-    model = _of_kind(inputs)
+    model, examples = _of_kind(inputs), trialwise.under(inputs.kept, INPUTS)
+    if examples and (model.built_in or not model.module):
+        with inputs.about("cases.inputs"):
+            model.take_inputs(Layout({k: tuple(each.shape[1:]) for k, each in examples.items()}))
     if inputs.recipe.prior.networks and not model.module:
         with inputs.about("prior.networks"):
             if model.layout:
@@ -136,7 +140,7 @@ def build_dynamics(inputs: Inputs, key: str, table: tables.Dynamics) -> CustomDy
     if key == "model" and given.mean is not None:
         state = inputs.keep("state", lambda: field(inputs, "initial_state.mean", given.mean, size))
     state = state.to(torch.promote_types(dtype, torch.float32))
-    statistics: Any = "mean" if isinstance(timing, Times) else table.statistics
+    statistics: Any = table.statistics if isinstance(timing, Schedule) else "mean"
     if statistics not in MOMENTS:
         statistics = inputs.code(f"{key}.statistics", statistics)
     with inputs.about(key), users_fault("a trial step"):
@@ -169,12 +173,12 @@ def _precision(table: tables.Dynamics, module: FlatModule) -> torch.dtype:
     return torch.float64 if exact else module.precision
 
 
-def _timing(inputs: Inputs, key: str, table: tables.Dynamics) -> Schedule | Times:
+def _timing(inputs: Inputs, key: str, table: tables.Dynamics) -> Schedule | Times | CaseTimes:
     start = _start(table)
     if table.spinup is not None and table.window is not None:
         return replace(_schedule(table, table.spinup, table.window), start=start)
     times = inputs.keep(f"{key}.times", partial(_times, inputs, key, table))
-    first, last = float(times.min()), float(times.max())
+    first, last = map(float, times[times.isfinite()].aminmax())
     with inputs.about(f"{key}.times"):
         if first < start:
             raise InputError(f"{first:g} lies before the initial state, at start = {start:g}")
@@ -184,7 +188,9 @@ def _timing(inputs: Inputs, key: str, table: tables.Dynamics) -> Schedule | Time
         log.warning(
             "the path starts at time 0, long before %g; if it should not, set model.start", first
         )
-    return Times.of(times, table.dt, start, table.step is not None)
+    return (Times if times.ndim == 1 else CaseTimes).of(
+        times, table.dt, start, table.step is not None
+    )
 
 
 def _times(inputs: Inputs, key: str, table: tables.Dynamics) -> Tensor:

@@ -24,7 +24,7 @@ from torchrace.problem.networks.directions import Request
 from torchrace.problem.networks.prior import Designed, designed
 from torchrace.problem.networks.typical import Calls, Typical, evenly, strayed
 from torchrace.problem.prior import PriorMap
-from torchrace.problem.problem import Problem
+from torchrace.problem.problem import Problem, with_examples
 from torchrace.recipe.build_model import named_for, rebuilt_model
 from torchrace.recipe.build_prior import Progress
 from torchrace.recipe.build_unknowns import given_inputs
@@ -65,19 +65,20 @@ def with_networks(inputs: Inputs, whole: Problem, progress: Progress) -> Problem
 
 
 def record_inputs(inputs: Inputs, problem: Problem, values: Tensor) -> dict[str, Recording]:
-    """From one run at the physical `[n_u]` values, for the networks that were given no inputs."""
+    """From a run of each example at the physical `[n_u]` values, where no inputs were given."""
     names = [name for name, table in _tables(inputs).items() if table.inputs is None]
     if not names or not (model := problem.model).module:
         return {}
     draws = model.draw(1, seeds.generator("recording"), values.device)
-    with inputs.about("prior.networks"), users_fault("the run that records the inputs"):
-        plain, row, spinup = model.plain_run(values[None].to(model.dtype), draws)
-        recorders = recorded(plain, row, names)
-    found = {}
-    for name, recorder in recorders.items():
-        with inputs.about(f"prior.networks.{name}"):
-            found[name] = recorder.recording(spinup)
-    return found
+    found: dict[str, list[Recording]] = {name: [] for name in names}
+    for example in with_examples(problem.kept, values):
+        with inputs.about("prior.networks"), users_fault("the run that records the inputs"):
+            plain, row, spinup = model.plain_run(example[None].to(model.dtype), draws)
+            recorders = recorded(plain, row, names)
+        for name, recorder in recorders.items():
+            with inputs.about(f"prior.networks.{name}"):
+                found[name].append(recorder.recording(spinup))
+    return {name: Recording.joined(each) for name, each in found.items()}
 
 
 def have_strayed(problem: Problem, recordings: dict[str, Recording]) -> bool:

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from torchrace import tables, trialwise
 from torchrace.errors import InputError, about, users_fault
 from torchrace.models.modules import Action, FlatModule, submodule
+from torchrace.problem.problem import INPUTS
 from torchrace.recipe import checkpoints
 from torchrace.recipe.inputs import Inputs
 
@@ -56,6 +57,8 @@ def choose_unknowns(inputs: Inputs, key: str, module: FlatModule) -> FlatModule:
         taken |= inner
         names = [n for n in names if n not in inner] + [module.within(network)[n] for n in fitted]
     module.fit(names)
+    with inputs.about("cases.inputs"):
+        module.take_inputs(trialwise.under(inputs.kept, INPUTS))
     with inputs.about(key):
         if not module.layout.size:
             raise InputError("the module has no trainable parameters, so nothing is unknown")

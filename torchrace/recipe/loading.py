@@ -24,7 +24,7 @@ Tables = dict[str, Any]
 Origins = dict[str, str]
 """The file that set each dotted key."""
 
-_REPLACED = ("data", "prior", "initial_state", "parameterization", "methods")
+_REPLACED = ("data", "prior", "cases", "initial_state", "parameterization", "methods")
 _FILE_KEYS = {
     *("observations", "truth", *NOISE_KEYS, "mean", "sd", "covariance", "samples"),
     *("lower", "upper", "factor", "unknowns", "data", "folder", "file", "ekp_file"),
@@ -185,12 +185,10 @@ def _anchored(value: Any, folder: Path, key: str = "") -> Any:
         if value.get("kind") == "command":
             value = {"folder": ".", **value}
         # The keys of these tables are the user's own.
-        named = key in ("parameters", "groups", "networks", "outputs")
+        named = key in ("parameters", "groups", "networks", "outputs", "inputs")
         named &= not isinstance(value.get("file"), str)
-        return {
-            inner: _anchored(item, folder, inner if not named else key * (key == "outputs"))
-            for inner, item in value.items()
-        }
+        each = key if key in _FILE_KEYS - {"parameters"} else ""
+        return {k: _anchored(item, folder, each if named else k) for k, item in value.items()}
     if isinstance(value, list) and key == "methods":
         return [_anchored(item, folder, "method") for item in value]
     if (

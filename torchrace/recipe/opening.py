@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from torchrace import tables
+from torchrace.errors import InputError
 from torchrace.kernels.dispatch import choose_device
 from torchrace.problem.problem import Problem
 from torchrace.recipe import loading
@@ -47,4 +48,7 @@ def load_problem(
     The arguments are those of `calibrate`. The problem's tensors are on `device`.
     """
     arguments, place = dict(locals()), choose_device(device)
-    return drafted(arguments).finish().to(place)
+    with (draft := drafted(arguments)).inputs.about("cases"):
+        if draft.cases:
+            raise InputError("a problem has one data set; to fit many, use `calibrate`")
+    return draft.finish().to(place)

@@ -15,7 +15,7 @@ from rich.table import Table
 from torchrace.errors import log
 from torchrace.racing.analysis import SavedRace
 from torchrace.report import summaries
-from torchrace.report.opening import Run, open_run
+from torchrace.report.opening import Opened, open_any
 from torchrace.report.text import TextTable
 
 terminal = Console(markup=False, highlight=False, emoji=False)
@@ -64,7 +64,7 @@ def show_table(content: TextTable) -> None:
         say(note, "dim")
 
 
-def show(run: Run) -> None:
+def show(run: Opened) -> None:
     for table in summaries.tables(run):
         show_table(table)
     for warning in summaries.warnings(run):
@@ -83,7 +83,7 @@ def show_comparison(runs: Sequence[SavedRace], page: Path) -> None:
 def show_batch(folder: Path, batch: Any) -> None:
     """What `Campaign.ask` returned."""
     if batch is None:
-        show(open_run(folder))
+        show(open_any(folder))
         return
     say(f"Batch {batch.number}: run the model for the {len(batch.values)} rows of {batch.file}")
     command = ["torchrace", "tell", str(folder), "OUTPUTS", "--batch", str(batch.number)]

@@ -378,6 +378,46 @@ SENTENCES: dict[Flag, str | Callable[[Run], str | list[str] | Iterator[str]]] = 
 }
 """A text is a template of the run. A function may give a sentence for each group or block."""
 
+OF_CASES: dict[Flag, str] = {
+    Flag.NOT_CONVERGED: "the search has not converged. Raise `budget` if it is set, or try more "
+    "`restarts`.",
+    Flag.MISFIT_ABOVE_NOISE: "the misfit is far above the noise. Check the data and their stated "
+    'noise. If the model cannot fit them, set `model_error` to "estimate".',
+    Flag.AT_BOUND: "an estimate is at a bound. Widen the bound if it is not a physical one.",
+    Flag.OUTSIDE_PRIOR: "an estimate is far outside its prior or its population. Check the units.",
+    Flag.PRIOR_NOT_AS_STATED: "a network's prior is not as stated. Lower `output_sd`.",
+    Flag.RESTARTS_DISAGREE: "the restarts ended in different minima, and the best was taken.",
+    Flag.RIVAL_MINIMUM: "another minimum fits about as well. Bound the prior to the one that you "
+    "mean.",
+    Flag.COARSE_STEP: "a finer time step moves the outputs, so the estimate is biased. Take a "
+    "smaller `model.dt`.",
+    Flag.OUTLIER: "there is a gross outlier. Correct it, mark it as missing, or set `distribution` "
+    'to "student".',
+    Flag.CORRELATED_RESIDUALS: "neighbouring residuals are alike, so they are not independent "
+    'noise. Unless parameters are shared, set `model_error` to "estimate".',
+    Flag.MISSING_FEATURE: "the residuals are too smooth or too large to be noise. Try more "
+    '`restarts`. If the model misses something, set `model_error` to "estimate".',
+    Flag.FEW_RESIDUALS: "too few observations are left over to estimate the noise. Give `noise_sd`, "
+    "or list it under `cases.shared`.",
+    Flag.FEW_DIRECTIONS: "the data see more of a network's detail than was fitted. Give it more "
+    "`directions`, or a longer `length`.",
+    Flag.FEW_SAMPLES: "the posterior is too thin or too curved to be sampled. Narrow the prior, or "
+    "fit such a case by itself.",
+    Flag.UNCHECKED: f"no runs were left to check the error bars. {LARGER_BUDGET}.",
+    Flag.NONLINEAR: "the model is not linear across the error bars. Use "
+    'uncertainty = "sampled" if no parameter is shared, or narrow the prior.',
+    Flag.FAILS_NEARBY: "the model fails within the error bars. Bound the prior to where it works.",
+    Flag.NOT_SAMPLED: "the error bars are linear. Sampling needs a model without noise, few "
+    "unknowns, and a budget of thousands of runs.",
+    Flag.NO_ERROR_BARS: f"there are no error bars, since no runs were left for them. {LARGER_BUDGET}.",
+    Flag.NO_DATA: "every observation is missing, so there is no fit.",
+    Flag.MISSING_INPUT: "an input is missing or not finite, so there is no fit.",
+    Flag.MODEL_FAILS: "every run failed, so there is no fit. Check the inputs.",
+    Flag.CASES_DISAGREE: "the cases want different values of a shared parameter, or their errors "
+    "are not independent. List the parameter under `cases.pooled` instead.",
+}
+"""Among many cases, each flag gets one such sentence after the count of its cases."""
+
 
 def explained(flag: Flag, run: Run) -> list[str]:
     entry = SENTENCES[flag]

@@ -1,25 +1,82 @@
-"""A race's costs in the layout of the CalibrationLeaderboard.jl benchmark."""
+"""NetCDF files of a race's costs, and of the fits of cases."""
 
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from torchrace import storage
+from torchrace.cases.posterior import CasePosterior
+from torchrace.cases.saved import SavedCases
 from torchrace.datafiles.reading import netcdf_library
 from torchrace.engine.record import Status
 from torchrace.errors import InputError, log
 from torchrace.racing.analysis import SavedRace
-from torchrace.report.opening import Run
+from torchrace.report import case_summary
+from torchrace.report.opening import Opened, Run
+
+
+def export(run: Opened, path: Path) -> None:
+    if run.partial:
+        log.warning("%s", run.partial)
+    if isinstance(run, SavedCases):
+        write_cases(run, path)
+    else:
+        write_leaderboard(run, path)
+
+
+@contextmanager
+def _dataset(path: Path) -> Iterator[Any]:
+    with tempfile.TemporaryDirectory() as scratch:
+        with netcdf_library().Dataset(draft := Path(scratch, "draft.nc"), "w") as dataset:
+            yield dataset
+        storage.write_bytes(path, draft.read_bytes())
+
+
+def _add(dataset: Any, name: str, dimensions: tuple[str, ...], values: NDArray[Any]) -> None:
+    name = name.replace("/", "_")  # NetCDF would take it for a path.
+    while name in dataset.variables:
+        name += "_"
+    if values.dtype.kind == "M":
+        _add(dataset, name, dimensions, (values - np.datetime64(0, "s")) / np.timedelta64(1, "s"))
+        dataset[name].units = "seconds since 1970-01-01"
+        return
+    text = values.dtype.kind in "OU"
+    values = values.astype(object if text else np.int8 if values.dtype == bool else values.dtype)
+    dataset.createVariable(name, str if text else values.dtype, dimensions)[...] = values
+
+
+def write_cases(run: SavedCases, path: Path) -> None:
+    """The columns of `cases.csv` on the cases' own dimensions, and what they have in common."""
+    form = run.cases.form
+    names = tuple(axis.name.replace("/", "_") or "case" for axis in form.axes) or ("case",)
+    with _dataset(path) as dataset:
+        for name, size in zip(names, form.shape, strict=True):
+            dataset.createDimension(name, size)
+        for name, axis in zip(names, form.axes, strict=False):
+            if axis.labels is not None:
+                _add(dataset, name, (name,), axis.labels)
+        for name, values in case_summary.columns(run).items():
+            _add(dataset, name, names, run.cases.shaped(values))
+        common = [(case_summary.shared_rows(run), ("", "_sd", "_low", "_high"))]
+        pooled: Any = case_summary.population(run, CasePosterior(run))
+        for rows, suffixes in (*common, (pooled, ("_population_mean", "_population_sd"))):
+            for name, *values in rows:
+                for suffix, value in zip(suffixes, values, strict=True):
+                    _add(dataset, name + suffix, (), np.array(value))
 
 
 def write_leaderboard(run: Run, path: Path) -> None:
-    """`metric` is NaN for a failure, a pruned size, and a size that a method did not run."""
-    library = netcdf_library()
+    """In the layout of the CalibrationLeaderboard.jl benchmark.
+
+    `metric` is NaN for a failure, a pruned size, and a size that a method did not run.
+    """
     if not isinstance(run, SavedRace) or not (board := run.board).scores:
         raise InputError(f"{run.path} holds no finished heats of a race")
-    if run.partial:
-        log.warning("%s", run.partial)
     sizes = sorted({score.ensemble_size for score in board.scores})
     # Julia reads the dimensions in reverse.
     coordinates = {
@@ -37,13 +94,9 @@ def write_leaderboard(run: Run, path: Path) -> None:
         )
         reached = board.column(s, "status") == Status.REACHED
         metric[place] = np.where(reached, board.column(s, "cost"), np.nan)
-    with tempfile.TemporaryDirectory() as scratch:
-        draft = Path(scratch, "metric.nc")
-        with library.Dataset(draft, "w") as dataset:
-            for name, values in coordinates.items():
-                dataset.createDimension(name, len(values))
-                kind = str if values.dtype == object else values.dtype
-                dataset.createVariable(name, kind, (name,))[:] = values
-            dataset.createVariable("metric", np.float64, tuple(coordinates))[:] = metric
-            dataset["metric"].description = "Forward runs to reach the target; NaN for a failure"
-        storage.write_bytes(path, draft.read_bytes())
+    with _dataset(path) as dataset:
+        for name, values in coordinates.items():
+            dataset.createDimension(name, len(values))
+            _add(dataset, name, (name,), values)
+        _add(dataset, "metric", tuple(coordinates), metric)
+        dataset["metric"].description = "Forward runs to reach the target; NaN for a failure"

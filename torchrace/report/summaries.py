@@ -7,12 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from torchrace.calibration.saved import SavedCalibration
+from torchrace.cases.saved import SavedCases
 from torchrace.engine.record import Status
 from torchrace.racing.analysis import SavedRace
 from torchrace.racing.scoring import Contestant, Score
-from torchrace.report import doubts, groups
+from torchrace.report import case_summary, doubts, groups
 from torchrace.report.fit_summary import REASONS, summary
-from torchrace.report.opening import Run
+from torchrace.report.opening import Opened
 from torchrace.report.text import SHOWN_ROWS, TextTable
 
 
@@ -34,7 +35,9 @@ def number(value: float) -> str:
     return f"{value:,.0f}" if 100 <= abs(value) < 1e7 else f"{value:.3g}"
 
 
-def tables(run: Run) -> list[TextTable]:
+def tables(run: Opened) -> list[TextTable]:
+    if isinstance(run, SavedCases):
+        return case_summary.tables(run)
     if isinstance(run, SavedCalibration):
         return _calibration(run) if run.heats else []
     found = [_leaderboard(run, target) for target in run.targets if run.board.leaders(target)]
@@ -46,7 +49,9 @@ def tables(run: Run) -> list[TextTable]:
     return found
 
 
-def warnings(run: Run) -> list[str]:
+def warnings(run: Opened) -> list[str]:
+    if isinstance(run, SavedCases):
+        return case_summary.warnings(run)
     return doubts.warnings(run) if isinstance(run, SavedCalibration) and run.heats else []
 
 

@@ -14,14 +14,18 @@ import torch
 from torchrace import storage
 from torchrace.calibration.posterior.distribution import MOST_COMPARED, Posterior
 from torchrace.calibration.saved import SavedCalibration, spread
+from torchrace.cases.posterior import CasePosterior
+from torchrace.cases.saved import SavedCases
 from torchrace.engine.record import Status
 from torchrace.racing.analysis import SavedRace
 from torchrace.racing.scoring import Contestant, Score, Scoreboard
-from torchrace.report import groups, summaries
+from torchrace.report import case_summary, groups, summaries
 from torchrace.report.fit_summary import LEVEL, bound_names
-from torchrace.report.opening import Run
+from torchrace.report.opening import Opened
 
 TRIAL_KEYS = ["method", "ensemble_size", "trial"]
+ROWS_AT_ONCE = 10_000
+"""So many cases become Python's numbers at a time, which take four times the memory."""
 
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
@@ -39,7 +43,10 @@ def _cell(value: Any) -> Any:
     return "" if isinstance(value, float) and math.isnan(value) else value
 
 
-def write_tables(run: Run) -> None:
+def write_tables(run: Opened) -> None:
+    if isinstance(run, SavedCases):
+        _write_cases(run)
+        return
     board = (
         Scoreboard(run.heats, run.targets, run.manifest["trials"])
         if isinstance(run, SavedCalibration)
@@ -75,6 +82,30 @@ def _trials(contestant: Contestant, targets: Sequence[float]) -> Iterator[list[A
             yield [contestant.label, contestant.members, trial, target, name, *figures]
 
 
+def _write_warnings(run: Opened) -> None:
+    text = "".join(f"{warning}\n" for warning in summaries.warnings(run))
+    storage.write_bytes(run.path / "warnings.txt", text.encode())
+
+
+def _write_cases(run: SavedCases) -> None:
+    columns, names = case_summary.columns(run), run.cases.names()
+    rows = (
+        row
+        for part in (
+            slice(first, first + ROWS_AT_ONCE) for first in range(0, len(names), ROWS_AT_ONCE)
+        )
+        for row in zip(
+            names[part], *(each[part].tolist() for each in columns.values()), strict=True
+        )
+    )
+    write_csv(run.path / "cases.csv", ["case", *columns], rows)
+    if shared := case_summary.shared_rows(run):
+        write_csv(run.path / "shared.csv", ["name", "estimate", "sd", "low", "high"], shared)
+    if pooled := case_summary.population(run, CasePosterior(run)):
+        write_csv(run.path / "population.csv", ["name", "mean", "sd"], pooled)
+    _write_warnings(run)
+
+
 def _write_calibration(run: SavedCalibration, names: list[str]) -> None:
     heat, best, listed = run.heat, run.best, run.setup.prior.listed
     ensemble = run.ensemble[:, listed]
@@ -89,8 +120,7 @@ def _write_calibration(run: SavedCalibration, names: list[str]) -> None:
         header += ["group", "label"]
         rows = map(lambda row, place: [*row, place.group, place.label], rows, run.setup.places)
     write_csv(run.path / "fit.csv", header, rows)
-    text = "".join(f"{warning}\n" for warning in summaries.warnings(run))
-    storage.write_bytes(run.path / "warnings.txt", text.encode())
+    _write_warnings(run)
     if run.posterior:
         _write_posterior(run, run.posterior, names)
         write_csv(run.path / "groups.csv", groups.GroupRow._fields, groups.rows(run))

@@ -13,9 +13,10 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from torchrace import storage
-from torchrace.problem.arrays import SavedProblem
+from torchrace.cases.saved import SavedCases
 from torchrace.racing.analysis import SavedRace
 from torchrace.report import (
+    case_figures,
     emulator_figures,
     fit_figures,
     landscapes,
@@ -26,7 +27,7 @@ from torchrace.report import (
     summaries,
     tables,
 )
-from torchrace.report.opening import Run
+from torchrace.report.opening import Opened
 
 # A function's name is its file's name, and its docstring is its caption.
 Drawings = tuple[Callable[[Any], Figure | None], ...]
@@ -46,6 +47,7 @@ _CALIBRATION: Drawings = (
     emulator_figures.not_ruled_out,
     race_figures.restarts,
 )
+_CASES: Drawings = (case_figures.estimates, case_figures.fits, case_figures.population)
 _BOTH = (fit_figures.forcing, fit_figures.parameters)
 _LANDSCAPES = (landscapes.surface, landscapes.slices)
 _TEMPLATES = jinja2.Environment(
@@ -53,10 +55,9 @@ _TEMPLATES = jinja2.Environment(
 )
 
 
-def write_report(run: Run, figures: bool = False) -> None:
+def write_report(run: Opened, figures: bool = False) -> None:
     """`figures` draws them even if the recipe turned them off."""
     tables.write_tables(run)
-    floor = run.diagnostics.get("floor")
     _write_page(
         run.path / "report.html",
         title=run.name,
@@ -65,20 +66,26 @@ def write_report(run: Run, figures: bool = False) -> None:
         warnings=summaries.warnings(run),
         tables=summaries.tables(run),
         figures=list(_figures(run)) if figures or run.manifest["figures"] else [],
-        facts={
-            "unknowns": SavedProblem(run.problem).prior.rank,
-            "observations": run.setup.errors.count,
-            "missing observations": len(run.stated_noise_sd) - run.setup.errors.count,
-            "trials" if isinstance(run, SavedRace) else "restarts": run.manifest["trials"],
-            "noise floor": "unknown"
-            if floor is None
-            else f"{floor.mean():.2f} ± {floor.std():.2f}",
-            "device": run.manifest["device"],
-        }
+        facts=_facts(run)
+        | {"device": run.manifest["device"]}
         | run.manifest["hardware"]
         | run.manifest["versions"],
         racing=isinstance(run, SavedRace),
     )
+
+
+def _facts(run: Opened) -> dict[str, object]:
+    if isinstance(run, SavedCases):
+        sizes = {"unknowns": run.prior.rank, "observations": run.setup.forms.size}
+        return {"cases": len(run.cases.data)} | {f"{k} of a case": n for k, n in sizes.items()}
+    floor = run.diagnostics.get("floor")
+    return {
+        "unknowns": run.setup.prior.rank,
+        "observations": run.setup.errors.count,
+        "missing observations": len(run.stated_noise_sd) - run.setup.errors.count,
+        "trials" if isinstance(run, SavedRace) else "restarts": run.manifest["trials"],
+        "noise floor": "unknown" if floor is None else f"{floor.mean():.2f} ± {floor.std():.2f}",
+    }
 
 
 def write_comparison(runs: Sequence[SavedRace], out: Path) -> Path:
@@ -88,21 +95,18 @@ def write_comparison(runs: Sequence[SavedRace], out: Path) -> Path:
     return page
 
 
-def drawn(run: Run) -> Iterator[tuple[str, Figure, str]]:
+def drawn(run: Opened) -> Iterator[tuple[str, Figure, str]]:
     """Each figure that applies to the run, between its name and its caption."""
-    for draw in (
-        network_figures.networks,
-        *(_RACE if isinstance(run, SavedRace) else _CALIBRATION),
-        *_BOTH,
-        *_LANDSCAPES,
-    ):
+    job = _RACE if isinstance(run, SavedRace) else _CALIBRATION
+    drawings = (network_figures.networks, *job, *_BOTH, *_LANDSCAPES)
+    for draw in _CASES if isinstance(run, SavedCases) else drawings:
         with matplotlib.rc_context(style.SETTINGS), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing from font")
             if (figure := draw(run)) is not None:
                 yield draw.__name__, figure, inspect.getdoc(draw) or ""
 
 
-def _figures(run: Run) -> Iterator[tuple[str, str]]:
+def _figures(run: Opened) -> Iterator[tuple[str, str]]:
     """Write each figure, and yield its PNG in base 64 with its caption."""
     for name, figure, caption in drawn(run):
         for suffix in ("pdf", "png"):
@@ -112,7 +116,7 @@ def _figures(run: Run) -> Iterator[tuple[str, str]]:
         yield base64.b64encode(content.getvalue()).decode(), caption
 
 
-def html_tables(run: Run) -> str:
+def html_tables(run: Opened) -> str:
     """The page's tables and warnings alone, for a notebook."""
     page = _TEMPLATES.get_template("tables.html")
     return page.render(tables=summaries.tables(run), warnings=summaries.warnings(run))

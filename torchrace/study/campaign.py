@@ -5,7 +5,7 @@ Told outputs are saved first, and the state can always be replayed from them.
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,22 +18,29 @@ from torchrace import storage, tables
 from torchrace.calibration.record import FitRecord
 from torchrace.calibration.saved import STATE_DICT, SavedCalibration
 from torchrace.calibration.steps.heat import POSTERIOR_HEAT
+from torchrace.cases.saved import SavedCases
 from torchrace.engine.folder import RunFolder, replay_start, slug
 from torchrace.engine.heat import Heat, HeatId
 from torchrace.engine.loop import Loop
 from torchrace.errors import InputError, RunError, about
 from torchrace.kernels.dispatch import choose_device
 from torchrace.migration import open_folder
-from torchrace.problem.prior import PriorMap
 from torchrace.recipe.opening import Keys, MethodLike, ModelLike, Place, drafted
 from torchrace.recipe.saving import live_objects
 from torchrace.report.tables import write_csv
 from torchrace.report.tensorboard import Board
 from torchrace.study import stages
-from torchrace.study.execution import conclude
+from torchrace.study.case_results import CaseCalibration
+from torchrace.study.cases import ToldCases
+from torchrace.study.execution import conclude, conclude_cases
 from torchrace.study.results import Calibration
 from torchrace.study.study import Out, Study, draft_plan, reopened, started
 from torchrace.study.telling import told_table
+
+_ALL_FAILED = (
+    "every run failed; mend the model, and tell this batch again. If these parameters really make "
+    "it fail, tell it with --force"
+)
 
 
 @dataclass(frozen=True)
@@ -47,6 +54,8 @@ class Batch:
         tensors: The same on the campaign's device; those of a module have its precision.
         file: The same as CSV, in which a network is the name of its file. None with `out=False`.
         networks: By name in `prior.networks`, a module for each row.
+        cases: Among cases, the `[row]` number of each run's case; otherwise None.
+        inputs: The `[row, ...]` inputs of those cases, by name.
     """
 
     number: int
@@ -55,6 +64,8 @@ class Batch:
     tensors: dict[str, Tensor]
     file: Path | None
     networks: dict[str, list[nn.Module]]
+    cases: NDArray[np.int64] | None = None
+    inputs: dict[str, NDArray[np.float64]] = field(default_factory=dict)
 
 
 class Campaign:
@@ -67,7 +78,9 @@ class Campaign:
 
     def __init__(self, folder: Place | None, settings: Keys = None) -> None:
         self.folder, self._settings = None if folder is None else Path(folder), settings
-        self._held: _Progress | None = None  # It is held here where there is no folder.
+        self._held: _Progress | _CaseProgress | None = (
+            None  # It is held here where there is no folder.
+        )
         self._device: torch.device | None = None
 
     @classmethod
@@ -78,6 +91,7 @@ class Campaign:
         model: ModelLike = None,
         prior: tables.Prior | Keys = None,
         data: tables.Data | Keys = None,
+        cases: tables.Cases | Keys = None,
         runs: tables.Runs | Place | Keys = None,
         initial_state: tables.InitialState | Keys = None,
         parameterization: tables.Parameterization | Keys = None,
@@ -104,27 +118,33 @@ class Campaign:
         draft_plan(draft, "campaign")
         with started(draft, "campaign", out, "cpu", lambda *_: None) as study:
             campaign = cls(None if out is False else study.folder.path, live_objects(study.recipe))
-            campaign._held = _Progress(study) if out is False else None
+            campaign._held = _progress(study) if out is False else None
             campaign._device = choose_device(device) if device else None
         return campaign
 
     def ask(self) -> Batch | None:
         """The runs that are due, the same ones until they are told; None once it has ended."""
         with self._opened() as progress:
-            if progress.loop.heat.finished:
+            if progress.finished:
                 return None
             study, file = progress.study, None
             prior, fitted = study.problem.prior, study.fitted
-            values = prior.to_physical(progress.due)
+            values, cases = progress.values, progress.cases
             copies = [fitted.networks(row) for row in values] if prior.networks else []
             networks = {name: [member[name] for member in copies] for name in prior.networks}
             if self.folder:
                 file = study.folder.path / _file(progress.number, "parameters.csv")
-                _write_batch(file, prior, values, networks)
+                _write_batch(file, study, values, networks, cases)
             named = fitted.tensors(values)
             tensors = {name: part.to(self._device, copy=True) for name, part in named.items()}
             array = values.numpy().copy()
-            return Batch(progress.number, array, prior.layout.split(array), tensors, file, networks)
+            batch = Batch(
+                progress.number, array, prior.layout.split(array), tensors, file, networks
+            )
+            if cases is None or not study.cases:
+                return batch
+            inputs = {name: part[cases].numpy() for name, part in study.cases.data.inputs.items()}
+            return replace(batch, cases=cases.numpy(), inputs=inputs)
 
     def tell(self, batch: Batch | int, outputs: Any, force: bool = False) -> None:
         """Hand back the `outputs` of a `batch`, or of the batch of that number.
@@ -134,30 +154,33 @@ class Campaign:
         """
         number = batch.number if isinstance(batch, Batch) else batch
         with self._opened() as progress:
-            if progress.loop.heat.finished:
+            if progress.finished:
                 raise InputError("this campaign has ended, so it takes no more outputs")
             if number != progress.number:
                 cause = "was told already" if 0 < number < progress.number else "was not asked for"
                 raise InputError(f"batch {number} {cause}; batch {progress.number} is due")
             with about(f"batch {number}"):
                 table = progress.checked(outputs, force)
-            progress.study.folder.write(_file(number), {"outputs": table})
-            progress.catch_up()
+            progress.take(table)
 
-    def result(self) -> Calibration:
-        """The estimate so far; at the end, with its error bars."""
+    def result(self) -> Any:
+        """The estimate so far, as `calibrate` gives it; at the end, with its error bars."""
         if self.folder and not self._settings:
             folder = open_folder(self.folder)
             # There is no module to build.
             if not folder.read(STATE_DICT) or not folder.manifest["copies"]:
+                if "cases" in folder.manifest:
+                    return CaseCalibration._of(SavedCases(folder), None)
                 return Calibration._of(SavedCalibration(folder), None)
         with self._opened() as progress:
-            progress.save()
             study = progress.study
+            if isinstance(progress, _CaseProgress):
+                return CaseCalibration._of(SavedCases(study.folder, study.cases), study)
+            progress.save()
             return Calibration._of(SavedCalibration(study.folder), study.problem.model)
 
     @contextmanager
-    def _opened(self) -> Iterator["_Progress"]:
+    def _opened(self) -> Iterator["_Progress | _CaseProgress"]:
         if self._held:
             with torch.no_grad():
                 yield self._held
@@ -166,22 +189,37 @@ class Campaign:
         with reopened(self.folder, self._settings) as study, torch.no_grad():
             if study.folder.manifest["kind"] != "campaign":
                 raise InputError(f"{self.folder} was not started by `ask`; use `torchrace resume`")
-            if study.folder.manifest.get("settings"):
-                stages.go_on(study, mended=False)
-            progress = _Progress(study)
-            progress.catch_up()
-            yield progress
+            yield _progress(study)
+
+
+def _progress(study: Study) -> "_Progress | _CaseProgress":
+    if study.cases:
+        return _CaseProgress(study)
+    if study.folder.manifest.get("settings"):
+        stages.go_on(study, mended=False)
+    (progress := _Progress(study)).catch_up()
+    return progress
 
 
 def _write_batch(
-    file: Path, prior: PriorMap, values: Tensor, networks: dict[str, list[nn.Module]]
+    file: Path,
+    study: Study,
+    values: Tensor,
+    networks: dict[str, list[nn.Module]],
+    cases: Tensor | None,
 ) -> None:
+    prior = study.problem.prior
     rows, labels = values[:, prior.listed].tolist(), prior.layout.labels()
     for name, modules in networks.items():
         for index, (row, module) in enumerate(zip(rows, modules, strict=True), 1):
             row.append(f"{slug(name)}-{index:04d}.npz")
             storage.write_arrays(file.with_name(row[-1]), storage.as_arrays(module.state_dict()))
-    write_csv(file, [*(labels[index] for index in prior.listed), *networks], rows)
+    header = [*(labels[index] for index in prior.listed), *networks]
+    if study.cases and cases is not None:
+        header.append("case")
+        for row, name in zip(rows, study.cases.names(cases.tolist()), strict=True):
+            row.append(name)
+    write_csv(file, header, rows)
 
 
 def _file(number: int, name: str = "told.npz") -> str:
@@ -197,6 +235,8 @@ def _saved_or_restarted(folder: RunFolder, identity: HeatId) -> Heat[FitRecord] 
 
 class _Progress:
     """The heat that is under way: the search, and then the error bars."""
+
+    cases = None
 
     def __init__(self, study: Study) -> None:
         self.study, (identity,) = study, study.folder.heat_ids()
@@ -225,6 +265,18 @@ class _Progress:
         """The `[row, n_u]` points of the next batch."""
         return self.points[sum(map(len, self.told)) :][: self.loop.policy.batch_size]
 
+    @property
+    def finished(self) -> bool:
+        return self.loop.heat.finished
+
+    @property
+    def values(self) -> Tensor:
+        return self.study.problem.prior.to_physical(self.due)
+
+    def take(self, table: NDArray[np.float64]) -> None:
+        self.study.folder.write(_file(self.number), {"outputs": table})
+        self.catch_up()
+
     def checked(self, outputs: Any, force: bool) -> NDArray[np.float64]:
         problem = self.study.problem
         table = told_table(outputs, len(self.due), problem.model.forms)
@@ -233,10 +285,7 @@ class _Progress:
         given = np.isfinite(table[:, problem.errors.present.numpy()])
         usable = 2 * given.sum(1) >= problem.n_data
         if not (force or stepping or usable.any()):
-            raise InputError(
-                "every run failed; mend the model, and tell this batch again. If these parameters "
-                "really make it fail, tell it with --force"
-            )
+            raise InputError(_ALL_FAILED)
         before = (self.study.folder.read(_file(self.number - 1)) or {}).get("outputs", ())
         varied = np.ptp(np.nan_to_num(table), 0).any()
         if np.array_equal(table, before, equal_nan=True) and varied and not force:
@@ -269,3 +318,31 @@ class _Progress:
             folder.save_heat(self.loop.snapshot())
             if folder.on_disk and folder.manifest["tensorboard"] and self.searching:
                 Board(folder).heat_changed(self.loop.heat)
+
+
+class _CaseProgress(ToldCases):
+    """The same for cases, whose told outputs go straight into the table of runs."""
+
+    @property
+    def finished(self) -> bool:
+        return self.due is None
+
+    @property
+    def values(self) -> Tensor:
+        assert self.due
+        return self.due.values[:, : self.study.problem.n_unknowns]
+
+    @property
+    def cases(self) -> Tensor | None:
+        return self.due.cases if self.due else None
+
+    def checked(self, outputs: Any, force: bool) -> NDArray[np.float64]:
+        table = told_table(outputs, len(self.values), self.study.problem.model.forms)
+        if self.number == 1 and not (force or np.isfinite(table).any()):
+            raise InputError(_ALL_FAILED)
+        return table
+
+    def take(self, outputs: NDArray[np.float64]) -> None:
+        super().take(outputs)
+        if self.finished:
+            conclude_cases(self.study, SavedCases(self.study.folder, self.study.cases))

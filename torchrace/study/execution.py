@@ -8,6 +8,7 @@ from typing import Any
 
 from torchrace import storage
 from torchrace.calibration.saved import STATE_DICT, SavedCalibration
+from torchrace.cases.saved import SavedCases
 from torchrace.engine import cluster
 from torchrace.engine.driver import Driver, Listener
 from torchrace.engine.executors import local_executor
@@ -15,12 +16,14 @@ from torchrace.engine.folder import RunFolder
 from torchrace.engine.heat import HeatId
 from torchrace.engine.plan import Plan
 from torchrace.errors import log
+from torchrace.recipe.build_prior import Progress
 from torchrace.report.network_figures import LEARNED
 from torchrace.report.opening import Run, open_run
 from torchrace.report.progress import Watch
 from torchrace.report.tensorboard import Board, show_narrowing, show_networks
 from torchrace.report.writing import write_report
 from torchrace.study import following, stages
+from torchrace.study.cases import fit_cases
 from torchrace.study.learned import learned_functions
 from torchrace.study.numerics import with_numerics_checked
 from torchrace.study.signals import endings_interrupt
@@ -40,6 +43,19 @@ def execute(study: Study, client: Any, watch: Watch | None) -> Run:
                 log.info("Measuring and checking the error bars")
                 _drive(study, plan, client, [], [heat.id])
         return conclude(study)
+
+
+def execute_cases(study: Study, client: Any, progress: Progress) -> SavedCases:
+    with _resumable(study.folder) if study.folder.on_disk else nullcontext():
+        return conclude_cases(study, fit_cases(study, client, progress))
+
+
+def conclude_cases(study: Study, run: SavedCases) -> SavedCases:
+    if study.folder.on_disk:
+        if weights := study.fitted.state_dict(run.typical):
+            storage.write_arrays(run.path / STATE_DICT, storage.as_arrays(weights))
+        write_report(run)
+    return run
 
 
 def _search(study: Study, client: Any, watch: Watch | None) -> None:

@@ -21,13 +21,13 @@ from torchrace.racing.analysis import SavedRace
 from torchrace.racing.scoring import Score
 from torchrace.report import summaries, writing
 from torchrace.report.fit_summary import REASONS
-from torchrace.report.opening import Run
+from torchrace.report.opening import Opened
 from torchrace.tables import Runs
 
 
 @dataclass(frozen=True)
-class _Result:
-    _run: Run = field(repr=False, compare=False)
+class Result:
+    _run: Opened = field(repr=False, compare=False)
     folder: Path | None
 
     def plot(self) -> dict[str, Figure]:
@@ -46,7 +46,7 @@ class _Result:
 
 
 @dataclass(frozen=True)
-class Race(_Result):
+class Race(Result):
     """The outcome of `race`.
 
     Attributes:
@@ -69,7 +69,7 @@ class Race(_Result):
 
 
 @dataclass(frozen=True)
-class Calibration(_Result):
+class Calibration(Result):
     """The best restart's result. Values are in physical units, by name.
 
     Attributes:
@@ -116,6 +116,7 @@ class Calibration(_Result):
     @property
     def runs(self) -> Runs:
         """All runs, old and new, in a form that can be passed as `runs=` again."""
+        assert isinstance(self._run, SavedCalibration)
         if (table := self._run.folder.runs.read()) is None:
             raise InputError("the run folder has no table of runs")
         return Runs(

@@ -11,6 +11,8 @@ from typing import Any, Literal
 import numpy as np
 
 from torchrace import storage
+from torchrace.cases.data import FILE as CASES_FILE
+from torchrace.cases.data import Cases
 from torchrace.engine.folder import RunFolder, require_unused, safe_name
 from torchrace.engine.plan import Plan
 from torchrace.engine.record import Record
@@ -28,7 +30,7 @@ from torchrace.recipe.build import Draft
 from torchrace.recipe.build_methods import Planner
 from torchrace.recipe.build_prior import Progress
 from torchrace.recipe.inputs import Inputs
-from torchrace.study import amending, earlier, provenance
+from torchrace.study import amending, case_sizes, earlier, provenance
 from torchrace.study.advice import prior_advice
 from torchrace.tables import Recipe
 
@@ -43,6 +45,7 @@ class Study:
     problem: Problem  # It is on the CPU.
     plan: Plan
     inputs: Inputs
+    cases: Cases | None = None
 
     def __post_init__(self) -> None:
         if size := self.plan.policy.batch_size:
@@ -69,6 +72,9 @@ class Study:
 
 def draft_plan(draft: Draft, kind: Kind) -> Plan:
     """The plan as far as the recipe alone fixes it: enough to refuse a bad one before any work."""
+    with draft.inputs.about("cases"):
+        if draft.cases and kind == "race":
+            raise InputError("a race has one data set; to fit many, use `calibrate`")
     from_table = kind == "calibration" and draft.runs is not None
     if not draft.model.runnable and kind != "campaign" and not from_table:
         with draft.inputs.about("model.kind"):
@@ -106,12 +112,18 @@ def started(draft: Draft, kind: Kind, out: Out, device: str, progress: Progress)
             with draft.inputs.about("runs"):
                 check = problem.model.runnable and kind != "campaign"
                 problem = earlier.with_runs(problem, runs, check)
+        manifest: dict[str, Any] = {"kind": kind, "name": name, "device": device}
+        if draft.cases and kind != "campaign":
+            case_sizes.examine_model(draft.inputs, problem)
+        if cases := draft.cases and draft.cases.completed(draft.inputs, problem):
+            told = kind == "campaign"
+            manifest["cases"] = case_sizes.described(draft.inputs, problem, cases, device, told)
         plan = _final_plan(draft.inputs, problem, kind)
         os.chdir(here)  # A model that has generated the data may have changed the directory.
         folder = RunFolder(None) if out is False else RunFolder.reserve(path, name)
         with folder.locked():
-            study = Study(folder, problem, plan, draft.inputs)
-            _fill(study, {"kind": kind, "name": name, "device": device})
+            study = Study(folder, problem, plan, draft.inputs, cases)
+            _fill(study, manifest)
             if runs:
                 earlier.write_runs(folder, problem, runs)
             earlier.skip_the_search(folder, problem, plan)
@@ -132,6 +144,8 @@ def _fill(study: Study, manifest: dict[str, Any]) -> None:
     _introduce(study, manifest["name"], manifest["device"], diagnostics, advice)
     folder.write("problem.npz", problem_arrays(problem))
     folder.write("diagnostics.npz", diagnostics)
+    if study.cases:
+        folder.write(CASES_FILE, study.cases.to_arrays())
     if folder.on_disk:
         text, inline = saving.recipe_text(recipe)
         storage.write_bytes(folder.path / provenance.RECIPE, text.encode())
@@ -162,7 +176,8 @@ def reopened(path: Path, settings: Mapping[str, Any] | None = None) -> Iterator[
         plan = _final_plan(inputs, problem, kind)
         for method in _autos(plan):
             method.cloud_first = manifest.get("cloud_first", method.cloud_first)
-        if kind == "calibration" and not mended and saving.live_objects(source.recipe):
+        cases = Cases.from_arrays(folder.arrays(CASES_FILE)) if "cases" in manifest else None
+        if kind == "calibration" and not (mended or cases) and saving.live_objects(source.recipe):
             earlier.require_unedited(folder, problem)
         if mended:
             log.warning("going on with the mended %s; runs that succeeded are kept", mended[0].name)
@@ -171,7 +186,7 @@ def reopened(path: Path, settings: Mapping[str, Any] | None = None) -> Iterator[
         if mended or changes:
             amended = {"settings": before | changes, "concluded": False} | _limits(plan)
             folder.write_manifest(manifest | amended | _looks(source.recipe))
-        yield Study(folder, problem, plan, inputs)
+        yield Study(folder, problem, plan, inputs, cases)
 
 
 def _autos(plan: Plan) -> list[Auto]:
@@ -224,6 +239,8 @@ def _introduce(
     gaps = f" ({missing} more are missing)" if missing else ""
     data = counted(problem.n_data, "observation")
     sizes = f"{counted(problem.n_free, 'unknown')}, {data}{gaps}"
+    if study.cases:
+        sizes = f"{len(study.cases.data):,} cases of {sizes}"
     writing = f". Writing to {study.folder.path}" if study.folder.on_disk else ""
     log.info("%s: %s, on %s%s", name, sizes, device, writing)
     if advice:

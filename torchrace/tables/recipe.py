@@ -15,6 +15,7 @@ from torchrace.tables.base import (
     Trials,
     Values,
 )
+from torchrace.tables.cases import Cases, refuse_beside_cases
 from torchrace.tables.data import Data, InitialState, Positions
 from torchrace.tables.method import Method
 from torchrace.tables.model import AnyModel, Integrated, Lorenz, Parameterization
@@ -117,6 +118,8 @@ class Recipe(Table):
     """The observations and their noise."""
     prior: Prior
     """The unknowns' prior."""
+    cases: Cases | None = None
+    """Many data sets, to be fitted together."""
     runs: Runs | None = None
     """Finished runs to start from; or just an earlier run folder."""
     initial_state: InitialState = InitialState()
@@ -150,6 +153,11 @@ class Recipe(Table):
             raise ValueError("initial_state.from_module needs model.kind 'dynamics'")
         if self.prior.kind != "gaussian" and self.parameterization.kind != "module":
             raise ValueError(f"prior.kind {self.prior.kind!r} needs parameterization.kind 'module'")
+        if self.cases:
+            refuse_beside_cases(self.data)
+            self.refuse("beside cases", "runs", "positions")
+            if self.calibrate.rounds is not None or self.calibrate.uncertainty == "emulated":
+                raise ValueError("calibrate: cases have no emulator, and so no `rounds` either")
         labels = [method.label for method in self.methods]
         if twice := [label for label in labels if labels.count(label) > 1]:
             raise ValueError(f"methods: two are labelled {twice[0]!r}; give each its own label")

@@ -35,7 +35,7 @@ def with_edges_judged(prior: PriorMap, fit: Fit) -> Fit:
     for block, span in prior.parts:
         if block.name:
             departures[:, block.entries] = fit.estimate[:, span].abs().amax(1, True)
-    limit = -special.ndtri(FALSE_ALARM / prior.rank / 2)
+    limit = -special.ndtri(FALSE_ALARM / max(1, prior.rank) / 2)
     departures *= (departures > limit) & (sides == 0)
     fit = fit.changed(edges=Edges(sides, departures)).flagged(Flag.AT_BOUND, sides.any(1))
     off = not all(block.is_as_stated for block in prior.blocks)

@@ -2,6 +2,7 @@
 
 import torch
 from scipy import special
+from torch import Tensor
 
 from torchrace.calibration.evidence import Observations
 from torchrace.calibration.fit import Fit
@@ -23,16 +24,18 @@ PRIOR_REACH = 3.0
 """The parameters are taken to be free within so many prior sds."""
 
 
-def outliers(errors: Errors, linear: GaussNewton) -> Observations:
+def outliers(errors: Errors, linear: GaussNewton, seen: Tensor | None = None) -> Observations:
     """Observations far from a fit to the rest, however far they have pulled this one.
 
-    The worst is left out in turn, since two of them can hide each other.
+    The worst is left out in turn, since two of them can hide each other. Where trials have gaps,
+    `seen` is one for the `[trial, data]` values that they do have.
     """
     # Heavy tails allow for stray values, and noise from samples has a level that is uncertain.
     judged = ~errors.heavy / errors.noise.expectation().mean_square.sqrt().clamp_min(1)
     if (judged != 1).any():
         linear = linear.model.scaled(judged.expand_as(linear.misfit)).gauss_newton()
-    misfit, influence, kept = linear.misfit, linear.influence, torch.ones_like(linear.misfit)
+    misfit, influence = linear.misfit, linear.influence
+    kept = torch.ones_like(misfit) if seen is None else seen
     turns, least = [], float(errors.groups is None or errors.groups.floors is not None)
     if least and (linear.model.loss - linear.decrement < GROSS**2).all():
         # Leaving one out lowers the loss by its squared size, so none can be gross.

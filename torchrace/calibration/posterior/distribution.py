@@ -126,8 +126,7 @@ class Posterior(ABC):
 
     def ends(self, level: float) -> Tensor:
         """The same as `[2, n_u]`."""
-        if not 0 < level < 1:
-            raise InputError(f"expected a level between 0 and 1, such as 0.95, got {level!r}")
+        require_level(level)
         return self.prior.to_physical(self._gaussian_ends(level)).sort(0).values
 
     @cached_property
@@ -149,7 +148,7 @@ class Posterior(ABC):
 
     def draws(self, count: int, seed: int = 0) -> Tensor:
         """The same as `[count, n_u]`."""
-        _require_count(count, len(self.prior.mean))
+        require_count(count, len(self.prior.mean))
         generator = seeds.generator("posterior", int(seed))
         u = self.prior.from_white(self._white_draws(int(count), generator))
         tails = seeds.normal((len(u), self.prior.tail_size), generator, u.device)
@@ -166,7 +165,7 @@ class Posterior(ABC):
         with torch.no_grad(), seeded(seeds.derive("predict", seed)):
             if self.fitted.takes_batches:
                 return function(self.fitted.argument(draws))
-            return _stacked([function(self.fitted.argument(values)) for values in draws])
+            return stacked([function(self.fitted.argument(values)) for values in draws])
 
     def replicate(self, count: int, seed: int = 0) -> Any:
         """`[count, ...]` observations as the fit expects them, by group if there are any.
@@ -175,7 +174,7 @@ class Posterior(ABC):
         outputs are taken to be linear across the posterior.
         """
         forms = self._replicator.setup.forms
-        _require_count(count, forms.size + len(self.prior.mean))
+        require_count(count, forms.size + len(self.prior.mean))
         generator = seeds.generator("replicates", int(seed))
         flat = self._replicator(self._white_draws(int(count), generator), generator)
         return forms.shaped(flat.numpy())
@@ -233,15 +232,20 @@ class Posterior(ABC):
     def _white_draws(self, count: int, generator: torch.Generator) -> Tensor: ...
 
 
-def _require_count(count: int, size: int) -> None:
+def require_level(level: float) -> None:
+    if not 0 < level < 1:
+        raise InputError(f"expected a level between 0 and 1, such as 0.95, got {level!r}")
+
+
+def require_count(count: int, size: int) -> None:
     if not isinstance(count, int | np.integer) or count < 1:
         raise InputError(f"expected a positive whole number of draws, got {count!r}")
     limits.require_memory(32 * count * size, f"{count:,} draws")
 
 
-def _stacked(values: list[Any]) -> Any:
+def stacked(values: list[Any]) -> Any:
     if isinstance(values[0], Mapping):
-        return {name: _stacked([value[name] for value in values]) for name in values[0]}
+        return {name: stacked([value[name] for value in values]) for name in values[0]}
     return torch.stack(values).detach() if isinstance(values[0], Tensor) else np.array(values)
 
 

@@ -1,0 +1,296 @@
+"""Fit each case of a block by itself: search, fit its errors, verify, diagnose and refine."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchrace import seeds, trialwise
+from torchrace.calibration.concluding import unchecked_fit
+from torchrace.calibration.diagnosis.estimate import with_edges_judged
+from torchrace.calibration.diagnosis.search import APART, CONVERGED_WITHIN, RIVAL
+from torchrace.calibration.fit import CLOSE_FOR_EACH, Fit
+from torchrace.calibration.flags import Flag
+from torchrace.calibration.residuals.chance import TEST_LEVEL
+from torchrace.calibration.residuals.inference import LEVEL_TURNS
+from torchrace.calibration.setting import Setting
+from torchrace.calibration.steps.base import Step
+from torchrace.calibration.steps.check import CheckLinearity
+from torchrace.calibration.steps.linearise import Linearise
+from torchrace.calibration.steps.stairs import LineariseStairs
+from torchrace.cases import diagnosis, sampling, widening
+from torchrace.cases.block import Block, Runs
+from torchrace.cases.descent import Found, descended
+from torchrace.cases.diagnosis import Neighbours
+from torchrace.cases.errors import CaseErrors
+from torchrace.cases.fits import CaseFits, Finished
+from torchrace.cases.searching import searched, through_steps, unit_errors
+from torchrace.methods import algebra
+from torchrace.methods.auto import Auto
+from torchrace.methods.auto.multistart import UNEXPLAINED_SHARE
+from torchrace.methods.base import DerivativeMethod, Knowledge
+from torchrace.methods.noise import EM_ITERATIONS
+
+FURTHER_STARTS = 8
+"""A cheap model's poor fit is searched again from so many draws of the prior."""
+
+
+@dataclass
+class Searches:
+    """The best of each case's searches. A field without a shape is `[case]`."""
+
+    best: Found
+    loss: Tensor
+    flags: Tensor  # These say where the others have ended.
+
+
+def fitted(block: Block, neighbours: Neighbours) -> Runs[Finished]:
+    searches = yield from search(block)
+    return (yield from concluded(block, searches, neighbours))
+
+
+def starts(block: Block, count: int, first: int = 0) -> Tensor:
+    """`[start, unknown]`: the prior's centre, and then draws, which are the same for all cases."""
+    prior, generator = block.prior, seeds.generator("starts", block.rules.plan.seed, first)
+    points = seeds.normal((count, prior.rank), generator, torch.device("cpu")).to(prior.mean)
+    if not first:
+        points[0] = 0 if prior.start is None else prior.start
+    return points
+
+
+def search(block: Block, start: Tensor | None = None) -> Runs[Searches]:
+    """From the `restarts`, or else from these `[case, unknown]` points."""
+    rules, method = block.rules, block.rules.plan.entries[0].method
+    automatic, count = isinstance(method, Auto), rules.plan.trials if start is None else 1
+    points = starts(block, count).expand(len(block), -1, -1) if start is None else start[:, None]
+    plain = automatic and not rules.random and (rules.cheap or start is not None)
+    if not plain and not isinstance(method, DerivativeMethod):
+        searches = yield from _from_each(block, points, by_method=True)
+        if automatic and not block.errors.gaussian:  # Its search could not know the noise's scale.
+            exact = ~searches.best.noisy & searches.loss.isfinite()
+            searches = yield from _again(
+                block, searches, exact, searches.best.model.centre[:, None]
+            )
+        return searches
+    searches = yield from _from_each(block, points)
+    if automatic and rules.cheap:
+        further = starts(block, FURTHER_STARTS, count).expand(len(block), -1, -1)
+        searches = yield from _again(block, searches, _is_poor(block.errors, searches), further)
+    if automatic and start is None:
+        centres = searches.best.model.centre[:, None]
+        searches = yield from _again(block, searches, ~searches.best.converged, centres, True)
+    return searches
+
+
+def _is_poor(errors: CaseErrors, searches: Searches) -> Tensor:
+    """The `[case]` ones that have not settled, or that another minimum may suit better."""
+    misfit, groups = searches.best.model.misfit, diagnosis.members(errors)
+    if not errors.gaussian:
+        misfit = errors.likelihood(misfit).beyond_limits(misfit)
+    counts = (errors.seen @ groups).clamp_min(1)
+    mean_square = misfit.square() @ groups / counts
+    unknown = torch.tensor([said.noise == "estimate" for said in errors.stated.statements])
+    poor = (mean_square > UNEXPLAINED_SHARE**2).where(
+        unknown.to(counts.device), diagnosis.above_noise(mean_square, counts, TEST_LEVEL)
+    )
+    return poor.any(1) | ~searches.best.converged
+
+
+def _from_each(block: Block, points: Tensor, by_method: bool = False) -> Runs[Searches]:
+    """From `[case, start, unknown]` points."""
+    cases, count = torch.arange(len(block), device=points.device), points.shape[1]
+    rows = block if count == 1 else block.select(cases.repeat_interleave(count))
+    found = yield from (searched if by_method else descended)(rows, points.flatten(0, 1))
+    losses = _comparable_loss(rows.errors, found).view(len(block), count)
+    if count == 1:
+        return Searches(found, losses[:, 0], 0 * cases)
+    loss, places = losses.min(1)
+    best = trialwise.select(found, cases * count + places)
+    gaps = found.model.centre.view(points.shape) - best.model.centre[:, None]
+    ended = found.converged.view_as(losses) & best.converged[:, None]
+    return Searches(best, loss, _rivalry(block.errors, best, gaps, ended, losses - loss[:, None]))
+
+
+def _comparable_loss(errors: CaseErrors, found: Found) -> Tensor:
+    misfit, levels = found.model.misfit, None
+    for _ in range(1 if errors.gaussian else LEVEL_TURNS):
+        levels = errors.levels(misfit, levels, errors.seen)
+    loss = errors.comparable_loss(misfit, levels) + found.model.centre.square().sum(1)
+    return loss.nan_to_num(math.inf, math.inf)
+
+
+def _rivalry(
+    errors: CaseErrors, best: Found, gaps: Tensor, ended: Tensor, excess: Tensor
+) -> Tensor:
+    """The flags for other searches that have `[case, start]` ended, at these gaps from the best."""
+    levels = errors.levels(best.model.misfit, None, errors.seen)
+    changes = gaps @ best.model.jacobian.mT / (1 if levels is None else levels[:, None])
+    lengths = (changes.square().sum(-1) + gaps.square().sum(-1)).sqrt()
+    elsewhere = ended & (lengths > APART + math.sqrt(gaps.shape[-1]))
+    rivals = (elsewhere & (excess < RIVAL)).any(1)
+    return Flag.RESTARTS_DISAGREE.value * elsewhere.any(1) + Flag.RIVAL_MINIMUM.value * rivals
+
+
+def _again(
+    block: Block, searches: Searches, chosen: Tensor, points: Tensor, by_method: bool = False
+) -> Runs[Searches]:
+    """Search the chosen cases from their `[case, start, unknown]` points too."""
+    chosen = chosen & (block.room > points.shape[1] * 2 * (points.shape[2] + 2))
+    if not len(rows := chosen.nonzero()[:, 0]):
+        return searches
+    old = trialwise.select(searches, rows)
+    new = yield from _from_each(block.select(rows), points[rows], by_method)
+    # A search that has settled is worth more than a slightly better point of one that has not.
+    margin = RIVAL * (new.best.converged.double() - old.best.converged.double())
+    better = (new.loss < old.loss + margin).nonzero()[:, 0]
+    # Only rivals matter among starts that the user has not asked for.
+    new.flags = new.flags * (new.flags & Flag.RIVAL_MINIMUM.value != 0) | old.flags
+    if not len(better):
+        return searches
+    return trialwise.placed(searches, rows[better], trialwise.select(new, better), len(block))
+
+
+@dataclass(frozen=True)
+class FitLevels(Step[None]):
+    """One size for each group's noise, from the residuals and their degrees of freedom."""
+
+    errors: CaseErrors
+
+    def applies(self, fit: Fit) -> Tensor:
+        return fit.measured & (bool(self.errors.stated.groups) or not self.errors.gaussian)
+
+    def finish(self, state: None, fit: Fit) -> Fit:
+        errors, misfit, levels = self.errors.select(fit.restart), fit.model.misfit, None
+        spare = errors.seen
+        for _ in range(EM_ITERATIONS if errors.stated.groups and not errors.gaussian else 1):
+            levels = errors.levels(misfit, levels, spare)
+        for _ in range(LEVEL_TURNS // 2 if errors.gaussian else LEVEL_TURNS):
+            linear = errors.fitted(fit.model.misfit, levels).applied(fit.model).gauss_newton()
+            spare = linear.spare
+            if errors.gaussian:
+                misfit = fit.model.moved(linear.mean - fit.model.centre).misfit
+            levels = errors.levels(misfit, levels, spare)
+        freedom, found = errors.freedom(levels, spare), errors.fitted(fit.model.misfit, levels)
+        return fit.changed(errors=replace(found, level_freedom=freedom, freedom=freedom))
+
+
+def concluded(block: Block, searches: Searches, neighbours: Neighbours) -> Runs[Finished]:
+    stated = block.errors.stated
+    sizes = block.prior.rank, 0, len(stated.statements), stated.count
+    blank = CaseFits.blank(torch.full_like(block.cases, Flag.MODEL_FAILS.value), *sizes)
+    if not len(rows := searches.loss.isfinite().nonzero()[:, 0]):
+        return Finished(blank, blank.root.new_zeros(0, sampling.KEPT, sizes[0]).float())
+    block, searches = block.only(alive := searches.loss.isfinite()), trialwise.only(searches, alive)
+    errors, found = block.errors, searches.best
+    fit = yield from _verified(block, found)
+    fit = _with_flags(block, fit, searches)
+    patterns = diagnosis.pattern(errors, fit.linear, neighbours)
+    doubts = diagnosis.judged(errors, fit.linear, patterns, fit.errors.levels, fit.errors.freedom)
+    fit = fit.changed(flags=fit.flags | doubts * fit.measured)
+    root, widened = _root(errors, fit, patterns, neighbours)
+    fits = yield from _described(block, fit, root)
+    draws = yield from _refined(block, fit, fits, widened)
+    return Finished(trialwise.placed(blank, rows, fits, len(alive)), draws)
+
+
+def _verified(block: Block, found: Found) -> Runs[Fit]:
+    model, errors = found.model, block.errors
+    setting = Setting(block.prior, unit_errors(block), [], [])
+    known = Knowledge(model, found.measured, found.scatter, found.noisy)
+    physical = block.prior.to_physical(block.prior.from_white(model.centre))
+    fitted_errors = errors.fitted(model.misfit, errors.levels(model.misfit, None, errors.seen))
+    rows = torch.arange(len(block), device=block.cases.device)
+    fit = unchecked_fit(rows, model.centre, physical, model.misfit, known, fitted_errors)
+    check, levels = CheckLinearity(setting), FitLevels(setting, errors)
+    listed = [Linearise(setting), levels, check, LineariseStairs(setting), check]
+    if block.rules.uncertainty == "none" or not fit.unknowns:
+        listed, fit = [levels], fit.flagged(Flag.UNCHECKED, False)
+    return (yield from through_steps(block, fit, listed, setting))
+
+
+def _with_flags(block: Block, fit: Fit, searches: Searches) -> Fit:
+    method = block.rules.plan.entries[0].method
+    converged = searches.best.converged
+    if not isinstance(method, Auto) or not converged.all():  # The Jacobian has to tell.
+        sampler = getattr(block.rules.plan.policy, "sampling", False)
+        allowed = CONVERGED_WITHIN + CLOSE_FOR_EACH * fit.unknowns * (fit.scatters | sampler)
+        close = (fit.distance(fit.estimate) < allowed).where(fit.measured, converged)
+        converged = close | (converged & isinstance(method, Auto))
+    fit = fit.changed(flags=fit.flags * fit.measured | searches.flags)
+    fit = fit.flagged(Flag.NO_ERROR_BARS, ~fit.measured & (block.rules.uncertainty != "none"))
+    return with_edges_judged(block.prior, fit.flagged(Flag.NOT_CONVERGED, ~converged))
+
+
+def _root(
+    errors: CaseErrors, fit: Fit, patterns: diagnosis.Pattern, neighbours: Neighbours
+) -> tuple[Tensor, Tensor]:
+    """The `[case, axis, unknown]` root of the posterior, and the cases whose errors widen it."""
+    linear = fit.linear
+    if not errors.stated.groups or not errors.gaussian or not fit.unknowns:
+        return linear.root, fit.measured & False
+    sizes = widening.signal(errors, linear.misfit * fit.errors.levels)
+    chosen = widening.suspect(errors, linear, patterns, sizes) & fit.measured
+    chosen &= ~fit.has(Flag.OUTLIER | Flag.FEW_RESIDUALS)
+    root = linear.root
+    if len(rows := chosen.nonzero()[:, 0]):
+        part = errors.select(rows), trialwise.select(linear, rows), neighbours, sizes[rows]
+        root[rows] = algebra.cholesky(widening.covariance(*part)).mT @ root[rows]
+    return root, chosen
+
+
+def noise_sizes(errors: CaseErrors, levels: Tensor, shared: bool = False) -> tuple[Tensor, Tensor]:
+    """Each `[case, group]` sd where it was estimated, and the `[case, n_d]` levels by group."""
+    groups, seen = diagnosis.members(errors), errors.seen
+    sums = torch.stack([levels * errors.sd * seen, levels * seen, seen]) @ groups
+    sd, level, counts = sums.sum(1, True).expand_as(sums) if shared else sums
+    unknown = torch.tensor([said.noise == "estimate" for said in errors.stated.statements])
+    return (sd / counts).where(unknown.to(sd.device), math.nan), level / counts
+
+
+def _described(block: Block, fit: Fit, root: Tensor) -> Runs[CaseFits]:
+    errors, outputs = block.errors, (yield from block.outputs(fit.estimate[:, None]))
+    noise_sd, levels = noise_sizes(errors, fit.errors.levels)
+    misfit = errors.likelihood(fit.model.misfit).beyond_limits(fit.model.misfit) / fit.errors.levels
+    has_bars = fit.measured & (block.rules.uncertainty != "none")
+    return CaseFits(
+        fit.estimate,
+        fit.linear.mean.where(has_bars[:, None], math.nan),
+        root,
+        root[:, :0],
+        fit.errors.freedom,
+        fit.flags,
+        (misfit.square().sum(1) / errors.seen.sum(1)).sqrt(),
+        0 * fit.flags,
+        noise_sd,
+        outputs[:, 0].float(),
+        levels,
+        fit.measured & False,
+    )
+
+
+def _refined(block: Block, fit: Fit, fits: CaseFits, widened: Tensor) -> Runs[Tensor]:
+    """Sample where the linear posterior has failed, or was not wanted. It amends the `fits`."""
+    rules, asked = block.rules, block.rules.uncertainty == "sampled"
+    doubts = Flag.NONLINEAR | Flag.FAILS_NEARBY | Flag.UNCHECKED
+    wanted = fit.measured & (asked or (rules.cheap and rules.uncertainty != "none"))
+    wanted &= asked or (fit.has(doubts) & ~fit.has(Flag.NOT_CONVERGED | Flag.OUTLIER))
+    chosen = wanted & ~fit.scatters & (block.room >= sampling.RUNS)
+    chosen &= (0 < fit.unknowns <= sampling.MOST_UNKNOWNS) and (
+        chosen.cumsum(0) <= math.ceil(rules.sampled_share * len(block))
+    )
+    fits.flags = fits.flags | Flag.NOT_SAMPLED.value * (wanted & ~chosen & asked)
+    if not len(rows := chosen.nonzero()[:, 0]):
+        return fits.root.new_zeros(0, sampling.KEPT, fit.unknowns).float()
+    levels = fit.errors.levels[rows] if block.errors.stated.groups else None
+    mean, linear = fit.linear.mean[rows], fit.linear.root[rows]
+    draws, effective = yield from sampling.sampled(block.select(rows), mean, linear, levels)
+    # Errors that persist or grow widen the draws as they widen the linear posterior.
+    stretch = torch.linalg.solve_ex(linear, fits.root[rows]).result
+    stretched = mean[:, None] + (draws - mean[:, None]) @ stretch
+    draws = stretched.where(widened[rows, None, None], draws)
+    enough = effective >= sampling.FEWEST_EFFECTIVE
+    fits.sampled[rows[enough]] = True
+    fits.flags[rows[enough]] &= ~doubts.value
+    fits.flags[rows[~enough]] |= Flag.FEW_SAMPLES.value
+    return draws[enough].float()

@@ -1,0 +1,141 @@
+"""Fit one block of cases, and make the runs that it asks for."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchrace import seeds, trialwise
+from torchrace.calibration.diagnosis.estimate import STEP_ERROR
+from torchrace.calibration.flags import Flag
+from torchrace.cases import independent, joint
+from torchrace.cases.block import Block, Request, Rules, Runs
+from torchrace.cases.data import CaseData, Cases, Sharing
+from torchrace.cases.diagnosis import Neighbours, members
+from torchrace.cases.errors import CaseErrors
+from torchrace.cases.fits import Finished
+from torchrace.cases.saved import without_fits
+from torchrace.cases.schur import Point
+from torchrace.cases.sharing import with_tails
+from torchrace.methods import algebra
+from torchrace.methods.likelihoods import STUDENT_FREEDOM
+from torchrace.models.forms import Form
+from torchrace.problem.problem import Problem
+
+
+@dataclass
+class Job:
+    """A block with all that its fit needs. Its tensors are on one device."""
+
+    problem: Problem
+    rules: Rules
+    sharing: Sharing
+    data: CaseData
+    first: int  # This is the number of its first case.
+    rounds: int = 0
+
+    @cached_property
+    def columns(self) -> Tensor:
+        return self.data.columns()
+
+    def values(self, request: Request) -> Tensor:
+        """`[run, n_u + k]`: the physical parameters, and the inputs of their cases."""
+        physical = self.problem.prior.to_physical(request.u)
+        inputs = self.columns[request.cases, None].expand(-1, physical.shape[1], -1)
+        return torch.cat([physical, inputs], -1).flatten(0, 1)
+
+    def run(self, values: Tensor, stream: object) -> Tensor:
+        """`[run, n_u + k]` -> `[run, n_d]`, with the randomness that `stream` names."""
+        model, device = self.problem.model, values.device
+        generator = seeds.generator(self.rules.plan.seed, self.first, stream, device=device)
+        draws = model.draw(len(values), generator, device)
+        return self.problem.run_at(values.to(self.rules.dtype), draws)
+
+    def fit(self) -> Runs[Finished]:
+        problem, data, sharing = self.problem, self.data, self.sharing
+        errors = CaseErrors.of(problem.errors, data)
+        causes = Flag.MISSING_INPUT.value * data.unpadded_gaps()
+        causes = causes.where(errors.seen.any(1), Flag.NO_DATA.value)
+        cases = torch.arange(len(data), device=causes.device)
+        block = Block(self.rules, with_tails(problem.prior), errors, cases, 0 * cases)
+        whole = without_fits(
+            Cases(data, Form((len(data),)), sharing), len(problem.forms.groups), causes
+        )
+        if not len(rows := cases[causes == 0]):
+            return whole
+        block, neighbours = block.only(causes == 0), Neighbours.of(problem.forms, cases.device)
+        if sharing.couples:
+            finished = yield from joint.fitted(block, sharing, neighbours)
+        else:
+            finished = yield from independent.fitted(block, neighbours)
+        fits = trialwise.placed(whole.fits, rows, finished.fits, len(data))
+        lacking = (fits.flags == Flag.MODEL_FAILS.value) & ~algebra.finite_rows(self.columns)
+        flags = fits.flags.masked_fill(lacking, Flag.MISSING_INPUT.value)
+        return replace(finished, fits=replace(fits, flags=flags, runs=block.spent))
+
+    def estimates(self, finished: Finished) -> Tensor:
+        """The same as `values`, for each case's estimate."""
+        local = finished.fits.estimate
+        common = finished.common.estimate if finished.common else local[0, :0]
+        white = Point(self.sharing, common, local, common[:0]).white
+        u = with_tails(self.problem.prior).from_white(white)[:, None]
+        return self.values(Request(torch.arange(len(u), device=u.device), u))
+
+    def concluded(self, finished: Finished) -> Finished:
+        """On the CPU, and with the checks that cost no run of the budget."""
+        finished = replace(self._with_step_checked(finished), rounds=self.rounds)
+        return trialwise.mapped(finished, Tensor.cpu)
+
+    def _with_step_checked(self, finished: Finished) -> Finished:
+        """Flag the paths that move at half the time step. These runs are not charged."""
+        model, fits = self.problem.model.dynamics, finished.fits
+        if not model or model.random or self.rules.told or not (finer := model.at_half_step()):
+            return finished
+        errors, values = CaseErrors.of(self.problem.errors, self.data), self.estimates(finished)
+        halved = replace(self, problem=replace(self.problem, model=finer))
+        paths = [job.run(values.nan_to_num(), "step") for job in (self, halved)]
+        misfits = errors.misfits(torch.stack(paths, 1))
+        levels = fits.levels.nan_to_num(1.0) @ members(errors).T
+        changes = ((misfits[:, 1] - misfits[:, 0]) / levels).norm(dim=1).nan_to_num(math.inf)
+        changes = changes.where(fits.rmse.isfinite(), 0)
+        fits.flags |= Flag.COARSE_STEP.value * (changes > STEP_ERROR)
+        if finished.common and changes.norm() > STEP_ERROR:
+            finished.common.flags |= Flag.COARSE_STEP.value
+        return finished
+
+    def replicates(self, values: Tensor, levels: Tensor, seed: int) -> Tensor:
+        """`[count, case, n_u]` physical draws -> `[count, case, n_d]` observations."""
+        stated, generator = self.problem.errors, seeds.generator("replicates", seed, self.first)
+        rows = torch.cat([values, self.columns.expand(len(values), -1, -1)], -1).flatten(0, 1)
+        known = algebra.finite_rows(values).flatten()
+        means = trialwise.scattered(self.run(rows[known], seed), known).unflatten(
+            0, values.shape[:2]
+        )
+        errors = CaseErrors.of(stated, self.data, with_missing=True)
+        sd = errors.sd * (levels.nan_to_num(1.0) @ members(errors).T)
+        noise = sd * algebra.normal_like(means, generator)
+        if stated.heavy.any():
+            shape = *means.shape, STUDENT_FREEDOM
+            noise /= algebra.rms(seeds.normal(shape, generator, sd.device)).where(stated.heavy, 1)
+        found = (means * noise.exp()).where(stated.logarithmic, means + noise)
+        if (counted := stated.following("poisson")).any():
+            # Scatter beyond Poisson's moves the root of a count's mean, as it moves the deviance.
+            rates = (means.relu().sqrt() + (1 - sd**-2).relu().sqrt() * noise / 2).relu().square()
+            counts = torch.poisson(rates.nan_to_num(0.0), generator) + 0 * rates
+            found = counts.where(counted, found)
+        return found
+
+
+@torch.no_grad()
+def fitted_at_once(job: Job) -> Finished:
+    """With runs that are made as they are asked for, and are not kept."""
+    fitting, outputs = job.fit(), None
+    while True:
+        try:
+            request = fitting.send(outputs)  # type: ignore[arg-type]
+        except StopIteration as end:
+            return job.concluded(end.value)
+        job.rounds += 1
+        outputs = job.run(job.values(request), job.rounds).unflatten(0, request.u.shape[:2])

@@ -1,0 +1,125 @@
+"""What `calibrate` returns for many cases."""
+
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import Any, Self
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor, nn
+
+from torchrace.calibration.flags import Flag
+from torchrace.cases.posterior import CasePosterior, Population
+from torchrace.cases.saved import SavedCases, spans
+from torchrace.problem.fitted import Fitted
+from torchrace.report import summaries
+from torchrace.study.cases import job_for
+from torchrace.study.results import Result
+from torchrace.study.study import Study
+
+
+class CaseList:
+    """How each case has fared. The arrays have the shape that the cases were given in."""
+
+    def __init__(self, run: SavedCases) -> None:
+        self._run, self._shaped = run, run.cases.shaped
+
+    @cached_property
+    def names(self) -> NDArray[Any]:
+        """Their labels as text, or else their numbers from zero."""
+        return self._shaped(np.array(self._run.cases.names()))
+
+    @property
+    def rmse(self) -> NDArray[Any]:
+        """Of the whitened misfit; NaN where there is no fit."""
+        return self._shaped(self._run.fits.rmse)
+
+    @property
+    def converged(self) -> NDArray[Any]:
+        """Whether the estimate has settled at a minimum."""
+        return self._shaped(self._run.converged)
+
+    @property
+    def reliable(self) -> NDArray[Any]:
+        """Whether its error bars have passed their checks."""
+        return self._shaped(self._run.reliable)
+
+    @cached_property
+    def flags(self) -> NDArray[Any]:
+        """For each case, a tuple of the names of its doubts."""
+        distinct, places = np.unique(self._run.fits.flags, return_inverse=True)
+        names = (tuple(Flag(bits).names) for bits in distinct.tolist())
+        return self._shaped(np.fromiter(names, object, len(distinct))[places])
+
+    def __len__(self) -> int:
+        return len(self._run.cases.data)
+
+
+@dataclass(frozen=True)
+class CaseCalibration(Result):
+    """The fits of many cases. Values are in physical units, by name.
+
+    Attributes:
+        folder: The run folder; None with `out=False`.
+        parameters: The estimates, `[case, ...]` unless they are shared.
+        posterior: Their error bars; None if none were wanted.
+        cases: The name, the RMSE and the flags of each case.
+        population: The `mean` and the `sd` of each pooled parameter; None if there is none.
+        noise_sd: Where it was estimated: `[case]` or one number, and by group if there are any.
+        converged: Whether every case that has a fit has settled.
+        flags: The names of the doubts that any case raises.
+        warnings: A sentence for each, with the number of its cases.
+        rmse: The median over the cases.
+        total_runs: Of all cases. A run is one case at one set of parameters.
+        rounds: Batches of runs that had to wait for each other.
+        module: A copy of the model's module with the shared estimates, and the others' medians.
+        networks: Fitted copies of those in `prior.networks`, by name.
+    """
+
+    parameters: dict[str, Any] = field(repr=False)
+    posterior: CasePosterior | None
+    cases: CaseList = field(repr=False)
+    population: Population | None
+    noise_sd: Any = field(repr=False)
+    converged: bool
+    flags: list[str]
+    warnings: list[str]
+    rmse: float
+    total_runs: int
+    rounds: int
+    module: nn.Module | None = field(repr=False)
+    networks: dict[str, nn.Module] = field(repr=False)
+
+    @classmethod
+    def _of(cls, run: SavedCases, study: Study | None) -> Self:
+        runnable = study is not None and run.manifest["kind"] != "campaign"
+        posterior = CasePosterior(run, partial(_replicates, run, study) if runnable else None)
+        fitted, noise = Fitted(study and study.problem.model, run.setup.prior), run.noise_sd()
+        return cls(
+            run,
+            folder=run.path if run.folder.on_disk else None,
+            parameters=run.named(*run.estimates),
+            posterior=posterior if run.has_error_bars else None,
+            cases=CaseList(run),
+            population=posterior.population,
+            noise_sd=noise.get("", noise) if noise else None,
+            converged=Flag.NOT_CONVERGED not in run.flags,
+            flags=run.flags.names,
+            warnings=summaries.warnings(run),
+            rmse=float(run.fits.rmse.nanmedian()),
+            total_runs=int(run.fits.runs.sum()),
+            rounds=run.rounds,
+            module=fitted.module(run.typical),
+            networks=fitted.networks(run.typical),
+        )
+
+
+@torch.no_grad()
+def _replicates(run: SavedCases, study: Study, draws: tuple[Tensor, Tensor], seed: int) -> Tensor:
+    (local, shared), found = draws, []
+    for span in spans(run.manifest):
+        values = shared[:, None].repeat(1, span.stop - span.start, 1)
+        values[..., run.entries] = local[:, span]
+        found.append(job_for(study, span).replicates(values, run.fits.levels[span], seed))
+    return torch.cat(found, 1)
