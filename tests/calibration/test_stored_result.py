@@ -9,7 +9,7 @@ import torchrace
 from torchrace.calibration import saved
 from torchrace.calibration.flags import Flag
 from torchrace.calibration.steps.sequence import Steps
-from torchrace.report.doubts import SENTENCES
+from torchrace.report.doubts import OF_CASES, SENTENCES
 
 PERSISTENT = {"observations": Y + 0.2 * np.sin(9 * X), "noise_sd": 0.05, "model_error": "estimate"}
 
@@ -56,7 +56,7 @@ def test_a_thousand_restarts_are_stored_in_as_many_arrays_as_three():
 
 
 def test_every_flag_has_its_sentence_and_its_row_in_the_manual():
-    assert list(SENTENCES) == list(Flag)
+    assert {*SENTENCES, *OF_CASES} == set(Flag)
     page = (ROOT / "docs/troubleshooting.md").read_text(encoding="utf-8")
     assert set(Flag(~Flag(0)).names) <= set(re.findall(r"`(\w+)`", page))
 

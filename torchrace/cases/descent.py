@@ -5,6 +5,7 @@ The step is s = -(JᵀJ + I + λ I)⁻¹ (Jᵀr + u), with the least λ that kee
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -64,7 +65,7 @@ def descended(block: Block, start: Tensor) -> Runs[Found]:
         if not going.any():
             break
         block = block.only(going)
-        kept = trialwise.only([rows, point, misfit, levels, radius, sharers], going)
+        kept: list[Any] = trialwise.only([rows, point, misfit, levels, radius, sharers], going)
         rows, point, misfit, levels, radius, sharers = kept
         model = yield from block.linearised(point, misfit)
         counts = block.errors.seen.sum(1, True)

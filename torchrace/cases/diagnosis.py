@@ -66,9 +66,8 @@ def residuals(errors: CaseErrors, linear: GaussNewton) -> tuple[Tensor, Tensor]:
     """The whitened ones, and ones where they are plain samples of the errors."""
     if errors.gaussian:
         return linear.misfit, errors.seen
-    valued = errors.seen if errors.limits is None else errors.seen * errors.limits[:, 0].isnan()
     clipped = linear.misfit.clamp(-CLIPPED, CLIPPED) / math.sqrt(CLIPPED_MEAN_SQUARE)
-    return clipped.where(errors.stated.heavy, linear.misfit) * valued, valued
+    return clipped.where(errors.stated.heavy, linear.misfit) * errors.valued, errors.valued
 
 
 def pattern(errors: CaseErrors, linear: GaussNewton, neighbours: Neighbours) -> Pattern:
@@ -92,15 +91,9 @@ def judged(
     errors: CaseErrors, linear: GaussNewton, found: Pattern, levels: Tensor, freedom: Tensor
 ) -> Tensor:
     """The `[case]` flags that the residuals raise, at these `[case, n_d]` levels of the noise."""
-    said = errors.stated.statements
-    level, groups = TEST_LEVEL / len(said), members(errors)
-    estimated, unknown = torch.tensor(
-        [
-            (each.estimated, each.noise == "estimate" and each.model_error == "none")
-            for each in said
-        ],
-        device=freedom.device,
-    ).T
+    level, groups = TEST_LEVEL / len(errors.stated.statements), members(errors)
+    estimated = errors.of_groups(lambda said: said.estimated)
+    unknown = estimated & errors.of_groups(lambda said: said.model_error == "none")
     alike, correlation = found.surprise > -special.ndtri(level), found.correlation.clamp(max=0.99)
     # A pattern far below the stated noise cannot make the error bars too narrow.
     harmful = (1 + correlation) / (1 - correlation) * found.mean_square.clamp(max=1) > HARMFUL
@@ -109,17 +102,17 @@ def judged(
         Flag.MISFIT_ABOVE_NOISE: above_noise(found.mean_square, found.spare, level) & ~estimated,
         Flag.CORRELATED_RESIDUALS: alike & harmful & ~estimated,
         Flag.MISSING_FEATURE: alike & unknown & ((correlation > SMOOTH) | unexplained),
-        Flag.OUTLIER: _has_outlier(errors, linear)[:, None],
+        Flag.OUTLIER: has_outlier(errors, linear)[:, None],
         Flag.FEW_RESIDUALS: (freedom < FEW_DEGREES)[:, None],
     }
     return torch.stack([flag.value * chosen.any(1) for flag, chosen in raised.items()]).sum(0)
 
 
-def _has_outlier(errors: CaseErrors, linear: GaussNewton) -> Tensor:
+def has_outlier(errors: CaseErrors, linear: GaussNewton) -> Tensor:
     """Where the noise is given, only a large loss can hide a gross value."""
     suspects = linear.model.loss - linear.decrement >= (0 if errors.stated.groups else GROSS**2)
     found = torch.zeros_like(suspects)
     if suspects.any():
         some = linear if suspects.all() else trialwise.only(linear, suspects)
-        found[suspects] = outliers(errors.stated, some, errors.seen[suspects]).count > 0
+        found[suspects] = outliers(errors.stated, some, errors.valued[suspects]).count > 0
     return found

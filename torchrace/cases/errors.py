@@ -4,6 +4,7 @@ A value that is missing has a misfit of zero, so that all cases keep one shape.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -14,7 +15,7 @@ from torchrace.calibration.residuals.fitted import FittedErrors
 from torchrace.calibration.residuals.inference import LEAST_FREEDOM
 from torchrace.cases.data import CaseData
 from torchrace.methods.likelihoods import STUDENT_INFORMATION, Expansion, Likelihood
-from torchrace.noise.errors import Errors
+from torchrace.noise.errors import Errors, Statement
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ class CaseErrors:
 
     @classmethod
     def of(cls, stated: Errors, data: CaseData, with_missing: bool = False) -> Self:
-        """`with_missing` keeps the noise of the values that were not observed, where it is known."""
+        """`with_missing` keeps the noise of the values that were not observed."""
         anchors, limits = data.observations, data.limits
         if limits is not None:
             middle = limits.where(limits.isfinite(), math.nan).nanmean(1)
@@ -71,6 +72,15 @@ class CaseErrors:
         """Of `[case, point, n_d]` outputs."""
         misfits = self.stated.departures_from(self.anchors[:, None], outputs).div_(self.sd[:, None])
         return misfits.masked_fill_(self.seen[:, None] == 0, 0) if self.has_gaps else misfits
+
+    def of_groups(self, holds: Callable[[Statement], bool]) -> Tensor:
+        """The `[group]` ones of which this holds."""
+        return torch.tensor(list(map(holds, self.stated.statements)), device=self.seen.device)
+
+    @property
+    def valued(self) -> Tensor:
+        """Like `seen`, but zero where only limits are known."""
+        return self.seen if self.limits is None else self.seen * self.limits[:, 0].isnan()
 
     @property
     def gaussian(self) -> bool:
@@ -131,9 +141,8 @@ class CaseErrors:
         """The `[case]` degrees of freedom with which the least known noise is known."""
         if (groups := self.stated.groups) is None or levels is None:
             return torch.full_like(spare[:, 0], math.inf)
-        valued = self.seen if self.limits is None else self.seen * self.limits[:, 0].isnan()
         used = ((1 - spare) * self.seen) @ groups.members.T
-        freedom = (counts := valued @ groups.members.T) - used
+        freedom = (counts := self.valued @ groups.members.T) - used
         freedom = (freedom.sum(0).expand_as(freedom) if shared else freedom).clamp_min(
             LEAST_FREEDOM
         )

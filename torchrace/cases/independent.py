@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,6 +10,7 @@ from torch import Tensor
 from torchrace import seeds, trialwise
 from torchrace.calibration.concluding import unchecked_fit
 from torchrace.calibration.diagnosis.estimate import with_edges_judged
+from torchrace.calibration.diagnosis.residuals import CLIPPED
 from torchrace.calibration.diagnosis.search import APART, CONVERGED_WITHIN, RIVAL
 from torchrace.calibration.fit import CLOSE_FOR_EACH, Fit
 from torchrace.calibration.flags import Flag
@@ -23,10 +25,9 @@ from torchrace.cases import diagnosis, sampling, widening
 from torchrace.cases.block import Block, Runs
 from torchrace.cases.descent import Found, descended
 from torchrace.cases.diagnosis import Neighbours
-from torchrace.cases.errors import CaseErrors
+from torchrace.cases.errors import CaseErrors, spreads
 from torchrace.cases.fits import CaseFits, Finished
 from torchrace.cases.searching import searched, through_steps, unit_errors
-from torchrace.methods import algebra
 from torchrace.methods.auto import Auto
 from torchrace.methods.auto.multistart import UNEXPLAINED_SHARE
 from torchrace.methods.base import DerivativeMethod, Knowledge
@@ -85,14 +86,18 @@ def search(block: Block, start: Tensor | None = None) -> Runs[Searches]:
 
 def _is_poor(errors: CaseErrors, searches: Searches) -> Tensor:
     """The `[case]` ones that have not settled, or that another minimum may suit better."""
-    misfit, groups = searches.best.model.misfit, diagnosis.members(errors)
+    misfit, groups, stated = searches.best.model.misfit, diagnosis.members(errors), errors.stated
     if not errors.gaussian:
         misfit = errors.likelihood(misfit).beyond_limits(misfit)
+        misfit = misfit.clamp(-CLIPPED, CLIPPED).where(stated.heavy, misfit)
+    if stated.groups and stated.groups.floors is not None:  # Their nominal noise is the given one.
+        over = errors.sd / spreads(stated, errors.anchors.where(errors.seen > 0, math.nan))
+        misfit = misfit * over ** stated.groups.members.sum(0)
     counts = (errors.seen @ groups).clamp_min(1)
     mean_square = misfit.square() @ groups / counts
-    unknown = torch.tensor([said.noise == "estimate" for said in errors.stated.statements])
     poor = (mean_square > UNEXPLAINED_SHARE**2).where(
-        unknown.to(counts.device), diagnosis.above_noise(mean_square, counts, TEST_LEVEL)
+        errors.of_groups(lambda said: said.estimated),
+        diagnosis.above_noise(mean_square, counts, TEST_LEVEL),
     )
     return poor.any(1) | ~searches.best.converged
 
@@ -188,7 +193,7 @@ def concluded(block: Block, searches: Searches, neighbours: Neighbours) -> Runs[
     patterns = diagnosis.pattern(errors, fit.linear, neighbours)
     doubts = diagnosis.judged(errors, fit.linear, patterns, fit.errors.levels, fit.errors.freedom)
     fit = fit.changed(flags=fit.flags | doubts * fit.measured)
-    root, widened = _root(errors, fit, patterns, neighbours)
+    fit, root, widened = _widened(errors, fit, patterns, neighbours)
     fits = yield from _described(block, fit, root)
     draws = yield from _refined(block, fit, fits, widened)
     return Finished(trialwise.placed(blank, rows, fits, len(alive)), draws)
@@ -203,7 +208,7 @@ def _verified(block: Block, found: Found) -> Runs[Fit]:
     rows = torch.arange(len(block), device=block.cases.device)
     fit = unchecked_fit(rows, model.centre, physical, model.misfit, known, fitted_errors)
     check, levels = CheckLinearity(setting), FitLevels(setting, errors)
-    listed = [Linearise(setting), levels, check, LineariseStairs(setting), check]
+    listed: list[Step[Any]] = [Linearise(setting), levels, check, LineariseStairs(setting), check]
     if block.rules.uncertainty == "none" or not fit.unknowns:
         listed, fit = [levels], fit.flagged(Flag.UNCHECKED, False)
     return (yield from through_steps(block, fit, listed, setting))
@@ -222,21 +227,23 @@ def _with_flags(block: Block, fit: Fit, searches: Searches) -> Fit:
     return with_edges_judged(block.prior, fit.flagged(Flag.NOT_CONVERGED, ~converged))
 
 
-def _root(
+def _widened(
     errors: CaseErrors, fit: Fit, patterns: diagnosis.Pattern, neighbours: Neighbours
-) -> tuple[Tensor, Tensor]:
-    """The `[case, axis, unknown]` root of the posterior, and the cases whose errors widen it."""
-    linear = fit.linear
+) -> tuple[Fit, Tensor, Tensor]:
+    """With the posterior's `[case, axis, unknown]` root, and the cases whose errors widen it."""
+    linear, root = fit.linear, fit.linear.root
     if not errors.stated.groups or not errors.gaussian or not fit.unknowns:
-        return linear.root, fit.measured & False
-    sizes = widening.signal(errors, linear.misfit * fit.errors.levels)
+        return fit, root, fit.measured & False
+    sizes, stray = widening.signal(errors, linear.misfit * fit.errors.levels), fit.has(Flag.OUTLIER)
     chosen = widening.suspect(errors, linear, patterns, sizes) & fit.measured
-    chosen &= ~fit.has(Flag.OUTLIER | Flag.FEW_RESIDUALS)
-    root = linear.root
+    if len(rows := (chosen & stray).nonzero()[:, 0]):
+        part = errors.select(rows), trialwise.select(linear, rows), sizes[rows]
+        stray[rows] = ~widening.excused(*part)
+    chosen &= ~stray & ~fit.has(Flag.FEW_RESIDUALS)
     if len(rows := chosen.nonzero()[:, 0]):
-        part = errors.select(rows), trialwise.select(linear, rows), neighbours, sizes[rows]
-        root[rows] = algebra.cholesky(widening.covariance(*part)).mT @ root[rows]
-    return root, chosen
+        part = errors.select(rows), trialwise.select(linear, rows), sizes[rows]
+        root[rows] = widening.stretch(*part, neighbours) @ root[rows]
+    return fit.flagged(Flag.OUTLIER, stray), root, chosen
 
 
 def noise_sizes(errors: CaseErrors, levels: Tensor, shared: bool = False) -> tuple[Tensor, Tensor]:
@@ -244,8 +251,8 @@ def noise_sizes(errors: CaseErrors, levels: Tensor, shared: bool = False) -> tup
     groups, seen = diagnosis.members(errors), errors.seen
     sums = torch.stack([levels * errors.sd * seen, levels * seen, seen]) @ groups
     sd, level, counts = sums.sum(1, True).expand_as(sums) if shared else sums
-    unknown = torch.tensor([said.noise == "estimate" for said in errors.stated.statements])
-    return (sd / counts).where(unknown.to(sd.device), math.nan), level / counts
+    unknown = errors.of_groups(lambda said: said.noise == "estimate")
+    return (sd / counts).where(unknown, math.nan), level / counts
 
 
 def _described(block: Block, fit: Fit, root: Tensor) -> Runs[CaseFits]:

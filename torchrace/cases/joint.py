@@ -69,7 +69,8 @@ def _from(block: Block, point: Point) -> Runs[tuple[Joint, Tensor]]:
 
 
 def _from_restarts(block: Block, sharing: Sharing) -> Runs[tuple[Joint, Tensor, Flag]]:
-    ends, losses = [], []
+    ends: list[tuple[Joint, Tensor]] = []
+    losses = []
     for start in independent.starts(block, block.rules.plan.trials):
         if ends and block.room.min() < block.spent.max() / len(ends):
             break

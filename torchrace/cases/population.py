@@ -3,6 +3,7 @@
 Each sd has a half-Cauchy prior, whose scale is the stated sd of the population's centre.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -41,8 +42,8 @@ def averaged(data: Quadratic, mode: Elimination) -> Moments:
     """The Gaussian with the moments of the mixture over the sds."""
     draws, log_proposal = _draws(mode)
 
-    def fits() -> "map[Elimination]":
-        return map(lambda sds: Elimination.of(data, replace(mode.point, sds=sds)), draws)
+    def fits() -> Iterator[Elimination]:
+        return (Elimination.of(data, replace(mode.point, sds=sds)) for sds in draws)
 
     log_prior = (draws / (1 + draws**2)).log().sum(1)
     deviances = torch.stack([fit.deviance for fit in fits()])

@@ -15,10 +15,11 @@ from torchrace.methods import algebra
 ROUNDS = (256, 256, 256, 1024)
 """Each round has so many runs of a case. All but the last only improve the proposal."""
 RUNS, KEPT = sum(ROUNDS), 400
-CENTRES, NARROWER, WIDER = 28, 0.5, 2.0
-"""Of 32 Gaussians, so many lie at draws and have the first share of the posterior's width. The
-others lie at its mean, and have the second, so that they reach its tails."""
-COMPONENTS = 32
+CENTRES, NARROWER = 26, 0.5
+"""So many Gaussians lie at draws, and have this share of the posterior's width."""
+WIDER = [1.0, 1.5, 1.5, 2.5, 2.5, 4.0]
+"""Others lie at its mean, and have these multiples, so that they reach its tails."""
+COMPONENTS = CENTRES + len(WIDER)
 MOST_UNKNOWNS = 8
 """With more unknowns than this, so few Gaussians cover too little of a posterior."""
 FEWEST_EFFECTIVE = 80
@@ -33,7 +34,7 @@ class Sample(NamedTuple):
 
 
 def sampled(block: Block, mean: Tensor, root: Tensor, levels: Tensor | None) -> Runs[Sample]:
-    """From each row's linear posterior, whose `[row, axis, unknown]` root has a step for each sd."""
+    """From each row's linear posterior, with its `[row, axis, unknown]` root."""
     size = max(1, NUMBERS_AT_ONCE // (ROUNDS[-1] * max(block.rules.width, COMPONENTS)))
     found = []
     for first in range(0, len(block), size):
@@ -46,10 +47,10 @@ def sampled(block: Block, mean: Tensor, root: Tensor, levels: Tensor | None) -> 
 def _sampled(block: Block, mean: Tensor, root: Tensor, levels: Tensor | None) -> Runs[Sample]:
     unknowns = mean.shape[1]
     engine = torch.quasirandom.SobolEngine(unknowns, scramble=True, seed=block.rules.plan.seed)
-    widths = mean.new_tensor([NARROWER] * CENTRES + [WIDER] * (COMPONENTS - CENTRES))
+    widths = mean.new_tensor([NARROWER] * CENTRES + WIDER)
     centres = mean[:, None] + _normal(engine, CENTRES).to(mean) @ root
     for count in ROUNDS:
-        offsets = torch.cat([centres - mean[:, None], 0 * centres[:, : COMPONENTS - CENTRES]], 1)
+        offsets = torch.cat([centres - mean[:, None], 0 * centres[:, : len(WIDER)]], 1)
         offsets = torch.linalg.solve_ex(root, offsets, left=False).result
         normal = _normal(engine, count).to(mean).view(COMPONENTS, -1, unknowns)
         standard = (offsets[:, :, None] + widths[:, None, None] * normal).flatten(1, 2)

@@ -117,7 +117,7 @@ class SavedCases:
         return [name for name, each in places.items() if torch.isin(each, entries).any()]
 
     def physical(self, local: Tensor, common: Tensor) -> tuple[Tensor, Tensor]:
-        """Whitened `[..., case, local]` and `[..., common]` -> `[..., case, entry]`, `[..., n_u]`."""
+        """Whitened `[case, local]` and `[common]` -> `[case, entry]` and `[n_u]`, or such draws."""
         prior, sharing = self.prior, self.cases.sharing
         u = prior.mean[self.entries] + local @ loadings(prior, sharing.local)[:, self.entries]
         shared = prior.mean + common[..., : len(sharing.shared)] @ loadings(prior, sharing.shared)

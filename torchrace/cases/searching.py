@@ -46,7 +46,10 @@ def unit_errors(block: Block) -> Errors:
 def searched(block: Block, start: Tensor) -> Runs[Found]:
     """By the recipe's method. Where that takes differences, it begins at these points."""
     plan, errors = block.rules.plan, block.errors
-    label, method, (members,) = plan.entries[0]
+    label, method, (members,) = entry = plan.entries[0]
+    if isinstance(method, Auto):  # The cases fill a round, so none of them has to.
+        method = replace(method, width=0)
+        plan = replace(plan, entries=[entry._replace(method=method)])
     policy = {field.name: getattr(plan.policy, field.name) for field in fields(plan.policy)}
     policy |= {"overlaps": True, "batch_size": None}
     if policy["budget"] is not None:

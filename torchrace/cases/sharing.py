@@ -39,5 +39,5 @@ def sharing(prior: PriorMap, shared: Tensor, pooled: Tensor, noise: bool) -> Sha
             "the prior correlates a shared or pooled parameter with one that is fitted otherwise; "
             "give it a prior of its own"
         )
-    places = (chosen.nonzero()[:, 0] for chosen in (common, ~common, drawn[~common]))
-    return Sharing(*places, noise)
+    places = [chosen.nonzero()[:, 0] for chosen in (common, ~common, drawn[~common])]
+    return Sharing(places[0], places[1], places[2], noise)

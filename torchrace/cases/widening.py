@@ -4,19 +4,24 @@ Each law has a correlation ρ between neighbours and a power γ of the signal. T
 averaged over the laws by their evidence, and taken about the estimate, which stays as it is.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
-from torchrace.cases.diagnosis import Neighbours, Pattern
+from torchrace.cases.diagnosis import Neighbours, Pattern, has_outlier
 from torchrace.cases.errors import CaseErrors
 from torchrace.methods import algebra
 from torchrace.methods.local import GaussNewton
 
 WORTH_A_LOOK = 1.3
 """Errors are examined if a pattern stands out by so many standard errors, as one in ten does."""
-CORRELATIONS = (0.0, 0.25, 0.5, 0.7, 0.85, 0.95)
-POWERS, FLOOR = (0.0, 0.5, 1.0), 0.05
-"""The noise is (c + signal)^γ, for γ among the first and c at this share of the signal's range."""
+CORRELATIONS = {0.0: 0.6, 0.3: 0.15, 0.5: 0.12, 0.7: 0.08, 0.85: 0.04, 0.95: 0.01}
+POWERS = {0.0: 0.7, 0.5: 0.15, 1.0: 0.15}
+"""The values of ρ and γ, with their prior probabilities. A short series cannot rule out much, so
+plain errors have to be the likeliest."""
+FLOOR = 0.05
+"""The noise is (c + signal)^γ, with c at this share of the largest signal."""
 
 
 def signal(errors: CaseErrors, misfit: Tensor) -> Tensor:
@@ -27,23 +32,33 @@ def signal(errors: CaseErrors, misfit: Tensor) -> Tensor:
     return scaled.where(errors.stated.following("gaussian"), 1.0)
 
 
+def excused(errors: CaseErrors, linear: GaussNewton, sizes: Tensor) -> Tensor:
+    """The `[case]` ones that have no outlier if their noise grows in proportion to the signal."""
+    assert errors.stated.groups
+    factors = (FLOOR + sizes) ** -errors.stated.groups.members.sum(0)
+    return ~has_outlier(errors, linear.model.scaled(factors).gauss_newton())
+
+
 def suspect(errors: CaseErrors, linear: GaussNewton, found: Pattern, sizes: Tensor) -> Tensor:
     """The `[case]` ones whose estimated errors show either pattern."""
     assert errors.stated.groups
     kept = errors.seen * errors.stated.groups.members.sum(0)
     counts = kept.sum(1, True).clamp_min(1)
-    centred = (
+    misfits, signals = (
         (each - (each * kept).sum(1, True) / counts) * kept for each in (linear.misfit.abs(), sizes)
     )
-    grows = torch.cosine_similarity(*centred) * counts[:, 0].sqrt() > WORTH_A_LOOK
-    estimated = torch.tensor([said.estimated for said in errors.stated.statements]).to(grows)
+    grows = torch.cosine_similarity(misfits, signals) * counts[:, 0].sqrt() > WORTH_A_LOOK
+    estimated = errors.of_groups(lambda said: said.estimated)
     return grows | ((found.surprise > WORTH_A_LOOK) & estimated).any(1)
 
 
-def covariance(
-    errors: CaseErrors, linear: GaussNewton, neighbours: Neighbours, sizes: Tensor
+def stretch(
+    errors: CaseErrors, linear: GaussNewton, sizes: Tensor, neighbours: Neighbours
 ) -> Tensor:
-    """`[case, axis, axis]`, in the standard errors of `linear`."""
+    """The `[case, axis, axis]` root of the covariance, in the standard errors of `linear`.
+
+    The roots are averaged, since a rare and very wide law would rule a mean of covariances.
+    """
     assert errors.stated.groups
     free = errors.seen * errors.stated.groups.members.sum(0)
     linked = free * errors.seen[:, neighbours.before] * neighbours.exists
@@ -52,12 +67,12 @@ def covariance(
     rest = torch.cat([(1 / linear.singular_values).diag_embed(), mean], -1)
     rest = torch.cat([rest, columns * (1 - free)[..., None]], 1)
     rest, counts = rest.mT @ rest, free.sum(1)
-    spare, deviances, covariances = (linear.spare * free).sum(1).clamp_min(1), [], []
-    for power in POWERS:
+    spare, deviances, roots = (linear.spare * free).sum(1).clamp_min(1), [], []
+    for power, of_power in POWERS.items():
         sd = (FLOOR + sizes) ** power
         scaled = columns * (free / sd)[..., None]
         earlier = scaled[:, neighbours.before]
-        for correlation in CORRELATIONS:
+        for correlation, of_correlation in CORRELATIONS.items():
             # These are the innovations of a first-order autoregression.
             innovation = (1 - correlation**2 * linked).sqrt()
             white = (scaled - correlation * linked[..., None] * earlier) / innovation[..., None]
@@ -71,10 +86,12 @@ def covariance(
             inverse, shift = _solved(whole)
             volume = counts * variance.log() + 2 * (free * (sd * innovation).log()).sum(1)
             least = whole[:, -1, -1] - (whole[:, -1, :-1] * shift).sum(1)
-            deviances.append(volume + least - inverse.logdet())
-            covariances.append(inverse + shift[..., None] * shift[:, None])
+            deviances.append(
+                volume + least - inverse.logdet() - 2 * math.log(of_power * of_correlation)
+            )
+            roots.append(algebra.cholesky(inverse + shift[..., None] * shift[:, None]).mT)
     shares = (-torch.stack(deviances, 1) / 2).nan_to_num(-1e300).softmax(1)
-    return (shares[..., None, None] * torch.stack(covariances, 1).nan_to_num(0.0)).sum(1)
+    return (shares[..., None, None] * torch.stack(roots, 1).nan_to_num(0.0)).sum(1)
 
 
 def _solved(gram: Tensor) -> tuple[Tensor, Tensor]:

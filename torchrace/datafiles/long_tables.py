@@ -105,9 +105,10 @@ def _ordering(columns: Columns, owners: NDArray[np.intp], most: int) -> str | No
             grids[name] = np.lexsort((steps, owners))
         elif len(labels) <= SPARSEST * most < len(owners) + most and _distinct(owners, steps):
             # Names have no order of their own, so the rows have to show one.
-            grids[name] = np.lexsort((steps, owners)) if labels.dtype.kind == "f" else plain
             if labels.dtype.kind != "f":
-                return _by_names(name, steps[plain], most)
+                _require_one_order(name, steps[plain], most)
+                return None
+            grids[name] = np.lexsort((steps, owners))
     first, *others = times or list(grids) or [None]  # type: ignore[list-item]
     if clashing := [name for name in others if not np.array_equal(grids[name], grids[first])]:
         raise InputError(
@@ -117,7 +118,7 @@ def _ordering(columns: Columns, owners: NDArray[np.intp], most: int) -> str | No
     return first
 
 
-def _by_names(name: str, steps: NDArray[np.intp], most: int) -> None:
+def _require_one_order(name: str, steps: NDArray[np.intp], most: int) -> None:
     if len(steps) % most or (steps.reshape(-1, most) != steps[:most]).any():
         raise InputError(
             f"the cases' rows differ in their order of {name!r}, which is text. Name it in "

@@ -129,7 +129,7 @@ def read_cases(inputs: Inputs) -> ReadCases:
 
 def _tensor(values: Any) -> Tensor:
     """It shares the user's own array where it can, since that may be large."""
-    return torch.from_numpy(np.require(values, np.float64, "CW"))
+    return torch.from_numpy(np.require(values, np.float64, ["C", "W"]))
 
 
 def _group(arrays: CaseArrays, key: str, table: tables.Group) -> tuple[CaseData, Form]:

@@ -53,6 +53,8 @@ class CaseArrays:
     def input(self, key: str, value: Any) -> NDArray[Any]:
         """`[case, ...]`. A long table's column that no case varies has one value for each."""
         found, long = self._read(key, value, self.inputs.recipe.data.missing)
+        if not long and (isinstance(value, dict | str) or _is_pandas(value)):
+            found = found.squeezed(1) if found.values.ndim == 2 and self.form.size > 1 else found
         with self.inputs.about(key):
             values = self._by_case(found).values
         if long:
@@ -236,8 +238,6 @@ class CaseArrays:
         """With the cases in front as one dimension, in their order. A case that it lacks is NaN."""
         form, values = self.form, found.values
         axes = list(found.axes or [Axis()] * values.ndim)
-        if values.shape[:2] == (1, form.size) and not found.labelled:  # A file may hold one row.
-            values, axes = values[0], axes[1:]
         for place, wanted in enumerate(form.axes if self._names_cases(found) else ()):
             if wanted.name not in (names := [axis.name for axis in axes]):
                 values = np.expand_dims(values, place).repeat(form.shape[place], place)
@@ -253,8 +253,6 @@ class CaseArrays:
                 f"cases, got shape {list(values.shape)}"
             )
         rest = values.shape[count:]
-        if rest == (1,) and isinstance(found.axes, tuple) and not all_needed and found.labelled:
-            rest, axes = (), axes[:count]  # This is a table's one column.
         return Labelled(values.reshape(math.prod(form.shape), *rest), tuple(axes[count:]))
 
 

@@ -42,7 +42,8 @@ def estimates(run: SavedCases) -> Figure | None:
         cases = np.arange(len(values))[:: math.ceil(len(values) / MOST_POINTS)]
         colours = np.where(doubtful[cases], ORANGE, BLUE)
         if ends is not None:
-            panel.vlines(cases, *ends[..., index], colors=colours.tolist(), linewidth=1, alpha=0.6)
+            low, high = ends[..., index]
+            panel.vlines(cases, low, high, colors=colours.tolist(), linewidth=1, alpha=0.6)
         size = min(16, 4000 / len(cases) + 1)
         panel.scatter(cases, values[cases, index], size, colours, linewidths=0, rasterized=True)
         panel.set_xlabel(", ".join(axis.name for axis in run.cases.form.axes) or "case")

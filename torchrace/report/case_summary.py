@@ -86,7 +86,7 @@ def population(run: SavedCases, posterior: CasePosterior) -> list[tuple[str, flo
     """The label, the mean and the sd of each pooled unknown."""
     labels, moments = run.prior.layout.labels(), posterior.new_case.moments().T.tolist()
     pooled = (posterior.new_case.scale > 0).nonzero()[:, 0].tolist()
-    return [(labels[run.entries[index]], *moments[index]) for index in pooled]
+    return [(labels[run.entries[index]], moments[index][0], moments[index][1]) for index in pooled]
 
 
 def _notes(run: SavedCases) -> Iterator[str]:
@@ -96,18 +96,21 @@ def _notes(run: SavedCases) -> Iterator[str]:
         named = ", ".join(f"{sd:.3g} ({name})" if name else f"{sd:.3g}" for name, sd in medians)
         yield f"{'Estimated' if run.cases.sharing.noise else 'Median estimated'} noise sd: {named}."
     if run.has_error_bars:
-        yield f"The error bars of {int(run.reliable.sum()):,} of {count:,} cases passed their checks."
+        passed = int(run.reliable.sum())
+        yield f"The error bars of {passed:,} of {count:,} cases passed their checks."
     if sampled := int(run.fits.sampled.sum()):
         most = round(described["sampled_share"] * count)
         limit = f", and at most {most:,} cases may be" if most < count else ""
-        yield f"Those of {counted(sampled, 'case')} were sampled, by {sampling.RUNS:,} runs each{limit}."
+        cost = f"{sampling.RUNS:,} runs each{limit}"
+        yield f"Those of {counted(sampled, 'case')} were sampled, by {cost}."
     if run.folder.on_disk and not described["keeps_runs"]:
         yield "The runs are many and cheap, so no table of them is kept."
 
 
 def columns(run: SavedCases) -> dict[str, NDArray[Any]]:
     """All that is known of each case, as `[case]` columns by title."""
-    posterior, labels, found = CasePosterior(run), run.prior.layout.labels(), {}
+    posterior, labels = CasePosterior(run), run.prior.layout.labels()
+    found: dict[str, NDArray[Any]] = {}
     parts = {"": run.estimates[0]}
     if run.has_error_bars:
         low, high = posterior.ends(LEVEL)[0]

@@ -397,8 +397,8 @@ OF_CASES: dict[Flag, str] = {
     'noise. Unless parameters are shared, set `model_error` to "estimate".',
     Flag.MISSING_FEATURE: "the residuals are too smooth or too large to be noise. Try more "
     '`restarts`. If the model misses something, set `model_error` to "estimate".',
-    Flag.FEW_RESIDUALS: "too few observations are left over to estimate the noise. Give `noise_sd`, "
-    "or list it under `cases.shared`.",
+    Flag.FEW_RESIDUALS: "too few observations are left over to estimate the noise. Give "
+    "`noise_sd`, or list it under `cases.shared`.",
     Flag.FEW_DIRECTIONS: "the data see more of a network's detail than was fitted. Give it more "
     "`directions`, or a longer `length`.",
     Flag.FEW_SAMPLES: "the posterior is too thin or too curved to be sampled. Narrow the prior, or "
@@ -409,7 +409,7 @@ OF_CASES: dict[Flag, str] = {
     Flag.FAILS_NEARBY: "the model fails within the error bars. Bound the prior to where it works.",
     Flag.NOT_SAMPLED: "the error bars are linear. Sampling needs a model without noise, few "
     "unknowns, and a budget of thousands of runs.",
-    Flag.NO_ERROR_BARS: f"there are no error bars, since no runs were left for them. {LARGER_BUDGET}.",
+    Flag.NO_ERROR_BARS: f"no runs were left for error bars. {LARGER_BUDGET}.",
     Flag.NO_DATA: "every observation is missing, so there is no fit.",
     Flag.MISSING_INPUT: "an input is missing or not finite, so there is no fit.",
     Flag.MODEL_FAILS: "every run failed, so there is no fit. Check the inputs.",

@@ -65,8 +65,8 @@ def write_cases(run: SavedCases, path: Path) -> None:
         common = [(case_summary.shared_rows(run), ("", "_sd", "_low", "_high"))]
         pooled: Any = case_summary.population(run, CasePosterior(run))
         for rows, suffixes in (*common, (pooled, ("_population_mean", "_population_sd"))):
-            for name, *values in rows:
-                for suffix, value in zip(suffixes, values, strict=True):
+            for name, *numbers in rows:
+                for suffix, value in zip(suffixes, numbers, strict=True):
                     _add(dataset, name + suffix, (), np.array(value))
 
 

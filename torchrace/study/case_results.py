@@ -93,9 +93,10 @@ class CaseCalibration(Result):
 
     @classmethod
     def _of(cls, run: SavedCases, study: Study | None) -> Self:
-        runnable = study is not None and run.manifest["kind"] != "campaign"
-        posterior = CasePosterior(run, partial(_replicates, run, study) if runnable else None)
-        fitted, noise = Fitted(study and study.problem.model, run.setup.prior), run.noise_sd()
+        runnable = run.manifest["kind"] != "campaign"
+        replicator = partial(_replicates, run, study) if study and runnable else None
+        posterior, noise = CasePosterior(run, replicator), run.noise_sd()
+        fitted = Fitted(study.problem.model if study else None, run.setup.prior)
         return cls(
             run,
             folder=run.path if run.folder.on_disk else None,

@@ -115,7 +115,7 @@ def started(draft: Draft, kind: Kind, out: Out, device: str, progress: Progress)
         manifest: dict[str, Any] = {"kind": kind, "name": name, "device": device}
         if draft.cases and kind != "campaign":
             case_sizes.examine_model(draft.inputs, problem)
-        if cases := draft.cases and draft.cases.completed(draft.inputs, problem):
+        if cases := draft.cases.completed(draft.inputs, problem) if draft.cases else None:
             told = kind == "campaign"
             manifest["cases"] = case_sizes.described(draft.inputs, problem, cases, device, told)
         plan = _final_plan(draft.inputs, problem, kind)
