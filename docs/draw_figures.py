@@ -29,6 +29,10 @@ PICTURES = {
         "ensemble-table_range": "lake/figures/table_range.png",
         "ensemble-skill": "lake/figures/skill.png",
     },
+    "walk-throughs/map.md": {
+        "map-estimates": "wall/figures/estimates.png",
+        "map-fits": "wall/figures/fits.png",
+    },
     "walk-throughs/queue.md": {"queue-fit": "here/figures/fit.png"},
 }
 

@@ -29,7 +29,9 @@ def test_the_examples_run(page, cli):
 def test_the_walk_throughs_run_and_draw_their_pictures(page, cli):
     run_examples((DOCS / page).read_text(encoding="utf-8"), cli)
     assert all(Path(written).stat().st_size for written in PICTURES[page].values())
-    assert [path for path in Path().glob("*/warnings.txt") if path.read_text()] == []
+    warned = [path.parent.name for path in Path().glob("*/warnings.txt") if path.read_text()]
+    # The wall has a window and a glitch, on purpose.
+    assert sorted(warned) == (["pixels", "wall"] if page.endswith("map.md") else [])
 
 
 @pytest.mark.parametrize("page", PAGES)

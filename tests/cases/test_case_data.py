@@ -75,7 +75,7 @@ def test_any_dimensions_of_an_xarray_or_a_netcdf_file_may_be_the_cases(cli):
     result = fit(*turned, cases=by, out="run", report={"figures": True})
     assert result.parameters["rate"] == pytest.approx(expected)
     assert result.posterior.sample(4)["rate"].shape == (4, 2, 3)
-    assert result.cases.names[1, 2] == "51, 3"
+    assert result.cases.names[1, 2] == "(51, 3)"
     from_file = fit(column("y", "map.nc"), column("x", "map.nc"), cases=by)
     assert from_file.parameters["rate"] == pytest.approx(expected)
     cli("export", "run", "--netcdf", "fits.nc")

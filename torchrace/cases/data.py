@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchrace import trialwise
+from torchrace.datafiles.labelled import Axis, Labels, shown
 from torchrace.models.forms import Form, Forms
 from torchrace.storage import Arrays
 
@@ -75,10 +76,17 @@ class Cases:
 
     def names(self, cases: list[int] | None = None) -> list[str]:
         """Cases without labels are numbered from zero, as an array's rows are."""
-        if not any(axis.labels is not None for axis in self.form.axes):
-            places = np.unravel_index(cases or np.arange(len(self.data)), self.form.shape)
-            return [", ".join(map(str, place)) for place in np.transpose(places).tolist()]
-        return self.form.labels() if cases is None else list(map(self.form.label, cases))
+        places = np.unravel_index(
+            np.arange(len(self.data)) if cases is None else cases, self.form.shape
+        )
+        columns = [
+            list(map(str, steps.tolist())) if axis.labels is None else _texts(axis.labels)[steps]
+            for axis, steps in zip(self.form.axes or [Axis()], places, strict=True)
+        ]
+        return [
+            name[0] if len(name) == 1 else f"({', '.join(name)})"
+            for name in zip(*columns, strict=True)
+        ]
 
     def shaped(self, values: Tensor | NDArray[np.generic], axis: int = 0) -> NDArray[np.generic]:
         """With the case dimension at this place cut up as the cases were given."""
@@ -102,3 +110,10 @@ class Cases:
         inputs = {name: data.pop(f"inputs.{index}") for index, name in enumerate(names)}
         form = Forms.from_arrays(arrays).groups[""]
         return cls(CaseData(inputs=inputs, **data), form, trialwise.rebuild(Sharing, sharing))
+
+
+def _texts(labels: Labels) -> NDArray[np.object_]:
+    """Coordinates with fractions get four digits, if those tell them apart."""
+    fractions = labels.dtype.kind == "f" and (labels != labels.round()).any()
+    short = [f"{label:.4g}" for label in labels] if fractions else []
+    return np.array(short if len(set(short)) == len(labels) else list(map(shown, labels)), object)

@@ -65,7 +65,7 @@ def _map(run: SavedCases, panel: Axes, values: np.ndarray, doubtful: np.ndarray)
         np.sort(across), np.sort(down), grid, vmin=low, vmax=high, rasterized=True
     )
     rows, columns = (doubtful & np.isfinite(values)).reshape(form.shape).nonzero()
-    size = min(9, 4000 / form.size + 0.5)
+    size = min(9, 20_000 / form.size + 0.5)
     panel.scatter(across[columns], down[rows], size, ORANGE, linewidths=0, rasterized=True)
     panel.set(xlabel=form.axes[1].name, ylabel=form.axes[0].name)
     panel.grid(False)
@@ -93,7 +93,9 @@ def fits(run: SavedCases) -> Figure | None:
                 places[order], seen[order], "o", color=GREY, markersize=min(4, 200 / len(order) + 1)
             )
             panel.plot(places[order], model[order], color=BLUE, linewidth=1.5)
-            title = f"{rank}: {run.cases.names([int(case)])[0]}, RMSE {run.fits.rmse[case]:.2g}"
+            title = (
+                f"{rank}, RMSE {run.fits.rmse[case]:.2g}\n{run.cases.names([int(case)])[0][:36]}"
+            )
             panel.set(title=title, xlabel=label, ylabel=name)
     return figure
 

@@ -97,7 +97,8 @@ def _notes(run: SavedCases) -> Iterator[str]:
         yield f"{'Estimated' if run.cases.sharing.noise else 'Median estimated'} noise sd: {named}."
     if run.has_error_bars:
         passed = int(run.reliable.sum())
-        yield f"The error bars of {passed:,} of {count:,} cases passed their checks."
+        chance = " Chance alone fails one or two in a hundred." if 100 <= count > passed else ""
+        yield f"The error bars of {passed:,} of {count:,} cases passed their checks.{chance}"
     if sampled := int(run.fits.sampled.sum()):
         most = round(described["sampled_share"] * count)
         limit = f", and at most {most:,} cases may be" if most < count else ""
