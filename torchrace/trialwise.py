@@ -55,6 +55,9 @@ def mapped(value: T, change: Callable[..., Tensor], *others: T) -> T:
 def select(value: T, rows: Tensor | list[int] | slice | int) -> T:
     """A single number gives that trial without the trial dimension."""
     # In a saved form, a tensor without dimensions is a setting that all trials share.
+    if isinstance(rows, Tensor) and rows.ndim == 1 and rows.dtype == torch.int64 and len(rows) > 1:
+        # This copies whole rows at a time, where indexing goes value by value.
+        return mapped(value, lambda t: t.index_select(0, rows.to(t.device)) if t.ndim else t)
     return mapped(value, lambda tensor: tensor[rows] if tensor.ndim else tensor)
 
 

@@ -5,7 +5,7 @@ model that runs here, on a cluster, or between `ask` and `tell`.
 """
 
 import math
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self, TypeVar
 
@@ -18,8 +18,10 @@ from torchrace.engine.plan import Plan
 from torchrace.methods.local import LocalModel
 from torchrace.problem.prior import PriorMap
 
-NUMBERS_AT_ONCE = 2**22
+NUMBERS_AT_ONCE = 2**24
 """The parameters, inputs and outputs of one request are at most so many numbers, or one case's."""
+CACHED_NUMBERS = 2**20
+"""A cheap model on the CPU gets no more than so many, so that its work stays in the cache."""
 
 
 class Request(NamedTuple):
@@ -76,19 +78,30 @@ class Block:
         """The `[row]` runs that are left, but for the last one at the estimate."""
         return self.rules.budget - 1 - self.spent[self.cases]
 
+    def _pieces(self, points: Tensor) -> Iterator[tuple[slice, Request]]:
+        """The rows of each request for these `[row, point, unknown]` points. It counts the runs."""
+        count, in_cache = points.shape[1], self.rules.cheap and not points.is_cuda
+        self.spent.index_add_(0, self.cases, torch.full_like(self.cases, count))
+        size = max(
+            1, (CACHED_NUMBERS if in_cache else NUMBERS_AT_ONCE) // (count * self.rules.width)
+        )
+        for rows in (slice(first, first + size) for first in range(0, len(self), size)):
+            yield rows, Request(self.cases[rows], self.prior.from_white(points[rows]))
+
     def outputs(self, points: Tensor) -> Runs[Tensor]:
         """`[row, point, unknown]` -> `[row, point, n_d]`."""
-        count, found = points.shape[1], []
-        self.spent.index_add_(0, self.cases, torch.full_like(self.cases, count))
-        rows = max(1, NUMBERS_AT_ONCE // (count * self.rules.width))
-        for cases, part in zip(self.cases.split(rows), points.split(rows), strict=True):
-            found.append((yield Request(cases, self.prior.from_white(part))))
-        return found[0] if len(found) == 1 else torch.cat(found)
+        found = points.new_empty(*points.shape[:2], self.errors.anchors.shape[1])
+        for rows, request in self._pieces(points):
+            found[rows] = yield request
+        return found
 
     def misfits(self, points: Tensor, wanted: Tensor | None = None) -> Runs[Tensor]:
         """The same as nominal misfits, with NaN at the `[row, point]` ones that are not wanted."""
         if wanted is None or wanted.all():
-            return self.errors.misfits((yield from self.outputs(points)))
+            found = points.new_empty(*points.shape[:2], self.errors.anchors.shape[1])
+            for rows, request in self._pieces(points):
+                found[rows] = self.errors.select(rows).misfits((yield request))
+            return found
         some = self.select(wanted.nonzero()[:, 0])
         found = yield from some.misfits(points[wanted][:, None])
         return trialwise.scattered(found[:, 0], wanted)

@@ -4,7 +4,7 @@ The step is s = -(JᵀJ + I + λ I)⁻¹ (Jᵀr + u), with the least λ that kee
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -53,9 +53,8 @@ def descended(block: Block, start: Tensor) -> Runs[Found]:
     """From `[row, unknown]` points."""
     misfit = (yield from block.misfits(start[:, None]))[:, 0]
     unknowns, rows = start.shape[1], torch.arange(len(start), device=start.device)
-    ended = Found.exact(
-        replace(block.blank(), centre=start.clone(), misfit=misfit.clone()), rows < 0
-    )
+    slopes = start.new_zeros(*start.shape, misfit.shape[1])
+    ended = Found.exact(LocalModel(start.clone(), misfit.clone(), slopes.mT), rows < 0)
     point, levels, radius = start, None, torch.full_like(misfit[:, 0], LONGEST_STEP)
     going = algebra.finite_rows(misfit)
     # Restarts of one case share its budget.
@@ -77,10 +76,11 @@ def descended(block: Block, start: Tensor) -> Runs[Found]:
         going = decrement >= SETTLED
         if len(places := (decrement < SETTLED).nonzero()[:, 0]):
             ended.converged[rows[places]] = True
-            ended.model.jacobian[rows[places]] = model.jacobian[places]
+            slopes.index_copy_(0, rows[places], model.jacobian.mT.index_select(0, places))
         plane = _Plane(point, misfit, levels, hessian, gradient, step)
         point, misfit, radius, going = yield from _stepped(block, plane, radius, going)
-        ended.model.centre[rows], ended.model.misfit[rows] = point, misfit
+        ended.model.centre.index_copy_(0, rows, point)
+        ended.model.misfit.index_copy_(0, rows, misfit)
     return ended
 
 
@@ -132,7 +132,8 @@ def _stepped(block: Block, whole: _Plane, radius: Tensor, going: Tensor) -> Runs
         gain, length = (fall / expected).nan_to_num(-math.inf), step.norm(dim=1)
         longer = (2 * length).maximum(reach).clamp(max=LONGEST_STEP).where(gain > GOOD_GAIN, reach)
         radius[rows] = longer.where(gain > POOR_GAIN, SHORTER * length)
-        better = rows[gain > 0]
-        point[better], misfit[better] = (plane.point + step)[gain > 0], there[gain > 0]
+        better = rows[(places := (gain > 0).nonzero()[:, 0])]
+        point.index_copy_(0, better, (plane.point + step).index_select(0, places))
+        misfit.index_copy_(0, better, there.index_select(0, places))
         trying[better] = False
     return [point, misfit, radius, going & ~trying]

@@ -75,9 +75,11 @@ def pattern(errors: CaseErrors, linear: GaussNewton, neighbours: Neighbours) -> 
     (found, kept), groups, (before, exists) = residuals(errors, linear), members(errors), neighbours
     linked, influence = groups * exists[:, None], linear.influence.mT
     spare = ((linear.spare * kept) @ groups).clamp_min(1)
-    squares, pairs = found.square() @ groups, (kept * kept[:, before]) @ linked
-    expected = -(influence * influence[..., before]).sum(1) @ linked / spare
-    excess = ((found * found[:, before]) @ linked / squares - expected).nan_to_num(0.0)
+    squares, pairs = found.square() @ groups, (kept * kept.index_select(1, before)) @ linked
+    expected = (
+        -(influence * influence.gather(2, before.expand_as(influence))).sum(1) @ linked / spare
+    )
+    excess = ((found * found.index_select(1, before)) @ linked / squares - expected).nan_to_num(0.0)
     surprise = excess * (kept @ groups) / pairs.clamp_min(1).sqrt() * (pairs >= FEWEST_PAIRS)
     return Pattern(excess * (kept @ groups) / pairs.clamp_min(1), surprise, squares / spare, spare)
 

@@ -11,6 +11,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from torchrace import trialwise
 from torchrace.calibration.residuals.fitted import FittedErrors
 from torchrace.calibration.residuals.inference import LEAST_FREEDOM
 from torchrace.cases.data import CaseData
@@ -47,9 +48,9 @@ class CaseErrors:
         return cls(stated, anchors, sd, seen.double(), limits, has_gaps)
 
     def select(self, rows: Tensor | slice) -> Self:
-        parts = self.anchors[rows], self.sd[rows], self.seen[rows]
-        limits = None if self.limits is None else self.limits[rows]
-        return type(self)(self.stated, *parts, limits, self.has_gaps)
+        anchors, sd, seen = trialwise.select([self.anchors, self.sd, self.seen], rows)
+        limits = trialwise.select(self.limits, rows)
+        return type(self)(self.stated, anchors, sd, seen, limits, self.has_gaps)
 
     def leaving_out(self, chosen: Tensor) -> Self:
         limits = (

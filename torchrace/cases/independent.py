@@ -14,7 +14,6 @@ from torchrace.calibration.diagnosis.residuals import CLIPPED
 from torchrace.calibration.diagnosis.search import APART, CONVERGED_WITHIN, RIVAL
 from torchrace.calibration.fit import CLOSE_FOR_EACH, Fit
 from torchrace.calibration.flags import Flag
-from torchrace.calibration.residuals.chance import TEST_LEVEL
 from torchrace.calibration.residuals.inference import LEVEL_TURNS
 from torchrace.calibration.setting import Setting
 from torchrace.calibration.steps.base import Step
@@ -35,6 +34,8 @@ from torchrace.methods.noise import EM_ITERATIONS
 
 FURTHER_STARTS = 8
 """A cheap model's poor fit is searched again from so many draws of the prior."""
+POOR_LEVEL = 1e-6
+"""A fit is poor if chance gives its misfit this seldom. Sound blocks then need no second search."""
 
 
 @dataclass
@@ -97,7 +98,7 @@ def _is_poor(errors: CaseErrors, searches: Searches) -> Tensor:
     mean_square = misfit.square() @ groups / counts
     poor = (mean_square > UNEXPLAINED_SHARE**2).where(
         errors.of_groups(lambda said: said.estimated),
-        diagnosis.above_noise(mean_square, counts, TEST_LEVEL),
+        diagnosis.above_noise(mean_square, counts, POOR_LEVEL),
     )
     return poor.any(1) | ~searches.best.converged
 

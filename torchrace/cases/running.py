@@ -43,7 +43,9 @@ class Job:
     def values(self, request: Request) -> Tensor:
         """`[run, n_u + k]`: the physical parameters, and the inputs of their cases."""
         physical = self.problem.prior.to_physical(request.u)
-        inputs = self.columns[request.cases, None].expand(-1, physical.shape[1], -1)
+        inputs = self.columns.index_select(0, request.cases)[:, None].expand(
+            -1, physical.shape[1], -1
+        )
         return torch.cat([physical, inputs], -1).flatten(0, 1)
 
     def run(self, values: Tensor, stream: object) -> Tensor:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchrace.cases.block import NUMBERS_AT_ONCE, Block, Runs
+from torchrace.cases.block import Block, Runs
 from torchrace.methods import algebra
 
 ROUNDS = (256, 256, 256, 1024)
@@ -26,6 +26,8 @@ FEWEST_EFFECTIVE = 80
 """Fewer effective draws than this leave the end of an interval off by a third of an sd."""
 TEMPERED_SHARE, POWERS = 0.1, (1.0, 0.5, 0.25, 0.1, 0.03, 0.01, 0.001)
 """While it adapts, weights are flattened by the first power that leaves this share effective."""
+SAMPLED_NUMBERS = 2**22
+"""Cases are sampled in groups whose last round has at most so many numbers."""
 
 
 class Sample(NamedTuple):
@@ -35,7 +37,7 @@ class Sample(NamedTuple):
 
 def sampled(block: Block, mean: Tensor, root: Tensor, levels: Tensor | None) -> Runs[Sample]:
     """From each row's linear posterior, with its `[row, axis, unknown]` root."""
-    size = max(1, NUMBERS_AT_ONCE // (ROUNDS[-1] * max(block.rules.width, COMPONENTS)))
+    size = max(1, SAMPLED_NUMBERS // (ROUNDS[-1] * max(block.rules.width, COMPONENTS)))
     found = []
     for first in range(0, len(block), size):
         rows = slice(first, first + size)

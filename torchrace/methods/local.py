@@ -244,7 +244,8 @@ class GaussNewton(Gaussian):
     @cached_property
     def responses(self) -> Tensor:
         """`[data, axis]`, the Jacobian along the axes."""
-        return self.model.jacobian @ self.turned.mT
+        # With the data next to each other in memory, sums over a few axes are quicker.
+        return (self.turned @ self.model.jacobian.mT).mT
 
     @cached_property
     def misfit(self) -> Tensor:

@@ -1,6 +1,7 @@
 """Maps from Gaussian coordinates into bounded physical values."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
@@ -15,6 +16,8 @@ from torchrace.errors import InputError
 
 _NODES = np.linspace(-9, 9, 721)
 _WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
+LARGEST_EXPONENT = 700
+"""A larger one would overflow."""
 
 
 class Spacing(IntEnum):
@@ -40,38 +43,44 @@ class Bounds:
         return below, above, self.lower.where(below, 0), self.upper.where(above, 0)
 
     @cached_property
-    def _map(self) -> tuple[Any, ...]:
-        """A single bound and the side on which the values lie; where there are one and two bounds;
-        and the extremes within them. Every run is mapped, so these are only worked out once."""
-        below, above, lower, upper = self._pieces
-        both, inner = (
-            below & above,
-            (self.lower.nextafter(self.upper), self.upper.nextafter(self.lower)),
+    def _kinds(self) -> list[tuple[Callable[..., Tensor], Tensor, list[Tensor]]]:
+        """Each map that occurs, with its places and their `[k, 1]` bounds and inner extremes.
+
+        Every run is mapped, so these are only worked out once.
+        """
+        below, above = self.lower.isfinite(), self.upper.isfinite()
+        spacing = torch.zeros_like(self.lower) if self.spacing is None else self.spacing
+        chosen = {
+            _above: below & ~above,
+            _below: above & ~below,
+            _sigmoid: below & above & (spacing == Spacing.NATURAL),
+            _even: spacing == Spacing.EVEN,
+            _logarithmic: spacing == Spacing.LOGARITHMIC,
+        }
+        ends = (
+            self.lower,
+            self.upper,
+            self.lower.nextafter(self.upper),
+            self.upper.nextafter(self.lower),
         )
-        return (
-            lower.where(below, upper),
-            2 * below.double() - 1,
-            below ^ above,
-            both if both.any() else None,
-            *inner,
-        )
+        return [
+            (function, places, [end[places, None] for end in ends])
+            for function, mask in chosen.items()
+            if len(places := mask.nonzero()[:, 0])
+        ]
 
     def to_physical(self, u: Tensor) -> Tensor:
-        *_, lower, upper = self._pieces
-        bound, side, one_sided, two_sided, *inner = self._map
-        values = (bound + side * u.clamp(max=700).exp()).where(one_sided, u)
-        if two_sided is not None:
-            values = (lower + (upper - lower) * u.sigmoid()).where(two_sided, values)
-        if self.spacing is not None:
-            start, end = self.scaled(lower), self.scaled(upper)
-            # From the nearer end, and by erfc, so that neither tail loses its digits.
-            tail = (end - start) * (u.where(u > 0, -u) / math.sqrt(2)).erfc() / 2
-            even = torch.where(u > 0, end - tail, start + tail)
-            logarithmic = self.spacing == Spacing.LOGARITHMIC
-            even = even.where(logarithmic, 0).exp().where(logarithmic, even)
-            values = even.where(self.spacing != Spacing.NATURAL, values)
-        # Rounding can land on a bound; a model that takes a logarithm needs the open interval.
-        return values.clamp(*inner)
+        # With the runs last, each operation goes through many of them at a time.
+        values = columns = u.reshape(math.prod(u.shape[:-1]), u.shape[-1]).T
+        for function, places, (lower, upper, *inner) in self._kinds:
+            # Rounding can land on a bound; a model that takes a logarithm needs the open interval.
+            mapped = function(columns[places].contiguous(), lower, upper).clamp(*inner)
+            values = (
+                mapped
+                if len(places) == len(columns)
+                else values.index_copy(0, places, mapped.to(u))
+            )
+        return values.T.contiguous().view(u.shape)
 
     def to_gaussian(self, values: Tensor) -> Tensor:
         if ((values <= self.lower) | (values >= self.upper)).any():
@@ -110,6 +119,29 @@ class Bounds:
             fitted = torch.from_numpy(_fit_sigmoid(*distinct.numpy()))
             centre[both], spread[both] = fitted[:, inverse]
         return centre, spread
+
+
+def _above(u: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    return lower + u.clamp(max=LARGEST_EXPONENT).exp()
+
+
+def _below(u: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    return upper - u.clamp(max=LARGEST_EXPONENT).exp()
+
+
+def _sigmoid(u: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    return lower + (upper - lower) * u.sigmoid()
+
+
+def _even(u: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    """From the nearer end, and by erfc, so that neither tail loses its digits."""
+    side = u.new_ones(()).copysign(u.detach())
+    tail = (upper - lower) * (u * side / math.sqrt(2)).erfc() / 2
+    return lower.lerp(upper, (side + 1) / 2) - side * tail
+
+
+def _logarithmic(u: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    return _even(u, lower.log(), upper.log()).exp()
 
 
 def _fit_sigmoid(mean: NDArray[Any], sd: NDArray[Any]) -> NDArray[Any]:

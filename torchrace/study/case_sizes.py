@@ -13,7 +13,7 @@ from torchrace.models.batching import RunsModule
 from torchrace.problem.problem import Problem
 from torchrace.recipe.inputs import Inputs
 
-BLOCK_NUMBERS = {"cpu": 2**20, "cuda": 2**25}
+BLOCK_NUMBERS = {"cpu": 2**21, "cuda": 2**25}
 """A block's Jacobians have so many entries. On a CPU they then stay in the last cache."""
 MOST_DEAR_CASES = 1000
 """Where runs are dear, a block has at most so many cases, so that progress shows and is saved."""

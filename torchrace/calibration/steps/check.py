@@ -51,6 +51,8 @@ class Pairs:
     odd_errors: Tensor  # [trial, pair], of the first round
     repeats: int  # Each half has its points so many times over.
     rounds: int = 0
+    corrections: Tensor | None = None  # [trial, point, unknown]; `_judged` gives these two.
+    rises: Tensor | None = None  # [trial, point]
 
 
 class CheckLinearity(Step[Pairs]):
@@ -82,12 +84,18 @@ class CheckLinearity(Step[Pairs]):
         return fit.linear.mean[:, None] + state.following, state.due
 
     def tell(self, state: Pairs, fit: Fit, misfits: Tensor, generator: torch.Generator) -> Pairs:
-        misfits = fit.errors.whiten(misfits).where(state.due[..., None], state.misfits)
+        misfits = fit.errors.whiten(misfits)
+        if state.rounds:
+            misfits = misfits.where(state.due[..., None], state.misfits)
         state = replace(state, offsets=state.following, misfits=misfits, rounds=state.rounds + 1)
+        errors = _errors(state, fit)
         if state.rounds == 1:
-            state.odd_errors = stairs.suspect_errors(fit, state.aims, misfits)
-        corrections, failed = _corrections(state, fit), ~algebra.finite_rows(misfits)
-        suspect = (_rises(state, fit, corrections) > LARGEST_RISE) & (state.repeats == 1)
+            state.odd_errors = stairs.suspect_errors(fit, errors)
+        state.corrections, state.rises = corrections, rises = _judged(state, fit, errors)
+        failed, suspect = (
+            ~algebra.finite_rows(misfits),
+            (rises > LARGEST_RISE) & (state.repeats == 1),
+        )
         state.due = (suspect | (failed & (state.rounds == 1))) & (state.rounds < CHECK_ROUNDS)
         if state.due.any():
             state.due &= self._shifts(state, fit, corrections).amax(1, True) <= HOPELESS
@@ -100,10 +108,12 @@ class CheckLinearity(Step[Pairs]):
     def finish(self, state: Pairs, fit: Fit) -> Fit:
         if not state.rounds:
             return fit
-        corrections = _corrections(state, fit)
+        corrections, rises = state.corrections, state.rises
+        if corrections is None or rises is None:  # A folder of an older format has neither.
+            corrections, rises = _judged(state, fit, _errors(state, fit))
         curved = self._shifts(state, fit, corrections) > LARGEST_SHIFT
-        rises = _rises(state, fit, corrections).unflatten(1, (2, state.repeats, -1))
-        nonlinear = curved.any(1) | (rises.nanmedian(2).values > LARGEST_RISE).flatten(1).any(1)
+        rises = rises.unflatten(1, (2, state.repeats, -1))
+        nonlinear = curved.any(1) | (_median(rises) > LARGEST_RISE).flatten(1).any(1)
         failing = (~algebra.finite_rows(state.misfits)).double().mean(1) > LARGEST_FAILED
         odd_error, pair = state.odd_errors.max(1)
         offset = state.aims.take_along_dim(pair[:, None, None], 1)[:, 0]
@@ -122,27 +132,37 @@ class CheckLinearity(Step[Pairs]):
         )
         # The even part of a pair shows the curvature, and the odd part shows the skew.
         both = torch.stack([(ahead + behind) / 2, (ahead - behind) / 3], 1)
-        both = both.unflatten(2, (state.repeats, -1)).nanmedian(2).values.abs().nan_to_num(0.0)
+        both = _median(both.unflatten(2, (state.repeats, -1))).abs().nan_to_num(0.0)
         excused = EXCUSED / math.sqrt(state.repeats) * fit.noise[:, None]
         return (both.amax((1, 2)) - excused).relu() / (1 + 2 / fit.unknowns)
 
 
-def _corrections(state: Pairs, fit: Fit) -> Tensor:
-    """The `[trial, point, unknown]` steps that would bring the runs onto the valley's floor."""
-    errors = fit.linear.change(-state.aims).add_(state.misfits).sub_(fit.linear.misfit[:, None])
-    return fit.linear.correction(errors, state.offsets - state.aims)
+def _median(values: Tensor) -> Tensor:
+    """Over the repeats, which are the third dimension."""
+    return values[:, :, 0] if values.shape[2] == 1 else values.nanmedian(2).values
 
 
-def _rises(state: Pairs, fit: Fit, corrections: Tensor) -> Tensor:
-    """`[trial, point]`: by what factor the loss's rise on the valley's floor is off."""
+def _errors(state: Pairs, fit: Fit) -> Tensor:
+    """`[trial, point, data]`: the runs' misfits, less those that the linear model aimed at."""
+    return fit.linear.change(-state.aims).add_(state.misfits).sub_(fit.linear.misfit[:, None])
+
+
+def _judged(state: Pairs, fit: Fit, errors: Tensor) -> tuple[Tensor, Tensor]:
+    """The steps c that would bring the runs onto the valley's floor, and by what factor the loss's
+    rise there is off.
+
+    For the misfits m, |m + J c|² = |m|² + 2 cᵀJᵀm + |J c|². Along the axes, JᵀJ is diagonal.
+    """
     linear, noise, data = fit.linear, fit.noise[:, None], state.misfits.shape[-1]
-    mean, least = linear.mean[:, None], linear.misfit[:, None]
-    misfits, points = (
-        linear.change(corrections).add_(state.misfits),
-        mean + state.offsets + corrections,
-    )
-    rise = misfits.square_().sub_(least.square()).sum(-1) - noise**2 * data
-    rise = rise + (points.square() - mean.square()).sum(-1)
-    chance = EXCUSED * noise * torch.hypot(2 * least.norm(dim=-1), noise * math.sqrt(2 * data))
+    gains, pulls = linear.singular_values[:, None].square(), errors @ linear.responses
+    aims, mean = state.aims @ linear.axes.mT, linear.mean[:, None]
+    steps = -(pulls + state.offsets @ linear.axes.mT - aims) / gains
+    pulls = pulls + (gains - 1) * aims + linear.misfit[:, None] @ linear.responses
+    corrections, least = steps @ linear.axes, linear.misfit.norm(dim=-1, keepdim=True)
+    rise = state.misfits.norm(dim=-1).square() - least.square() - noise**2 * data
+    rise += (steps * (2 * pulls + (gains - 1) * steps)).sum(-1)
+    rise += ((mean + state.offsets + corrections).square() - mean.square()).sum(-1)
+    chance = EXCUSED * noise * torch.hypot(2 * least, noise * math.sqrt(2 * data))
     expected = linear.squared_length(state.aims)
-    return ((rise - chance) / expected).maximum(expected / (rise + chance).clamp_min(1e-9))
+    factors = ((rise - chance) / expected).maximum(expected / (rise + chance).clamp_min(1e-9))
+    return corrections, factors

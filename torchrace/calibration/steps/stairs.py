@@ -28,19 +28,18 @@ PERSISTS = 0.25
 curvature would keep a sixteenth."""
 
 
-def _odd_errors(fit: Fit, offsets: Tensor, misfits: Tensor) -> Tensor:
-    """`[trial, pair]`, from opposite `[trial, 2 pair, unknown]` offsets and whitened misfits."""
-    ahead, behind = (misfits - fit.linear.change(offsets)).chunk(2, 1)
-    rounding = NOISE_BOUND * math.sqrt(misfits.shape[-1]) * fit.noise[:, None]
+def _odd_errors(fit: Fit, errors: Tensor) -> Tensor:
+    """`[trial, pair]`, from the linear model's `[trial, 2 pair, data]` ones at opposite offsets."""
+    ahead, behind = errors.chunk(2, 1)
+    rounding = NOISE_BOUND * math.sqrt(errors.shape[-1]) * fit.noise[:, None]
     return ((ahead - behind).norm(dim=-1) / 2 - rounding).nan_to_num(0.0, 0.0)
 
 
-def suspect_errors(fit: Fit, offsets: Tensor, misfits: Tensor) -> Tensor:
+def suspect_errors(fit: Fit, errors: Tensor) -> Tensor:
     """The same, but zeros where curvature outweighs them, since no one Jacobian holds there."""
-    errors = _odd_errors(fit, offsets, misfits)
-    ahead, behind = (misfits - fit.linear.misfit[:, None]).chunk(2, 1)
+    odd, (ahead, behind) = _odd_errors(fit, errors), errors.chunk(2, 1)
     even = (ahead + behind).norm(dim=-1).nan_to_num(0.0).amax(1, True) / 2
-    return errors * (even <= CURVED * errors.amax(1, True))
+    return odd * (even <= CURVED * odd.amax(1, True))
 
 
 @dataclass
@@ -76,7 +75,8 @@ class LineariseStairs(Step[Differences]):
     ) -> Differences:
         linear = fit.linear
         if state.rough is None:
-            rough = _odd_errors(fit, state.offsets, fit.errors.whiten(misfits))[:, 0] > state.limit
+            errors = fit.errors.whiten(misfits) - linear.change(state.offsets)
+            rough = _odd_errors(fit, errors)[:, 0] > state.limit
             return Differences(torch.cat([linear.root, -linear.root], 1), state.limit, rough)
         ahead, behind = misfits.chunk(2, 1)
         return replace(state, slopes=((ahead - behind) / (2 * linear.widths()[..., None])).mT)
