@@ -49,7 +49,8 @@ def resources(
         system = built_in("lorenz63" if system == 3 else "lorenz96", system)
     program = system.traced(dtype)
     kernel = Kernel(program.with_tangents() if tangent else program, dtype)
-    arguments = kernel.arguments(torch.zeros(1, 1, dtype=dtype), Schedule(0.01, 800, 5000))
+    inputs = torch.zeros(1, 1, dtype=dtype)
+    arguments = kernel.arguments(inputs, Schedule(0.01, 800, 5000), inputs[0, :0])
     compiled = kernel.function.warmup(*arguments, grid=(1,), num_warps=kernel.source.warps)
     with tempfile.TemporaryDirectory() as folder:
         cubin = Path(folder, "kernel.cubin")

@@ -142,9 +142,9 @@ class Kernel:
         source(program, dtype == torch.float64)
         self.kernel = generated.Kernel(program, dtype)
 
-    def __call__(self, inputs, schedule):
+    def __call__(self, inputs, schedule, table):
         with torch._C.DisableTorchFunction():
-            results = self.kernel(inputs, schedule)
+            results = self.kernel(inputs, schedule, table)
         for result in results:
             storage(result).stands_in = True
         return results

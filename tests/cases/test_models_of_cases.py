@@ -53,7 +53,7 @@ class Tank(nn.Module):
     def __init__(self):
         super().__init__()
         self.rate = nn.Parameter(torch.tensor(1.0))
-        self.register_buffer("feed", torch.zeros(7))
+        self.register_buffer("feed", torch.zeros(9))
         self.register_buffer("level", torch.tensor(0))
 
     def start(self):
@@ -67,10 +67,10 @@ class Tank(nn.Module):
 
 def tanks(times, dt=0.05, **options):
     rng, count = np.random.default_rng(0), len(times)
-    rate, feed, level = rng.uniform(0.5, 2, count), rng.random((count, 7)), rng.uniform(1, 3, count)
+    rate, feed, level = rng.uniform(0.5, 2, count), rng.random((count, 9)), rng.uniform(1, 3, count)
 
     def slope(t, x):
-        return [np.interp(t, np.arange(7), each) for each in feed] - rate * x
+        return [np.interp(t, np.arange(9), each) for each in feed] - rate * x
 
     path = integrate.solve_ivp(slope, (0, 6), level, rtol=1e-9, atol=1e-9, dense_output=True).sol
     y = np.stack([path(np.nan_to_num(each))[case] + 0 * each for case, each in enumerate(times)])

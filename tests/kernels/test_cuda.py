@@ -356,3 +356,32 @@ def test_a_race_runs_on_a_gpu():
     methods = ["teki", "etki", "uki", "iekf", "auto", "lm"]
     race = torchrace.race(write("r.toml", SMALL_RACE), device="cuda", methods=methods, report=QUIET)
     assert all(s.reached for s in race.scores if s.target == 1.6 and s.method != "lm")
+
+
+TABLED = """
+import sys, torch
+from torchrace.kernels import dispatch, system
+from torchrace.kernels.cuda import blocks, generated, generator
+from torchrace.kernels.schedule import Schedule
+def tendency(p, z, clock):
+    day, weather = clock[0].floor().long(), p[2:-1].view(-1, 2)
+    return p[0] * weather[day, 1] - p[1] * z + p[-1] * weather[day].sum()
+torch.manual_seed(0)
+p, z = torch.rand(7, 200_003).double(), torch.rand(7, 1).double()
+p[:, 2:-1] = p[[0, 0, 0, 3, 3, 5, 5], 2:-1]
+p[3:5, 100:-1] = torch.nan
+river = system.System(tendency, 1, p[0], tabled=(slice(2, 200_002),))
+schedule, program = Schedule(0.5, 1, 6), river.traced(torch.float64)
+assert program.parameters.size == 4 and blocks.source(program, True).scratch < 50
+for backend, source in (("numba", None), ("triton", generator.source), ("triton", blocks.source)):
+    generated.source = source
+    found = dispatch.make_kernel(river, backend, torch.float64)([p], [z], schedule)
+    torch.testing.assert_close(tuple(found), tuple(river.integrate(p, z, schedule)))
+print("matched")
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.triton
+def test_every_kernel_reads_long_inputs_from_one_table_and_keeps_no_copy_for_a_member():
+    assert "matched" in python(TABLED, TRITON_INTERPRET="1")

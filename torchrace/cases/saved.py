@@ -25,7 +25,7 @@ def spans(manifest: dict[str, Any]) -> list[slice]:
     return [slice(first, min(first + size, count)) for first in range(0, count, size)]
 
 
-def _file(span: slice) -> str:
+def block_file(span: slice) -> str:
     return f"cases/{span.start:07d}.npz"
 
 
@@ -36,12 +36,14 @@ def _limits(folder: RunFolder) -> str:
 
 def save_block(folder: RunFolder, span: slice, finished: Finished) -> None:
     arrays = {name: tensor.numpy() for name, tensor in trialwise.flatten(finished).items()}
-    folder.write(_file(span), arrays | {"limits": np.array(_limits(folder))})
+    folder.write(block_file(span), arrays | {"limits": np.array(_limits(folder))})
 
 
 def load_block(folder: RunFolder, span: slice) -> Finished | None:
     """None if it is missing or damaged, or was fitted under other limits."""
-    if (arrays := folder.read(_file(span))) is None or str(arrays["limits"]) != _limits(folder):
+    if (arrays := folder.read(block_file(span))) is None or str(arrays["limits"]) != _limits(
+        folder
+    ):
         return None
     tensors = {name: torch.from_numpy(each) for name, each in arrays.items() if name != "limits"}
     return trialwise.rebuild(Finished, tensors)

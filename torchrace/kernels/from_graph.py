@@ -13,8 +13,8 @@ from torchrace.kernels.graph.program import Program
 from torchrace.kernels.schedule import Moments, Schedule
 
 # These map [batch, parameters + state] to [batch, state + origin] and to float64 [batch, term]
-# sums.
-Sums = Callable[[Tensor, Schedule], tuple[Tensor, Tensor]]
+# sums. The last argument is the launch's flat table.
+Sums = Callable[[Tensor, Schedule, Tensor], tuple[Tensor, Tensor]]
 
 
 class GeneratedKernel:
@@ -42,14 +42,42 @@ class GeneratedKernel:
         Given `[value, tangent]` instead, the result is the tangent of the moments.
         """
         parts, size, like = len(state), state[0].shape[1], state[0]
+        parameters, table = _with_table(parameters, self.program.tabled)
         given = torch.cat([*parameters, *state], 1).detach().to(self.dtype)
-        returned, sums = self._sums(parts)(given, schedule)
+        returned, sums = self._sums(parts)(given, schedule, table.detach().to(self.dtype))
         final, origin = returned[:, (parts - 1) * size :].tensor_split([size], 1)
         if self.program.path:
             samples = sums.unflatten(1, (schedule.intervals + 1, parts, -1))[:, :, -1]
             return Moments(samples.flatten(1).to(like), like[:, :0], final.to(like))
         mean, second = _moments(sums.unflatten(1, (parts, -1)), origin, schedule.intervals + 1)
         return Moments(mean.to(like), second.to(like), final.to(like))
+
+
+def _with_table(
+    parameters: Sequence[Tensor], tabled: Sequence[slice]
+) -> tuple[list[Tensor], Tensor]:
+    """Move the `tabled` columns into a table, with one row for each run of equal members.
+
+    In their place each member gets the offset of its row, which counts back from the table's end.
+    """
+    values = parameters[0]
+    if not tabled:
+        return list(parameters), values[:0].flatten()
+    changed = torch.zeros_like(values[:, 0], dtype=torch.bool)
+    for span in tabled:  # Bits are compared, since NaN pads the inputs.
+        bits = values.view(torch.int64 if values.dtype == torch.float64 else torch.int32)[:, span]
+        changed[1:] |= (bits[1:] != bits[:-1]).any(1)
+    changed[:1] = True
+    firsts = values[changed]
+    table = torch.cat([firsts[:, span] for span in tabled], 1)
+    offsets = ((changed.cumsum(0) - 1 - len(table)) * table.shape[1]).to(values)[:, None]
+    edges = [0, *(edge for span in tabled for edge in (span.start, span.stop)), None]
+    kept = list(map(slice, edges[::2], edges[1::2]))
+    lasts = offsets, 0 * offsets  # An offset has no tangent.
+    pairs = zip(parameters, lasts, strict=False)
+    return [
+        torch.cat([*(part[:, k] for k in kept), last], 1) for part, last in pairs
+    ], table.flatten()
 
 
 def _moments(sums: Tensor, origin: Tensor, count: int) -> tuple[Tensor, Tensor]:

@@ -28,6 +28,8 @@ class System:
     path: bool = False  # Every sample is returned, in place of their moments.
     vmaps: bool = True  # Otherwise torch goes through a batch member by member.
     example: tuple[Tensor, float] | None = None  # a state [n] and a time, to trace with
+    # These parameters are a case's long inputs, which a kernel stores once for its members.
+    tabled: tuple[slice, ...] = ()
     # What the dispatcher has found out; each process does so for itself.
     choices: dict[tuple[object, ...], Any] = field(default_factory=dict, init=False)
 
@@ -47,7 +49,8 @@ class System:
         state, time = self.example or (torch.ones(self.size), 0.0)
         examples = (part.to(dtype) for part in (self.typical, state, torch.tensor([time, 0, 0])))
         rules = self.tendency, self.observables
-        return Program.traced(*rules, tuple(examples), self.covariances, self.discrete, self.path)
+        modes = self.covariances, self.discrete, self.path
+        return Program.traced(*rules, tuple(examples), *modes, self.tabled)
 
     def integrate(
         self,

@@ -1,10 +1,11 @@
 """A user's own dynamics: in a kernel, else in compiled blocks, else as whole runs of the module."""
 
 import copy
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from operator import attrgetter
 from typing import Any
 
@@ -32,6 +33,8 @@ VISITS = 400
 """Plain torch is slow, so a longer run is recorded at only so many states along it."""
 PATH_BYTES = 2**26
 """The paths that wait for a function's statistics take at most so much, or are a single one."""
+LONG_INPUT = 8
+"""A kernel keeps a shorter input with each member, where it can stay in registers."""
 WIDEST = 1024
 """The estimate of a run's memory allows at most so many hidden values for each variable of the
 state."""
@@ -44,6 +47,13 @@ def module_start(name: str, size: int, holder: Holder, _: object = None) -> Tens
     if state.numel() != size:
         raise InputError(f"expected {name} to give {size} values, got {state.numel()}")
     return state.flatten()
+
+
+def _long_inputs(module: FlatModule) -> tuple[slice, ...]:
+    """Their places among a run's values."""
+    sizes = map(math.prod, module.inputs.shapes.values())
+    spans = pairwise(accumulate(sizes, initial=module.layout.size))
+    return tuple(slice(first, end) for first, end in spans if end - first >= LONG_INPUT)
 
 
 class CustomDynamics(RunsModule, OdeModel):
@@ -85,6 +95,7 @@ class CustomDynamics(RunsModule, OdeModel):
             path=bool(self.times) or callable(statistics),
             example=example,
             vmaps=self.in_blocks,
+            tabled=_long_inputs(module),
         )
         backend = "auto" if compiled and not self.impurity else "eager"
         moments = "mean" if callable(statistics) else statistics

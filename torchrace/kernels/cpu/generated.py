@@ -43,11 +43,15 @@ class Kernel:
             self.constants = built["constants"].astype(self.scalar)
         self.function = host.load(built["code"].tobytes(), "kernel", *_ARGUMENTS)
 
-    def __call__(self, inputs: Tensor, schedule: Schedule) -> tuple[Tensor, Tensor]:
+    def __call__(self, inputs: Tensor, schedule: Schedule, table: Tensor) -> tuple[Tensor, Tensor]:
         """`[batch, parameters + state]` -> `[batch, state + origin]`, and the float64 sums."""
         program, block, given = self.program, self.members, inputs.numpy()
         returned = np.empty((len(given), program.state.size + program.origin.size), self.scalar)
         sums = np.empty((len(given), program.totals(schedule.intervals + 1)))
+
+        constants = self.constants
+        if len(table):
+            constants = np.concatenate([table.numpy(), constants])[len(table) :]
 
         def run(members: slice) -> None:
             count, width = given[members].shape
@@ -57,7 +61,7 @@ class Kernel:
             memory = machine.aligned_zeros((self.rows, block), self.scalar)
             # Spare lanes repeat real members, which cannot be slower than they are.
             io[:, :width] = np.resize(given[members], (blocks, block, width)).swapaxes(1, 2)
-            buffers = io, totals, memory, self.constants, self.places, schedule.legs
+            buffers = io, totals, memory, constants, self.places, schedule.legs
             counts = blocks, schedule.intervals, len(schedule.legs) - 1
             self.function(*(buffer.ctypes.data for buffer in buffers), *counts)
             for result, rows in ((returned, io[:, program.parameters.size :]), (sums, totals)):

@@ -12,7 +12,9 @@ class Memory:
         self.rows = np.full(graph.size, -1)  # This has each scalar's row.
         tables, first = [np.zeros(1)], 1
         for node in graph.nodes:
-            if node.values is not None:
+            if node is graph.table:
+                self.rows[node.ids] = 0
+            elif node.values is not None:
                 self.rows[node.ids] = first + np.arange(node.size)
                 tables.append(node.values)
                 first += node.size

@@ -35,7 +35,7 @@ class Kernel:
         exec(compile(text, f"{name}.py", "exec"), vars(module))
         self.function: Any = module.kernel
 
-    def arguments(self, inputs: Tensor, schedule: Schedule) -> tuple[Any, ...]:
+    def arguments(self, inputs: Tensor, schedule: Schedule, table: Tensor) -> tuple[Any, ...]:
         program, batch = self.program, len(inputs)
         return (
             inputs.contiguous(),
@@ -43,14 +43,14 @@ class Kernel:
             inputs.new_zeros(batch, program.totals(schedule.intervals + 1), dtype=torch.float64),
             inputs.new_empty(batch, max(1, self.source.scratch)),
             inputs.new_tensor(self.source.places, dtype=torch.int32),
-            inputs.new_tensor(self.source.constants),
+            torch.cat([table, inputs.new_tensor(self.source.constants)])[len(table) :],
             inputs.new_tensor(schedule.legs, dtype=torch.float64),
             *(batch, schedule.intervals, len(schedule.legs) - 1),
         )
 
-    def __call__(self, inputs: Tensor, schedule: Schedule) -> tuple[Tensor, Tensor]:
+    def __call__(self, inputs: Tensor, schedule: Schedule, table: Tensor) -> tuple[Tensor, Tensor]:
         """As `cpu.generated.Kernel`, in one launch."""
-        arguments = self.arguments(inputs, schedule)
+        arguments = self.arguments(inputs, schedule, table)
         launch = self.function[(math.ceil(len(inputs) / self.source.members),)]
         try:
             # Triton launches on the current device, wherever the tensors are.

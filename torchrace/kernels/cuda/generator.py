@@ -70,7 +70,8 @@ class _Writer(Writer):
         self.count = 0
         self.places: list[Ids] = []
         self.constants: list[float] = []
-        self._tables: dict[Node, int] = {}  # This says where each lies among the constants.
+        # This says where each lies among the constants.
+        self._tables: dict[Node | None, int] = {program.graph.table: 0}
         self._fixed: dict[object, Value] = {}
         # These values belong to the state that is being evaluated.
         self._current: dict[object, Value] = {}

@@ -61,6 +61,9 @@ class Graph:
     def __init__(self) -> None:
         self.nodes: list[Node] = []
         self.precisions: set[object] = set()  # These floating-point types were traced.
+        # Lookups in this node read a table that each launch brings, which lies before the constants.
+        self.table: Node | None = None
+        self._tabled: dict[Node, Ids] = {}  # Each such input has the offset of its first value.
         self._firsts: list[int] = []
         self._known: dict[tuple[object, ...], Node] = {}
 
@@ -71,7 +74,7 @@ class Graph:
     def copy(self) -> Self:
         other = type(self)()
         other.nodes, other._firsts, other._known = [*self.nodes], [*self._firsts], {**self._known}
-        other.precisions = self.precisions
+        other.precisions, other.table = self.precisions, self.table
         return other
 
     def owner(self, scalar: int | np.integer) -> Node:
@@ -105,6 +108,35 @@ class Graph:
 
     def input(self, size: int, level: Level) -> Ids:
         return self._add("input", size, level) if size else np.zeros(0, np.int64)
+
+    def tabled_input(self, offset: Ids, size: int) -> Ids:
+        """Values that many members share, from each one's `offset` in the launch's table on."""
+        if self.table is None:
+            self.table = Node("constant", self.size, 1, Level.CONSTANT, values=np.zeros(1))
+            self.nodes.append(self.table)
+            self._firsts.append(self.table.first)
+        places = self.apply("add", offset, self.constant(np.arange(size, dtype=np.float64)))
+        ids = self.apply("lookup", self.table.ids, places)
+        self._tabled[self.owner(ids[0])] = offset
+        return ids
+
+    def entries(self, ids: Ids, axis: int, index: Ids) -> Ids:
+        """As `take_along_axis`, for an `index` that depends on values and lies inside."""
+        node, steps = self.owner(ids.min()), np.unique(np.diff(ids, axis=axis))
+        if (
+            self.table
+            and node in self._tabled
+            and node is self.owner(ids.max())
+            and len(steps) == 1
+        ):
+            # The launch's table is read directly, so that no member needs a copy of it.
+            firsts = self.constant((ids.take([0], axis) - node.first).astype(np.float64))
+            start = Wires(self, self._tabled[node]) + Wires(self, firsts)
+            places = start + Wires(self, index) * float(steps[0])
+            return self.apply("lookup", self.table.ids, places.ids)
+        table = self.contiguous(ids)
+        places = Wires(self, index) * math.prod(table.shape[axis:][1:])
+        return self.apply("lookup", table.take([0], axis), places.ids)
 
     def constant(self, values: NDArray[np.float64] | float) -> Ids:
         array = np.asarray(values, np.float64)
@@ -178,7 +210,15 @@ class Graph:
         digest = hashlib.sha256()
         for node in self.nodes:
             digest.update(
-                repr((node.op, node.size, node.level, [o.shape for o in node.operands])).encode()
+                repr(
+                    (
+                        node.op,
+                        node.size,
+                        node.level,
+                        node is self.table,
+                        [o.shape for o in node.operands],
+                    )
+                ).encode()
             )
             for array in (*node.operands, *([] if node.values is None else [node.values])):
                 digest.update(array.tobytes())
@@ -238,12 +278,12 @@ class Wires(Arithmetic):
 
     def looked_up(self, index: "Wires", axis: int) -> Self:
         """As `take_along_axis`, for an `index` that depends on values; NaN where it is outside."""
-        table, count = self.graph.contiguous(self.ids), self.ids.shape[axis]
+        count = self.ids.shape[axis]
         index = (index < 0).pick(index + count, index)
         inside = (index > -1) * (index < count)
-        stride = math.prod(table.shape[axis:][1:])
-        firsts = type(self)(self.graph, table.take([0], axis))
-        found = firsts.apply("lookup", inside.pick(index, 0) * stride)
+        found = type(self)(
+            self.graph, self.graph.entries(self.ids, axis, inside.pick(index, 0).ids)
+        )
         return found.call("where", inside, found, math.nan)
 
     def total(self) -> Self:

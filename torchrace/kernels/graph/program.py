@@ -27,6 +27,7 @@ class Program:
     terms: Ids  # [part, k + second moments], to be summed over the samples
     discrete: bool  # The slope is the next state.
     path: bool  # Each sample's terms are returned, and there is no origin.
+    tabled: tuple[slice, ...] = ()
 
     @classmethod
     def traced(
@@ -37,11 +38,20 @@ class Program:
         covariances: bool,
         discrete: bool,
         path: bool,
+        tabled: tuple[slice, ...] = (),
     ) -> Self:
-        """`examples` are one member's parameters, state and clock."""
+        """`examples` are one member's parameters, state and clock.
+
+        The `tabled` parameters give way to one more at the end, which is their place in a table.
+        """
         graph, levels = Graph(), (Level.PARAMETERS, Level.STATE, Level.CLOCK)
-        p, z, clock = map(graph.input, map(len, examples), levels)
-        inputs = list(zip(examples, (p, z, clock), strict=True))
+        sizes, spans = list(map(len, examples)), [span.stop - span.start for span in tabled]
+        p, z, clock = map(graph.input, [sizes[0] - sum(spans) + bool(spans), *sizes[1:]], levels)
+        every = p[: len(p) - bool(spans)]
+        for index, span in enumerate(tabled):
+            offset = (Wires(graph, p[-1:]) + float(sum(spans[:index]))).ids
+            every = np.insert(every, span.start, graph.tabled_input(offset, spans[index]))
+        inputs = list(zip(examples, (every, z, clock), strict=True))
         slope = trace(graph, tendency, *inputs)
         observed = z if observables is None else trace(graph, observables, *inputs).ravel()
         origin, terms = graph.input(0 if path else len(observed), Level.STATE), observed
@@ -50,7 +60,7 @@ class Program:
             first, second = np.triu_indices(len(observed) * covariances, 1)
             terms = np.concatenate([gaps.ids, (gaps * gaps).ids, (gaps[first] * gaps[second]).ids])
         parts = p[None], z[None], clock, slope[None], observed, origin, terms[None]
-        return cls(graph, *parts, discrete, path)
+        return cls(graph, *parts, discrete, path, tabled)
 
     def with_tangents(self) -> Self:
         graph = self.graph.copy()
