@@ -154,7 +154,7 @@ def enzymes(rng: Random) -> Made:
 
 
 SETS: dict[Callable[[Random], Made], int] = {spots: 1, doses: 1, patients: 1}
-SETS |= {few_patients: 60, seizures: 40, trees: 100, enzymes: 40}
+SETS |= {few_patients: 60, seizures: 40, trees: 100, enzymes: 160}
 """Each is drawn so many times."""
 
 

@@ -41,6 +41,12 @@ def test_rows_that_a_case_lacks_leave_gaps_where_the_model_has_fixed_places():
     assert_alike(result, fit(y[[5, 1, 2, 3, 4, 0]]), 1e-6, 1e-6)
 
 
+def test_lists_of_unequal_length_are_padded():
+    y, x = ([row[: 20 - case] for case, row in enumerate(each)] for each in (SEEN, PLACES))
+    gaps = np.arange(20) >= 20 - np.arange(6)[:, None]
+    assert_alike(fit(y, x, out="run"), fit(np.where(gaps, np.nan, SEEN), PLACES), 1e-6, 1e-6)
+
+
 def test_pandas_gives_a_long_table_by_its_index():
     table = long_table().set_index("site")
     assert_alike(fit(table["y"], table["x"], cases={"by": "site"}), fit(SEEN, PLACES), 1e-6, 1e-6)
@@ -154,6 +160,18 @@ def test_two_columns_that_could_order_the_rows_are_refused_until_one_is_named():
     with pytest.raises(torchrace.InputError, match=r"cases\.along"):
         fit(column("y"), cases={"by": "site"})
     assert_alike(fit(column("y"), cases={"by": "site", "along": "depth"}), fit(SEEN), 1e-6, 1e-6)
+
+
+def test_slips_in_the_columns_that_arrange_a_long_table_are_named(caplog):
+    table = long_table(X).astype(str).reset_index(drop=True)
+    table.loc[0, "site"] = table.loc[0, "site"].upper()
+    table.to_csv("long.csv", index=False)
+    assert len(fit(column("y"), cases={"by": "site"}).cases) == 7
+    assert "taken as two cases" in caplog.text
+    table.loc[4, "x"] = "#DIV/0!"
+    table.to_csv("long.csv", index=False)
+    with pytest.raises(torchrace.InputError, match=r"long\.csv: row 5: its x, '#DIV/0!', is not a"):
+        fit(column("y"), cases={"by": "site"})
 
 
 def test_a_race_has_no_cases():

@@ -1,8 +1,11 @@
 """Cases that are each fitted by themselves."""
 
+import tomllib
+
 import numpy as np
 import pytest
 import torch
+from helpers import ROOT
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
@@ -223,6 +226,30 @@ def test_draws_and_replicates_have_the_stated_spread():
     assert posterior.predict(lambda p: 2 * p["rate"], 5).shape == (5, 30)
     low, high = np.quantile(posterior.replicate(300), [0.05, 0.95], 0)
     assert 0.88 < ((low < y) & (y < high)).mean() < 0.96
+
+
+@pytest.mark.parametrize("cases", [{}, {"pooled": NAMES, "shared": ["noise_sd"]}])
+def test_data_without_any_noise_are_fitted_exactly_and_trusted(cases):
+    truth, x, y = ward(20, noise=0)
+    result = fit(y, x, data={"noise_sd": "estimate"}, cases=cases)
+    assert table(result.parameters) == pytest.approx(truth, rel=1e-6)
+    assert np.isfinite(table(result.posterior.sd)).all()
+    assert result.flags == []
+
+
+@pytest.mark.slow
+def test_cases_of_a_chaotic_model_hold():
+    problem = torchrace.load_problem("l63")
+    rng, sd = np.random.default_rng(0), problem.errors.noise.sd.numpy()
+    truth = problem.truth + 0.03 * torch.from_numpy(rng.normal(size=(40, 2)))
+    y = problem.forward(truth, torch.Generator().manual_seed(0)).numpy()
+    recipe = tomllib.loads((ROOT / "recipes/l63.toml").read_text(encoding="utf-8"))
+    given = {key: recipe[key] for key in ("model", "prior", "parameterization") if key in recipe}
+    result = torchrace.calibrate(
+        **given, data={"observations": y, "noise_sd": 2 * sd}, cases={}, out=False
+    )
+    assert held(result, problem.prior.to_physical(truth).numpy(), ["rho", "beta"]) > 0.85
+    assert result.cases.converged.mean() > 0.8
 
 
 def test_without_error_bars_there_are_fewer_runs():

@@ -5,6 +5,7 @@ import logging
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from helpers import QUIET, rows, write
@@ -99,6 +100,20 @@ def test_dynamics_of_cases_get_a_kernel_on_a_device_too(caplog):
         _, there = tanks(times, device="cuda")
     assert not caplog.records
     assert_alike(there, tanks(times)[1], 1e-3, 1e-3)
+
+
+def test_times_may_come_from_a_file_for_all_cases_or_from_the_long_table():
+    times, level = np.array([0.5, 1, 2, 4]), np.array([1.0, 2, 3])
+    y = level[:, None] * np.exp(-0.7 * times)
+    long = {"tank": np.repeat([1, 2, 3], 4), "hour": np.tile(times, 3), "y": y.ravel()}
+    pd.DataFrame(long | {"level": level.repeat(4)})[::-1].to_csv("long.csv", index=False)
+    np.savetxt("times.txt", times)
+    seen, hours, levels = ({"file": "long.csv", "name": name} for name in ("y", "hour", "level"))
+    for given in ("times.txt", hours):
+        model = {"kind": "dynamics", "tendency": Tank(), "size": 1, "dt": 0.05, "times": given}
+        cases, start = {"by": "tank", "inputs": {"level": levels}}, {"from_module": "level"}
+        result = fit(seen, None, model, {"sd": 1}, {"noise_sd": 1e-3}, cases, initial_state=start)
+        assert result.parameters["rate"] == pytest.approx([0.7] * 3, abs=1e-3)
 
 
 def test_a_coarse_time_step_is_flagged():

@@ -25,6 +25,8 @@ from torchrace.models.forms import Forms
 
 SMOOTH = 0.9
 """Residuals whose neighbours are correlated by more than this are a curve, and no noise."""
+EXACT = 1e-6
+"""Residuals below this share of the data's spread are rounding, whatever their shape."""
 FEWEST_PAIRS = 6
 """Fewer pairs of neighbours say nothing of their correlation."""
 
@@ -99,11 +101,13 @@ def judged(
     alike, correlation = found.surprise > -special.ndtri(level), found.correlation.clamp(max=0.99)
     # A pattern far below the stated noise cannot make the error bars too narrow.
     harmful = (1 + correlation) / (1 - correlation) * found.mean_square.clamp(max=1) > HARMFUL
-    unexplained = (levels @ groups / groups.sum(0) > UNEXPLAINED_SHARE) & (correlation > 1 / 2)
+    share = levels @ groups / groups.sum(0)
+    unexplained = (share > UNEXPLAINED_SHARE) & (correlation > 1 / 2)
+    smooth = (correlation > SMOOTH) & (share > EXACT)
     raised = {
         Flag.MISFIT_ABOVE_NOISE: above_noise(found.mean_square, found.spare, level) & ~estimated,
         Flag.CORRELATED_RESIDUALS: alike & harmful & ~estimated,
-        Flag.MISSING_FEATURE: alike & unknown & ((correlation > SMOOTH) | unexplained),
+        Flag.MISSING_FEATURE: alike & unknown & (smooth | unexplained),
         Flag.OUTLIER: has_outlier(errors, linear)[:, None],
         Flag.FEW_RESIDUALS: (freedom < FEW_DEGREES)[:, None],
     }

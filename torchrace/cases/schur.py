@@ -86,6 +86,12 @@ class Elimination:
         informations = data.gram[:, common][..., common] + cross.mT @ response
         scores = data.gradient[:, common] + algebra.applied(response.mT, gradient)
         alone = -algebra.applied(inverse, gradient)
+        # For a centre, those differences cancel where data are precise. Its C is (H - I) / d.
+        first, pooled, sds = len(sharing.shared), sharing.pooled, point.sds
+        response[..., first:] = (inverse - scales.diag().sign())[..., pooled] / sds
+        informations[:, first:] = -response[:, pooled] / sds[:, None]
+        informations[..., first:] = informations[:, first:].mT.clone()
+        scores[:, first:] = -(point.standard + alone)[:, pooled] / sds
         return cls(point, hessian, inverse, gradient, alone, response, informations, scores)
 
     @cached_property

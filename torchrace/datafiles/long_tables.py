@@ -1,6 +1,7 @@
 """A table with a row for each value of each case, in any order of its rows."""
 
 import re
+import unicodedata
 from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any, Self
@@ -10,7 +11,7 @@ from numpy.typing import NDArray
 
 from torchrace.datafiles import numerals
 from torchrace.datafiles.labelled import Axis, Labels, as_labels, shown
-from torchrace.errors import InputError
+from torchrace.errors import InputError, log
 
 Columns = dict[str, NDArray[Any]]
 """By their titles; they hold numbers, dates or text."""
@@ -24,6 +25,7 @@ def typed(cells: NDArray[Any]) -> Labels:
     if cells.dtype.kind not in "OUS":
         return as_labels(cells)
     texts, places = np.unique(cells.astype(str), return_inverse=True)
+    texts = np.array([unicodedata.normalize("NFKC", text) for text in texts.tolist()])
     for decimal in ".,":
         numbers = [numerals.parse(text, decimal) for text in texts.tolist()]
         if None not in numbers and len(set(numbers)) == len(numbers):
@@ -37,9 +39,20 @@ def case_labels(columns: Columns, by: list[str]) -> Labels:
     for name, labels in zip(by, found, strict=True):
         if (blank := (labels == "") if labels.dtype.kind == "U" else np.isnan(labels)).any():
             raise InputError(f"row {blank.argmax() + 1} has no {name}")
+        _note_near_twins(labels)
     if len(found) == 1:
         return found[0]
     return np.array([", ".join(map(shown, row)) for row in zip(*found, strict=True)])
+
+
+def _note_near_twins(labels: Labels) -> None:
+    first: dict[str, str] = {}
+    for name in np.unique(labels).tolist() if labels.dtype.kind == "U" else ():
+        if (twin := first.setdefault(name.casefold().strip(" ."), name)) != name:
+            log.warning(
+                "%r and %r are taken as two cases; if they are one, spell it alike", twin, name
+            )
+            return
 
 
 @dataclass(frozen=True)
@@ -69,7 +82,7 @@ class LongTable:
             along = _ordering(others, owners, most) if most > 1 else None
         labels, steps = None, np.arange(len(owners))
         if along is not None:
-            labels, steps = np.unique(typed(columns[along]), return_inverse=True)
+            labels, steps = np.unique(_steps(along, columns[along]), return_inverse=True)
         on_grid = labels is not None and _distinct(owners, steps) and along not in given
         if labels is not None and on_grid and not (given and len(labels) > SPARSEST * most):
             return cls(cases, owners, steps, Axis(str(along), labels, firm=False))
@@ -81,12 +94,25 @@ class LongTable:
     def spread(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
         """`[row]` -> `[case, place]`, with NaN where a case has no row."""
         if values.shape != self.owners.shape:
-            raise InputError(
-                f"expected a value in each of {len(self.owners)} rows, got {len(values)}"
-            )
+            raise InputError("it has a row of totals, which belongs to no case; take that out")
         found = np.full((len(self.cases), self.places.max() + 1), np.nan)
         found[self.owners, self.places] = values
         return found
+
+
+def _steps(name: str, cells: NDArray[Any]) -> Labels:
+    """The values of a column that orders the rows. One stray text must not make them all texts."""
+    if (labels := typed(cells)).dtype.kind != "U":
+        return labels
+    numbers = np.array([numerals.is_number(text) for text in labels.tolist()])
+    if numbers.all():  # One number may be spelled in two ways, as 1 and 1.0.
+        return np.array(
+            [numerals.parse(text.replace(",", "."), ".") for text in labels.tolist()], float
+        )
+    if numbers.mean() > 1 / 2:
+        row = numbers.argmin()
+        raise InputError(f"row {row + 1}: its {name}, {labels[row].item()[:40]!r}, is not a number")
+    return labels
 
 
 def _distinct(owners: NDArray[np.intp], steps: NDArray[np.intp]) -> bool:
@@ -100,7 +126,9 @@ def _ordering(columns: Columns, owners: NDArray[np.intp], most: int) -> str | No
         labels, steps = np.unique(typed(cells), return_inverse=True)
         if len(np.unique(owners * len(labels) + steps)) == owners.max() + 1:
             continue  # It is constant within each case.
-        if labels.dtype.kind == "M" or (_TIME.match(name) and labels.dtype.kind == "f"):
+        if labels.dtype.kind == "M" or (
+            _TIME.match(name) and _steps(name, cells).dtype.kind == "f"
+        ):
             times.append(name)
             grids[name] = np.lexsort((steps, owners))
         elif len(labels) <= SPARSEST * most < len(owners) + most and _distinct(owners, steps):

@@ -45,6 +45,9 @@ class ReadCases:
         assert table
         names = [] if isinstance(table.shared, bool) else table.shared
         noise = NOISE in names and NOISE not in prior.layout.shapes
+        for name in table.inputs.keys() & prior.layout.shapes.keys():
+            with inputs.about(f"cases.inputs.{name}"):
+                raise InputError("a parameter has this name too")
         with inputs.about("cases.shared"):
             if noise and not self.errors.groups:
                 raise InputError(f'{NOISE!r} can only be shared where it is "estimate"')

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +15,7 @@ from torchrace.datafiles.dates import as_dates
 from torchrace.datafiles.header import find_column
 from torchrace.datafiles.labelled import Axis, as_labels, shown
 from torchrace.datafiles.long_tables import Columns, LongTable, case_labels
-from torchrace.errors import InputError, log, suggest
+from torchrace.errors import InputError, about, log, suggest
 from torchrace.models.forms import Form
 from torchrace.recipe.inputs import Inputs, selection
 
@@ -23,6 +24,16 @@ Missing = Sequence[float | str]
 
 def _is_pandas(value: Any) -> bool:
     return hasattr(value, "axes") and hasattr(value, "isna")
+
+
+def _padded(value: Any) -> Any:
+    """A list of rows of unequal length gets NaN at their ends."""
+    if not isinstance(value, list) or not all(isinstance(row, list | np.ndarray) for row in value):
+        return value
+    longest = max(map(np.size, value), default=0)
+    return [
+        [*row, *[math.nan] * (longest - len(row))] if np.ndim(row) == 1 else row for row in value
+    ]
 
 
 def _title(value: Any) -> str | None:
@@ -95,16 +106,16 @@ class CaseArrays:
 
     def varies(self, value: Any) -> bool:
         """Whether these `times` differ between cases."""
-        if isinstance(value, dict | str):
-            if not (chosen := selection(value)).is_table:
-                return datafiles.read(chosen, (None,), grid=True).values.ndim > 1
-            try:
-                return (
-                    bool(self._keys(value)) or datafiles.read(chosen, (None,), dates=True) is None
-                )
-            except InputError:
-                return chosen.name is None
-        return bool(self._keys(value)) or np.ndim(value) > 1
+        if not isinstance(value, dict | str):
+            return bool(self._keys(value)) or np.ndim(_padded(value)) > 1
+        with suppress(InputError):  # A table that lacks the cases' column has one set of times.
+            if self._keys(value):
+                return True
+        try:
+            datafiles.read(selection(value), (None,), dates=True)
+        except InputError:  # It is no vector. If it is no matrix either, reading it says why.
+            return True
+        return False
 
     def _read(
         self, key: str, value: Any, missing: Missing, side: str = ""
@@ -121,7 +132,7 @@ class CaseArrays:
         in_table = isinstance(value, dict | str) and selection(value).is_table
         wide = (in_table and _title(value) is None) or (_is_pandas(value) and value.ndim == 2)
         found = self._numbers(key, value, missing, side, wide)
-        with inputs.about(key):
+        with inputs.about(key), about(selection(value).file) if in_table else nullcontext():
             if found.values.dtype.kind == "c":
                 raise InputError("cases take no complex values; give each part as a group")
             if keys and wide:
@@ -135,7 +146,7 @@ class CaseArrays:
     def _numbers(self, key: str, value: Any, missing: Missing, side: str, wide: bool) -> Labelled:
         if not isinstance(value, dict | str):
             with self.inputs.about(key):
-                value = Labelled.of(value)
+                value = Labelled.of(_padded(value))
                 if as_dates(value.values[..., :1] if value.values.ndim else 0) is not None:
                     raise InputError("expected numbers; count each case's dates from its start")
             if not value.values.ndim:
@@ -165,23 +176,19 @@ class CaseArrays:
                 titles[found[0]] = name
         for name in (name for name in by if name not in titles):
             raise InputError(f"{chosen.file}: no column {name!r}; {suggest(name, titles)}")
-        return dict(zip(titles, cells.values.T, strict=True))
+        # A delimiter at the end of every line makes an empty column without a title.
+        pairs = zip(titles, cells.values.T, strict=True)
+        return {title: column for title, column in pairs if title or (column != "").any()}
 
     def _long_table(self, value: Any, keys: Columns) -> LongTable:
         def source(other: Any) -> object:
+            """Columns of one file are of one table, and so are pandas' with equal indices."""
             if isinstance(other, dict | str):
                 return selection(other)._replace(name=None)
-            same = _is_pandas(other) and _is_pandas(value) and other.index.equals(value.index)
-            return id(
-                next(
-                    (
-                        o
-                        for o in (*self._measured, *self._given)
-                        if same and _is_pandas(o) and o.index.equals(other.index)
-                    ),
-                    other,
-                )
+            columns = filter(
+                _is_pandas, (*self._measured, *self._given) if _is_pandas(other) else ()
             )
+            return id(next((each for each in columns if each.index.equals(other.index)), other))
 
         if (place := source(value)) in self._long:
             return self._long[place]

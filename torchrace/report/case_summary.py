@@ -25,12 +25,13 @@ def warnings(run: SavedCases) -> list[str]:
     found, count = [], len(run.cases.data)
     for flag in run.flags:
         cases = (run.fits.flags & flag.value).nonzero()[:, 0]
-        if len(cases):
-            names = listed(run.cases.names(cases[:MOST_NAMED].tolist()), len(cases))
-            where = f"in {len(cases):,} of {count:,} cases ({names})"
-        if flag.value & run.common.flags:
-            where = "in what the cases have in common"
-        found.append(f"{flag.names[0]}, {where}: {OF_CASES[flag]}")
+        places = [f"in {len(cases):,} of {count:,} cases"] if len(cases) else []
+        places += ["in what the cases have in common"] if flag.value & run.common.flags else []
+        names = (
+            listed(run.cases.names(cases[:MOST_NAMED].tolist()), len(cases)) if len(cases) else ""
+        )
+        named = f" See {'case' if len(cases) == 1 else 'cases'} {names}." if names else ""
+        found.append(f"{flag.names[0]}, {' and '.join(places)}: {OF_CASES[flag]}{named}")
     if Flag(run.common.flags) & ~REMARKS:
         found.append(
             f"{UNRELIABLE} in every case, since they rest on what the cases have in common."

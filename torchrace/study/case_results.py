@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torchrace.calibration.flags import Flag
 from torchrace.cases.posterior import CasePosterior, Population
 from torchrace.cases.saved import SavedCases, spans
+from torchrace.errors import InputError
 from torchrace.problem.fitted import Fitted
 from torchrace.report import summaries
 from torchrace.study.cases import job_for
@@ -75,6 +76,7 @@ class CaseCalibration(Result):
         rounds: Batches of runs that had to wait for each other.
         module: A copy of the model's module with the shared estimates, and the others' medians.
         networks: Fitted copies of those in `prior.networks`, by name.
+        state_dict: The module's state; without one, that of the networks.
     """
 
     parameters: dict[str, Any] = field(repr=False)
@@ -90,6 +92,14 @@ class CaseCalibration(Result):
     rounds: int
     module: nn.Module | None = field(repr=False)
     networks: dict[str, nn.Module] = field(repr=False)
+    state_dict: dict[str, Tensor] | None = field(repr=False)
+
+    @property
+    def runs(self) -> NDArray[Any]:
+        """The table of runs, with the fields `case`, `parameters`, `outputs` and `failed`."""
+        if (table := self._run.folder.runs.read()) is None:
+            raise InputError("the runs were many and cheap, so no table of them was kept")
+        return table
 
     @classmethod
     def _of(cls, run: SavedCases, study: Study | None) -> Self:
@@ -113,6 +123,7 @@ class CaseCalibration(Result):
             rounds=run.rounds,
             module=fitted.module(run.typical),
             networks=fitted.networks(run.typical),
+            state_dict=fitted.state_dict(run.typical),
         )
 
 

@@ -61,7 +61,7 @@ class Graph:
     def __init__(self) -> None:
         self.nodes: list[Node] = []
         self.precisions: set[object] = set()  # These floating-point types were traced.
-        # Lookups in this node read a table that each launch brings, which lies before the constants.
+        # Lookups in this node read a table that each launch puts before the constants.
         self.table: Node | None = None
         self._tabled: dict[Node, Ids] = {}  # Each such input has the offset of its first value.
         self._firsts: list[int] = []
