@@ -1,6 +1,7 @@
 """What is saved of the fits of cases, and all that their results and reports read."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Self
 
@@ -67,8 +68,19 @@ class Finished:
     rounds: int = 0
 
     @classmethod
-    def joined(cls, parts: list["Finished"]) -> "Finished":
-        fits = [part.fits for part in parts]
-        whole = trialwise.mapped(fits[0], lambda *each: torch.cat(each), *fits[1:])
-        rounds = sum(part.rounds for part in parts)
-        return cls(whole, torch.cat([part.draws for part in parts]), parts[0].common, rounds)
+    def joined(cls, parts: Iterable["Finished"], count: int) -> "Finished":
+        """Of so many cases in all. Only one part has to be in memory at a time."""
+        whole, first, draws = None, 0, []
+        for part in parts:
+            if whole is None:
+                fits = trialwise.mapped(
+                    part.fits, lambda each: each.new_empty(count, *each.shape[1:])
+                )
+                whole = cls(fits, part.draws, part.common)
+            rows = slice(first, first := first + len(part.fits.flags))
+            trialwise.mapped(trialwise.select(whole.fits, rows), Tensor.copy_, part.fits)
+            draws.append(part.draws)
+            whole.rounds += part.rounds
+        assert whole
+        whole.draws = torch.cat(draws)
+        return whole

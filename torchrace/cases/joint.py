@@ -179,8 +179,9 @@ def _together(block: Block, joint: Joint, alone: Finished, flags: Flag) -> Finis
     moments, centre = population.averaged(joint.data, joint.fit), point.centring @ point.common
     freedom = errors.freedom(joint.levels, joint.spare, point.sharing.noise)[errors.seen.any(1)]
     inflation, known = _disagreement(joint.fit), freedom.min()
-    if not point.sharing.noise:  # Weights that are themselves estimates waste data (Meier 1953).
-        inflation *= 1 + 4 * (1 - 1 / len(freedom)) * float((1 / freedom).mean())
+    if not point.sharing.noise:
+        # Among many, weights that were estimated with f degrees raise a variance by f / (f - 4).
+        inflation *= 1 + 4 * (1 - 1 / len(freedom)) * float((1 / (freedom - 4).clamp_min(1)).mean())
         known = freedom.sum()
     root, shift = fits.root * point.scales, moments.local - joint.fit.best.local
     covariance = root.mT @ root + moments.conditional - joint.fit.conditional

@@ -25,7 +25,7 @@ def spans(manifest: dict[str, Any]) -> list[slice]:
     return [slice(first, min(first + size, count)) for first in range(0, count, size)]
 
 
-def block_file(span: slice) -> str:
+def _file(span: slice) -> str:
     return f"cases/{span.start:07d}.npz"
 
 
@@ -36,14 +36,12 @@ def _limits(folder: RunFolder) -> str:
 
 def save_block(folder: RunFolder, span: slice, finished: Finished) -> None:
     arrays = {name: tensor.numpy() for name, tensor in trialwise.flatten(finished).items()}
-    folder.write(block_file(span), arrays | {"limits": np.array(_limits(folder))})
+    folder.write(_file(span), arrays | {"limits": np.array(_limits(folder))})
 
 
 def load_block(folder: RunFolder, span: slice) -> Finished | None:
     """None if it is missing or damaged, or was fitted under other limits."""
-    if (arrays := folder.read(block_file(span))) is None or str(arrays["limits"]) != _limits(
-        folder
-    ):
+    if (arrays := folder.read(_file(span))) is None or str(arrays["limits"]) != _limits(folder):
         return None
     tensors = {name: torch.from_numpy(each) for name, each in arrays.items() if name != "limits"}
     return trialwise.rebuild(Finished, tensors)
@@ -65,18 +63,21 @@ class SavedCases:
         self.setup = SavedProblem(folder.arrays("problem.npz"))
         self.prior = with_tails(self.setup.prior)
         self.cases = cases or Cases.from_arrays(folder.arrays(data.FILE))
-        parts, self.partial = [], ""
-        for span in spans(self.manifest):
-            if (part := load_block(folder, span)) is None:
-                waiting = torch.full((span.stop - span.start,), Flag.NOT_CONVERGED.value)
-                part = without_fits(self.cases, len(self.setup.forms.groups), waiting)
-                self.partial = "This report is partial: the calibration has not ended."
-            parts.append(part)
-        whole = Finished.joined(parts)
+        self.partial = ""
+        whole = Finished.joined(map(self._block, spans(self.manifest)), len(self.cases.data))
         unknown = torch.full((whole.fits.coupling.shape[1],), math.nan, dtype=torch.float64)
         pooled = unknown[len(self.cases.sharing.shared) :]
         self.common = whole.common or Common(unknown, unknown, unknown.diag(), pooled, math.inf)
         self.fits, self.draws, self.rounds = whole.fits, whole.draws, whole.rounds
+
+    def _block(self, span: slice) -> Finished:
+        if (finished := load_block(self.folder, span)) is None:
+            self.partial = "This report is partial: the calibration has not ended."
+            waiting = torch.full((span.stop - span.start,), Flag.NOT_CONVERGED.value)
+            return without_fits(self.cases, len(self.setup.forms.groups), waiting)
+        if not self.folder.on_disk and self.manifest["kind"] != "campaign":
+            self.folder.remove(_file(span))  # Nothing can read it again, and it doubles the memory.
+        return finished
 
     @property
     def has_error_bars(self) -> bool:

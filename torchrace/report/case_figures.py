@@ -94,7 +94,7 @@ def fits(run: SavedCases) -> Figure | None:
             )
             panel.plot(places[order], model[order], color=BLUE, linewidth=1.5)
             title = (
-                f"{rank}, RMSE {run.fits.rmse[case]:.2g}\n{run.cases.names([int(case)])[0][:36]}"
+                f"{rank}, RMSE {run.fits.rmse[case]:.3g}\n{run.cases.names([int(case)])[0][:36]}"
             )
             panel.set(title=title, xlabel=label, ylabel=name)
     return figure

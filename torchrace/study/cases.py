@@ -15,7 +15,7 @@ from torchrace.calibration.stopping import CalibrationPolicy
 from torchrace.cases.block import Rules
 from torchrace.cases.fits import Finished
 from torchrace.cases.running import Job, fitted_at_once
-from torchrace.cases.saved import SavedCases, block_file, load_block, save_block, spans
+from torchrace.cases.saved import SavedCases, load_block, save_block, spans
 from torchrace.engine import cluster
 from torchrace.engine.table import Rows, RunTable, row_type
 from torchrace.errors import InputError, RunError
@@ -81,10 +81,7 @@ def fit_cases(study: Study, client: Any, progress: Callable[[str, float], None])
                 raise RunError(f"every run of the first cases failed. The first error:\n{cause}")
             save_block(folder, span, finished)
             progress(step, done / len(every))
-    run = SavedCases(folder, study.cases)
-    for span in () if folder.on_disk else every:  # They would double the memory of the result.
-        folder.remove(block_file(span))
-    return run
+    return SavedCases(folder, study.cases)
 
 
 def _waiting(study: Study) -> list[slice]:
