@@ -17,6 +17,7 @@ PICTURES = runpy.run_path(str(DOCS / "draw_figures.py"))["PICTURES"]
 STORIES = [name for name in PICTURES if name != "networks.md"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [p.name for p in PATHS if p.parent == DOCS and examples(p.read_text("utf-8"))]
 )

@@ -165,6 +165,18 @@ def test_restarts_show_a_rival_minimum():
     assert set(result.cases.flags) == {("restarts_disagree", "rival_minimum")}
 
 
+def test_a_rival_that_only_the_further_starts_find_is_flagged():
+    def squares(p, x):
+        return p["a"][:, None] + p["b"][:, None] ** 2 * x
+
+    # This noise is large beside the signal, which makes the first fit a poor one.
+    x = np.tile(X, (20, 1))
+    y = 1 + 4 * x + np.random.default_rng(0).normal(0, 5, x.shape)
+    model = {"kind": "torch", "function": squares}
+    result = fit(y, x, model, LINE, {"noise_sd": "estimate"})
+    assert all("rival_minimum" in flags for flags in result.cases.flags)
+
+
 def test_groups_have_a_noise_each():
     def both(p, x):
         return {"first": lines_of(p, x), "second": 10 * lines_of(p, x)[:, :12]}

@@ -88,6 +88,14 @@ def test_spoiled_cases_move_neither_what_is_shared_nor_the_others():
     assert result.posterior.reliable
 
 
+@pytest.mark.parametrize("upper", [1.9, 4])
+def test_a_shared_parameter_at_its_bound_is_flagged(upper):
+    _, x, y = lines(30)
+    prior = {"parameters": LINE["parameters"] | {"b": {"lower": 0, "upper": upper}}}
+    result = fit(y, x, LINES, prior, {"noise_sd": 0.5}, {"shared": ["b"]})
+    assert ("at_bound" in result.flags) == (upper < 2)
+
+
 def test_a_case_costs_no_more_among_many():
     def runs(count):
         _, x, y = ward(count)

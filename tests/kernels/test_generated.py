@@ -213,6 +213,7 @@ STEPS = [
 ]
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(
     st.lists(st.sampled_from(sorted(TENDENCIES)), min_size=2, max_size=3), st.sampled_from(STEPS)

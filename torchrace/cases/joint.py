@@ -8,12 +8,13 @@ from scipy import special
 from torch import Tensor
 
 from torchrace import seeds
+from torchrace.calibration.diagnosis.estimate import sides_at_bounds
 from torchrace.calibration.diagnosis.residuals import HARMFUL
 from torchrace.calibration.diagnosis.search import APART, RIVAL
 from torchrace.calibration.flags import Flag
 from torchrace.calibration.residuals.chance import FALSE_ALARM, TEST_LEVEL
 from torchrace.calibration.steps.check import LARGEST_RISE, LARGEST_SHIFT
-from torchrace.cases import diagnosis, independent, population
+from torchrace.cases import diagnosis, independent, minima, population
 from torchrace.cases.block import Block, Runs
 from torchrace.cases.data import Sharing
 from torchrace.cases.descent import normal_equations
@@ -39,7 +40,7 @@ def fitted(block: Block, sharing: Sharing, neighbours: diagnosis.Neighbours) -> 
     joint, counted, flags = yield from _from_restarts(block, sharing)
     for turn in range(1, MOST_TURNS + 1):
         point, alone = joint.fit.point, _alone(block, joint)
-        searches = yield from independent.search(alone, point.standard)
+        searches = yield from minima.search(alone, point.standard)
         finished = yield from independent.concluded(alone, searches, neighbours)
         fits = finished.fits
         sound = fits.flags & (UNFITTED | Flag.OUTLIER).value == 0
@@ -71,7 +72,7 @@ def _from(block: Block, point: Point) -> Runs[tuple[Joint, Tensor]]:
 def _from_restarts(block: Block, sharing: Sharing) -> Runs[tuple[Joint, Tensor, Flag]]:
     ends: list[tuple[Joint, Tensor]] = []
     losses = []
-    for start in independent.starts(block, block.rules.plan.trials):
+    for start in minima.starts(block, block.rules.plan.trials):
         if ends and block.room.min() < block.spent.max() / len(ends):
             break
         local = start[sharing.local]
@@ -146,7 +147,9 @@ def _doubts(block: Block, joint: Joint, case_flags: Tensor) -> Flag:
         raised = int((case_flags & flag.value != 0).sum())
         if raised > MANY * count and special.bdtrc(raised - 1, count, TEST_LEVEL) < MANY:
             flags |= flag
-    if len(common := fit.point.common) and not block.prior.has_functions:
+    if _shared_at_bound(block.prior, fit):
+        flags |= Flag.AT_BOUND
+    elif len(common := fit.point.common) and not block.prior.has_functions:
         limit = -special.ndtri(FALSE_ALARM / len(common) / 2)
         flags |= Flag.OUTSIDE_PRIOR if (common.abs() > limit).any() else 0
     if block.prior.joined is not None:
@@ -154,6 +157,14 @@ def _doubts(block: Block, joint: Joint, case_flags: Tensor) -> Flag:
         left = fit.covariance.diagonal()[shared - joined : shared].mean()
         flags |= Flag.FEW_DIRECTIONS if left < 1 / 2 else 0
     return flags | (Flag.CASES_DISAGREE if _disagreement(fit) > 1 else 0)
+
+
+def _shared_at_bound(prior: PriorMap, fit: Elimination) -> bool:
+    shared = fit.point.sharing.shared
+    root = algebra.cholesky(fit.covariance[: len(shared), : len(shared)])
+    sd = (root.T @ loadings(prior, shared)).norm(dim=0)
+    parameters = prior.to_physical(prior.from_white(fit.point.white[:1]))
+    return bool(sides_at_bounds(prior, parameters, sd).any())
 
 
 def _disagreement(fit: Elimination) -> float:

@@ -30,7 +30,9 @@ LONGEST_TICK = 0.1
 
 
 def with_edges_judged(prior: PriorMap, fit: Fit) -> Fit:
-    sides = _sides(prior, fit)
+    bounded = prior.bounds is not None and fit.spans_unknowns
+    sd = fit.colour(prior, fit.linear.root).norm(dim=1) if bounded else None
+    sides = sides_at_bounds(prior, fit.parameters, sd)
     departures = (fit.colour(prior, fit.estimate[:, None])[:, 0] / prior.sd).abs().nan_to_num(0.0)
     for block, span in prior.parts:
         if block.name:
@@ -42,15 +44,15 @@ def with_edges_judged(prior: PriorMap, fit: Fit) -> Fit:
     return fit.flagged(Flag.OUTSIDE_PRIOR, departures.any(1)).flagged(Flag.PRIOR_NOT_AS_STATED, off)
 
 
-def _sides(prior: PriorMap, fit: Fit) -> Tensor:
-    """At a bound means far closer than the prior's centre, by a gap that the data leave open."""
+def sides_at_bounds(prior: PriorMap, parameters: Tensor, sd: Tensor | None) -> Tensor:
+    """-1 or 1 for the `[trial, n_u]` parameters at a lower or an upper bound, and otherwise 0.
+
+    At a bound means far closer than the prior's centre, by a gap that the data leave open.
+    """
     if (bounds := prior.bounds) is None:
-        return torch.zeros_like(fit.parameters)
-    nearness = torch.full_like(fit.parameters, AT_BOUND)
-    if fit.spans_unknowns:
-        sd = fit.colour(prior, fit.linear.root).norm(dim=1)
-        nearness = torch.where(sd > OPEN_GAP, AT_OPEN_BOUND, 0.0)
-    places = fit.parameters, prior.to_physical(prior.origin), bounds.lower, bounds.upper
+        return torch.zeros_like(parameters)
+    nearness = AT_BOUND if sd is None else torch.where(sd > OPEN_GAP, AT_OPEN_BOUND, 0.0)
+    places = parameters, prior.to_physical(prior.origin), bounds.lower, bounds.upper
     estimate, centre, *ends = map(bounds.scaled, places)
     lower, upper = ((estimate - end).abs() < nearness * (centre - end).abs() for end in ends)
     return upper.double() - lower.double()
