@@ -5,7 +5,7 @@ model that runs here, on a cluster, or between `ask` and `tell`.
 """
 
 import math
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self, TypeVar
 
@@ -30,8 +30,20 @@ class Request(NamedTuple):
 
 
 T = TypeVar("T")
+Asked = TypeVar("Asked")
 Runs = Generator[Request, Tensor, T]
 """It is sent `[row, point, n_d]` outputs, which are not finite where a run failed."""
+
+
+def answered(asking: Generator[Asked, Tensor, T], run: Callable[[Asked], Tensor]) -> T:
+    """Take a fit to its end, with each run made as it is asked for."""
+    outputs = None
+    while True:
+        try:
+            request = asking.send(outputs)  # type: ignore[arg-type]
+        except StopIteration as end:
+            return end.value
+        outputs = run(request)
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """The posterior of many cases as users see it: by name, in physical units."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -25,6 +25,8 @@ INVERSE_FREEDOMS = np.linspace(0, 1, 401)
 """Student's quantiles are interpolated between these, since SciPy takes microseconds for each."""
 FEWEST_DEGREES = 2.5
 """With fewer degrees of freedom, an sd would be infinite. Such fits are flagged."""
+CASES_AT_ONCE = 2**15
+"""Intervals and moments go through so many cases at a time, to bound the memory that they take."""
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,12 @@ class Marginals:
     @property
     def sd(self) -> Tensor:
         return self.scale / (1 - 2 / self.freedom.clamp_min(FEWEST_DEGREES)).sqrt()
+
+    def parts(self) -> Iterator["Marginals"]:
+        """Of `[case, entry]` marginals."""
+        columns = (each.split(CASES_AT_ONCE) for each in (self.centre, self.scale, self.freedom))
+        for centre, scale, freedom in zip(*columns, strict=True):
+            yield Marginals(centre, scale, freedom, self.bounds)
 
     def ends(self, level: float) -> Tensor:
         quantiles = special.stdtrit(1 / INVERSE_FREEDOMS.clip(1e-9), (1 + level) / 2)
@@ -115,7 +123,7 @@ class CasePosterior:
     def ends(self, level: float) -> tuple[Tensor, Tensor]:
         """The same as `[2, case, entry]` and `[2, n_u]`."""
         require_level(level)
-        local = self._local.ends(level)
+        local = torch.cat([part.ends(level) for part in self._local.parts()], 1)
         if self._drawn.numel():
             draws, shares = self._local.physical(self._drawn), [(1 - level) / 2, (1 + level) / 2]
             local[:, self._run.fits.sampled] = torch.from_numpy(np.quantile(draws, shares, 1))
@@ -124,7 +132,7 @@ class CasePosterior:
     @cached_property
     def moments(self) -> tuple[Tensor, Tensor]:
         """The means and the sds, in the same shapes."""
-        local = self._local.moments()
+        local = torch.cat([part.moments() for part in self._local.parts()], 1)
         if self._drawn.numel():
             draws = self._local.physical(self._drawn)
             local[:, self._run.fits.sampled] = torch.stack([draws.mean(1), draws.std(1)])
@@ -199,7 +207,8 @@ class CasePosterior:
     @cached_property
     def _local(self) -> Marginals:
         run, fits = self._run, self._run.fits
-        scale = (torch.cat([fits.root, fits.coupling], 1) @ self._loadings).norm(dim=1)
+        parts = zip(fits.root.split(CASES_AT_ONCE), fits.coupling.split(CASES_AT_ONCE), strict=True)
+        scale = torch.cat([(torch.cat(part, 1) @ self._loadings).norm(dim=1) for part in parts])
         centre = run.prior.mean[run.entries] + fits.mean @ self._loadings
         freedom = _freedom(fits.freedom[:, None], scale, run.prior.sd[run.entries])
         return Marginals(centre, scale, freedom, trialwise.select(run.prior.bounds, run.entries))

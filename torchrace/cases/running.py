@@ -11,7 +11,7 @@ from torchrace import seeds, trialwise
 from torchrace.calibration.diagnosis.estimate import STEP_ERROR
 from torchrace.calibration.flags import Flag
 from torchrace.cases import independent, joint
-from torchrace.cases.block import Block, Request, Rules, Runs
+from torchrace.cases.block import Block, Request, Rules, Runs, answered
 from torchrace.cases.data import CaseData, Cases, Sharing
 from torchrace.cases.diagnosis import Neighbours, members
 from torchrace.cases.errors import CaseErrors
@@ -133,11 +133,9 @@ class Job:
 @torch.no_grad()
 def fitted_at_once(job: Job) -> Finished:
     """With runs that are made as they are asked for, and are not kept."""
-    fitting, outputs = job.fit(), None
-    while True:
-        try:
-            request = fitting.send(outputs)  # type: ignore[arg-type]
-        except StopIteration as end:
-            return job.concluded(end.value)
+
+    def run(request: Request) -> Tensor:
         job.rounds += 1
-        outputs = job.run(job.values(request), job.rounds).unflatten(0, request.u.shape[:2])
+        return job.run(job.values(request), job.rounds).unflatten(0, request.u.shape[:2])
+
+    return job.concluded(answered(job.fit(), run))

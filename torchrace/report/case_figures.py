@@ -93,9 +93,8 @@ def fits(run: SavedCases) -> Figure | None:
                 places[order], seen[order], "o", color=GREY, markersize=min(4, 200 / len(order) + 1)
             )
             panel.plot(places[order], model[order], color=BLUE, linewidth=1.5)
-            title = (
-                f"{rank}, RMSE {run.fits.rmse[case]:.3g}\n{run.cases.names([int(case)])[0][:36]}"
-            )
+            case_name = run.cases.names([int(case)])[0][:32]
+            title = f"{rank}, RMSE {run.fits.rmse[case]:.3g}\ncase {case_name}"
             panel.set(title=title, xlabel=label, ylabel=name)
     return figure
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchrace import trialwise
 from torchrace.calibration.flags import Flag
 from torchrace.calibration.stopping import CalibrationPolicy
-from torchrace.cases.block import Rules
+from torchrace.cases.block import Rules, answered
 from torchrace.cases.fits import Finished
 from torchrace.cases.running import Job, fitted_at_once
 from torchrace.cases.saved import SavedCases, load_block, save_block, spans
@@ -108,13 +108,8 @@ def _with_runs_kept(
 ) -> Iterator[tuple[slice, Finished]]:
     table = CaseTable(study.folder.runs)
     for span in waiting:
-        fitting, outputs = table.fitting(job_for(study, span, device)), None
-        try:
-            while True:
-                due = fitting.send(outputs)  # type: ignore[arg-type]
-                outputs = due.job.run(due.values, due.job.rounds)
-        except StopIteration as end:
-            yield span, end.value
+        fitting = table.fitting(job_for(study, span, device))
+        yield span, answered(fitting, lambda due: due.job.run(due.values, due.job.rounds))
 
 
 class CaseTable:
