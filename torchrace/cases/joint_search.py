@@ -122,7 +122,8 @@ def _stepped(
             plain = replace(plain, local=plain.local[rows])
             there = yield from run_at(part := block.select(rows), plain)
             lower = case_losses(part, plain, there, None if levels is None else levels[rows])
-            better, taken = (better := lower < losses[rows]), rows[better]
+            better = lower < losses[rows]
+            taken = rows[better]
             new = replace(new, local=new.local.index_copy(0, taken, plain.local[better]))
             misfit[taken], losses[taken] = there[better], lower[better]
         lengths = alone.norm(dim=1)

@@ -137,7 +137,7 @@ def shown(label: Any) -> str:
 
 
 def _found(wanted: Labels, given: Labels) -> tuple[NDArray[np.intp], NDArray[np.bool_]]:
-    """Where each wanted label stands among `own`, and whether it does."""
+    """Where each wanted label stands among the `given` ones, and whether it does."""
     if wanted.dtype.kind != given.dtype.kind:
         wanted, given = (np.array([shown(label) for label in labels]) for labels in (wanted, given))
     order, slack = np.argsort(given, kind="stable"), 0.0
@@ -161,7 +161,7 @@ def _overlap(wanted: Axis, given: Axis) -> float:
 
 
 def positions(wanted: Axis, given: Axis, subject: str) -> NDArray[np.intp] | None:
-    """Of the wanted labels along `own`; None where positions have to do."""
+    """Of the wanted labels along the `given` axis; None where positions have to do."""
     if wanted.labels is None or given.labels is None or not len(given.labels):
         return None
     if wanted.labels.dtype == given.labels.dtype and np.array_equal(wanted.labels, given.labels):

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torchrace import torch_internals
 from torchrace.errors import InputError, about, suggest
 from torchrace.models.copies import Copier
-from torchrace.models.layout import Layout
+from torchrace.models.layout import NO_INPUTS, Layout
 from torchrace.models.reach import reachable
 from torchrace.models.seeding import seeded
 
@@ -76,7 +76,7 @@ class FlatModule:
     ) -> None:
         """`dry_run` gives lazy layers their shapes."""
         self.factory, self.dry_run, self.observables = factory, dry_run, observables
-        self.inputs = Layout({})  # Values for these buffers may follow those of the unknowns.
+        self.inputs = NO_INPUTS  # Values for these buffers may follow those of the unknowns.
         with lock, seeded(0):
             torch.default_generator.manual_seed(0)
             self.holder = self._made()
