@@ -240,17 +240,8 @@ def test_sound_fits_seldom_draw_a_warning():
     assert real_errors.scores("independent_given", 300)["trusted"] >= 0.95
 
 
-FALLS_SHORT = pytest.mark.xfail(
-    strict=True,
-    raises=AssertionError,
-    reason="A known fault: these intervals hold 89 %, where the true covariance gives 93 %.",
-)
-
-
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("correlation", "growth"), [pytest.param(0.9, 0, marks=FALLS_SHORT), (0, 1)]
-)
+@pytest.mark.parametrize(("correlation", "growth"), [(0.9, 0), (0, 1)])
 def test_the_intervals_cover_noise_that_persists_or_grows(correlation, growth):
     held = [error_bars.series(seed, 300, correlation, growth)[0] for seed in range(300)]
     assert 0.9 < np.mean(held) < 0.98

@@ -29,6 +29,10 @@ VAGUE = 2.5
 """This prior sd of a logarithm or a logit allows a factor of a hundred either way."""
 EXPONENTS = (0.7, 2.0)
 """p lies between these. It is 1 for noise that persists, and 2 for a smooth curve."""
+CROWDING = 5
+"""Noise that persists has no white part and p = 1, so the prior gathers there, by this factor on a
+higher power of its normal value. A vague prior takes such noise for a white part beside a smoother
+one, whose memory is shorter, and gives error bars that are a seventh narrower."""
 LEAST_WHITE = 1e-6
 """At least this share of the error is white, which keeps C positive definite."""
 
@@ -118,18 +122,22 @@ class SmoothErrors:
 
         Most lengths lie between a third of the spacing and half of the axis.
         """
-        size, share, exponent, proportion, inflation = (VAGUE * normal[..., :5]).split(1, -1)
+        size, share, exponent, proportion, inflation = normal[..., :5].split(1, -1)
+        share = VAGUE * share + CROWDING * share.relu().square()
+        least, most = EXPONENTS
+        at_one = math.log((1 - least) / (most - 1))
+        exponent = at_one + (exponent + CROWDING * exponent**3) / math.sqrt(2 * CROWDING)
         lengths, shared = normal[..., 5:].chunk(2, -1)
         shortest, longest = self._log_spacings - math.log(3), math.log(1 / 2)
         lengths = (shortest + longest) / 2 + ((longest - shortest) / 3).clamp_min(1) * lengths
         others = torch.arange(shared.shape[-1], device=normal.device) != self.sample.grid.longest
         excess = 0 if self.excess is None else self.excess[:, None, None]
         return _Hyperparameters(
-            torch.ones_like(size) if self.excess is None else excess * size.exp(),
+            torch.ones_like(size) if self.excess is None else excess * (VAGUE * size).exp(),
             (1 - LEAST_WHITE) * share.sigmoid(),
-            EXPONENTS[0] + (EXPONENTS[1] - EXPONENTS[0]) * (exponent - 1).sigmoid(),
-            (2 * proportion).sigmoid(),
-            (0 if self.whitening is None else excess) * (inflation - 1).exp(),
+            least + (most - least) * exponent.sigmoid(),
+            (2 * VAGUE * proportion).sigmoid(),
+            (0 if self.whitening is None else excess) * (VAGUE * inflation - 1).exp(),
             lengths.exp(),
             (VAGUE * shared).sigmoid() * others,
         )
