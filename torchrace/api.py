@@ -192,10 +192,10 @@ def _finish(study: Study, client: Any, verbose: bool) -> Race | Calibration | Ca
             fits = execute_cases(study, client, bar.update)
         if verbose:
             console.show(fits)
-        return CaseCalibration._of(fits, study)
+        return CaseCalibration._of(fits, study, client)
     run = execute(study, client, progress.watch if verbose else None)
     if verbose:
         console.show(run)
     if isinstance(run, SavedRace):
         return Race._of(run)
-    return Calibration._of(run, study.problem.model)
+    return Calibration._of(run, study, client)

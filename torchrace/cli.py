@@ -170,6 +170,41 @@ def tell(
 
 
 @app.command()
+def forecast(
+    folder: Folder,
+    count: Annotated[int, _option("Draws from the posterior; 200.", metavar="N", min=1)] = 200,
+    seed: Annotated[int, _option("The seed of those draws; 0.", metavar="N")] = 0,
+    inputs: Annotated[
+        list[str] | None,
+        _option("Other values of an input, or their file.", "--input", metavar="NAME=VALUE"),
+    ] = None,
+    times: Annotated[
+        str | None, _option("Other times of a path: a list, or a file.", metavar="VALUE")
+    ] = None,
+    name: Annotated[str, _option("Tells scenarios apart; forecast.", metavar="TEXT")] = "forecast",
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Run the model at draws from a calibration's posterior, and add the bands to its report."""
+    from torchrace.api import Campaign
+    from torchrace.engine.cluster import connected
+    from torchrace.engine.folder import RunFolder
+    from torchrace.report import console
+    from torchrace.study.forecasting import forecast_in
+
+    given = _settings(inputs), _settings([f"times={times}"])["times"] if times else None
+    with console.notices():
+        if (manifest := RunFolder(folder).manifest)["kind"] != "campaign":
+            with connected(workers, scheduler, manifest["device"]) as client:
+                console.show(forecast_in(folder, name, client, count, seed, *given))
+        elif inputs or times:
+            raise InputError("you run a campaign's model, so give it the inputs and times yourself")
+        else:
+            Campaign(folder).forecast(count, seed, name)
+            console.show_batch(folder, Campaign(folder).ask())
+
+
+@app.command()
 def report(
     folders: Annotated[list[Path], typer.Argument(metavar="DIR", help="Run folders.")],
     out: Annotated[

@@ -17,3 +17,11 @@ def generator(*identity: object, device: torch.device | str = "cpu") -> torch.Ge
 def normal(shape: tuple[int, ...], generator: torch.Generator, device: torch.device) -> Tensor:
     """Standard normal float64 values, drawn in float32 because that is five times as fast."""
     return torch.randn(shape, generator=generator, device=device, dtype=torch.float32).double()
+
+
+def even_normal(count: int, size: int, seed: int) -> Tensor:
+    """`[count, size]` standard normal values on the CPU, which fill their space evenly."""
+    engine = torch.quasirandom.SobolEngine(size, True, seed % 2**31)
+    shares = engine.draw(max(1, count), dtype=torch.float64)[:count]
+    found: Tensor = torch.special.ndtri(shares.clamp(1e-9, 1 - 1e-9))
+    return found

@@ -60,7 +60,11 @@ def test_no_point_of_an_exact_model_is_paid_for_twice(restarts):
     seen = []
     result = fit(lambda u: seen.append(u.tobytes()) or decay(u), restarts=restarts, **TABLES)
     assert len(set(seen)) == len(seen) == result.total_runs
-    assert max(map(excess, result.restarts["u"])) < 0.02
+    # A far start may end at the other minimum, which has a negative amplitude and a negative rate.
+    others = [u for u in result.restarts["u"] if excess(u) >= 0.02]
+    assert all((u[:2] < 0).all() for u in others)
+    assert len(others) <= restarts // 2
+    assert ("restarts_disagree" in result.flags) == bool(others)
 
 
 @pytest.mark.parametrize("form", ["exact", "hidden noise"])

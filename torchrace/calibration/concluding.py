@@ -19,7 +19,7 @@ from torchrace.calibration.diagnosis.search import (
 )
 from torchrace.calibration.fit import Fit, Way
 from torchrace.calibration.flags import Flag
-from torchrace.calibration.posterior.prediction import outputs_at, predicted
+from torchrace.calibration.posterior.prediction import outputs_at, with_prediction
 from torchrace.calibration.posterior.spread import widened
 from torchrace.calibration.record import FitRecord
 from torchrace.calibration.residuals.fitted import FittedErrors
@@ -93,8 +93,7 @@ def concluded(
     # Without error bars, the flags of the steps mean nothing.
     fit = fit.changed(flags=fit.flags * fit.measured)
     if fit.measured.any():
-        spread = widened(setting, fit)
-        fit = fit.changed(spread=spread, prediction=predicted(setting, fit, spread, table))
+        fit = with_prediction(setting, fit.changed(spread=widened(setting, fit)), table)
         fit = _with_best_outputs(errors, fit, repeated, table is not None)
         fit = fit.flagged(
             Flag.NOT_SAMPLED, fit.measured & (fit.asked == Way.SAMPLED) & _unsampled(fit)
@@ -107,7 +106,8 @@ def concluded(
         first = torch.full_like(fit.outputs, math.nan)
         if table is not None and not table["failed"].all():
             first[:] = torch.tensor(table["outputs"][table["failed"].argmin()])
-        fit = with_groups_scored(setting, fit, first).changed(unreachable=unreachable(errors, fit))
+        fit = with_groups_scored(setting, fit, first)
+        fit = fit.changed(unreachable=unreachable(errors, fit, table))
     return with_ensemble_judged(prior, fit, searched, errors.groups is None)
 
 

@@ -41,6 +41,15 @@ class Emulated:
 
 
 @dataclass(frozen=True)
+class Rivals:
+    """Other minima that hold a notable share of the posterior. Rows beyond `count` are zeros."""
+
+    means: Tensor  # [minimum, unknown]
+    roots: Tensor  # [minimum, axis, unknown], of each one's linear posterior
+    count: Tensor
+
+
+@dataclass(frozen=True)
 class Search:
     status: Tensor
     failed: Tensor  # So many runs of all its restarts have failed,

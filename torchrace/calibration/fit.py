@@ -48,6 +48,8 @@ class Prediction:
     # It is NaN where neither the runs nor the fit's Jacobian show an output.
     plane: Tensor
     error_sd: Tensor  # [n_d], on the scale on which errors add
+    # [draw, n_d]: the outputs of real runs that stand for the posterior, where there are such.
+    drawn: Tensor | None = None
 
 
 @dataclass
@@ -78,6 +80,9 @@ class Fit:
     way: Tensor  # and has got this one.
     draws: Tensor | None = None  # [draw, unknown]
     shares: Tensor | None = None  # [draw] weights, which sum to one
+    run_draws: Tensor | None = None  # [draw, unknown]; the model was run at these draws.
+    rivals: evidence.Rivals | None = None
+    relocated: Tensor | None = None  # A better minimum than the search's has been found.
 
     # Draws from the prior's tails may have joined the unknowns, as the last ones.
     tail_effects: Tensor | None = None  # [data], the mean square of the misfit's change for a draw
@@ -117,6 +122,15 @@ class Fit:
 
     def has(self, flag: Flag) -> Tensor:
         return self.flags & flag.value != 0
+
+    @property
+    def elsewhere(self) -> Tensor:
+        return torch.zeros_like(self.moved) if self.relocated is None else self.relocated
+
+    @property
+    def spare_room(self) -> Tensor:
+        """The runs that are left, beside one at an estimate that is not the search's."""
+        return self.room - (self.moved | self.elsewhere).long()
 
     @property
     def reliable(self) -> Tensor:

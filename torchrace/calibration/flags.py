@@ -49,6 +49,8 @@ class Flag(IntFlag):
     MISSING_INPUT = auto()
     MODEL_FAILS = auto()
     CASES_DISAGREE = auto()
+    CURVED_FORECAST = auto()
+    SEVERAL_MINIMA = auto()
 
     @property
     def names(self) -> list[str]:
@@ -69,5 +71,9 @@ REMARKS = (
     | Flag.MODEL_SCATTERS
     | Flag.NOT_PREDICTED
     | Flag.SPREAD_NOT_UNCERTAINTY
+    | Flag.CURVED_FORECAST
+    | Flag.SEVERAL_MINIMA
 )
 """These leave the error bars reliable. Any other flag does not."""
+FAILED_CHECK = Flag.NONLINEAR | Flag.FAILS_NEARBY
+POOR_SAMPLE = Flag.FEW_SAMPLES | Flag.SAMPLER_DRIFTS

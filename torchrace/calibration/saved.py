@@ -1,8 +1,8 @@
 """A calibration's run folder, opened for reading."""
 
-from collections.abc import Callable
-from dataclasses import replace
-from functools import cache, cached_property, partial
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -15,7 +15,7 @@ from torchrace.calibration.diagnosis.search import Searched
 from torchrace.calibration.fit import Fit, Way
 from torchrace.calibration.flags import Flag
 from torchrace.calibration.posterior.distribution import Posterior, posterior_of
-from torchrace.calibration.posterior.prediction import physical
+from torchrace.calibration.posterior.prediction import drawn_count, physical
 from torchrace.calibration.posterior.replicates import Replicator
 from torchrace.calibration.record import FitRecord
 from torchrace.calibration.setting import Setting
@@ -36,11 +36,21 @@ def spread(ensemble: NDArray[np.float64]) -> NDArray[np.float64]:
     return ensemble.std(0, ddof=1) if len(ensemble) > 1 else np.full(ensemble.shape[1], np.nan)
 
 
-def _emulator(setup: SavedProblem, runs: RunTable) -> Emulator:
-    if (table := runs.read()) is None:
-        raise InputError("the run folder has no table of runs to make an emulator from")
-    parameters, outputs = (torch.tensor(table[name]) for name in ("parameters", "outputs"))
-    return Emulator(setup.prior.layout, setup.forms, parameters, outputs)
+@dataclass
+class _LazyEmulator:
+    """It is fitted to the table of runs when it is first called for."""
+
+    setup: SavedProblem
+    runs: RunTable
+    fitted: Emulator | None = None
+
+    def __call__(self) -> Emulator:
+        if self.fitted is None:
+            if (table := self.runs.read()) is None:
+                raise InputError("the run folder has no table of runs to make an emulator from")
+            parameters, outputs = (torch.tensor(table[name]) for name in ("parameters", "outputs"))
+            self.fitted = Emulator(self.setup.prior.layout, self.setup.forms, parameters, outputs)
+        return self.fitted
 
 
 class SavedCalibration(SavedRun[FitRecord]):
@@ -152,8 +162,7 @@ class SavedCalibration(SavedRun[FitRecord]):
 
     @cached_property
     def emulator(self) -> Callable[[], Emulator]:
-        """It is fitted to the table of runs when it is first called for."""
-        return cache(partial(_emulator, self.setup, self.folder.runs))
+        return _LazyEmulator(self.setup, self.folder.runs)
 
     @property
     def rmse(self) -> Tensor:
@@ -184,14 +193,27 @@ class SavedCalibration(SavedRun[FitRecord]):
 
     @property
     def output_sd(self) -> NDArray[np.float64]:
-        """`[n_d]`: the linearised uncertainty of the fitted outputs; NaN where it is not known."""
+        """`[n_d]`: the uncertainty of the fitted outputs; NaN where it is not known."""
         errors = self.setup.errors
         if not self.fit.prediction:
             return np.full(len(errors.observations), np.nan)
+        if (drawn := self.fit.prediction.drawn) is not None:
+            return drawn.std(0).numpy()
         plane = self.fit.prediction.plane
         return (
             plane[1:].norm(dim=0) * physical(errors, plane[0]).where(errors.logarithmic, 1)
         ).numpy()
+
+    def output_band(self, shares: Sequence[float]) -> NDArray[np.float64]:
+        """`[share, n_d]` quantiles of the outputs, without their errors."""
+        assert (prediction := self.fit.prediction) and self.posterior
+        levels, drawn = torch.tensor(shares, dtype=torch.float64), prediction.drawn
+        if self.fit.way == Way.TABLE:
+            drawn = self.posterior.expected(drawn_count(len(prediction.error_sd)))
+        if drawn is not None:
+            return np.nanquantile(drawn.numpy(), shares, 0)
+        offsets = torch.special.ndtri(levels)[:, None] * prediction.plane[1:].norm(dim=0)
+        return physical(self.setup.errors, prediction.plane[0] + offsets).numpy()
 
     def estimated_noise(self) -> dict[str, float]:
         """By group; observations that are not grouped have no name."""

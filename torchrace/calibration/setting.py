@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchrace.calibration.residuals.grid import Grid
-from torchrace.models.forms import Forms
+from torchrace.models.forms import Form, Forms
 from torchrace.noise.errors import Errors, Statement
 from torchrace.problem.prior import PriorMap
 
@@ -31,10 +31,11 @@ class Setting:
     prior: PriorMap  # This is the one that was searched.
     errors: Errors
     groups: list[FittedGroup]
-    spans: list[slice]  # These are the places of all groups among the outputs, fitted or not.
+    spans: list[tuple[Form, slice]]  # All groups have a place among the outputs, fitted or not.
+    cheap: bool = False  # The model's runs are exact, and may be spent freely.
 
     @classmethod
-    def of(cls, prior: PriorMap, errors: Errors, forms: Forms) -> Self:
+    def of(cls, prior: PriorMap, errors: Errors, forms: Forms, cheap: bool = False) -> Self:
         errors, groups = errors.stated_for(forms), []
         for (name, span), statement in zip(forms.slices().items(), errors.statements, strict=True):
             if statement.validate:
@@ -46,7 +47,8 @@ class Setting:
             )
             grid = Grid.of(forms.groups[name], seen, errors.present[seen] - span.start)
             groups.append(FittedGroup(name, statement, grid, slice(first, last)))
-        return cls(prior, errors, groups, list(forms.slices().values()))
+        spans = list(zip(forms.groups.values(), forms.slices().values(), strict=True))
+        return cls(prior, errors, groups, spans, cheap)
 
     def units(self, scatter: Tensor) -> Tensor:
         """`[trial, data]` factors that add a model's `[trial]` nominal noise to each series'."""

@@ -37,12 +37,14 @@ class CalibrationPolicy(Policy[FitRecord]):
     rounds: int | None = (
         None  # If they are limited, there is no search, and all go to the emulator.
     )
-    falls_back: bool = False  # Linear error bars that fail go on to emulated ones.
-    keeps_runs = True
+    falls_back: bool = False  # Linear error bars that fail are refined.
 
     @property
     def record_type(self) -> type[FitRecord]:
         return FitRecord
+
+    def keeps(self, trials: ActiveTrials[FitRecord]) -> bool:
+        return True
 
     def heats(self, plan: Plan, problem: Problem) -> list[HeatId]:
         """All restarts are one batch."""

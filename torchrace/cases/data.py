@@ -1,7 +1,7 @@
 """What differs from case to case, and which unknowns the cases have in common."""
 
 import json
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -33,6 +33,12 @@ class CaseData:
     def part(self, cases: slice | Tensor) -> Self:
         """With a row for each of these cases in every tensor."""
         return trialwise.mapped(self, lambda each: each.expand(len(self), *each.shape[1:])[cases])
+
+    def at(self, places: Tensor) -> Self:
+        """With the observations at these places."""
+        limits = None if self.limits is None else self.limits[..., places]
+        observations, sd = self.observations[:, places], self.sd[:, places]
+        return replace(self, observations=observations, sd=sd, limits=limits)
 
     def columns(self) -> Tensor:
         """`[case, k]`: what the model gets after the parameters."""

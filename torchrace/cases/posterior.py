@@ -92,8 +92,10 @@ class CasePosterior:
 
     emulated, effective_sample_size = False, None
 
-    def __init__(self, run: SavedCases, replicator: Callable[..., Tensor] | None = None) -> None:
-        """`replicator` maps draws as `physical` takes them, and a seed, to observations."""
+    def __init__(
+        self, run: SavedCases, replicator: Callable[[int, int], Any] | None = None
+    ) -> None:
+        """`replicator` maps a count and a seed to observations."""
         self._run, self._replicator, self.reliable = run, replicator, run.is_reliable
         self._loadings = loadings(run.prior, run.cases.sharing.local)[:, run.entries]
 
@@ -148,18 +150,10 @@ class CasePosterior:
         return stacked([function({k: v[i] for k, v in draws.items()}) for i in range(count)])
 
     def replicate(self, count: int, seed: int = 0) -> Any:
-        """`[count, case, ...]` observations, from real runs at draws and independent errors."""
-        run, forms = self._run, self._run.setup.forms
+        """`[count, case, ...]` observations, from real runs at draws and the fitted errors."""
         if self._replicator is None:
             raise InputError("replicates of cases are real runs, and this result has no model")
-        require_count(count, len(run.cases.data) * forms.size)
-        flat = self._replicator(run.physical(*self.draws(count, seed)), seed)
-        found = forms.shaped(flat.flatten(0, 1).numpy())
-        shaped = {
-            name: run.cases.shaped(part.reshape(count, -1, *part.shape[1:]), 1)
-            for name, part in (found if isinstance(found, dict) else {"": found}).items()
-        }
-        return shaped.get("", shaped)
+        return self._replicator(count, seed)
 
     def draws(self, count: int, seed: int) -> tuple[Tensor, Tensor]:
         """Whitened `[count, case, local]` and `[count, common]` values."""

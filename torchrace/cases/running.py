@@ -10,17 +10,18 @@ from torch import Tensor
 from torchrace import seeds, trialwise
 from torchrace.calibration.diagnosis.estimate import STEP_ERROR
 from torchrace.calibration.flags import Flag
+from torchrace.calibration.posterior.replicates import observed
+from torchrace.calibration.residuals.laws import laws_of
 from torchrace.cases import independent, joint
 from torchrace.cases.block import Block, Request, Rules, Runs, answered
 from torchrace.cases.data import CaseData, Cases, Sharing
 from torchrace.cases.diagnosis import Neighbours, members
 from torchrace.cases.errors import CaseErrors
-from torchrace.cases.fits import Finished
+from torchrace.cases.fits import CaseFits, Finished
 from torchrace.cases.saved import without_fits
 from torchrace.cases.schur import Point
 from torchrace.cases.sharing import with_tails
 from torchrace.methods import algebra
-from torchrace.methods.likelihoods import STUDENT_FREEDOM
 from torchrace.models.forms import Form
 from torchrace.problem.problem import Problem
 
@@ -107,27 +108,23 @@ class Job:
             finished.common.flags |= Flag.COARSE_STEP.value
         return finished
 
-    def replicates(self, values: Tensor, levels: Tensor, seed: int) -> Tensor:
-        """`[count, case, n_u]` physical draws -> `[count, case, n_d]` observations."""
+    def replicates(self, means: Tensor, fits: CaseFits, seed: int) -> Tensor:
+        """`[count, case, n_d]` outputs with errors that grow and persist as the residuals do."""
         stated, generator = self.problem.errors, seeds.generator("replicates", seed, self.first)
-        rows = torch.cat([values, self.columns.expand(len(values), -1, -1)], -1).flatten(0, 1)
-        known = algebra.finite_rows(values).flatten()
-        means = trialwise.scattered(self.run(rows[known], seed), known).unflatten(
-            0, values.shape[:2]
-        )
+        forms = self.problem.forms
         errors = CaseErrors.of(stated, self.data, with_missing=True)
-        sd = errors.sd * (levels.nan_to_num(1.0) @ members(errors).T)
-        noise = sd * algebra.normal_like(means, generator)
-        if stated.heavy.any():
-            shape = *means.shape, STUDENT_FREEDOM
-            noise /= algebra.rms(seeds.normal(shape, generator, sd.device)).where(stated.heavy, 1)
-        found = (means * noise.exp()).where(stated.logarithmic, means + noise)
-        if (counted := stated.following("poisson")).any():
-            # Scatter beyond Poisson's moves the root of a count's mean, as it moves the deviance.
-            rates = (means.relu().sqrt() + (1 - sd**-2).relu().sqrt() * noise / 2).relu().square()
-            counts = torch.poisson(rates.nan_to_num(0.0), generator) + 0 * rates
-            found = counts.where(counted, found)
-        return found
+        sd = errors.sd * (fits.levels.nan_to_num(1.0) @ members(errors).T)
+        noise, fitted = sd * algebra.normal_like(means, generator), fits.outputs.double()
+        residuals = stated.departures_from(self.data.observations, fitted) / sd
+        groups = zip(forms.groups.values(), forms.slices().values(), stated.statements, strict=True)
+        for form, span, said in groups:
+            if not said.estimated or said.distribution not in ("gaussian", "lognormal"):
+                continue
+            signal = fitted[:, span].abs() * (said.distribution == "gaussian")
+            growth, memory = laws_of(residuals[:, span], signal, form.lattice)
+            sizes = growth(signal).where(growth.power > 0, 1) * sd[:, span]
+            noise[..., span] = sizes * memory.draws(len(means), generator)
+        return observed(stated, means, noise, sd, generator)
 
 
 @torch.no_grad()

@@ -127,6 +127,14 @@ class SavedCases:
         bounds = trialwise.select(prior.bounds, self.entries)
         return bounds.to_physical(u) if bounds else u, prior.to_physical(shared)
 
+    def whole(self, local: Tensor, shared: Tensor) -> Tensor:
+        """Such draws as `[draw, case, n_u]`."""
+        return shared[:, None].repeat(1, local.shape[1], 1).index_copy_(2, self.entries, local)
+
+    @property
+    def total_runs(self) -> int:
+        return int(self.fits.runs.sum())
+
     @cached_property
     def estimates(self) -> tuple[Tensor, Tensor]:
         return self.physical(self.fits.estimate, self.common.estimate)

@@ -32,7 +32,8 @@ from torchrace.problem.problem import Problem
 
 @dataclass(frozen=True, kw_only=True)
 class _CasesPolicy(CalibrationPolicy):
-    keeps_runs = False
+    def keeps(self, trials: ActiveTrials[FitRecord]) -> bool:
+        return False
 
     def all_failed(self, trials: ActiveTrials[FitRecord]) -> None:
         """Such cases are flagged, since those of another block may well succeed."""
@@ -97,8 +98,8 @@ def _as_squares(block: Block, misfits: Tensor) -> Tensor:
 class _Listed(Steps):
     listed: list[Step[Any]]
 
-    def steps(self, device: torch.device) -> list[Step[Any]]:
-        return self.listed
+    def steps(self, device: torch.device) -> dict[int, Step[Any]]:
+        return dict(enumerate(self.listed))
 
 
 def through_steps(block: Block, fit: Fit, listed: list[Step[Any]], setting: Setting) -> Runs[Fit]:

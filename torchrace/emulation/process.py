@@ -117,8 +117,10 @@ def _blend(distances: Tensor, share: Tensor | float) -> Tensor:
     return matern(distances, 5 / 2).lerp(matern(distances, math.inf), share)
 
 
+@torch.inference_mode(False)
 def _fitted(points: Tensor, columns: Tensor, shortest: float) -> Kernels:
     """Each kernel's `[kernel, run, k]` columns Y have Y Yᵀ as the mean of its components' y yᵀ."""
+    points = points.clone()  # Autograd cannot keep a tensor from inference mode.
     centre = Kernels.typical(len(columns), points.shape[1])
     start = replace(centre, others=centre.others + centre.others.new_tensor([0, 0, SMOOTH_START]))
     kernels = trialwise.mapped(start, lambda part: part.clone().requires_grad_())
@@ -168,11 +170,15 @@ class GaussianProcess:
     error_sizes: Tensor  # [run]; these are its variances of those errors.
 
     @classmethod
-    def fit(cls, points: Tensor, outputs: Tensor, shortest: float = 1e-3) -> Self:
-        """No kernel has a length below `shortest`."""
+    def fit(
+        cls, points: Tensor, outputs: Tensor, shortest: float = 1e-3, least: float = 0.0
+    ) -> Self:
+        """No kernel has a length below `shortest`, and no component a size below `least`."""
         mean, count = outputs.mean(0), len(points)
         left, values, right = torch.linalg.svd(outputs - mean, full_matrices=False)
-        rank = max(1, int((values > WEAKEST * values[0]).sum()))
+        rank = max(
+            1, int((values > max(WEAKEST * float(values[0]), least * math.sqrt(count))).sum())
+        )
         scores, sizes = left[:, :rank] * math.sqrt(count), values[:rank] / math.sqrt(count)
         some = torch.linspace(0, count - 1, min(count, MOST_FOR_FITTING)).round().long()
         shared = sizes[SEPARATE_KERNELS : SEPARATE_KERNELS + SHARED_FITTED]

@@ -13,6 +13,8 @@ SKEWED = 0.25
 """A positive column is taken in logarithms if that removes so much of its skewness."""
 WILD = 30
 """A run has gone wild if its outputs lie so many times as far out as nine in ten runs' do."""
+SAME_POINT = 0.02
+"""Runs of an exact model within so many standard errors of each other count as one."""
 FEWEST_COMPLETE, PATTERNS = 5, 20
 """Gaps are filled from so many patterns of at least so many complete runs, or else by medians."""
 
@@ -45,6 +47,11 @@ class Scale:
 
 def _skewness(values: Tensor) -> Tensor:
     return ((values - values.mean(0)) / values.std(0)).pow(3).mean(0).nan_to_num(0.0)
+
+
+def distinct(points: Tensor) -> Tensor:
+    """The `[run]` ones of `[run, axis]` points, in standard errors, that repeat no earlier one."""
+    return ~(torch.cdist(points, points) < SAME_POINT).tril(-1).any(1)
 
 
 def usable(outputs: Tensor) -> Tensor:

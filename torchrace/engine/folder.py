@@ -193,6 +193,11 @@ class RunFolder:
         else:
             self._held[name] = arrays
 
+    def stems(self, folder: str) -> list[str]:
+        """The names of the files of arrays in this folder, without their ending."""
+        paths = (self.path / folder).glob("*.npz") if self.on_disk else map(Path, self._held)
+        return sorted(path.stem for path in paths if path.parent.name == folder)
+
     def arrays(self, name: str) -> storage.Arrays:
         if (arrays := self.read(name)) is None:
             raise InputError(f"{self.path / name} is missing or damaged")

@@ -137,7 +137,7 @@ class Loop(ActiveTrials[R]):
 
     def _keep(self, points: Tensor, outputs: Tensor) -> None:
         """Put runs aside for the table, as part of the round that is about to be counted."""
-        if not self.policy.keeps_runs or not len(points):
+        if not len(points) or not self.policy.keeps(self):
             return
         record, problem = self.heat.record, self.problem
         rows = np.zeros(len(points), row_type(points.shape[1], outputs.shape[1]))

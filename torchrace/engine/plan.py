@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Generic, NamedTuple
+from typing import Any, Generic, NamedTuple
 
 from torch import Tensor
 
@@ -44,7 +44,6 @@ class Policy(ABC, Generic[R]):
     overlaps: bool = (
         False  # A round holds the last update's checks and the next ensembles together.
     )
-    keeps_runs: ClassVar[bool] = False  # They go into the run folder's table.
 
     @property
     @abstractmethod
@@ -66,6 +65,10 @@ class Policy(ABC, Generic[R]):
     @abstractmethod
     def all_failed(self, trials: ActiveTrials[R]) -> None:
         """No trial has had a run that succeeded, and they give up; raise if that is an error."""
+
+    def keeps(self, trials: ActiveTrials[R]) -> bool:
+        """Whether the runs that have just been made go into the run folder's table."""
+        return False
 
     def charge(self, heat: Heat[R], status: Status) -> Charge:
         runs, checks = heat.record.runs[heat.active], heat.record.checks[heat.active]

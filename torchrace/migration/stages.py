@@ -34,7 +34,7 @@ from torchrace.calibration.steps import (
 from torchrace.calibration.steps.base import all_of
 from torchrace.calibration.steps.emulating import Emulate
 from torchrace.calibration.steps.errors import FitErrors, Refit
-from torchrace.calibration.steps.sequence import Progress, Steps
+from torchrace.calibration.steps.sequence import ENDED, Progress, Steps
 from torchrace.methods import algebra
 from torchrace.methods.auto.phases import AutoState
 from torchrace.methods.local import NOISY, LocalModel
@@ -82,9 +82,9 @@ def as_steps(
         arrays["record.outputs"] = outputs.nanmean(1).numpy()
         repeat, misfits = repeating.RepeatEstimate(setting), setup.errors.filled_misfit(outputs)
         fit = repeat.finish(repeat.tell(old.fresh(), fit, misfits, torch.Generator()), fit)
-    kinds, everyone = [type(step) for step in steps.steps(fit.flags.device)], fit.flags >= 0
+    listed, everyone = steps.steps(fit.flags.device), fit.flags >= 0
     if ended:
-        progress = steps.select(Progress(fit, len(kinds), ~everyone, ~everyone), fit.restart[:0])
+        progress = steps.select(Progress(fit, ENDED, ~everyone, ~everyone), fit.restart[:0])
         put(arrays, "parked.", fit)
     else:
         kind, state, points = old.under_way(fit)
@@ -94,10 +94,9 @@ def as_steps(
             if kind is check.CheckLinearity
             else not old.saved.get("emulated")
         )
-        places = [place for place, each in enumerate(kinds) if each is kind]
+        places = [place for place, step in listed.items() if type(step) is kind and place < ENDED]
         place = places[-1] if again else places[0]
-        step = steps.steps(fit.flags.device)[place]
-        points, wanted = step.ask(state, fit) if points is None else all_of(points)
+        points, wanted = listed[place].ask(state, fit) if points is None else all_of(points)
         progress = Progress(
             fit, place, ~everyone, everyone, 0, state, steps.embedded(fit, points), wanted
         )

@@ -72,6 +72,11 @@ class Model(ABC):
         """Its side that has a state and a time step, if it has one."""
         return None
 
+    @property
+    def cheap(self) -> bool:
+        """Whether it runs in a kernel or as one torch batch, so that runs may be spent freely."""
+        return self.runnable and not self.by_member
+
     def remedy(self, parameters: Tensor) -> str:
         """What to try, besides a narrower prior, when runs near these `[n_u]` values blow up."""
         return ""
@@ -97,6 +102,10 @@ class Model(ABC):
 
         Among cases, each row goes on with its case's inputs, and then its times.
         """
+
+    def returned(self, values: Tensor) -> Any:
+        """One run's outputs as the user's code gives them, with their names, shapes and labels."""
+        raise NotImplementedError
 
     def profile(self, parameters: Tensor) -> Tensor | None:
         """The forcing `[count, n_z]` that `[count, n_u]` parameters stand for, if there is one."""
@@ -151,6 +160,10 @@ class OdeModel(Model):
     @property
     def dynamics(self) -> Self:
         return self
+
+    def returned(self, values: Tensor) -> Any:
+        """Only the shapes matter, and those are known without a run."""
+        return torch.zeros(self.outputs or 0)
 
     def fastest_decay(self, parameters: Tensor) -> float:
         """The largest rate of decay at these `[n_u]` values if it is stiff, and otherwise zero."""

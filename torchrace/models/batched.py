@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -41,15 +42,26 @@ class BatchedFunction(Model):
         require_keywords(self.function, names)
         self.inputs = names
 
+    def _called(self, parameters: Tensor, draws: Tensor) -> Any:
+        # The function may change its arguments.
+        values, options = self.inputs.taken_off(parameters.clone())
+        if self.random:
+            options["generator"] = torch.Generator(parameters.device).manual_seed(int(draws[0]))
+        return self.function(self.names.given(values) if self.names else values, **options)
+
+    def returned(self, values: Tensor) -> Any:
+        def first(part: Any) -> Labelled:
+            return Labelled((rows := Labelled.of(part)).values[0, ...], rows.axes[1:])
+
+        found = self._called(values[None].to(self.dtype), torch.zeros(1))
+        if isinstance(found, Mapping):
+            return {name: first(part) for name, part in found.items()}
+        return first(found)
+
     def run(self, parameters: Tensor, draws: Tensor) -> Tensor:
         def part(rows: slice) -> Tensor:
-            # The function may change its arguments.
-            values, options = self.inputs.taken_off(parameters[rows].clone())
-            if self.random:
-                seed = int(draws[rows][0])
-                options["generator"] = torch.Generator(parameters.device).manual_seed(seed)
-            outputs = self.function(self.names.given(values) if self.names else values, **options)
-            outputs = _flat(outputs, values, self.forms)
+            given = parameters[rows]
+            outputs = _flat(self._called(given, draws[rows]), given, self.forms)
             if outputs.is_floating_point():
                 self.epsilon = torch.finfo(outputs.dtype).eps
             return outputs if outputs.is_floating_point() else outputs.double()
@@ -97,11 +109,16 @@ def _flat_group(outputs: Any, parameters: Tensor, form: Form) -> Tensor:
     return values.reshape(len(parameters), -1)
 
 
-def called(forms: Forms, holder: Holder, inputs: Tensor | None = None) -> Tensor:
-    """One member's `[n_d]` outputs, however its `forward()` gives them."""
+def _forward(holder: Holder) -> Any:
     outputs = holder.module()
     if isinstance(outputs, tuple | list) and all(isinstance(part, Tensor) for part in outputs):
-        outputs = torch.cat([part.flatten() for part in outputs])
+        return torch.cat([part.flatten() for part in outputs])
+    return outputs
+
+
+def called(forms: Forms, holder: Holder, inputs: Tensor | None = None) -> Tensor:
+    """One member's `[n_d]` outputs, however its `forward()` gives them."""
+    outputs = _forward(holder)
     grouped = isinstance(outputs, Mapping) and "" not in forms.groups
     if not all(isinstance(part, Tensor) for part in (outputs.values() if grouped else [outputs])):
         return torch.from_numpy(forms.flat(outputs))
@@ -129,6 +146,16 @@ class ModuleModel(RunsModule):
     def expect(self, forms: Forms) -> None:
         self.forms, self.batcher.width = forms, forms.size
         self.batcher.plain.action = partial(called, forms)
+
+    def returned(self, values: Tensor) -> Any:
+        found = []
+
+        def note(holder: Holder, inputs: Tensor) -> Tensor:
+            found.append(_forward(holder))
+            return inputs
+
+        replace(self.batcher.plain, action=note).placed(Row.of(values.to(self.dtype)))
+        return found[-1]
 
     def run(self, parameters: Tensor, draws: Tensor) -> Tensor:
         return self.batcher(Row(parameters, parameters[:, :0], keys_of(draws[:, 0])))

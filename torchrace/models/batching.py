@@ -115,6 +115,10 @@ class RunsModule(Model):
         return self.batcher.first_error
 
     @property
+    def cheap(self) -> bool:
+        return self.fused or all(way.at_once for way in self.batcher.ways.values())
+
+    @property
     def epsilon(self) -> float:  # type: ignore[override]
         latest = next(reversed(self.batcher.ways.values()), None)
         return latest.epsilon if latest else Model.epsilon

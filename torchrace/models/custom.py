@@ -182,6 +182,12 @@ class CustomDynamics(RunsModule, OdeModel):
             raise InputError("covariances belong to no group; let the observables return a tensor")
         self.order = arrangement(self.rows, self.groups, forms, bool(self.times))
 
+    def returned(self, values: Tensor) -> Any:
+        if "" in self.groups:
+            return super().returned(values)
+        rows = (self.rows,) if self.times or self.rows > 1 else ()
+        return {name: torch.zeros((*rows, *shape)) for name, shape in self.groups.items()}
+
     def initial_states(self, parameters: Tensor, draws: Tensor) -> Tensor:
         if self.start is None:
             return draws

@@ -4,7 +4,8 @@ import itertools
 import json
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -38,18 +39,18 @@ class Form:
     def size(self) -> int:
         return math.prod(self.shape) * (1 + self.complex)
 
+    @property
+    def lattice(self) -> list[int]:
+        """The shape of its flat values, with the two parts of complex ones in front."""
+        return [2, *self.shape] if self.complex else list(self.shape)
+
     def flat(self, value: Any, subject: str) -> Vector:
         """Whether there are as many as `size` is for the caller to judge."""
         if len(self.shape) == 1 and self.title in _names(value):
             value = value[self.title]
-        if isinstance(value, Mapping) and not hasattr(value, "data_vars"):
-            value = Labelled(
-                Labelled.of(list(value.values())).values,
-                (Axis("", np.array([str(key) for key in value])),),
-            )
-            if not self.axes or self.axes[0].labels is None:
-                raise InputError(f"{subject} come by name, but the observations have no labels")
-        values = Labelled.of(value).aligned(self.axes, self.shape, subject)
+        if _is_dict(value) and (not self.axes or self.axes[0].labels is None):
+            raise InputError(f"{subject} come by name, but the observations have no labels")
+        values = _labelled(value).aligned(self.axes, self.shape, subject)
         if values.dtype.kind not in "fiubc":
             raise InputError(f"expected {subject} to be numbers, got {values.dtype}")
         self.require_like(values.shape, values.dtype.kind == "c", subject)
@@ -61,6 +62,15 @@ class Form:
         """`[count, size]` -> `[count, ...]`, as the observations were given."""
         real, imaginary = rows[:, : math.prod(self.shape)], rows[:, math.prod(self.shape) :]
         return np.reshape(real + 1j * imaginary if self.complex else real, (-1, *self.shape))
+
+    def along(self, before: int, after: int, time: Axis) -> "Form":
+        """That of a path at `after` times, if this is the one at `before`."""
+        shape, axes = self.shape, self.axes or (Axis(),) * len(self.shape)
+        if shape[:1] == (before,):
+            shape, axes = shape[1:], axes[1:]
+        elif before > 1:
+            shape, axes = (self.size // before,), (Axis(),)
+        return replace(self, shape=(after, *shape), axes=(time, *axes))
 
     def require_like(self, shape: tuple[int, ...], complex: bool, subject: str) -> None:
         """Flattening would hide swapped axes, and lose imaginary parts."""
@@ -98,9 +108,31 @@ class Form:
         return [""] * self.size if self._unlabelled else self._joined(PARTS, map(range, self.shape))
 
 
+UNSIZED = Form((1,), title="unsized")
+"""This stands in for a group without observations, until a run has shown its shape."""
+
+
+def _is_dict(value: Any) -> bool:
+    return isinstance(value, Mapping) and not hasattr(value, "data_vars")
+
+
+def _labelled(value: Any) -> Labelled:
+    """The keys of a dict are its labels."""
+    if not _is_dict(value):
+        return Labelled.of(value)
+    labels = np.array([str(key) for key in value])
+    return Labelled(Labelled.of(list(value.values())).values, (Axis("", labels),))
+
+
 def _names(value: Any) -> list[Any]:
     """Of a dict, a pandas table or an xarray data set."""
     return list(value.keys()) if isinstance(value, Mapping) or hasattr(value, "columns") else []
+
+
+def _group(outputs: Any, name: str) -> Any:
+    if name not in _names(outputs):
+        raise InputError(f"the outputs lack the group {name!r}; they have {_names(outputs)}")
+    return outputs[name]
 
 
 @dataclass(frozen=True)
@@ -129,14 +161,41 @@ class Forms:
             return Form((self.size,)).flat(outputs, "the outputs")
         parts = []
         for name, form in self.groups.items():
-            if name not in _names(outputs):
-                raise InputError(
-                    f"the outputs lack the group {name!r}; they have {_names(outputs)}"
-                )
-            parts.append(form.flat(outputs[name], f"the outputs for {name!r}"))
+            parts.append(form.flat(_group(outputs, name), f"the outputs for {name!r}"))
             if len(parts[-1]) != form.size:
                 raise InputError(f"expected {form.size} outputs for {name!r}, got {len(parts[-1])}")
         return np.concatenate(parts)
+
+    @property
+    def unsized(self) -> list[str]:
+        return [name for name, form in self.groups.items() if form.title == UNSIZED.title]
+
+    def sized_by(self, outputs: Any) -> "Forms":
+        """With the `unsized` groups as one run's outputs have them."""
+        if _names(outputs):
+            found = {name: Form.of(_labelled(_group(outputs, name))) for name in self.unsized}
+            return Forms(self.groups | found)
+        first, *others = self.unsized
+        count, fitted = Labelled.of(outputs).values.size, self.size - len(self.unsized)
+        if others:
+            raise InputError("several groups have no observations, so the outputs need their names")
+        if count <= fitted:
+            raise InputError(f"the {count} outputs leave none for the group {first!r}")
+        return Forms(self.groups | {first: Form((count - fitted,))})
+
+    def suited_to(self, outputs: Any) -> "Forms":
+        """These, if one run's outputs fit them, and otherwise the outputs' own."""
+        with suppress(InputError):
+            if len(self.flat(outputs)) == self.size:
+                return self
+        if _is_dict(outputs) or (_names(outputs) and "" not in self.groups):
+            return Forms(dict.fromkeys(_names(outputs), UNSIZED)).sized_by(outputs)
+        return Forms({"": Form.of(Labelled.of(outputs))})
+
+    def places_in(self, other: "Forms") -> NDArray[np.int64]:
+        """For each output, the one that stood for it in `other`, which had `unsized` groups."""
+        pairs = zip(self.groups.values(), other.slices().values(), strict=True)
+        return np.concatenate([np.resize(range(s.start, s.stop), f.size) for f, s in pairs])
 
     def shaped(self, rows: NDArray[np.float64]) -> Any:
         """`[count, n_d]` -> `[count, ...]` as the observations were given, by group if any."""

@@ -1,9 +1,12 @@
 """Models that run one member at a time: in turn, on a pool, or on a cluster."""
 
+import copy
 import os
 import threading
 import uuid
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,11 +14,22 @@ from torch import Tensor
 
 from torchrace.errors import RunError, log
 from torchrace.models.base import Model
-from torchrace.models.forms import Forms
+from torchrace.models.forms import Forms, Vector
 from torchrace.models.layout import Layout
 from torchrace.models.outcomes import FunctionRunner, Job, Outcome, Runner, require_keywords
 from torchrace.models.parcels import pack
 from torchrace.models.workers import Errand, run_apart, side_by_side
+
+
+@dataclass(frozen=True)
+class _Overheard(Forms):
+    """It keeps the outputs that a runner hands it, as they are."""
+
+    outputs: list[Any] = field(default_factory=list)
+
+    def flat(self, outputs: Any) -> Vector:
+        self.outputs.append(outputs)
+        return np.zeros(1)
 
 
 class MemberModel(Model):
@@ -35,6 +49,13 @@ class MemberModel(Model):
 
     def expect(self, forms: Forms) -> None:
         self.forms = self.runner.forms = forms
+
+    def returned(self, values: Tensor) -> Any:
+        runner = copy.copy(self.runner)
+        runner.forms = heard = _Overheard(self.forms.groups)
+        if (outcome := runner(values.numpy(), 0)).outputs is None:
+            raise RunError(outcome.error)
+        return heard.outputs[-1]
 
     def outcomes(self, jobs: Sequence[Job]) -> Iterator[tuple[int, Outcome]]:
         if self.mapper:

@@ -97,14 +97,14 @@ class Template:
     def require_known(self, values: Mapping[str, Any]) -> None:
         """Also of names in branches that these values do not take."""
         for name in sorted(self.variables() - values.keys()):
-            if not _is_set_within(name, self.text):
+            if not _needs_no_value(name, self.text):
                 raise InputError(f"there is no parameter {name!r}; {suggest(name, values)}")
         self.filled(values)
 
 
-def _is_set_within(name: str, text: str) -> bool:
-    """Jinja counts a name that only some branches set as undeclared."""
-    return any(
-        node.name == name and node.ctx == "store"
-        for node in _JINJA.parse(text).find_all(jinja2.nodes.Name)
-    )
+def _needs_no_value(name: str, text: str) -> bool:
+    """Jinja counts a name as undeclared that only some branches set, or that has a `default`."""
+    tree, nodes = _JINJA.parse(text), jinja2.nodes
+    optional = (node.node for node in tree.find_all(nodes.Filter) if node.name == "default")
+    stored = (node for node in tree.find_all(nodes.Name) if node.ctx == "store")
+    return any(getattr(node, "name", None) == name for node in (*optional, *stored))

@@ -21,6 +21,7 @@ from torchrace.methods.likelihoods import Likelihood
 from torchrace.methods.noise import NoiseGroups
 from torchrace.models.forms import Forms
 from torchrace.noise import kinds
+from torchrace.noise.covariance import Covariance
 from torchrace.noise.kinds import Noise
 from torchrace.storage import Arrays
 
@@ -32,7 +33,7 @@ class Statement(NamedTuple):
     noise: str = "given"  # Or it is "estimate", "samples" or "series".
     model_error: str = "none"  # Or it is "given" or "estimate".
     distribution: str = "gaussian"
-    validate: bool = False
+    validate: bool = False  # It is not fitted. That holds for a forecast too.
     record_share: float = 1.0  # The rest of a series' nominal variance is a run's likely scatter.
     memories: float = math.inf  # A series is so many times as long as its memory.
 
@@ -72,6 +73,19 @@ class Errors:
         ]
         sizes = [form.size for form in forms.groups.values()]
         return replace(self, statements=tuple(map(Statement, sizes, noises)))
+
+    def resized(self, forms: Forms, places: Tensor) -> Self:
+        """For these forms, whose `[n_d]` outputs take the errors at the `places`."""
+        parts = {name: getattr(self, name) for name in ("observations", *_OPTIONAL)}
+        parts = {name: part[..., places] for name, part in parts.items() if part is not None}
+        pairs = zip(self.statements, forms.groups.values(), strict=True)
+        statements = tuple(said._replace(size=form.size) for said, form in pairs)
+        errors = replace(self, statements=statements, **parts)
+        if len(errors.present) == self.count:
+            return errors
+        # Among cases, the nominal errors are ones, and cover the unobserved outputs too.
+        groups = self.groups and replace(self.groups, members=self.groups.members[:, places])
+        return replace(errors, noise=Covariance(self.noise.sd[places]), groups=groups)
 
     def where(self, holds: Callable[[Statement], bool]) -> Tensor:
         """The `[n_d]` observations of the groups of which this holds."""

@@ -6,8 +6,10 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchrace import trialwise
+from torchrace.datafiles.labelled import Axis
 from torchrace.models.base import InitialState
 from torchrace.models.forms import Forms
 from torchrace.models.layout import Layout
@@ -19,7 +21,7 @@ from torchrace.problem.networks.directions import Tail
 from torchrace.problem.networks.prior import NetworkPrior
 from torchrace.problem.networks.weight_norm import Norms
 from torchrace.problem.prior import PriorMap
-from torchrace.problem.problem import Problem
+from torchrace.problem.problem import CLOCK, TIMES, Problem
 from torchrace.storage import Arrays
 
 Part = TypeVar("Part")
@@ -40,6 +42,29 @@ def problem_arrays(problem: Problem) -> Arrays:
     arrays["blocks"] = np.array(json.dumps([block.name for block in prior.blocks]))
     return (
         arrays | problem.forms.to_arrays() | {"layout": np.array(json.dumps(prior.layout.shapes))}
+    )
+
+
+def time_axis(kept: dict[str, Tensor]) -> Axis | None:
+    """That of a path, with dates if its times were dates. Cases with their own times have none."""
+    if (times := kept.get(TIMES)) is None or times.ndim > 1:
+        return None
+    if CLOCK not in kept:
+        return Axis("time", times.numpy())
+    origin, unit = kept[CLOCK].tolist()
+    return Axis("time", ((times * unit).round().long() + origin).numpy().astype("datetime64[us]"))
+
+
+def with_times(forms: Forms, kept: dict[str, Tensor]) -> Forms:
+    """The groups of a path, labelled by its times."""
+    if (axis := time_axis(kept)) is None:
+        return forms
+    count = len(kept[TIMES])
+    return Forms(
+        {
+            name: form.along(count, count, axis) if form.shape[:1] == (count,) else form
+            for name, form in forms.groups.items()
+        }
     )
 
 
@@ -73,6 +98,10 @@ class SavedProblem:
         )
         state = saved.get("state_mean")
         self.initial_state = None if state is None else InitialState(state, saved["state_factor"])
+
+    @cached_property
+    def timed_forms(self) -> Forms:
+        return with_times(self.forms, self.kept)
 
     @cached_property
     def places(self) -> list[Place]:

@@ -21,6 +21,9 @@ from torchrace.problem.prior import PriorMap
 INPUTS, TIMES = "inputs.", "model.times"
 """Among cases, `Problem.kept` has a few cases' inputs under the first, and all times likewise."""
 
+CLOCK = "model.clock"
+"""Where the times were dates, it has their origin and their unit under this, in microseconds."""
+
 
 def with_examples(kept: dict[str, Tensor], values: Tensor) -> Tensor:
     """`[n_u]` -> `[example, n_u + k]`: what the model gets for a few cases, or for the only one."""

@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from torchrace import limits
+from torchrace import limits, trialwise
 from torchrace.errors import InputError
 from torchrace.methods.noise import NoiseGroups
 from torchrace.models.base import InitialState
@@ -17,6 +18,7 @@ from torchrace.recipe import build_data, build_prior
 from torchrace.recipe.build_cases import read_cases
 from torchrace.recipe.build_data import DataSet
 from torchrace.recipe.build_errors import stated_errors
+from torchrace.recipe.build_forecasts import sized_by_a_run, sized_without_a_run
 from torchrace.recipe.build_model import build_dynamics, build_model, named_for
 from torchrace.recipe.build_networks import check_networks, with_networks
 from torchrace.recipe.build_observations import observed
@@ -53,7 +55,10 @@ class Draft:
                     f"expected {self.model.outputs} outputs like the model's, "
                     f"got {self.data_model.outputs}"
                 )
-        given = self.cases.groups if self.cases else observed(inputs, self.model)
+        shapes = partial(sized_without_a_run, inputs, self.model)
+        if self.cases and self.cases.forms.unsized:
+            self.cases = self.cases.resized(shapes(self.cases.forms))
+        given = self.cases.groups if self.cases else observed(inputs, self.model, shapes)
         self.errors = self.cases.errors if self.cases else stated_errors(inputs, given)
         self.data = build_data.given_data(inputs, self.model, given, self.errors)
         if self.prior:
@@ -74,8 +79,12 @@ class Draft:
             return len(self.inputs.recipe.prior.networks)
         return self.prior.rank if self.prior else self.layout.size
 
-    def finish(self, progress: Progress = lambda step, share: None) -> Problem:
+    def finish(self, progress: Progress = lambda step, share: None, told: bool = False) -> Problem:
+        """If the runs are `told`, the first of them will size the groups without observations."""
         problem = self._on_weights(progress)
+        if problem.forms.unsized and problem.model.runnable and not told:
+            problem = sized_by_a_run(self.inputs, problem)
+            self.cases = self.cases and self.cases.resized(problem.forms)
         if self.inputs.recipe.prior.networks:
             problem = with_networks(self.inputs, problem, progress)
             self._noise_groups(problem.n_free)
@@ -160,11 +169,22 @@ class Draft:
                 )
         return groups
 
+    def _observed_groups(self) -> Tensor:
+        """The `[n_d]` outputs that are no part of a group without observations."""
+        tables, groups = self.inputs.recipe.data.groups, self.model.forms.groups
+        if not tables:
+            return torch.ones(self.model.outputs or 0, dtype=torch.bool)
+        return torch.cat(
+            [torch.full((groups[k].size,), each.observes) for k, each in tables.items()]
+        )
+
     def _positions(self) -> Tensor | None:
         """`[n_d + n_u, space]`. A periodic line becomes a circle, where chords are distances."""
         inputs, model, table = self.inputs, self.model, self.inputs.recipe.positions
         if table and model.outputs:
-            data = inputs.array("positions.data", table.data, (model.outputs, None))
+            placed = self._observed_groups()
+            given = inputs.array("positions.data", table.data, (int(placed.sum()), None))
+            data = trialwise.scattered(given, placed)
             shape = (self.layout.size, data.shape[1])
             places = torch.cat([data, inputs.array("positions.unknowns", table.unknowns, shape)])
             period = table.period

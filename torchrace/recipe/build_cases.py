@@ -15,7 +15,7 @@ from torchrace.cases.errors import spreads
 from torchrace.cases.sharing import sharing, with_tails
 from torchrace.errors import InputError, suggest
 from torchrace.methods.noise import NoiseGroups
-from torchrace.models.forms import Form
+from torchrace.models.forms import UNSIZED, Form, Forms
 from torchrace.models.layout import Layout
 from torchrace.noise.covariance import Covariance
 from torchrace.noise.errors import Errors, Statement
@@ -39,6 +39,24 @@ class ReadCases:
     groups: dict[str, Observed]  # These have the form of one case, and ones for values.
     errors: Errors  # So has this.
     example: int  # The set-up runs the model with this case's inputs.
+
+    @property
+    def forms(self) -> Forms:
+        return Forms({name: group.form for name, group in self.groups.items()})
+
+    def resized(self, forms: Forms) -> "ReadCases":
+        """With the groups that have no observations in these forms."""
+        places = forms.places_in(self.forms)
+        groups = {
+            name: replace(
+                group, form=forms.groups[name], values=torch.ones(span.stop - span.start).double()
+            )
+            for (name, group), span in zip(
+                self.groups.items(), forms.slices().values(), strict=True
+            )
+        }
+        data = self.data.at(torch.from_numpy(places))
+        return replace(self, data=data, groups=groups, errors=_stated(groups))
 
     def completed(self, inputs: Inputs, problem: Problem) -> Cases:
         table, prior = inputs.recipe.cases, with_tails(problem.prior)
@@ -103,31 +121,47 @@ def read_cases(inputs: Inputs) -> ReadCases:
     times = getattr(recipe.model, "times", None)
     measured = [getattr(group, key) for group in groups.values() for key in _MEASURED]
     arrays = CaseArrays(inputs, measured, [*table.inputs.values(), times])
-    parts, observed = [], {}
-    for name, group in groups.items():
+    parts, observed = {}, {}
+    # The cases are known from the first group that has observations.
+    for name, group in sorted(groups.items(), key=lambda item: not item[1].observes):
         key = f"data.groups.{name}" if name else "data"
-        part, form = _group(arrays, key, group)
-        parts.append(part)
+        parts[name], form = (_group if group.observes else _forecast)(arrays, key, group)
         observed[name] = Observed(key, group, form, torch.ones(form.size, dtype=torch.float64))
+    observed = {name: observed[name] for name in groups}
     given = {
         name: _tensor(arrays.input(f"cases.inputs.{name}", value))
         for name, value in table.inputs.items()
     }
-    data = replace(_joined(parts), inputs=given)
+    data = replace(_joined([parts[name] for name in groups]), inputs=given)
     if times is not None and arrays.varies(times):
         each = _tensor(arrays.input(TIMES, times)).reshape(len(data), -1)
         with inputs.about(TIMES):
             if not each.isfinite().any():
                 raise InputError("no case has a time")
         data, inputs.kept[TIMES] = replace(data, times=each), each
+    example = keep_examples(inputs, data)
+    return ReadCases(data, arrays.form, observed, _stated(observed), example)
+
+
+def keep_examples(inputs: Inputs, data: CaseData) -> int:
+    """Leave the inputs of a few cases that have them all in `inputs.kept`, and give the first."""
     complete = torch.ones(len(data), dtype=torch.bool)
-    for values in given.values():
+    for values in data.inputs.values():
         complete &= values.reshape(len(data), -1).sum(1).isfinite()
     usable = complete if complete.any() else ~data.unpadded_gaps()
     rows = usable.nonzero()[:, 0] if usable.any() else torch.zeros(1).long()
-    for name, values in given.items():
+    for name, values in data.inputs.items():
         inputs.kept[INPUTS + name] = values[rows[evenly(len(rows), EXAMPLES)]]
-    return ReadCases(data, arrays.form, observed, _stated(observed), int(rows[0]))
+    return int(rows[0])
+
+
+def _forecast(arrays: CaseArrays, key: str, table: tables.Group) -> tuple[CaseData, Form]:
+    blank = torch.full((arrays.form.size, 1), math.nan, dtype=torch.float64)
+    variance = blank.new_full((1, 1), float(table.distribution == "poisson"))
+    for name in table.given("noise_sd", "noise_variance", "model_error"):
+        size = arrays.inputs.array(f"{key}.{name}", getattr(table, name), (1,))
+        variance += size ** (1 if name == "noise_variance" else 2)
+    return CaseData(blank, variance.sqrt()), UNSIZED
 
 
 def _tensor(values: Any) -> Tensor:

@@ -62,19 +62,22 @@ def stated_errors(inputs: Inputs, groups: dict[str, Observed]) -> Errors | None:
         return None
     terms = [_terms(inputs, group) for group in observed]
     if data.groups and data.noise_samples is not None:
-        sizes = [group.form.size for group in observed]
-        known = torch.cat([group.known for group in observed])
+        seen = [term for term in terms if term.group.known.any()]
+        sizes = [term.group.form.size for term in seen]
+        known = torch.cat([term.group.known for term in seen])
         shared = _samples(inputs, "data", inputs.recipe.data, Form((sum(sizes),)), known)
-        for term, samples in zip(terms, shared.split(sizes, 1), strict=True):
+        for term, samples in zip(seen, shared.split(sizes, 1), strict=True):
             term.samples, term.shrinkage = samples, data.shrinkage
     for term in terms:
         with inputs.about(term.group.key):
             if term.group.limits is not None and (term.source or term.matrix is not None):
                 raise InputError("limits need independent noise; give `noise_sd`")
-    fitted = [term for term in terms if not term.group.table.validate]
+    fitted = [term for term in terms if term.group.fitted]
     with inputs.about("data.groups"):
         if not fitted:
-            raise InputError("every group has validate = true, so there is nothing to fit")
+            raise InputError(
+                "every group has validate = true or no observations, so there is nothing to fit"
+            )
     model_error = torch.cat([term.model_error for term in terms])
     errors = Errors(
         torch.cat([group.values for group in observed]),
@@ -106,7 +109,8 @@ def _terms(inputs: Inputs, group: Observed) -> _Terms:
         values = reading.for_each(inputs, f"{key}.{name}", table, getattr(table, name), form)
         with inputs.about(f"{key}.{name}"):
             inputs.checked(values.numpy(), "nan")
-            Covariance.diagonal(values[known if positive else known & (values != 0)])
+            given = known if known.any() else values.isfinite()
+            Covariance.diagonal(values[given if positive else given & (values != 0)])
         return values
 
     if unknown_noise(table) and inputs.recipe.data.noise_samples is None:
@@ -219,7 +223,7 @@ def _statement(terms: _Terms) -> Statement:
         "estimate" if unknown_noise(table) and noise == "given" else noise,
         model_error,
         table.distribution,
-        table.validate,
+        not group.fitted,
         1 / (1 + group.windows),
         group.record.memories if group.record else math.inf,
     )

@@ -82,7 +82,10 @@ class Planner:
                 width = max(1, min(table.batch_size, affordable) // table.restarts)
             cramped = budget is not None and budget < 2 * (self.unknowns + 2)
             method = Auto(
-                cloud_first=method.cloud_first or cramped, groups=self.groups, width=width
+                cloud_first=method.cloud_first or cramped,
+                cramped=cramped,
+                groups=self.groups,
+                width=width,
             )
             # A search on a noisy model can use up any budget, so the error bars get theirs first.
             if self.model.random and table.uncertainty != "none" and (budget or 0) >= LEAST_SEARCH:

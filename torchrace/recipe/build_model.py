@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torchrace import limits, tables, trialwise
-from torchrace.datafiles.dates import as_dates
+from torchrace.datafiles.dates import Dates, as_dates
 from torchrace.datafiles.labelled import shown
 from torchrace.errors import InputError, log, suggest, users_fault
 from torchrace.kernels.schedule import Schedule
@@ -35,7 +35,7 @@ from torchrace.models.parameterizations import (
 )
 from torchrace.models.readout import CaseTimes, Times
 from torchrace.models.seeding import seeded
-from torchrace.problem.problem import INPUTS
+from torchrace.problem.problem import CLOCK, INPUTS, TIMES
 from torchrace.recipe.build_program import build_program
 from torchrace.recipe.build_unknowns import build_module, choose_unknowns, handed_networks
 from torchrace.recipe.inputs import Inputs
@@ -207,7 +207,27 @@ def _times(inputs: Inputs, key: str, table: tables.Dynamics) -> Tensor:
         if times.min() < start:
             raise InputError(f"this lies after the first of the `times`, {shown(times.min())}")
     log.info("The model's time counts %s from %s", table.time_unit, shown(start))
-    return torch.from_numpy((times - start) / np.timedelta64(SECONDS[table.time_unit], "s"))
+    clock = torch.tensor([start.astype(np.int64), 10**6 * SECONDS[table.time_unit]])
+    inputs.kept[f"{key}.clock"] = clock
+    return _on_clock(times, clock)
+
+
+def _on_clock(dates: Dates, clock: Tensor) -> Tensor:
+    origin, unit = clock.tolist()
+    return torch.from_numpy((dates.astype(np.int64) - origin) / unit)
+
+
+def later_times(inputs: Inputs, value: Any) -> Tensor:
+    """`[time]` numbers. Dates count from the fit's origin, whichever of them comes first."""
+    if isinstance(times := inputs.times(TIMES, value), Tensor):
+        return times
+    if CLOCK not in inputs.kept:  # Earlier releases did not keep it.
+        assert isinstance(table := inputs.recipe.model, tables.Dynamics)
+        _times(inputs, "model", table)
+    with inputs.about(TIMES):
+        if CLOCK not in inputs.kept:
+            raise InputError("expected numbers, since the fit's times were no dates")
+    return _on_clock(times, inputs.kept[CLOCK])
 
 
 def _schedule(table: Integrated, spinup: float, window: float) -> Schedule:

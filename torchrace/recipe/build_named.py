@@ -37,6 +37,12 @@ class _Part:
     start: Tensor | None = None
     covariance: Tensor | None = None  # [k, k], unless they are independent
 
+    def fixing(self, fixed: Tensor, values: Tensor) -> "_Part":
+        """With these `[k]` entries of a vector held at their physical values."""
+        ends = self.lower.masked_fill(fixed, -math.inf), self.upper.masked_fill(fixed, math.inf)
+        mean, sd = values.where(fixed, self.mean), self.sd.masked_fill(fixed, 0)
+        return _Part(self.shape, mean, sd, *ends, self.spacing, self.start)
+
 
 class Defaults(NamedTuple):
     """Of a module's parameters by name, each as `[k]`."""
@@ -118,15 +124,26 @@ def _from_table(
         return _Part(shape, read("value"), torch.zeros_like(lower), lower, upper)
     if table.kind.endswith("uniform"):
         with inputs.about(key):
-            if (lower >= upper).any() or (table.kind == "loguniform" and (lower <= 0).any()):
+            fixed = (lower == upper) & bool(shape)
+            if (lower >= upper)[~fixed].any() or (
+                table.kind == "loguniform" and (lower <= 0).any()
+            ):
                 raise InputError(
                     f"expected {'0 < ' if table.kind == 'loguniform' else ''}lower < upper"
                 )
         spacing = Spacing.EVEN if table.kind == "uniform" else Spacing.LOGARITHMIC
-        return _Part(shape, torch.zeros_like(lower), torch.ones_like(lower), lower, upper, spacing)
+        part = _Part(shape, torch.zeros_like(lower), torch.ones_like(lower), lower, upper, spacing)
+        return part.fixing(fixed, lower)
     mean, sd = read("mean"), read("sd")
+    fixed = (sd == 0) & bool(shape)
     with inputs.about(key):
-        return _from_moments(shape, mean, sd, lower, upper, table.kind != "lognormal")
+        if ((mean < lower) | (mean > upper))[fixed].any():
+            raise InputError("expected the mean between the bounds")
+        free = lower.masked_fill(fixed, -math.inf), upper.masked_fill(fixed, math.inf)
+        part = _from_moments(
+            shape, mean, sd.masked_fill(fixed, 1), *free, table.kind != "lognormal"
+        )
+        return part.fixing(fixed, mean)
 
 
 def _from_moments(
@@ -165,7 +182,7 @@ def _assembled(named: dict[str, _Part]) -> PriorMap:
         limits.require_dense(len(sd), "this")
         blocks = (p.sd.square().diag() if p.covariance is None else p.covariance for p in parts)
         covariance = Covariance.dense(torch.block_diag(*blocks))
-    spacing = torch.cat([torch.full_like(part.mean, part.spacing) for part in parts])
+    spacing = torch.cat([part.spacing * (part.sd > 0).double() for part in parts])
     bounded = lower.isfinite().any() or upper.isfinite().any()
     bounds = Bounds(lower, upper, spacing if spacing.any() else None) if bounded else None
     start = torch.cat([0 * part.mean if part.start is None else part.start for part in parts])[

@@ -53,7 +53,7 @@ def with_networks(inputs: Inputs, whole: Problem, progress: Progress) -> Problem
     recordings = record_inputs(inputs, whole, centre)
     progress("Finding the networks' directions", 0)
     problem, designs = _designed_for(inputs, whole, recordings)
-    runs = int(bool(recordings) and not whole.model.forcing)
+    runs = whole.set_up_runs + int(bool(recordings) and not whole.model.forcing)
     if any(recording.blew_up for recording in recordings.values()):
         progress("Looking for a stable start", 0)
         with inputs.about("prior.networks"):

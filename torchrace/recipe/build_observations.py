@@ -1,6 +1,7 @@
 """The observations, group by group, in the form that they are given in."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -14,9 +15,10 @@ from torchrace.datafiles import Labelled
 from torchrace.datafiles.labelled import Axis, positions
 from torchrace.errors import InputError, users_fault
 from torchrace.models.base import Model
-from torchrace.models.forms import Form
+from torchrace.models.forms import UNSIZED, Form, Forms
 from torchrace.noise import series
 from torchrace.recipe.inputs import Inputs
+from torchrace.tables.data import NOISE_KEYS
 
 
 @dataclass(frozen=True)
@@ -37,9 +39,13 @@ class Observed:
         seen = self.values.isfinite()
         return seen if self.limits is None else seen | ~self.limits[0].isnan()
 
+    @property
+    def fitted(self) -> bool:
+        return bool(self.known.any()) and not self.table.validate
 
-def observed(inputs: Inputs, model: Model) -> dict[str, Observed]:
-    """By group; nothing if they have to be generated."""
+
+def observed(inputs: Inputs, model: Model, shapes: Callable[[Forms], Forms]) -> dict[str, Observed]:
+    """By group; nothing if they have to be generated. `shapes` sizes the groups that have none."""
     data, size = inputs.recipe.data, model.outputs
     if data.groups is None and not data.observes:
         return {}
@@ -57,15 +63,31 @@ def observed(inputs: Inputs, model: Model) -> dict[str, Observed]:
         if name in records:
             with inputs.about(f"{key}.series"):
                 found[name] = _summarised(key, table, name, records, model)
-        else:
+        elif table.observes:
             found[name] = _limited(inputs, key, table, None if name else size)
+        else:
+            found[name] = unobserved(key, table, UNSIZED)
+            continue
         _require_possible(inputs, found[name])
+    found = with_sizes(found, shapes)
     with inputs.about("data.groups" if data.groups else "data.series"):
         if size not in (None, total := sum(part.form.size for part in found.values())):
             raise InputError(
                 f"expected {size} observations in all, one for each output, got {total}"
             )
     return found
+
+
+def unobserved(key: str, table: tables.Group, form: Form) -> Observed:
+    return Observed(key, table, form, torch.full((form.size,), math.nan, dtype=torch.float64))
+
+
+def with_sizes(
+    groups: dict[str, Observed], shapes: Callable[[Forms], Forms]
+) -> dict[str, Observed]:
+    forms = Forms({name: group.form for name, group in groups.items()})
+    sized = shapes(forms).groups if forms.unsized else {}
+    return groups | {k: unobserved(groups[k].key, groups[k].table, sized[k]) for k in forms.unsized}
 
 
 def missing_of(inputs: Inputs, table: tables.Group) -> list[float | str]:
@@ -116,8 +138,14 @@ def _limited(inputs: Inputs, key: str, table: tables.Group, size: int | None) ->
 
 def _require_possible(inputs: Inputs, group: Observed) -> None:
     values, distribution = group.values, group.table.distribution
+    data = inputs.recipe.data
+    # Blank observations without a noise only give a forecast its shape and its labels.
+    silent = bool(data.groups) and not group.table.states_noise
+    with inputs.about(group.key):
+        if silent and group.known.any() and data.noise_samples is None:
+            raise InputError(f"observations need one of {', '.join(NOISE_KEYS)}")
     with inputs.about(f"{group.key}.{'series' if group.record else 'observations'}"):
-        if not group.known.any():
+        if not (group.known.any() or silent):
             raise InputError("every observation is missing")
         if distribution == "poisson" and group.limits is not None:
             raise InputError('limits need a noise, so they cannot have the distribution "poisson"')

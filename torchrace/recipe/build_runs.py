@@ -56,6 +56,15 @@ def finished(
         return Finished(layout, forms, parameters, _flat(outputs, forms))
 
 
+def first_outputs(inputs: Inputs) -> Any:
+    """Those of the first run in `[runs]`, by group if they come in groups."""
+    assert (table := inputs.recipe.runs)
+    with inputs.about("runs"):
+        found = _of_folder(Path(table.folder))[1] if table.folder is not None else None
+    first = {name: _row(each, 0) for name, each in (found or _outputs(inputs, table, None)).items()}
+    return first.get("", first)
+
+
 def _of_folder(path: Path) -> tuple[_Columns, dict[str, Labelled]]:
     folder = RunFolder(path)
     if folder.manifest["format"] < 4 or (rows := folder.runs.read()) is None:
@@ -185,7 +194,7 @@ def _by_row(outputs: Labelled, rows: Axis, count: int) -> Labelled:
 
 
 def _row(outputs: Labelled, index: int) -> Labelled:
-    return Labelled(outputs.values[index], outputs.axes[1:])
+    return Labelled(outputs.values[index, ...], outputs.axes[1:])
 
 
 def _flat(outputs: dict[str, Labelled], forms: Forms) -> Tensor:

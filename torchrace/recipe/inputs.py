@@ -45,6 +45,16 @@ class Inputs:
         self.kept: dict[str, Tensor] = {}
         self._modules: dict[Path, tuple[ModuleType, list[Path]]] = {}
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A result holds this and may be pickled, which imported modules cannot be."""
+        return vars(self) | {"_modules": {}}
+
+    def __copy__(self) -> "Inputs":
+        """It keeps the modules, so that it builds the same model even if a file has changed."""
+        found = object.__new__(Inputs)
+        vars(found).update(vars(self), kept=dict(self.kept), digests=dict(self.digests))
+        return found
+
     @classmethod
     def without_recipe(cls) -> "Inputs":
         """For a function's own arguments."""

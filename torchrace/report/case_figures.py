@@ -74,7 +74,10 @@ def _map(run: SavedCases, panel: Axes, values: np.ndarray, doubtful: np.ndarray)
 
 def fits(run: SavedCases) -> Figure | None:
     """The best, a typical and the worst fit. Dots are the observations, and lines the model."""
-    data, groups = run.cases.data, list(run.setup.forms.slices().items())[:MOST_GROUPS]
+    data, spans = run.cases.data, run.setup.forms.slices().items()
+    groups = [each for each in spans if data.observations[:, each[1]].isfinite().any()][
+        :MOST_GROUPS
+    ]
     # An estimated noise gives every case an RMSE near one, so its size has to rank them.
     sizes = run.fits.noise_sd.nanmean(1).nan_to_num(1.0) * run.fits.rmse
     if not len(ranked := sizes.argsort()[: int(sizes.isfinite().sum())]):
@@ -101,12 +104,11 @@ def fits(run: SavedCases) -> Figure | None:
 
 def _places(run: SavedCases, group: str, case: int) -> tuple[str, np.ndarray]:
     """Where a case's values lie: at its times, at labels, at an input that ascends, or in turn."""
-    form, data = run.setup.forms.groups[group], run.cases.data
-    times = data.times[case] if data.times is not None else run.setup.kept.get("model.times")
-    if times is not None and len(times) == form.shape[0]:
-        return "time", times.numpy()
-    if form.axes and (labels := form.axes[0].labels) is not None and labels.dtype.kind in "fM":
-        return form.axes[0].name, labels
+    form, data = run.setup.timed_forms.groups[group], run.cases.data
+    if data.times is not None and data.times.shape[1:] == form.shape[:1]:
+        return "time", data.times[case].numpy()
+    if (found := style.places(form))[1].dtype.kind != "i":
+        return found
     for name, values in data.inputs.items():
         if values.shape[1:] == form.shape[:1] and not (values[case].diff() < 0).any():
             return name, values[case].numpy()

@@ -14,7 +14,7 @@ from torchrace.cases.posterior import CasePosterior
 from torchrace.cases.saved import SavedCases
 from torchrace.errors import counted
 from torchrace.report.doubts import OF_CASES, UNRELIABLE, listed
-from torchrace.report.fit_summary import LEVEL, rounded
+from torchrace.report.fit_summary import LEVEL, estimate_and_interval, rounded
 from torchrace.report.text import SHOWN_ROWS, TextTable
 
 SPAN = (0.05, 0.5, 0.95)
@@ -47,8 +47,15 @@ def tables(run: SavedCases) -> list[TextTable]:
     for index, entry in enumerate(run.entries[:SHOWN_ROWS].tolist()):
         low, median, high = _quantiles(estimates[:, index])
         sd = _quantiles(sds[:, index])[1]
-        ends = f"{rounded(low, sd)} to {rounded(high, sd)}"
-        rows.append([labels[entry], rounded(median, sd), ends, rounded(sd, sd).replace("nan", "-")])
+        ends = " to ".join(rounded(end, sd, low * high > 0) for end in (low, high))
+        rows.append(
+            [
+                labels[entry],
+                rounded(median, sd, low * high > 0),
+                ends,
+                rounded(sd, sd).replace("nan", "-"),
+            ]
+        )
     header = ["parameter", "median", "middle 90 % of cases", "median sd"]
     found = [TextTable(title, header, rows, list(_notes(run)))]
     if rows := [[name, *cells] for name, cells in _shared(run, posterior)]:
@@ -78,9 +85,9 @@ def _shared(run: SavedCases, posterior: CasePosterior) -> Iterator[tuple[str, li
     labels, values = run.prior.layout.labels(), run.estimates[1].tolist()
     sds, ends = posterior.moments[1][1].tolist(), posterior.ends(LEVEL)[1].T.tolist()
     for entry in shared_entries(run):
-        sd, interval = sds[entry], " to ".join(rounded(end, sds[entry]) for end in ends[entry])
-        with_bar = [f"{rounded(values[entry], sd)} ± {rounded(sd, sd)}", interval]
-        yield labels[entry], with_bar if run.has_error_bars and sd else [f"{values[entry]:.6g}", ""]
+        with_bar = estimate_and_interval(values[entry], sds[entry], *ends[entry])
+        known = run.has_error_bars and sds[entry]
+        yield labels[entry], list(with_bar) if known else [f"{values[entry]:.6g}", ""]
 
 
 def population(run: SavedCases, posterior: CasePosterior) -> list[tuple[str, float, float]]:

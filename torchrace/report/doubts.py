@@ -9,6 +9,7 @@ from torch import Tensor
 from torchrace.calibration.diagnosis.estimate import STEP_ERROR
 from torchrace.calibration.diagnosis.outliers import MOST_NAMED
 from torchrace.calibration.evidence import Observations
+from torchrace.calibration.fit import Way
 from torchrace.calibration.flags import REMARKS, Flag
 from torchrace.calibration.saved import SavedCalibration
 from torchrace.calibration.setting import FittedGroup
@@ -63,11 +64,14 @@ def _observations(run: Run, found: Observations) -> str:
 
 
 def unreachable(run: Run) -> str:
-    """A sentence that names the observations that no parameters can reach, if there are any."""
+    """A sentence that names the observations that are out of reach, if there are any."""
     found = run.fit.unreachable
     if not (found and found.count and run.fit.whole) or Flag.NOT_CONVERGED in run.flags:
         return ""
-    return f"No parameters within the prior can reach {_observations(run, found)}."
+    # Only runs that fill the prior, and that an emulator can follow, show all of it.
+    if run.fit.way == Way.TABLE and not run.flags & (Flag.POOR_EMULATOR | Flag.BEYOND_RUNS):
+        return f"No parameters within the prior can reach {_observations(run, found)}."
+    return f"Neither a run nor a small change of the estimate reaches {_observations(run, found)}."
 
 
 class _Suspect(NamedTuple):
@@ -167,6 +171,32 @@ def _missing_outputs(run: Run) -> str:
     return (
         f"The model always gave NaN for {counted(int(run.fit.search.missing), 'observation')}, so "
         "the fit goes by the rest. Mend the model, or mark them as missing."
+    )
+
+
+def _elsewhere(run: Run) -> str:
+    """Where the first rival lies, in the parameters that differ most from the estimate."""
+    rivals, prior = run.fit.rivals, run.setup.prior
+    if rivals is None or not rivals.count:
+        return ""
+    values = prior.to_physical(prior.from_white(rivals.means[0]))
+    gaps = prior.colour(rivals.means[:1] - run.fit.estimate)[0].abs() / prior.sd
+    far = gaps.nan_to_num(0.0) >= gaps.nan_to_num(0.0).max() / 2
+    return f" (near {_parameters(run, far, lambda index: f' = {values[index]:.4g}')})"
+
+
+def _rival_minimum(run: Run) -> str:
+    sampled = ', or use uncertainty = "sampled" to get both' if can_be_sampled(run.fit) else ""
+    return (
+        f"{UNRELIABLE}: another minimum fits about as well{_elsewhere(run)}, and they describe "
+        f"only the best. Bound the prior to the one that you mean{sampled}."
+    )
+
+
+def _several_minima(run: Run) -> str:
+    return (
+        f"Another minimum fits about as well{_elsewhere(run)}. The error bars span all of them, "
+        "and the estimate is the best one. Bound the prior, if you mean only one."
     )
 
 
@@ -299,8 +329,7 @@ SENTENCES: dict[Flag, str | Callable[[Run], str | list[str] | Iterator[str]]] = 
     Flag.RESTARTS_DISAGREE: "The restarts disagree: {run.fit.search.elsewhere} of "
     "{run.heat.id.trials} ended somewhere else, so the loss has several minima. Compare them in "
     "`restarts`, and add more or narrow the prior.",
-    Flag.RIVAL_MINIMUM: f"{UNRELIABLE}: one of those minima fits about as well, and they describe "
-    "only the best. Bound the prior to the one that you mean.",
+    Flag.RIVAL_MINIMUM: _rival_minimum,
     Flag.LOW_PRECISION: _low_precision,
     Flag.STIFF: _stiff,
     Flag.COARSE_STEP: _coarse_step,
@@ -373,6 +402,9 @@ SENTENCES: dict[Flag, str | Callable[[Run], str | list[str] | Iterator[str]]] = 
     Flag.NOT_PREDICTED: _not_predicted,
     Flag.SPREAD_NOT_UNCERTAINTY: "The sampler's spread is not the uncertainty: it fails the checks "
     "of the error bars. Use more members or steps, or go by `posterior`.",
+    Flag.CURVED_FORECAST: "Outputs that were not fitted are not linear across the error bars, so "
+    "their bands in the report and in `replicate` are rough. Use `forecast`, which runs the model.",
+    Flag.SEVERAL_MINIMA: _several_minima,
     Flag.NO_ERROR_BARS: "There are no error bars: no runs were left or made for them. "
     f"{LARGER_BUDGET}, or with `--set calibrate.uncertainty=linear`.",
 }

@@ -57,14 +57,24 @@ def _title(run: SavedCalibration) -> str:
     return f"{title} in {counted(run.rounds, 'round')}" if run.manifest.get("batch_size") else title
 
 
-def rounded(value: float, sd: float) -> str:
-    """To the second digit of `sd`."""
+def rounded(value: float, sd: float, never_zero: bool = False) -> str:
+    """To the second digit of `sd`. A value that is `never_zero` keeps two digits of its own."""
     if not (math.isfinite(value) and 0 < sd < math.inf):
         return f"{value:.6g}"
     last, first = math.floor(math.log10(sd)) - 1, math.floor(math.log10(max(abs(value), sd)))
+    if never_zero and abs(value) < 10.0 ** (last + 1):
+        return f"{value:.2g}"
     if -5 < first < 7:
         return f"{round(value, -last) + 0.0:.{max(0, -last)}f}"
     return f"{value:.{min(16, first - last)}e}"
+
+
+def estimate_and_interval(value: float, sd: float, low: float, high: float) -> tuple[str, str]:
+    """An interval that keeps one sign may span decades, and its small end is then no zero."""
+    if not sd:
+        return f"{value:.6g}, fixed", ""
+    middle, first, last = (rounded(each, sd, low * high > 0) for each in (value, low, high))
+    return f"{middle} ± {rounded(sd, sd)}", f"{first} to {last}"
 
 
 def bound_names(run: SavedCalibration, rows: list[int]) -> list[str]:
@@ -79,15 +89,12 @@ def _columns(run: SavedCalibration, rows: list[int]) -> dict[str, list[str]]:
     else:
         narrowing = posterior.narrowings
         sds, ends = posterior.moments[1][rows].tolist(), posterior.ends(LEVEL).T[rows].tolist()
+        printed = (
+            list(map(estimate_and_interval, values, sds, *zip(*ends, strict=True))) if rows else []
+        )
         found = {
-            "estimate ± sd": [
-                f"{rounded(value, sd)} ± {rounded(sd, sd)}" if sd else f"{value:.6g}, fixed"
-                for value, sd in zip(values, sds, strict=False)
-            ],
-            f"{100 * LEVEL:g} % interval": [
-                f"{rounded(low, sd)} to {rounded(high, sd)}" if sd else ""
-                for (low, high), sd in zip(ends, sds, strict=False)
-            ],
+            "estimate ± sd": [each[0] for each in printed],
+            f"{100 * LEVEL:g} % interval": [each[1] for each in printed],
             "narrowing": [f"{x:,.{int(x < 10)}f}" for x in narrowing[rows].tolist()],
         }
     if any(bounds := bound_names(run, rows)):

@@ -29,6 +29,8 @@ def rows(run: SavedCalibration) -> list[GroupRow]:
         role = "validation" if errors.statements[index].validate else "fitted"
         before, after, error, predicted = (part[index].item() for part in vars(scores).values())
         count = int(errors.anchors[span].isfinite().sum())
+        if not count:  # It is a forecast.
+            continue
         found.append(GroupRow(name, role, count, before, after, error, name in pulling, predicted))
     return found
 

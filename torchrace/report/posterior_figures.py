@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 from torchrace import seeds
 from torchrace.calibration.posterior.distribution import Posterior
 from torchrace.calibration.saved import SavedCalibration
+from torchrace.datafiles.labelled import Axis
+from torchrace.models.forms import Form
 from torchrace.problem.bounds import Spacing
 from torchrace.report import style
 from torchrace.report.fit_figures import PRIOR, SHOWN_OBSERVATIONS, TRUTH
@@ -28,11 +30,12 @@ def _colour(run: SavedCalibration) -> str:
 
 def fit(run: SavedCalibration) -> Figure | None:
     """For each group: the data with two standard deviations of their noise, and the fitted model
-    with two of its own, linearised. Triangles are limits. Below, the residuals and their
+    with two of its own. Triangles are limits. Below, the residuals and their
     histogram."""
     if not run.heats:
         return None
-    groups = list(run.setup.forms.slices().items())[:MOST_GROUPS]
+    spans, anchors = run.setup.forms.slices().items(), run.setup.errors.anchors
+    groups = [(name, span) for name, span in spans if anchors[span].isfinite().any()][:MOST_GROUPS]
     figure = style.InlineFigure((10.5, 0.6 + 4.4 * len(groups)), layout="constrained")
     cells = figure.add_gridspec(len(groups))
     for index, (name, rows) in enumerate(groups):
@@ -50,8 +53,12 @@ def _fit_panels(
     counts = figure.add_subplot(grid[1, 1], sharey=errors)
     data, model = run.problem["observations"], run.heat.record.outputs[run.best].numpy()
     residuals, limits = run.residuals, run.setup.errors.limits
-    shown = rows[:: -(-len(rows) // SHOWN_OBSERVATIONS)]
-    places = shown - rows[0] + 1
+    form = run.setup.timed_forms.groups[name]
+    if form.shape != (form.size,):  # Its values are drawn in turn.
+        form = Form((form.size,), (Axis("", np.array(form.labels())),))
+    title, places = style.places(form)
+    order = np.argsort(places, kind="stable")[:: -(-len(rows) // SHOWN_OBSERVATIONS)]
+    shown, places = rows[order], places[order]
     band = 2 * run.output_sd[shown]
     size = 4 if len(shown) < 60 else 1.5
     bars: Style = DATA | {"markersize": size, "elinewidth": 0.6 if len(shown) < 300 else 0.1}
@@ -59,7 +66,9 @@ def _fit_panels(
     for ends, marker in zip(() if limits is None else limits.numpy(), "^v", strict=False):
         values.plot(places, ends[shown], marker, color="k", fillstyle="none", markersize=size + 1)
     if len(shown) <= 12:
-        values.errorbar(places + 0.12, model[shown], band, fmt="o", color=colour, markersize=4)
+        values.errorbar(
+            places + np.ptp(places) / 80, model[shown], band, fmt="o", color=colour, markersize=4
+        )
     else:
         values.fill_between(
             places, model[shown] - band, model[shown] + band, color=colour, alpha=0.3, lw=0
@@ -74,12 +83,9 @@ def _fit_panels(
     counts.plot(np.exp(-(normal**2) / 2) / np.sqrt(2 * np.pi), normal, color="k", linewidth=0.8)
     left_out = run.setup.errors.where(lambda said: said.validate)[rows[0]]
     values.set(title=(name or "The fit") + (" (not fitted)" if left_out else ""), ylabel="value")
-    errors.set(xlim=(0.4, len(rows) + 0.6), xlabel="observation", ylabel="(model - data) / sd")
-    errors.locator_params(axis="x", integer=True, min_n_ticks=1)
+    errors.set_ylabel("(model - data) / sd")
+    style.label_places(errors, form, title or "observation")
     values.tick_params(labelbottom=False)
-    if any(labels := run.setup.forms.groups[name].labels()):
-        step = -(-len(labels) * (3 + min(24, max(map(len, labels)))) // 110)
-        errors.set_xticks(range(1, len(labels) + 1, step), [label[:24] for label in labels[::step]])
     counts.set(xticks=[])
     counts.tick_params(labelleft=False)
 

@@ -1,6 +1,7 @@
 """The look that all figures share: one colour for each method, and plain text everywhere."""
 
 import io
+import math
 from collections.abc import Mapping, Sequence
 from itertools import cycle
 from typing import Any
@@ -10,11 +11,13 @@ import torch
 from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from numpy.typing import NDArray
 
 from torchrace.methods.catalogue import METHODS
+from torchrace.models.forms import Form
 
 # From the palettes of Okabe and Ito and of Paul Tol, which colour-blind readers can tell apart.
 _COLOURS = {name: method.colour for name, method in METHODS.items()}
@@ -79,9 +82,36 @@ def logarithmic(axis: Axis) -> None:
     axis.set_minor_formatter(ticker.NullFormatter())
 
 
+def places(form: Form) -> tuple[str, NDArray[Any]]:
+    """The title and the values of a group's first axis: its numbers or dates, or else 1, 2, 3."""
+    if form.axes and (labels := form.axes[0].labels) is not None and labels.dtype.kind in "fM":
+        return form.axes[0].name or "time" if labels.dtype.kind == "M" else form.axes[
+            0
+        ].name, labels
+    return "", np.arange(1, math.prod(form.shape[:1]) + 1)
+
+
+def label_places(axes: Axes, form: Form, title: str) -> None:
+    """For values that were drawn at their `places`. Labels of text become the ticks."""
+    axes.set_xlabel(title)
+    if (kind := places(form)[1].dtype.kind) == "M":
+        axes.xaxis.set_major_formatter(ConciseDateFormatter(axes.xaxis.get_major_locator()))
+    elif kind == "i":
+        axes.locator_params(axis="x", integer=True, min_n_ticks=1)
+        if any(labels := Form(form.shape[:1], form.axes[:1]).labels()):
+            step = -(-len(labels) * (3 + min(24, max(map(len, labels)))) // 110)
+            axes.set_xticks(range(1, len(labels) + 1, step), [text[:24] for text in labels[::step]])
+
+
 def quantiles(values: NDArray[Any], shares: Sequence[float], axis: int) -> NDArray[Any]:
     """`[share, ...]`, ignoring whatever is not finite."""
     finite = torch.from_numpy(np.where(np.isfinite(values), values, np.nan)).double()
     if not finite.numel():
         return np.full((len(shares), *np.delete(values.shape, axis)), np.nan)
-    return finite.nanquantile(finite.new_tensor(shares), axis).numpy()
+    # One sort serves all shares, and torch's own quantiles refuse large arrays.
+    ordered = finite.movedim(axis, 0).sort(0).values
+    ranks = torch.stack(
+        [share * (ordered.isfinite().sum(0) - 1).relu().double() for share in shares]
+    )
+    below, above = (ordered.gather(0, each.long()) for each in (ranks.floor(), ranks.ceil()))
+    return below.lerp(above, ranks.frac()).numpy()

@@ -11,7 +11,7 @@ from torchrace.cases.saved import SavedCases
 from torchrace.engine.record import Status
 from torchrace.racing.analysis import SavedRace
 from torchrace.racing.scoring import Contestant, Score
-from torchrace.report import case_summary, doubts, groups
+from torchrace.report import case_summary, doubts, forecasts, groups
 from torchrace.report.fit_summary import REASONS, summary
 from torchrace.report.opening import Opened
 from torchrace.report.text import SHOWN_ROWS, TextTable
@@ -37,9 +37,9 @@ def number(value: float) -> str:
 
 def tables(run: Opened) -> list[TextTable]:
     if isinstance(run, SavedCases):
-        return case_summary.tables(run)
+        return [*case_summary.tables(run), *forecasts.tables(run)]
     if isinstance(run, SavedCalibration):
-        return _calibration(run) if run.heats else []
+        return [*_calibration(run), *forecasts.tables(run)] if run.heats else []
     found = [_leaderboard(run, target) for target in run.targets if run.board.leaders(target)]
     if scores := derivative_scores(run):
         header = ["method", "final RMSE", "Δu", "Jacobian norm", "stalled", "diverged"]

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 
 from torchrace import storage
+from torchrace.calibration.forecast import file_of
 from torchrace.calibration.posterior.distribution import MOST_COMPARED, Posterior
 from torchrace.calibration.saved import SavedCalibration, spread
 from torchrace.cases.posterior import CasePosterior
@@ -19,7 +20,7 @@ from torchrace.cases.saved import SavedCases
 from torchrace.engine.record import Status
 from torchrace.racing.analysis import SavedRace
 from torchrace.racing.scoring import Contestant, Score, Scoreboard
-from torchrace.report import case_summary, groups, summaries
+from torchrace.report import case_summary, forecasts, groups, summaries
 from torchrace.report.fit_summary import LEVEL, bound_names
 from torchrace.report.opening import Opened
 
@@ -44,6 +45,8 @@ def _cell(value: Any) -> Any:
 
 
 def write_tables(run: Opened) -> None:
+    if not isinstance(run, SavedRace):
+        _write_forecasts(run)
     if isinstance(run, SavedCases):
         _write_cases(run)
         return
@@ -85,6 +88,13 @@ def _trials(contestant: Contestant, targets: Sequence[float]) -> Iterator[list[A
 def _write_warnings(run: Opened) -> None:
     text = "".join(f"{warning}\n" for warning in summaries.warnings(run))
     storage.write_bytes(run.path / "warnings.txt", text.encode())
+
+
+def _write_forecasts(run: forecasts.Fitted) -> None:
+    """That of the groups without observations goes beside `fit.csv`."""
+    for name, band in forecasts.bands(run).items():
+        file = "forecast.csv" if name == forecasts.OF_THE_FIT else file_of(name, ".csv")
+        write_csv(run.path / file, forecasts.header(run), band.rows(run))
 
 
 def _write_cases(run: SavedCases) -> None:

@@ -19,6 +19,7 @@ from torchrace.report import (
     case_figures,
     emulator_figures,
     fit_figures,
+    forecasts,
     landscapes,
     network_figures,
     posterior_figures,
@@ -39,6 +40,7 @@ _RACE: Drawings = (
 )
 _CALIBRATION: Drawings = (
     posterior_figures.fit,
+    forecasts.forecasts,
     posterior_figures.marginals,
     posterior_figures.corner,
     emulator_figures.skill,
@@ -47,7 +49,12 @@ _CALIBRATION: Drawings = (
     emulator_figures.not_ruled_out,
     race_figures.restarts,
 )
-_CASES: Drawings = (case_figures.estimates, case_figures.fits, case_figures.population)
+_CASES: Drawings = (
+    case_figures.estimates,
+    case_figures.fits,
+    forecasts.forecasts,
+    case_figures.population,
+)
 _BOTH = (fit_figures.forcing, fit_figures.parameters)
 _LANDSCAPES = (landscapes.surface, landscapes.slices)
 _TEMPLATES = jinja2.Environment(

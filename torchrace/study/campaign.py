@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from torchrace import storage, tables
+from torchrace.calibration.forecast import DEFAULT_COUNT, DEFAULT_NAME
 from torchrace.calibration.record import FitRecord
 from torchrace.calibration.saved import STATE_DICT, SavedCalibration
 from torchrace.calibration.steps.heat import POSTERIOR_HEAT
@@ -35,7 +36,8 @@ from torchrace.study.cases import ToldCases
 from torchrace.study.execution import conclude, conclude_cases
 from torchrace.study.results import Calibration
 from torchrace.study.study import Out, Study, draft_plan, reopened, started
-from torchrace.study.telling import told_table
+from torchrace.study.telling import first_told, told_table
+from torchrace.study.told_forecast import ToldForecast
 
 _ALL_FAILED = (
     "every run failed; mend the model, and tell this batch again. If these parameters really make "
@@ -78,9 +80,7 @@ class Campaign:
 
     def __init__(self, folder: Place | None, settings: Keys = None) -> None:
         self.folder, self._settings = None if folder is None else Path(folder), settings
-        self._held: _Progress | _CaseProgress | None = (
-            None  # It is held here where there is no folder.
-        )
+        self._held: _Progress | _CaseProgress | None = None  # Without a folder, it is held here.
         self._device: torch.device | None = None
 
     @classmethod
@@ -124,8 +124,8 @@ class Campaign:
 
     def ask(self) -> Batch | None:
         """The runs that are due, the same ones until they are told; None once it has ended."""
-        with self._opened() as progress:
-            if progress.finished:
+        with self._opened() as opened:
+            if (progress := _due(opened)) is None:
                 return None
             study, file = progress.study, None
             prior, fitted = study.problem.prior, study.fitted
@@ -133,7 +133,7 @@ class Campaign:
             copies = [fitted.networks(row) for row in values] if prior.networks else []
             networks = {name: [member[name] for member in copies] for name in prior.networks}
             if self.folder:
-                file = study.folder.path / _file(progress.number, "parameters.csv")
+                file = study.folder.path / progress.file
                 _write_batch(file, study, values, networks, cases)
             named = fitted.tensors(values)
             tensors = {name: part.to(self._device, copy=True) for name, part in named.items()}
@@ -153,15 +153,45 @@ class Campaign:
         takes a batch in which every run failed.
         """
         number = batch.number if isinstance(batch, Batch) else batch
-        with self._opened() as progress:
-            if progress.finished:
+        with self._opened() as opened:
+            if (progress := _due(opened)) is None:
                 raise InputError("this campaign has ended, so it takes no more outputs")
             if number != progress.number:
                 cause = "was told already" if 0 < number < progress.number else "was not asked for"
                 raise InputError(f"batch {number} {cause}; batch {progress.number} is due")
             with about(f"batch {number}"):
+                if progress.study.problem.forms.unsized:
+                    progress = self._sized(progress.study, outputs, len(progress.values))
                 table = progress.checked(outputs, force)
             progress.take(table)
+
+    def _sized(self, study: Study, outputs: Any, rows: int) -> "_Progress | _CaseProgress":
+        """The first outputs show the shapes of the groups without observations."""
+        forms = study.problem.forms.sized_by(first_told(outputs, rows))
+        told_table(outputs, rows, forms)
+        study.take_forms(forms)
+        progress = _progress(study)
+        self._held = self._held and progress
+        return progress
+
+    def forecast(self, count: int = DEFAULT_COUNT, seed: int = 0, name: str = DEFAULT_NAME) -> None:
+        """Make runs at so many draws from the posterior due, once the calibration has ended.
+
+        `ask` and `tell` them as before, with outputs of any shape. The report then shows them under
+        the `name`, and `result().forecast(count, seed)` gives them.
+        """
+        with self._opened() as progress:
+            if not progress.finished:
+                raise InputError(f"the calibration has not ended; batch {progress.number} is due")
+            study = progress.study
+            if isinstance(progress, _Progress):
+                progress.save()
+            run = (
+                SavedCases(study.folder, study.cases)
+                if study.cases
+                else SavedCalibration(study.folder)
+            )
+            ToldForecast.begin(study, run, count, seed, name, progress.number)
 
     def result(self) -> Any:
         """The estimate so far, as `calibrate` gives it; at the end, with its error bars."""
@@ -177,7 +207,7 @@ class Campaign:
             if isinstance(progress, _CaseProgress):
                 return CaseCalibration._of(SavedCases(study.folder, study.cases), study)
             progress.save()
-            return Calibration._of(SavedCalibration(study.folder), study.problem.model)
+            return Calibration._of(SavedCalibration(study.folder), study)
 
     @contextmanager
     def _opened(self) -> Iterator["_Progress | _CaseProgress"]:
@@ -190,6 +220,12 @@ class Campaign:
             if study.folder.manifest["kind"] != "campaign":
                 raise InputError(f"{self.folder} was not started by `ask`; use `torchrace resume`")
             yield _progress(study)
+
+
+def _due(
+    progress: "_Progress | _CaseProgress",
+) -> "_Progress | _CaseProgress | ToldForecast | None":
+    return ToldForecast.due_in(progress.study) if progress.finished else progress
 
 
 def _progress(study: Study) -> "_Progress | _CaseProgress":
@@ -261,6 +297,10 @@ class _Progress:
         return (heat.record.batches or heat.iteration) + len(self.told) + 1
 
     @property
+    def file(self) -> str:
+        return _file(self.number, "parameters.csv")
+
+    @property
     def due(self) -> Tensor:
         """The `[row, n_u]` points of the next batch."""
         return self.points[sum(map(len, self.told)) :][: self.loop.policy.batch_size]
@@ -326,6 +366,10 @@ class _CaseProgress(ToldCases):
     @property
     def finished(self) -> bool:
         return self.due is None
+
+    @property
+    def file(self) -> str:
+        return _file(self.number, "parameters.csv")
 
     @property
     def values(self) -> Tensor:

@@ -9,6 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
+from torchrace import trialwise
 from torchrace.calibration.flags import Flag
 from torchrace.cases.posterior import CasePosterior, Population
 from torchrace.cases.saved import SavedCases, spans
@@ -16,7 +17,8 @@ from torchrace.errors import InputError
 from torchrace.problem.fitted import Fitted
 from torchrace.report import summaries
 from torchrace.study.cases import job_for
-from torchrace.study.results import Result
+from torchrace.study.forecasting import Forecaster
+from torchrace.study.results import Forecasting
 from torchrace.study.study import Study
 
 
@@ -58,7 +60,7 @@ class CaseList:
 
 
 @dataclass(frozen=True)
-class CaseCalibration(Result):
+class CaseCalibration(Forecasting):
     """The fits of many cases. Values are in physical units, by name.
 
     Attributes:
@@ -102,14 +104,15 @@ class CaseCalibration(Result):
         return table
 
     @classmethod
-    def _of(cls, run: SavedCases, study: Study | None) -> Self:
-        runnable = run.manifest["kind"] != "campaign"
-        replicator = partial(_replicates, run, study) if study and runnable else None
+    def _of(cls, run: SavedCases, study: Study | None, client: Any = None) -> Self:
+        runnable, forecaster = run.manifest["kind"] != "campaign", Forecaster(run, study, client)
+        replicator = partial(_replicates, run, forecaster) if study and runnable else None
         posterior, noise = CasePosterior(run, replicator), run.noise_sd()
         fitted = Fitted(study.problem.model if study else None, run.setup.prior)
         return cls(
             run,
             folder=run.path if run.folder.on_disk else None,
+            _forecaster=forecaster,
             parameters=run.named(*run.estimates),
             posterior=posterior if run.has_error_bars else None,
             cases=CaseList(run),
@@ -119,7 +122,7 @@ class CaseCalibration(Result):
             flags=run.flags.names,
             warnings=summaries.warnings(run),
             rmse=float(run.fits.rmse.nanmedian()),
-            total_runs=int(run.fits.runs.sum()),
+            total_runs=run.total_runs,
             rounds=run.rounds,
             module=fitted.module(run.typical),
             networks=fitted.networks(run.typical),
@@ -128,10 +131,10 @@ class CaseCalibration(Result):
 
 
 @torch.no_grad()
-def _replicates(run: SavedCases, study: Study, draws: tuple[Tensor, Tensor], seed: int) -> Tensor:
-    (local, shared), found = draws, []
+def _replicates(run: SavedCases, forecaster: Forecaster, count: int, seed: int) -> Any:
+    forecast, study = forecaster(count, seed), forecaster.study
+    assert study
     for span in spans(run.manifest):
-        values = shared[:, None].repeat(1, span.stop - span.start, 1)
-        values[..., run.entries] = local[:, span]
-        found.append(job_for(study, span).replicates(values, run.fits.levels[span], seed))
-    return torch.cat(found, 1)
+        means, fits = torch.from_numpy(forecast.outputs[:, span]), trialwise.select(run.fits, span)
+        means[:] = job_for(study, span).replicates(means, fits, seed)
+    return forecast.shaped(run.cases.form.shape)

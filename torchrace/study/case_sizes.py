@@ -9,7 +9,6 @@ from torchrace import seeds
 from torchrace.cases.data import Cases
 from torchrace.cases.sharing import with_tails
 from torchrace.errors import InputError
-from torchrace.models.batching import RunsModule
 from torchrace.problem.problem import Problem
 from torchrace.recipe.inputs import Inputs
 
@@ -60,9 +59,7 @@ def described(
     inputs: Inputs, problem: Problem, cases: Cases, device: str, told: bool
 ) -> dict[str, Any]:
     model, count = problem.model, len(cases.data)
-    cheap = model.runnable and not model.by_member and not told
-    if cheap and isinstance(model, RunsModule) and not model.fused:
-        cheap = all(way.at_once for way in model.batcher.ways.values())
+    cheap = model.cheap and not told
     numbers = problem.n_data * (with_tails(problem.prior).rank + 1) + problem.n_unknowns
     numbers *= inputs.recipe.calibrate.restarts
     block = max(1, min(BLOCK_NUMBERS[device] // numbers, count if cheap else MOST_DEAR_CASES))

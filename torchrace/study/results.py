@@ -1,5 +1,6 @@
 """What `calibrate` and `race` return."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
@@ -11,17 +12,20 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from torchrace.calibration.flags import Flag
+from torchrace.calibration.forecast import DEFAULT_COUNT
 from torchrace.calibration.posterior.distribution import Posterior
 from torchrace.calibration.saved import STATE_DICT, SavedCalibration, spread
+from torchrace.cases.saved import SavedCases
 from torchrace.emulation.emulator import Emulator
 from torchrace.errors import InputError
-from torchrace.models.base import Model
 from torchrace.problem.fitted import Fitted
 from torchrace.racing.analysis import SavedRace
 from torchrace.racing.scoring import Score
 from torchrace.report import summaries, writing
 from torchrace.report.fit_summary import REASONS
 from torchrace.report.opening import Opened
+from torchrace.study.forecasting import Forecaster
+from torchrace.study.study import Study
 from torchrace.tables import Runs
 
 
@@ -69,7 +73,32 @@ class Race(Result):
 
 
 @dataclass(frozen=True)
-class Calibration(Result):
+class Forecasting(Result):
+    _forecaster: Forecaster = field(repr=False, compare=False)
+
+    def forecast(
+        self,
+        count: int = DEFAULT_COUNT,
+        seed: int = 0,
+        inputs: Mapping[str, Any] | None = None,
+        times: Any = None,
+    ) -> Any:
+        """`[count, ...]` outputs of real runs at draws from the posterior, by group if any.
+
+        They have no noise, and a failed run has NaN. Among cases they are `[count, case, ...]`.
+
+        Args:
+            count, seed: The draws are those of `posterior.sample` with these arguments.
+            inputs: By name, other values for the module's buffers, the function's keyword
+                arguments, or the templates. Among cases they are `[case, ...]`, or one for all.
+            times: Other times or dates at which to observe a path.
+        """
+        cases = self._run.cases.form.shape if isinstance(self._run, SavedCases) else ()
+        return self._forecaster(count, seed, inputs, times).shaped(cases)
+
+
+@dataclass(frozen=True)
+class Calibration(Forecasting):
     """The best restart's result. Values are in physical units, by name.
 
     Attributes:
@@ -131,15 +160,19 @@ class Calibration(Result):
         return self._run.emulator()
 
     @classmethod
-    def _of(cls, run: SavedCalibration, model: Model | None) -> Self:
+    def _of(cls, run: SavedCalibration, study: Study | None, client: Any = None) -> Self:
         estimates, named, noise = run.heat.record.physical, run.layout.named, run.estimated_noise()
-        fitted, best = Fitted(model, run.setup.prior), estimates[run.best]
+        fitted, best = (
+            Fitted(study.problem.model if study else None, run.setup.prior),
+            estimates[run.best],
+        )
         if run.posterior:
             run.posterior.fitted = fitted
         stored = {k: torch.from_numpy(v) for k, v in (run.folder.read(STATE_DICT) or {}).items()}
         return cls(
             run,
             folder=run.path if run.folder.on_disk else None,
+            _forecaster=Forecaster(run, study, client),
             stopped=REASONS[run.status(run.best)][0],
             converged=Flag.NOT_CONVERGED not in run.flags,
             flags=run.flags.names,

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
+import torch
 
 from torchrace import storage
 from torchrace.cases.data import FILE as CASES_FILE
@@ -21,12 +22,14 @@ from torchrace.methods.auto import Auto
 from torchrace.methods.base import Task
 from torchrace.migration import open_folder
 from torchrace.models.command import last_batch_failed
+from torchrace.models.forms import Forms
 from torchrace.problem.arrays import problem_arrays
 from torchrace.problem.diagnostics import diagnose
 from torchrace.problem.fitted import Fitted
 from torchrace.problem.problem import Problem
 from torchrace.recipe import loading, saving
 from torchrace.recipe.build import Draft
+from torchrace.recipe.build_forecasts import resized
 from torchrace.recipe.build_methods import Planner
 from torchrace.recipe.build_prior import Progress
 from torchrace.recipe.inputs import Inputs
@@ -60,6 +63,15 @@ class Study:
         self.__post_init__()
         self.folder.write("problem.npz", problem_arrays(problem))
         self.folder.write_manifest(self.folder.manifest | _describe(self.plan, problem))
+
+    def take_forms(self, forms: Forms) -> None:
+        """Go on with the groups that had no shape in these forms. No run has been told yet."""
+        if self.cases:
+            places = torch.from_numpy(forms.places_in(self.problem.forms))
+            self.cases = replace(self.cases, data=self.cases.data.at(places))
+            self.folder.write(CASES_FILE, self.cases.to_arrays())
+        self.go_on_with(resized(self.problem, forms))
+        earlier.skip_the_search(self.folder, self.problem, self.plan)
 
     @property
     def recipe(self) -> Recipe:
@@ -107,7 +119,7 @@ def started(draft: Draft, kind: Kind, out: Out, device: str, progress: Progress)
     if path:
         require_unused(path)
     with storage.cache_kept_as_is(out is False):
-        problem = draft.finish(progress)
+        problem = draft.finish(progress, told=kind == "campaign")
         if runs := draft.runs if kind != "race" else None:
             with draft.inputs.about("runs"):
                 check = problem.model.runnable and kind != "campaign"

@@ -20,25 +20,29 @@ MEMBER = "member"
 
 def told_table(outputs: Any, rows: int, forms: Forms) -> NDArray[np.float64]:
     """`[row, n_d]`. Members that have labels go by them, and so do outputs."""
-    if isinstance(outputs, str | os.PathLike):
-        labelled = any(form.axes for form in forms.groups.values())
-        outputs = datafiles.read(
-            datafiles.Selection(Path(outputs)), (rows, None if labelled else forms.size)
-        )
-    if isinstance(outputs, Mapping):
-        members = {name: _members(part, rows) for name, part in outputs.items()}
-        each: list[Any] = [
-            {name: part[row] for name, part in members.items()} for row in range(rows)
-        ]
-    else:
-        each = _members(outputs, rows, forms.size)
+    labelled = any(form.axes for form in forms.groups.values())
+    each = _each_member(outputs, rows, None if labelled else forms.size)
     flat = [forms.flat(member) for member in each]
     if len({len(row) for row in flat}) > 1:
         raise InputError("expected rows of equal length")
     return conform(np.array(flat), (rows, forms.size))
 
 
-def _members(outputs: Any, rows: int, size: int | None = None) -> list[Any]:
+def first_told(outputs: Any, rows: int) -> Any:
+    """The first member's outputs, in whatever shape they have."""
+    return _each_member(outputs, rows, None)[0]
+
+
+def _each_member(outputs: Any, rows: int, width: int | None) -> list[Any]:
+    if isinstance(outputs, str | os.PathLike):
+        outputs = datafiles.read(datafiles.Selection(Path(outputs)), (rows, width))
+    if not isinstance(outputs, Mapping):
+        return _members(outputs, rows)
+    members = {name: _members(part, rows) for name, part in outputs.items()}
+    return [{name: part[row] for name, part in members.items()} for row in range(rows)]
+
+
+def _members(outputs: Any, rows: int) -> list[Any]:
     if isinstance(outputs, list | tuple) and len(outputs) == rows:
         return list(outputs)
     if MEMBER in getattr(outputs, "columns", ()):

@@ -32,7 +32,8 @@ class Group(Table):
     """One kind of observation, and the terms of its errors, which add up."""
 
     observations: Values = None
-    """`[n_d]`, or any shape that the model returns; NaN where one is missing."""
+    """`[n_d]`, or any shape that the model returns; NaN where one is missing. A group without any
+    is a forecast."""
     series: Values = None
     """`[time, ...]`, one long record, from which both the observations and their noise come."""
     lower: Values = None
@@ -142,11 +143,13 @@ class Data(Group):
             )
             self.refuse("beside groups, which have their own", *keys)
         shared = self.noise_samples is not None
+        if self.groups and not any(group.observes for group in self.groups.values()):
+            raise ValueError("no group has observations, so there is nothing to fit")
         for name, group in (self.groups or {}).items():
-            if not group.observes or not (group.states_noise or shared):
-                raise ValueError(
-                    f"groups.{name} needs observations, and one of {', '.join(NOISE_KEYS)}"
-                )
+            if not group.observes:
+                group.refuse(f"to groups.{name}, which has no observations", *NOISE_KEYS[2:])
+                if group.estimates_model_error:
+                    raise ValueError(f'groups.{name}.model_error = "estimate" needs observations')
             own_samples = group.given("noise_samples", "noise_covariance", "series")
             if shared and (own_samples or group.estimates_noise):
                 raise ValueError(f"groups.{name} can only add a noise_sd to the shared samples")

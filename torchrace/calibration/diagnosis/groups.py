@@ -24,7 +24,7 @@ def with_groups_scored(setting: Setting, fit: Fit, first: Tensor) -> Fit:
     stated = total.clone() if errors.stated_sd is None else errors.stated_sd.repeat(len(total), 1)
     # A series' noise includes the scatter that the model was found to have.
     stated[:, errors.present] /= setting.units(fit.scatter)
-    for span, said in zip(setting.spans, errors.statements, strict=True):
+    for (_, span), said in zip(setting.spans, errors.statements, strict=True):
         known, sd = errors.anchors[span].isfinite(), total[:, span]
         noise, model_error = sd if said.noise == "estimate" else stated[:, span], math.nan * sd
         if said.model_error == "estimate":
@@ -33,8 +33,8 @@ def with_groups_scored(setting: Setting, fit: Fit, first: Tensor) -> Fit:
             model_error = errors.model_error[span].expand_as(sd)
         sizes = torch.stack([before[:, span] / noise, after[:, span] / noise, model_error])
         predicted = torch.ones_like(fit.measured)
-        if said.validate:
-            predicted = _predicted(fit.prediction, said, span, after[:, span])
+        if said.validate and known.any():
+            predicted = _predicted(errors, fit.prediction, said, span, after[:, span])
         each.append((*algebra.rms(sizes[..., known]), predicted))
     scores = GroupScores(*(torch.stack(field, 1) for field in zip(*each, strict=True)))
     missed = fit.measured & ~scores.predicted.all(1)
@@ -50,10 +50,16 @@ def _departures(errors: Errors, outputs: Tensor) -> Tensor:
     return (departures - nearest).where(errors.observations.isnan(), departures)
 
 
-def _predicted(prediction: Prediction, said: Statement, span: slice, departures: Tensor) -> Tensor:
+def _predicted(
+    errors: Errors, prediction: Prediction, said: Statement, span: slice, departures: Tensor
+) -> Tensor:
     """Whether they are within the noise and the spread of the prediction, which they all share."""
     sd, changes = prediction.error_sd[:, span], prediction.plane[:, 1:, span]
-    if said.distribution == "poisson":
+    if prediction.drawn is not None:
+        drawn = _departures(errors, prediction.drawn)[..., span]
+        departures = drawn.mean(1)
+        changes = (drawn - departures[:, None]) / math.sqrt(drawn.shape[1])
+    elif said.distribution == "poisson":
         changes = changes / prediction.plane[:, :1, span].clamp_min(1).sqrt()
     known = (departures / sd).isfinite() & changes.isfinite().all(1)
     scaled = (departures / sd).where(known, 0)[..., None]

@@ -1,6 +1,10 @@
 """Observations that stand out: stray ones, and those that no parameters can reach."""
 
+from typing import Any
+
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from scipy import special
 from torch import Tensor
 
@@ -20,6 +24,9 @@ MOST_NAMED = 5
 """So many observations are named. More are no stray values, but a poor fit."""
 GROSS = 7.0
 """An outlier is at least so many times as large as the other residuals."""
+DOMINANT = 0.2
+"""A model that is wrong misses some events by far, as it does a flood. Among errors that persist, a
+value is only an outlier if it has this share of the sum of squares by itself."""
 PRIOR_REACH = 3.0
 """The parameters are taken to be free within so many prior sds."""
 
@@ -62,13 +69,23 @@ def outliers(errors: Errors, linear: GaussNewton, seen: Tensor | None = None) ->
     return Observations(rows.long() * named, named.sum(1))
 
 
-def unreachable(errors: Errors, fit: Fit) -> Observations:
-    """The observations that no parameters within the prior come near."""
+def dominated(residuals: Tensor) -> Tensor:
+    """The `[trial]` ones of whose `[trial, data]` residuals one outweighs many others."""
+    squares = residuals.square().nan_to_num(0.0, 0.0)
+    return squares.amax(1) > DOMINANT * squares.sum(1)
+
+
+def unreachable(errors: Errors, fit: Fit, table: NDArray[Any] | None) -> Observations:
+    """The observations that neither the fit's plane within the prior comes near, nor any run."""
     assert fit.spread and fit.prediction
     outputs = outputs_at(errors, fit, fit.spread.mean[:, None])[:, 0]
     slopes = (fit.prediction.plane[:, 1:] / fit.spread.widths()[..., None]).norm(dim=1)
     reach = (PRIOR_REACH + fit.spread.mean.norm(dim=1, keepdim=True)) * slopes[:, errors.present]
     sizes = ((errors.departures(outputs).abs() - reach) / errors.noise.sd).nan_to_num(0.0)
+    if table is not None and len(made := table["outputs"][~table["failed"]]):
+        ends = torch.from_numpy(np.stack([np.fmin.reduce(made), np.fmax.reduce(made)])).to(sizes)
+        low, high = errors.departures(ends) / errors.noise.sd
+        sizes = sizes.fmin(low.maximum(-high))
     unjudged = errors.observations.isnan() | errors.where(lambda said: said.noise == "estimate")
     sizes *= ~(unjudged[errors.present] | errors.heavy)
     freedom = errors.noise.expectation().freedom.min().clamp(max=ALL_BUT_INFINITE)

@@ -4,13 +4,14 @@ Every test counts the degrees of freedom that the fit has used.
 """
 
 import math
+from dataclasses import replace
 from functools import reduce
 
 import torch
 from scipy import special
 from torch import Tensor
 
-from torchrace.calibration.diagnosis.outliers import outliers
+from torchrace.calibration.diagnosis.outliers import dominated, outliers
 from torchrace.calibration.evidence import Residuals
 from torchrace.calibration.fit import Fit, Way
 from torchrace.calibration.flags import Flag
@@ -51,6 +52,11 @@ def with_residuals_judged(setting: Setting, fit: Fit) -> Fit:
         linear = linear.model.scaled((1 + variances).rsqrt()).gauss_newton()
         judged &= ~(OF_THE_SHAPE.value * (table & (fit.emulated.doubt >= SLIGHT_DOUBT)))
     strays = outliers(setting.errors, linear)
+    if fit.errors.correlated.any():
+        gross = ~fit.errors.correlated | dominated(
+            linear.misfit / fit.errors.weights / fit.errors.scales
+        )
+        strays = replace(strays, count=strays.count * gross)
     each = [
         _judged(setting, fit, linear, index, strays.count > 0)
         for index in range(len(setting.groups))
@@ -75,7 +81,7 @@ def _judged(
         raised[Flag.MISFIT_ABOVE_NOISE] = (
             _above_noise(setting, group, linear, spare, level) & settled
         )
-    raised[Flag.HEAVY_TAILS] = _heavy_tails(group, linear) & ~has_outlier
+    raised[Flag.HEAVY_TAILS] = _heavy_tails(group, linear) & ~has_outlier & ~smooth
     excess, series = 0 * spare, no.long()
     if not group.statement.sampled:  # Few samples cannot whiten noise, and the sandwich knows that.
         sample = typical(setting, group, linear, fit.errors.levels)

@@ -48,6 +48,7 @@ def with_search_judged(prior: PriorMap, fit: Fit, searched: Searched) -> Fit:
         converged = record.converged[fit.restart]
     # Other methods have no measured Jacobian to judge by, and `auto` may have been cut off.
     unsure = fit.measured & ~(searched.ended_itself(status) & (searched.method == "auto"))
+    unsure |= fit.elsewhere
     if unsure.any():
         allowed = CONVERGED_WITHIN + CLOSE_FOR_EACH * fit.unknowns * (
             fit.scatters | searched.samples
@@ -57,6 +58,7 @@ def with_search_judged(prior: PriorMap, fit: Fit, searched: Searched) -> Fit:
 
     elsewhere = _elsewhere(prior, fit, record) & converged[:, None]
     rivals = record.best_loss.view(fits, -1) < record.best_loss[fit.restart, None] + RIVAL
+    settled = fit.elsewhere | fit.has(Flag.SEVERAL_MINIMA)
     failed = runs = missing = filled = torch.zeros_like(status)
     if health := record.health:
         failed, runs = (
@@ -73,7 +75,7 @@ def with_search_judged(prior: PriorMap, fit: Fit, searched: Searched) -> Fit:
         Flag.MISSING_OUTPUTS: missing > 0,
         Flag.FILLED_OUTPUTS: filled > 0,
         Flag.RESTARTS_DISAGREE: elsewhere.any(1),
-        Flag.RIVAL_MINIMUM: (elsewhere & rivals).any(1) & fit.measured,
+        Flag.RIVAL_MINIMUM: (elsewhere & rivals).any(1) & fit.measured & ~settled,
     }
     flags = sum(flag.value * chosen for flag, chosen in raised.items()) | fit.flags
     return fit.changed(search=found, flags=flags).flagged(

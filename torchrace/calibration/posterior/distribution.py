@@ -171,13 +171,18 @@ class Posterior(ABC):
         """`[count, ...]` observations as the fit expects them, by group if there are any.
 
         They include the errors, and the observations that are missing. No new run is made: the
-        outputs are taken to be linear across the posterior.
+        outputs come from the fit's runs at its draws, or else are taken to be linear.
         """
         forms = self._replicator.setup.forms
         require_count(count, forms.size + len(self.prior.mean))
         generator = seeds.generator("replicates", int(seed))
         flat = self._replicator(self._white_draws(int(count), generator), generator)
         return forms.shaped(flat.numpy())
+
+    def expected(self, count: int) -> Tensor:
+        """The same as `[count, n_d]`, without the errors."""
+        generator = seeds.generator("replicates", 0)
+        return self._replicator.means(self._white_draws(count, generator), generator)
 
     @property
     def determined(self) -> dict[str, tuple[int, int]]:

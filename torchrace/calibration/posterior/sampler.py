@@ -12,7 +12,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchrace import seeds
+from torchrace import seeds, trialwise
 from torchrace.methods import algebra
 
 ENOUGH_SAMPLES = 2000
@@ -33,6 +33,8 @@ FITTED = 3000
 """A mixture is fitted to at most so many runs."""
 TAILS = 5
 """The components have so many degrees of freedom."""
+NEGLIGIBLE = 1e-3
+"""A minimum with less than this share of the weight gets no more runs."""
 SCOUTS, SCOUT_WIDTH = 0.15, 3.0
 """This share of the draws looks so many times farther out."""
 
@@ -110,18 +112,29 @@ class Sampler:
     proposed: Tensor  # [run], the log of all mixtures' densities, summed
     mixtures: Mixture  # all so far, as one
     moments: Tensor  # [batch, 2, unknown], the weighted means and sds after each one
+    minima: Mixture | None = None  # It began with a component at each.
 
     @classmethod
-    def start(cls, mean: Tensor, generator: torch.Generator) -> Self:
-        nothing, identity = mean.new_zeros(0), algebra.identity_like(mean)[None]
-        empty = cls(
-            identity[0, :0],
-            nothing,
-            nothing,
-            Mixture(nothing, identity[:0, 0], identity[:0]),
-            mean.new_zeros(0, 2, len(mean)),
+    def start(cls, minima: Mixture, generator: torch.Generator) -> Self:
+        none = trialwise.select(minima, slice(0))
+        moments = none.means[:, None].expand(-1, 2, -1)
+        return cls(none.means, none.shares, none.shares, none, moments, minima)._drawn(
+            minima, generator
         )
-        return empty._drawn(Mixture(mean.new_ones(1), 0 * mean[None], identity), generator)
+
+    def _basins(self, points: Tensor) -> list[Tensor]:
+        """For each minimum, which of the `[point, unknown]` ones belong to it."""
+        if self.minima is None:
+            return [torch.ones_like(points[:, 0], dtype=torch.bool)]
+        nearest = self.minima.log_densities(points).argmax(0)
+        return [nearest == index for index in nearest.unique().tolist()]
+
+    def centres(self, points: Tensor, weights: Tensor) -> Tensor:
+        """`[point, unknown]`: the weighted mean of the basin that each lies in."""
+        found = torch.empty_like(points)
+        for basin in self._basins(points):
+            found[basin] = weights[basin] @ points[basin] / weights[basin].sum()
+        return found
 
     @property
     def due(self) -> Tensor:
@@ -156,9 +169,17 @@ class Sampler:
         spent = len(sampler.moments) >= MOST_BATCHES
         if enough or spent or sampler.losses.isfinite().sum() < COMPONENTS:
             return sampler
-        return sampler._drawn(
-            Mixture.fitted(sampler.points, sampler._tempered(), generator), generator
-        )
+        return sampler._drawn(sampler._proposal(generator), generator)
+
+    def _proposal(self, generator: torch.Generator) -> Mixture:
+        """Each basin has a mixture to itself, since one for all would spread over the gaps."""
+        weights, parts = self._tempered(), []
+        for basin in self._basins(self.points):
+            if (mass := weights[basin].sum()) > NEGLIGIBLE:
+                part = Mixture.fitted(self.points[basin], weights[basin] / mass, generator)
+                parts.append(replace(part, shares=mass.sqrt() * part.shares))
+        mixture = trialwise.mapped(parts[0], lambda *each: torch.cat(each), *parts[1:])
+        return replace(mixture, shares=mixture.shares / mixture.shares.sum())
 
     def _tempered(self) -> Tensor:
         """Weights flattened until they rest on enough runs to fit a mixture to."""

@@ -14,8 +14,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchrace import trialwise
-from torchrace.calibration.posterior.tempering import tempered
+from torchrace import seeds, trialwise
+from torchrace.calibration.posterior.tempering import FEW_PARTICLES, PARTICLES, tempered
 from torchrace.calibration.residuals import inference
 from torchrace.calibration.residuals.fitted import FittedErrors
 from torchrace.calibration.setting import Setting
@@ -41,10 +41,10 @@ MISSED = 100
 NEAR_NOISY, SMOOTH = 4.0, 2.0
 """Of a noisy model, runs count up to so many standard errors beyond a typical draw. Its kernels are
 at least so many times as long as that draw, or they would take its noise for detail."""
-SAME_POINT = 0.02
-"""Runs of an exact model within so many standard errors of each other count as one."""
 MOVES, MOVES_IF_EXACT = 5, 15
 """The sampler makes so many moves at each stage. An exact model's valleys are thinner."""
+ROUGH = 1.0
+"""An emulator that errs by more than so many noise variances is only sampled to aim the next runs."""
 START_WIDTH = 2.0
 """Near a known best fit, sampling starts so many times as wide as the last round's draws."""
 REACH = 1.25
@@ -117,6 +117,8 @@ class Surrogate:
     runs: Emulation
     setting: Setting  # Its prior has the directions that have joined.
     exact: bool
+    negligible: float = 0.0  # A component of the nominal misfit below this size is left out.
+    last: bool = True  # No further round will follow.
 
     @property
     def prior(self) -> PriorMap:
@@ -139,8 +141,7 @@ class Surrogate:
                 (losses[order] < losses[order[0]] + max(NEAR_LOSS, MISSED * float(latest))).sum()
             )
             order = order[: max(near, FEWEST_RUNS)]
-            framed = self._features(points[order])
-            order = order[~(torch.cdist(framed, framed) < SAME_POINT).tril(-1).any(1)]
+            order = order[scales.distinct(self._features(points[order]))]
         return order
 
     def _features(self, white: Tensor) -> Tensor:
@@ -166,7 +167,7 @@ class Surrogate:
         points = self.inputs(self.runs.points[self.chosen])
         if self.runs.local and not self.exact:
             return GaussianProcess.fit(points, misfits, SMOOTH * math.sqrt(points.shape[1]))
-        return GaussianProcess.fit(points, misfits)
+        return GaussianProcess.fit(points, misfits, least=self.negligible)
 
     def log_success(self, inputs: Tensor) -> Tensor:
         """The logarithm of the `[m]` probability that a run there does not fail."""
@@ -253,7 +254,15 @@ class Surrogate:
                     torch.cat([anomalies / math.sqrt(len(anomalies)), root / 4])
                 ).R
             root = START_WIDTH * root
-        draws = tempered(density, mean, root, MOVES_IF_EXACT if self.exact else MOVES, generator)
+        moves, count = MOVES_IF_EXACT if self.exact else MOVES, PARTICLES
+        if runs.frame is not None and not self.last:
+            near = (
+                design(FEW_PARTICLES, mean, root / START_WIDTH, generator)
+                if runs.draws is None
+                else runs.draws
+            )
+            count = FEW_PARTICLES if density.doubt(near) > ROUGH else count
+        draws = tempered(density, mean, root, moves, generator, count)
         levels = density(candidates := torch.cat([draws.mean(0)[None], draws]))
         distances = ((candidates - candidates[0]) / draws.std(0)).norm(dim=1)
         likely = levels >= levels.quantile(UNLIKELY)
@@ -388,6 +397,4 @@ def _moved(before: Tensor, after: Tensor) -> float:
 def design(count: int, centre: Tensor, root: Tensor, generator: torch.Generator) -> Tensor:
     """`[count, unknown]` points that fill a Gaussian evenly."""
     seed = int(torch.randint(2**31, (), generator=generator))
-    shares = torch.quasirandom.SobolEngine(len(centre), True, seed).draw(count, dtype=torch.float64)
-    points: Tensor = centre + torch.special.ndtri(shares.clamp(1e-6, 1 - 1e-6)) @ root
-    return points
+    return centre + seeds.even_normal(count, len(centre), seed) @ root

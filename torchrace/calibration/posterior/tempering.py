@@ -6,8 +6,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-PARTICLES = 1000
-"""So many particles give a mean to about 0.05 of its standard deviation."""
+PARTICLES, FEW_PARTICLES = 1000, 200
+"""The first number gives a mean to about 0.05 of its standard deviation. The second only shows
+where the density lies."""
 FINAL_STAGES = 4
 """So many stages follow with the density at its full power."""
 MOST_STAGES = 60
@@ -20,6 +21,7 @@ def tempered(
     root: Tensor,
     moves: int,
     generator: torch.Generator,
+    count: int = PARTICLES,
 ) -> Tensor:
     """`[particle, n]`, by way of densities between it and the Gaussian `mean + normal @ root`.
 
@@ -34,24 +36,24 @@ def tempered(
         base = -normal.square().sum(1) / 2
         return torch.stack([base, log_density(mean + normal @ root).nan_to_num(-1e300) - base])
 
-    points = torch.randn(PARTICLES, len(mean), generator=generator, dtype=torch.float64)
+    points = torch.randn(count, len(mean), generator=generator, dtype=torch.float64)
     now, power, rests = levels(points), 0.0, 0
     for stage in range(MOST_STAGES + FINAL_STAGES):
         step = 1 - power
-        while stage < MOST_STAGES and (step * now[1]).softmax(0).square().sum() > 2 / PARTICLES:
+        while stage < MOST_STAGES and (step * now[1]).softmax(0).square().sum() > 2 / count:
             step /= 1.5
         shares = (step * now[1]).softmax(0).cumsum(0)
-        kept = torch.searchsorted(shares, (torch.arange(PARTICLES) + uniform(1)) / PARTICLES)
-        kept = kept.clamp(max=PARTICLES - 1)
+        kept = torch.searchsorted(shares, (torch.arange(count) + uniform(1)) / count)
+        kept = kept.clamp(max=count - 1)
         points, now, power = points[kept], now[:, kept], power + step
         for _ in range(moves):
             # Differences of particles have the shape of the density itself (ter Braak 2006).
             # Short ones follow a curved valley.
-            first, second = (torch.randperm(PARTICLES, generator=generator) for _ in range(2))
-            length = 2.4 / math.sqrt(2 * len(mean)) * 10 ** (-uniform(PARTICLES, 1).square())
+            first, second = (torch.randperm(count, generator=generator) for _ in range(2))
+            length = 2.4 / math.sqrt(2 * len(mean)) * 10 ** (-uniform(count, 1).square())
             moved = points + length * (points[first] - points[second])
             then = levels(moved)
-            taken = uniform(PARTICLES).log() < (then - now)[0] + power * (then - now)[1]
+            taken = uniform(count).log() < (then - now)[0] + power * (then - now)[1]
             points, now = moved.where(taken[:, None], points), then.where(taken, now)
         if (rests := rests + (power >= 1 - 1e-12)) > FINAL_STAGES:
             break

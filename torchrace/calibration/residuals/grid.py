@@ -73,6 +73,11 @@ class Grid:
         numbers[tuple(self.steps)] = torch.arange(len(self.rows), device=self.rows.device)
         return numbers
 
+    def spread(self, values: Tensor, fill: float) -> Tensor:
+        """`[..., m]` values of the rows -> `[..., place]` on the whole grid, with its gaps."""
+        numbers = self._numbers.flatten()
+        return values[..., numbers].where(numbers >= 0, fill)
+
     def neighbours(self, axis: int, apart: int = 1) -> Tensor:
         """The `[2, pair]` indices of rows that are so many steps apart along this axis."""
         numbers = self._numbers.movedim(axis, 0)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchrace import seeds
 from torchrace.methods import algebra
 
 Deviance = Callable[[Tensor], Tensor]
@@ -31,8 +32,7 @@ def importance_draws(deviance: Deviance, start: Tensor, generator: torch.Generat
     # No proposal is wider than the prior.
     root = axes * (precisions / PROPOSAL_WIDTH**2).clamp_min(1).rsqrt()[:, None] @ axes.mT
     # Widths have a long tail, which random points would sample far less evenly.
-    engine = torch.quasirandom.SobolEngine(mode.shape[1], True, generator.initial_seed() % 2**31)
-    normal = torch.special.ndtri(engine.draw(PROPOSALS, dtype=torch.float64)).to(mode)
+    normal = seeds.even_normal(PROPOSALS, mode.shape[1], generator.initial_seed()).to(mode)
     normal = normal[normal[:, 0].argsort()]
     proposals = mode[:, None] + normal @ root
     weights = ((normal.square().sum(1) - deviance(proposals)) / 2).softmax(1).nan_to_num(1.0)

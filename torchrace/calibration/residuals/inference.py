@@ -14,6 +14,7 @@ from torchrace import trialwise
 from torchrace.calibration.diagnosis.outliers import MOST_NAMED, outliers
 from torchrace.calibration.residuals.correlated import with_correlations
 from torchrace.calibration.residuals.fitted import FittedErrors
+from torchrace.calibration.residuals.sandwich import with_fit_kept
 from torchrace.calibration.residuals.sizes import Sizes, beside_noise, sizes
 from torchrace.calibration.setting import FittedGroup, Setting
 from torchrace.methods.likelihoods import STUDENT_INFORMATION
@@ -78,7 +79,15 @@ def inferred(setting: Setting, model: LocalModel, scatter: Tensor) -> FittedErro
         errors = trialwise.placed(errors, rows, trialwise.select(even, rows), len(scatter))
     errors = with_correlations(setting, model, errors, scatter)
     limited = groups is not None and groups.likelihood.limits is not None
-    return replace(errors, inferred=errors.reweighs | limited)
+    errors = replace(errors, inferred=errors.reweighs | limited)
+    if groups is None or not errors.correlated.any():
+        return errors
+    return with_fit_kept(setting, model, even, errors, misfit_at_best(model, errors))[0]
+
+
+def misfit_at_best(model: LocalModel, errors: FittedErrors) -> Tensor:
+    """The nominal `[trial, data]` misfit at the best fit under these errors."""
+    return model.moved(errors.applied(model).gauss_newton().step()).misfit
 
 
 def _misled(setting: Setting, model: LocalModel, even: FittedErrors, shown: Tensor) -> Tensor:

@@ -17,6 +17,7 @@ class Step(Generic[State]):
     """It knows no other step. After `cohorts`, it only gets the trials that are taking it."""
 
     state_type: ClassVar[type | None] = None  # A step that makes no runs needs no state.
+    spends: ClassVar[bool] = False  # It makes many runs whose outputs nothing reads again.
 
     setting: Setting
 

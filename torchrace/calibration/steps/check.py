@@ -23,6 +23,10 @@ LARGEST_SHIFT = 0.6
 """Curvature may move a parameter's mean by so many of its standard deviations."""
 LARGEST_RISE = 2.5
 """The loss may rise so many times too fast or too slowly, which puts a width off by 1.6."""
+OFF_THE_FLOOR = 3.0
+"""Draws that miss the floor by more standard errors than this spoil what is predicted from them."""
+OPEN = 0.3
+"""The data leave a direction open if it keeps this share of the prior's width."""
 CHECK_ROUNDS = 4
 """A point that is not on the valley's floor after so many rounds will not get there."""
 HOPELESS = 3 * LARGEST_SHIFT
@@ -114,6 +118,7 @@ class CheckLinearity(Step[Pairs]):
         curved = self._shifts(state, fit, corrections) > LARGEST_SHIFT
         rises = rises.unflatten(1, (2, state.repeats, -1))
         nonlinear = curved.any(1) | (_median(rises) > LARGEST_RISE).flatten(1).any(1)
+        nonlinear |= self._misses(state, fit, corrections)
         failing = (~algebra.finite_rows(state.misfits)).double().mean(1) > LARGEST_FAILED
         odd_error, pair = state.odd_errors.max(1)
         offset = state.aims.take_along_dim(pair[:, None, None], 1)[:, 0]
@@ -122,6 +127,13 @@ class CheckLinearity(Step[Pairs]):
             Flag.FAILS_NEARBY, failing & ~nonlinear
         )
         return fit.flagged(Flag.UNCHECKED, False)
+
+    def _misses(self, state: Pairs, fit: Fit, corrections: Tensor) -> Tensor:
+        """Whether the draws miss the valley's floor, though each parameter's width may be right."""
+        linear = fit.linear
+        gaps = linear.squared_length(state.offsets + corrections - state.aims).nan_to_num(0.0)
+        missing = (gaps.amax(1) > OFF_THE_FLOOR**2) & ~fit.scatters
+        return missing & ((linear.widths().amax(1) > OPEN) | self.setting.cheap)
 
     def _shifts(self, state: Pairs, fit: Fit, corrections: Tensor) -> Tensor:
         """`[trial, n_u]` in each parameter's standard deviations, less what noise explains."""

@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from torchrace import seeds, trialwise
+from torchrace.calibration.diagnosis.residuals import with_residuals_judged
 from torchrace.calibration.evidence import Emulated
 from torchrace.calibration.fit import Fit, Way
-from torchrace.calibration.flags import Flag
+from torchrace.calibration.flags import FAILED_CHECK, POOR_SAMPLE, Flag
 from torchrace.calibration.posterior.spread import covariance
 from torchrace.calibration.posterior.surrogate import Emulation, Surrogate, design
 from torchrace.calibration.setting import Setting
@@ -16,9 +17,10 @@ from torchrace.calibration.steps.base import OneByOne, all_of
 from torchrace.emulation.emulator import FEWEST_RUNS
 from torchrace.methods.local import NOISY
 
+NEGLIGIBLE = 0.01
+"""A pattern of the misfit that varies by less than so many noise sds needs no kernel."""
 LEAST_SKILL = 0.5
 """An emulator that explains less of the variance than this is mostly noise."""
-FAILED_CHECK = Flag.NONLINEAR | Flag.FAILS_NEARBY
 
 
 @dataclass(frozen=True)
@@ -37,8 +39,16 @@ class Emulate(OneByOne[Emulation]):
         if not self.earlier.stops_early:
             return torch.ones_like(fit.measured)
         if self.as_fallback:
-            return fit.has(FAILED_CHECK) & (fit.room >= 2 * self.size)
+            return self._is_worth_refining(fit)
         return fit.whole & (fit.asked == Way.EMULATED) & (fit.room >= FEWEST_RUNS)
+
+    def _is_worth_refining(self, fit: Fit) -> Tensor:
+        """Dear runs cannot save error bars that the residuals have ruled out already."""
+        failed = fit.has(FAILED_CHECK | POOR_SAMPLE) & ~fit.has(Flag.SEVERAL_MINIMA)
+        if not (failed := failed & (fit.asked == Way.LINEAR) & (fit.room >= 2 * self.size)).any():
+            return failed
+        judged = with_residuals_judged(self.setting, fit)
+        return failed & ~judged.has(Flag.OUTLIER | Flag.MISFIT_ABOVE_NOISE)
 
     def init(self, fit: Fit, generator: torch.Generator) -> Emulation:
         """Near a known best fit, the first round fills the linear posterior."""
@@ -53,7 +63,7 @@ class Emulate(OneByOne[Emulation]):
         return replace(earlier, points=points, due=due, frame=frame)
 
     def _count(self, state: Emulation, fit: Fit) -> int:
-        return int(fit.room.clamp(0, self.size)) if state.rounds_left > 0 else 0
+        return int(fit.spare_room.clamp(0, self.size)) if state.rounds_left > 0 else 0
 
     def ask(self, state: Emulation, fit: Fit) -> tuple[Tensor, Tensor]:
         return all_of(state.due[None].to(fit.estimate), not state.ended)
@@ -70,7 +80,8 @@ class Emulate(OneByOne[Emulation]):
         setting: Setting = trialwise.moved(self.setting, "cpu")
         setting = replace(setting, prior=setting.prior.extended(one.joined))
         exact = state.local and not (one.noisy or one.scatter > NOISY)
-        surrogate = Surrogate(state, setting, exact)
+        negligible = NEGLIGIBLE / float(one.errors.weights.max()) if exact else 0.0
+        surrogate = Surrogate(state, setting, exact, negligible, last=not count)
         if enough := len(state.points) >= FEWEST_RUNS and len(surrogate.chosen) >= FEWEST_RUNS:
             if state.local:
                 state = surrogate.near_the_fit(one.errors, generator)
@@ -88,7 +99,7 @@ class Emulate(OneByOne[Emulation]):
 
     def finish(self, state: Emulation, fit: Fit) -> Fit:
         unconfirmed = state.stops_early and not state.confirmed
-        fit = fit.changed(cut_short=fit.cut_short | (unconfirmed & (fit.room < 1)))
+        fit = fit.changed(cut_short=fit.cut_short | (unconfirmed & (fit.spare_room < 1)))
         state = trialwise.alone(trialwise.moved(state, fit.flags.device))
         if state.draws is None or state.error_variances is None or state.narrowings is None:
             return fit
@@ -105,7 +116,9 @@ class Emulate(OneByOne[Emulation]):
             emulated=Emulated(skill, doubt, state.error_variances, beyond, state.narrowings),
         )
         poor = (skill < LEAST_SKILL) & (way == Way.TABLE)
-        fit = fit.flagged(FAILED_CHECK | Flag.UNCHECKED, False).flagged(Flag.POOR_EMULATOR, poor)
+        fit = fit.flagged(FAILED_CHECK | POOR_SAMPLE | Flag.UNCHECKED, False).flagged(
+            Flag.POOR_EMULATOR, poor
+        )
         fit = fit.flagged(Flag.BEYOND_RUNS, beyond.any(1) & ~poor)
         return fit.flagged(Flag.UNCONFIRMED_EMULATOR, unconfirmed)
 

@@ -8,7 +8,8 @@ from torch import Tensor
 from torchrace import trialwise
 from torchrace.calibration.fit import CLOSE_FOR_EACH, Fit
 from torchrace.calibration.residuals.fitted import FittedErrors
-from torchrace.calibration.residuals.inference import inferred
+from torchrace.calibration.residuals.inference import inferred, levelled, misfit_at_best
+from torchrace.calibration.residuals.sandwich import with_fit_kept
 from torchrace.calibration.setting import Setting
 from torchrace.calibration.steps.base import Step
 from torchrace.methods.auto import Auto
@@ -84,22 +85,27 @@ class FitErrors(Step[None]):
 
 @dataclass(frozen=True)
 class Refit(Step[AutoState]):
-    """Search again under the fitted errors, where they have moved the best fit."""
+    """Search again under the fitted errors, where they or a better minimum have moved the fit."""
 
     state_type = AutoState
 
     width: int = 0  # A round has room for so many runs of a trial.
 
     def applies(self, fit: Fit) -> Tensor:
-        if not fit.moved.any():
+        if not (fit.moved | fit.elsewhere).any():
             return fit.moved
         # Draws will show whether a short step holds in the directions that have joined.
         shown = fit.errors.inferred & (fit.errors.unrepresented == 0)
         far = shown | (fit.distance(fit.model.centre) > self.setting.errors.count)
-        return fit.moved & far & _exact(fit) & (fit.room >= runs_to_refit(fit.unknowns))
+        return (
+            ((fit.moved & far) | fit.elsewhere)
+            & _exact(fit)
+            & (fit.room >= runs_to_refit(fit.unknowns))
+        )
 
     def init(self, fit: Fit, generator: torch.Generator) -> AutoState:
-        return Auto(width=self.width).start_at(fit.linear.mean, self.setting.errors.count)
+        start = fit.linear.mean.where(fit.moved[:, None], fit.model.centre)
+        return Auto(width=self.width).start_at(start, self.setting.errors.count)
 
     def ask(self, state: AutoState, fit: Fit) -> tuple[Tensor, Tensor]:
         points, wanted = Auto(width=self.width).due(state)
@@ -118,6 +124,22 @@ class Refit(Step[AutoState]):
 
         def refitted(part: Fit, rows: Tensor | slice) -> Fit:
             nominal = part.errors.undone(trialwise.select(model, rows))
-            return with_fitted_errors(self.setting, part.changed(model=nominal))
+            part = part.at(self.setting.prior, part.elsewhere & ~part.moved, nominal.centre)
+            return self._unless_traded(
+                part, with_fitted_errors(self.setting, part.changed(model=nominal))
+            )
 
         return trialwise.changed(fit, measured & state.converged, refitted)
+
+    def _unless_traded(self, before: Fit, after: Fit) -> Fit:
+        """A search may go much further than the linear model has foreseen."""
+        if self.setting.errors.groups is None or not after.errors.correlated.any():
+            return after
+        even = levelled(self.setting, before.model, before.scatter)
+        misfit = misfit_at_best(after.model, after.errors)
+        errors, traded = with_fit_kept(self.setting, before.model, even, after.errors, misfit)
+        rows = traded.nonzero()[:, 0]
+        model = trialwise.placed(
+            after.model, rows, trialwise.select(before.model, rows), len(traded)
+        )
+        return after.changed(model=model, errors=errors)

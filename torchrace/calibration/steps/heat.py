@@ -17,6 +17,7 @@ from torchrace.calibration.flags import Flag
 from torchrace.calibration.posterior.surrogate import Emulation
 from torchrace.calibration.record import FitRecord
 from torchrace.calibration.setting import Setting
+from torchrace.calibration.steps.elsewhere import LookElsewhere
 from torchrace.calibration.steps.sequence import Steps
 from torchrace.calibration.steps.tails import tail_draws
 from torchrace.calibration.stopping import CalibrationPolicy
@@ -26,6 +27,7 @@ from torchrace.engine.heat import Heat, HeatId
 from torchrace.engine.loop import Loop
 from torchrace.engine.plan import Entry, Plan, Policy
 from torchrace.engine.record import Status
+from torchrace.methods.auto import Auto
 from torchrace.problem.problem import Problem
 
 POSTERIOR_HEAT = HeatId("posterior", 0, 0, 1)
@@ -36,17 +38,24 @@ RUNS_PER_UNKNOWN = 8
 """Where only the rounds are limited, each has about so many runs for each unknown."""
 FALLS_BACK_UP_TO, MOST_KEPT_NUMBERS = 10, 2**22
 """Beyond so many unknowns, or numbers in the table, an emulator has to be asked for."""
+AMPLE_BUDGET = 10_000
+"""A smaller budget says that runs are dear, however the model is written. So does a batch size."""
+MOST_KEPT_OUTPUTS = 500
+"""The thousands of runs that are spent on a cheap model with more outputs would fill the disk."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class _StepsPolicy(Policy[FitRecord]):
     """The steps keep to the budget and end by themselves. A trial that has ended parks its fit."""
 
-    keeps_runs = True
-
     @property
     def record_type(self) -> type[FitRecord]:
         return FitRecord
+
+    def keeps(self, trials: ActiveTrials[FitRecord]) -> bool:
+        assert isinstance(steps := trials.method, Steps)
+        bulky = steps.setting.cheap and len(trials.problem.observations) > MOST_KEPT_OUTPUTS
+        return not (bulky and trials.state.busy.any() and steps.step(trials.state).spends)
 
     def heats(self, plan: Plan, problem: Problem) -> list[HeatId]:
         return [POSTERIOR_HEAT]
@@ -89,7 +98,10 @@ def steps_plan(
     found = policy.rounds is not None or record.rmse[rows].isfinite().all()
     if policy.uncertainty == "none" or not search.finished or not found:
         return None
-    setting, tails = Setting.of(prior, problem.errors, problem.forms), tail_draws(prior)
+    model, tails = problem.model, tail_draws(prior)
+    ample = policy.total_budget >= AMPLE_BUDGET and not policy.overlaps
+    cheap = model.cheap and not model.random and ample
+    setting = Setting.of(prior, problem.errors, problem.forms, cheap)
     parked = trialwise.select(search.parked, rows)
     fit = after_search(
         setting, record, rows, method.knowledge(method.restore(parked)) if parked else None
@@ -101,6 +113,8 @@ def steps_plan(
     earlier = None
     if asked == Way.EMULATED or (policy.falls_back and converged and small):
         earlier = _earlier(problem, policy, table if table is None else table[: record.table_rows])
+    free = (record.status[rows, 0] == Status.STALLED).all() or not policy.targets[0]
+    searched = isinstance(method, Auto) and bool(free)
     steps = Steps(
         start=fit.flagged(Flag.FEW_DIRECTIONS, len(tails) > 0),
         setting=setting,
@@ -109,11 +123,25 @@ def steps_plan(
         width=policy.round_width,
         earlier=earlier,
         emulator_round=_round_size(policy, problem.n_free, room),
+        falls_back=policy.falls_back and not prior.has_functions,
+        looking=LookElsewhere(setting, searched, plan.trials, _given_runs(problem, table)),
     )
     rounds: dict[str, Any] = {"batch_size": policy.batch_size, "overlaps": policy.overlaps}
     policy = _StepsPolicy(targets=(0.0,), max_iterations=0, **rounds)
     wider = prior.extended(tails) if len(tails) else None
     return Plan([Entry(POSTERIOR_HEAT.label, steps, (0,))], policy, len(rows), plan.seed, wider)
+
+
+def _given_runs(problem: Problem, table: NDArray[Any] | None) -> Tensor:
+    """`[run, unknown + 1]`: the whitened points of the user's finished runs, and their losses."""
+    if table is None or not (count := int(problem.kept.get("table_rows", 0))):
+        return torch.zeros(0, problem.n_free + 1, dtype=torch.float64)
+    given = table[:count][~table["failed"][:count]]
+    points = problem.prior.whitened(torch.tensor(given["parameters"]))
+    losses = problem.errors.loss(
+        points, problem.errors.filled_misfit(torch.tensor(given["outputs"]))
+    )
+    return torch.cat([points, losses[:, None]], 1)
 
 
 def _earlier(

@@ -45,7 +45,7 @@ class RepeatEstimate(Step[Fresh]):
 
     def applies(self, fit: Fit) -> Tensor:
         checked = fit.whole & ~fit.has(Flag.UNCHECKED)
-        return checked & (fit.moved | (fit.scatters & (fit.way != Way.EMULATED)))
+        return fit.elsewhere | checked & (fit.moved | (fit.scatters & (fit.way != Way.EMULATED)))
 
     def init(self, fit: Fit, generator: torch.Generator) -> Fresh:
         moved, estimate = fit.moved, fit.linear.mean
@@ -56,6 +56,7 @@ class RepeatEstimate(Step[Fresh]):
             holds = ~fit.has(Flag.DRAWS_MISS_DATA) | fit.errors.inferred
             moved = ((moved | favoured) & holds).where(fit.scatters, moved)
         estimate = estimate.where(moved[:, None], fit.estimate)
+        moved = moved | fit.elsewhere
         count = torch.where(_unsure(fit, estimate), REPEATS, 0).minimum(fit.room).maximum(moved)
         return Fresh(estimate, moved, count)
 

@@ -1,14 +1,17 @@
 """Refine a posterior by sampling the model itself."""
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
 from torchrace.calibration.fit import Fit, Way
-from torchrace.calibration.flags import Flag
+from torchrace.calibration.flags import FAILED_CHECK, Flag
 from torchrace.calibration.posterior import sampler
-from torchrace.calibration.posterior.sampler import Sampler
+from torchrace.calibration.posterior.sampler import Mixture, Sampler
 from torchrace.calibration.posterior.spread import stretch, tailed_stretch
 from torchrace.calibration.steps.base import OneByOne, all_of
+from torchrace.methods import algebra
 from torchrace.methods.local import loss
 
 MOST_SAMPLED = 100
@@ -31,23 +34,36 @@ def can_be_sampled(fit: Fit) -> Tensor:
     return (fit.noise <= NOISE_FOR_SAMPLING) & (fit.unknowns <= MOST_SAMPLED)
 
 
+@dataclass(frozen=True)
 class SampleModel(OneByOne[Sampler]):
     """The sampler works in standard errors of the linear posterior."""
 
-    state_type = Sampler
+    state_type, spends = Sampler, True
+
+    falls_back: bool | None = None  # Unless this is None, it comes after the checks that failed.
 
     def applies(self, fit: Fit) -> Tensor:
         asked = fit.asked == Way.SAMPLED
+        if self.falls_back is not None:
+            allowed = self.falls_back and self.setting.cheap
+            asked = fit.has(FAILED_CHECK | Flag.RIVAL_MINIMUM) & allowed
+            asked &= fit.room > FEWEST_BATCHES * sampler.batch_size(fit.unknowns)
         return asked & fit.whole & can_be_sampled(fit) if asked.any() else asked
 
     def init(self, fit: Fit, generator: torch.Generator) -> Sampler:
-        return Sampler.start(fit.estimate[0], generator)
+        means, roots = 0 * fit.estimate, algebra.identity_like(fit.estimate)[None]
+        if (rivals := fit.rivals) is not None:
+            linear, count = fit.linear, int(rivals.count)
+            others = linear.standardised(rivals.means[:, :count] - linear.mean[:, None])[0]
+            means = torch.cat([means, others])
+            roots = torch.cat([roots, linear.standardised(rivals.roots[0, :count])])
+        minima = Mixture(means[:, 0] ** 0 / len(means), means, algebra.cholesky(roots.mT @ roots))
+        return Sampler.start(minima, generator)
 
     def ask(self, state: Sampler, fit: Fit) -> tuple[Tensor, Tensor]:
         points = fit.linear.mean[:, None] + state.due @ fit.linear.root
-        return all_of(
-            points, (len(state.losses) > 0) | (fit.room >= FEWEST_BATCHES * len(state.due))
-        )
+        batches = 1 if len(state.losses) else FEWEST_BATCHES
+        return all_of(points, fit.spare_room >= batches * len(state.due))
 
     def _averages_noise(self, fit: Fit) -> bool:
         """Whether the loss integrates over the noise's size, as it does if no more was fitted."""
@@ -69,12 +85,15 @@ class SampleModel(OneByOne[Sampler]):
         shares, points = state.weights[used], state.points[: len(used)][used]
         # This adds what is open about the errors, which no loss shows.
         widening = (stretch if self._averages_noise(fit) else tailed_stretch)(self.setting, fit)
-        points = shares @ points + (points - shares @ points) @ widening
+        centres = state.centres(points, shares)
+        points = centres + (points - centres) @ widening
         draws, way = (
             linear.mean[:, None] + points @ linear.root,
             torch.full_like(fit.way, Way.SAMPLED),
         )
-        fit = fit.changed(draws=draws, shares=shares[None], way=way).flagged(Flag.UNCHECKED, False)
+        fit = fit.changed(draws=draws, shares=shares[None], way=way)
+        fit = fit.flagged(Flag.SEVERAL_MINIMA, fit.has(Flag.RIVAL_MINIMUM))
+        fit = fit.flagged(Flag.UNCHECKED | FAILED_CHECK | Flag.RIVAL_MINIMUM, False)
         if sampler.effective_size(shares) < FEW_SAMPLES:
             return fit.flagged(Flag.FEW_SAMPLES, True)
         # A thin, curved valley holds the sampler to one stretch, which looks complete.

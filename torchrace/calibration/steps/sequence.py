@@ -5,6 +5,7 @@ So their runs are counted, saved, sent to a cluster, and asked for and told like
 
 import math
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from typing import Any
 
 import torch
@@ -16,6 +17,8 @@ from torchrace.calibration.posterior.surrogate import Emulation
 from torchrace.calibration.setting import Setting
 from torchrace.calibration.steps.base import Step
 from torchrace.calibration.steps.check import CheckLinearity
+from torchrace.calibration.steps.drawing import RunDraws
+from torchrace.calibration.steps.elsewhere import LookElsewhere
 from torchrace.calibration.steps.emulating import Emulate
 from torchrace.calibration.steps.errors import FitErrors, Refit
 from torchrace.calibration.steps.linearise import Linearise, LineariseInPart
@@ -27,11 +30,14 @@ from torchrace.calibration.steps.tails import JoinTails
 from torchrace.methods import algebra
 from torchrace.methods.base import UNCHANGED, AskTellMethod, Signals, Task
 
+BEGUN, ENDED = -1, 13
+"""These stand for the number of a step before the first, and after the last."""
+
 
 @dataclass
 class Progress:
     fit: Fit
-    place: int  # This step is under way. Run folders store the number.
+    place: int  # The step of this number is under way.
     waiting: Tensor  # [trial]; these have yet to take it,
     busy: Tensor  # [trial]; and these are taking it.
     rounds: int = 0  # They have had so many rounds of it.
@@ -56,9 +62,12 @@ class Steps(AskTellMethod[Progress]):
     width: int = 0  # A round has room for so many runs of a trial.
     earlier: Emulation | None = None  # `Emulate` describes these two.
     emulator_round: int = 0
-    _by_device: dict[torch.device, list[Step[Any]]] = field(default_factory=dict)
+    falls_back: bool = False  # Linear error bars that fail are refined.
+    looking: LookElsewhere | None = None
+    _by_device: dict[torch.device, dict[int, Step[Any]]] = field(default_factory=dict)
 
-    def steps(self, device: torch.device) -> list[Step[Any]]:
+    def steps(self, device: torch.device) -> dict[int, Step[Any]]:
+        """In their order, by the numbers that run folders store. So a new step takes a new one."""
         if device not in self._by_device:
             setting, tails = self.setting, self.tails.to(device)
             if device != self.tails.device:
@@ -66,39 +75,42 @@ class Steps(AskTellMethod[Progress]):
             self._by_device[device] = self._listed(setting, tails)
         return self._by_device[device]
 
-    def _listed(self, setting: Setting, tails: Tensor) -> list[Step[Any]]:
+    def _listed(self, setting: Setting, tails: Tensor) -> dict[int, Step[Any]]:
         emulate = Emulate(setting, self.earlier, self.emulator_round)
         if self.earlier and not self.earlier.stops_early:  # All rounds go to the emulator.
-            return [emulate]
-        return [
-            Linearise(setting, self.width),
-            LineariseInPart(setting),
-            JoinTails(setting, tails, self.width),
-            FitErrors(setting),
-            Refit(setting, self.width),
-            emulate,
-            SampleModel(setting),
-            CheckDraws(setting),
-            CheckLinearity(setting),
-            LineariseStairs(setting),
-            CheckLinearity(setting),
-            replace(emulate, as_fallback=True),
-            RepeatEstimate(setting),
-        ]
+            return {0: emulate}
+        return {
+            0: Linearise(setting, self.width),
+            **({14: replace(self.looking, setting=setting)} if self.looking else {}),
+            1: LineariseInPart(setting),
+            2: JoinTails(setting, tails, self.width),
+            3: FitErrors(setting),
+            4: Refit(setting, self.width),
+            5: emulate,
+            6: SampleModel(setting),
+            7: CheckDraws(setting),
+            8: CheckLinearity(setting),
+            9: LineariseStairs(setting),
+            10: CheckLinearity(setting),
+            15: SampleModel(setting, self.falls_back),
+            11: replace(emulate, as_fallback=True),
+            16: RunDraws(setting),
+            12: RepeatEstimate(setting),
+        }
 
     def init(self, task: Task, generator: torch.Generator) -> Progress:
         fit = self.start
         if task.device != fit.flags.device:
             fit = trialwise.moved(fit, task.device)
         nobody = torch.zeros_like(fit.measured)
-        return self.advanced(Progress(fit, -1, nobody, nobody))
+        return self.advanced(Progress(fit, BEGUN, nobody, nobody))
 
     def restore(self, saved: trialwise.Flat) -> Progress:
         state = trialwise.under(saved, "state.")
         progress = trialwise.rebuild(
             Progress, {k: v for k, v in saved.items() if k[:6] != "state."}
         )
-        kind = self._step(progress).state_type if state else None
+        kind = self.step(progress).state_type if state else None
         return replace(progress, state=trialwise.rebuild(kind, state) if kind else None)
 
     def select(self, progress: Progress, rows: Tensor | slice) -> Progress:
@@ -120,7 +132,7 @@ class Steps(AskTellMethod[Progress]):
 
     def signals(self, progress: Progress) -> Signals:
         flags = progress.fit.flags
-        completed = torch.full_like(progress.busy, progress.place == len(self.steps(flags.device)))
+        completed = torch.full_like(progress.busy, progress.place not in self.steps(flags.device))
         return Signals(completed=completed, source=torch.full_like(flags, UNCHANGED))
 
     def tell(self, progress: Progress, misfits: Tensor, generator: torch.Generator) -> Progress:
@@ -130,19 +142,20 @@ class Steps(AskTellMethod[Progress]):
             misfits = trialwise.only(misfits, progress.busy)
             misfits = misfits.masked_fill_(~algebra.finite_rows(misfits)[..., None], math.nan)
             given = trialwise.only(fit, progress.busy), misfits, self._generator(progress)
-            progress.state = self._step(progress).tell(progress.state, *given)
+            progress.state = self.step(progress).tell(progress.state, *given)
         return self.advanced(progress)
 
     def advanced(self, progress: Progress) -> Progress:
         """Go on until some trial wants runs, or all steps are taken."""
         steps = self.steps(progress.busy.device)
+        following = dict(pairwise([BEGUN, *steps]))
         progress = replace(progress, points=None, wanted=None)
         while True:
             if progress.busy.any() and (progress := self._asked(progress)).points is not None:
                 return progress
             while not progress.waiting.any():
-                progress.place += 1
-                if progress.place == len(steps):
+                progress.place = following.get(progress.place, ENDED)
+                if progress.place == ENDED:
                     return progress
                 progress.waiting = steps[progress.place].applies(progress.fit)
             step, waiting = steps[progress.place], progress.waiting
@@ -159,7 +172,7 @@ class Steps(AskTellMethod[Progress]):
         if progress.state is None:
             return self.finished(progress, progress.busy)
         fit, rows = trialwise.only(progress.fit, progress.busy), progress.busy.nonzero()[:, 0]
-        points, wanted = self._step(progress).ask(progress.state, fit)
+        points, wanted = self.step(progress).ask(progress.state, fit)
         wanted = wanted & algebra.finite_rows(points)
         short, trials = wanted.sum(1) > fit.room, len(progress.busy)
         due = {"points": self.embedded(fit, points.nan_to_num(0.0, 0.0, 0.0))}
@@ -182,11 +195,11 @@ class Steps(AskTellMethod[Progress]):
         state, rest = trialwise.only(progress.state, among), None
         if not among.all():
             rest = trialwise.select(progress.state, ~among)
-        step = self._step(progress)
+        step = self.step(progress)
         fit = trialwise.changed(progress.fit, ending, lambda part, _: step.finish(state, part))
         return replace(progress, fit=fit, busy=progress.busy & ~ending, state=rest)
 
-    def _step(self, progress: Progress) -> Step[Any]:
+    def step(self, progress: Progress) -> Step[Any]:
         return self.steps(progress.busy.device)[progress.place]
 
     def _generator(self, progress: Progress) -> torch.Generator:

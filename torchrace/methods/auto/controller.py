@@ -31,6 +31,7 @@ class Auto(AskTellMethod[AutoState]):
 
     # Where the model takes a seed, or runs are too few for a Jacobian, a cloud is the better start.
     cloud_first: bool = field(default=False, metadata=INTERNAL)
+    cramped: bool = field(default=False, metadata=INTERNAL)  # The budget has no room to leave it.
     settles: bool = field(default=True, metadata=INTERNAL)  # A race only needs to cross its target.
     groups: NoiseGroups | None = field(default=None, metadata=INTERNAL)
     width: int = field(default=0, metadata=INTERNAL)  # A round has room for so many runs a trial.
@@ -51,9 +52,14 @@ class Auto(AskTellMethod[AutoState]):
             state = AutoState.blank(start, task.data, Phase.CLOUD)
             state.cloud = Cloud.start(start, task.data, generator, self.width)
             return self.asking(state)
-        if self.settles:  # Restarts begin at draws from the prior, so that they can differ.
-            start[1:] = algebra.normal_like(start[1:], generator)
-        return self.start_at(start, task.data)
+        if not self.settles or task.trials == 1:
+            return self.start_at(start, task.data)
+        # Restarts begin at draws from the prior, so that they can differ.
+        start[1:] = algebra.normal_like(start[1:], generator)
+        state = self.start_at(start, task.data)
+        assert state.multistart
+        state.multistart.origin = torch.cat([0 * start[:1], start[1:]])
+        return state
 
     def start_at(self, start: Tensor, data: int) -> AutoState:
         state = AutoState.blank(start, data, Phase.SECANT)
@@ -218,8 +224,7 @@ class Auto(AskTellMethod[AutoState]):
     def _hand_over(self, state: AutoState, generator: torch.Generator) -> None:
         """Start the searches of the trials that enter another phase."""
         data = state.check.shape[1]
-        if not affordable(state.estimate.shape[1], data):
-            assert state.cloud
+        if state.cloud and (self.cramped or not affordable(state.estimate.shape[1], data)):
             state.stalled = (state.cloud.waited >= cloud.IDLE_ITERATIONS) & self.settles
             return
         phase = next_phase(state, self.settles)

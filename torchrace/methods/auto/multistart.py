@@ -36,6 +36,8 @@ class Multistart:
     count: Tensor  # So many searches have ended.
     confirmations: Tensor
     first_runs: Tensor  # The first search took so many runs.
+    # [trial, unknown]; a restart's further starts lie about this, so that they are not another's.
+    origin: Tensor | None = None
 
     @classmethod
     def none(cls, model: LocalModel) -> Self:
@@ -69,6 +71,7 @@ class Multistart:
             self.count + ended,
             (self.confirmations + same) * (same | ~better),
             search.runs.where(ended & (self.count == 0), self.first_runs),
+            self.origin,
         )
 
     def worthwhile(self, search: Secant, weights: Tensor, groups: NoiseGroups | None) -> Tensor:
@@ -76,16 +79,18 @@ class Multistart:
         responsive = search.model.jacobian.any(1).all(1)
         linear = search.linear & (search.distance > 0) & responsive & search.settled
         hopeful = (self.count <= len(STARTS)) & (self.confirmations < CONFIRMATIONS)
-        return _unexplained(self.best.misfit, weights, groups) & hopeful & ~linear
+        return unexplained(self.best.misfit, weights, groups) & hopeful & ~linear
 
     def start(self, generator: torch.Generator) -> Secant:
         centre = self.best.centre
         spread, radius = centre.new_tensor(STARTS)[(self.count - 1).clamp(0, len(STARTS) - 1)].T
         start = spread[:, None] * algebra.normal_like(centre, generator)
+        if self.origin is not None:
+            start += (1 - spread[:, None].square()).sqrt() * self.origin
         return Secant.start(start, self.best.misfit.shape[1], radius)
 
 
-def _unexplained(misfit: Tensor, weights: Tensor, groups: NoiseGroups | None) -> Tensor:
+def unexplained(misfit: Tensor, weights: Tensor, groups: NoiseGroups | None) -> Tensor:
     """Whether the noise is far from explaining `[trial, data]` misfits."""
     limit = UNEXPLAINED + UNEXPLAINED_SDS * math.sqrt(2 / misfit.shape[-1])
     if groups is None:
