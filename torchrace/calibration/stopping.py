@@ -15,12 +15,20 @@ from torchrace.engine.plan import Plan, Policy
 from torchrace.engine.record import Status
 from torchrace.errors import RunError
 from torchrace.methods.algebra import finite_rows
+from torchrace.methods.auto import Auto
 from torchrace.methods.local import LocalModel, affordable
 from torchrace.problem.problem import Problem
 
 CLOSE, IN_A_ROW = 0.1, 2
 """A method that cannot tell whether it has converged is judged by its ensembles. So many in a row
 have to be within this squared distance of the best fit, in standard errors."""
+AMPLE_BUDGET = 10_000
+"""A smaller budget says that runs are dear, however the model is written. So does a batch size."""
+MOST_LOOKED_AT = 30
+"""Among more unknowns than this, a few further starts would find no other minimum."""
+HAND_OVER = 60
+"""A search makes one run at a time, to save runs. Where those are cheap, it stops after so many
+iterations, and the batched descents that look for other minima take it on."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,6 +50,17 @@ class CalibrationPolicy(Policy[FitRecord]):
     @property
     def record_type(self) -> type[FitRecord]:
         return FitRecord
+
+    def spends_freely(self, problem: Problem) -> bool:
+        """Whether the model's runs are exact and cheap."""
+        ample = self.total_budget >= AMPLE_BUDGET and not self.overlaps
+        return ample and problem.model.cheap and not problem.model.random
+
+    def _hands_over(self, trials: ActiveTrials[FitRecord]) -> bool:
+        problem, steps_follow = trials.problem, self.uncertainty != "none" and not self.targets[0]
+        small = problem.n_free <= MOST_LOOKED_AT and not problem.prior.has_functions
+        late = trials.heat.iteration >= HAND_OVER and isinstance(trials.method, Auto)
+        return late and steps_follow and small and self.spends_freely(problem)
 
     def keeps(self, trials: ActiveTrials[FitRecord]) -> bool:
         return True
@@ -75,6 +94,8 @@ class CalibrationPolicy(Policy[FitRecord]):
         done = (self._converged(trials) if enough is None else enough) & self.settles
         if (stalled := trials.signals.stalled) is not None:
             done |= stalled
+        if self._hands_over(trials) and (known := trials.method.knowledge(trials.state)):
+            done |= ~known.noisy
         if self.patience is not None:
             done |= trials.heat.record.stale[trials.heat.active] >= self.patience
         return done

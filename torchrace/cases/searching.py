@@ -35,6 +35,10 @@ class _CasesPolicy(CalibrationPolicy):
     def keeps(self, trials: ActiveTrials[FitRecord]) -> bool:
         return False
 
+    def spends_freely(self, problem: Problem) -> bool:
+        """Cases have descents of their own, and only hand their hard fits to this search."""
+        return False
+
     def all_failed(self, trials: ActiveTrials[FitRecord]) -> None:
         """Such cases are flagged, since those of another block may well succeed."""
 

@@ -68,6 +68,12 @@ def with_residuals_judged(setting: Setting, fit: Fit) -> Fit:
     return fit.changed(residuals=found, outliers=strays, flags=fit.flags | (raised & judged))
 
 
+def worth_refining(setting: Setting, fit: Fit, failed: Tensor) -> Tensor:
+    """Those of the `[trial]` failed error bars that the residuals have not ruled out anyway."""
+    ruled_out = Flag.OUTLIER | Flag.MISFIT_ABOVE_NOISE | Flag.MISSING_FEATURE
+    return failed & ~with_residuals_judged(setting, fit).has(ruled_out) if failed.any() else failed
+
+
 def _judged(
     setting: Setting, fit: Fit, linear: GaussNewton, index: int, has_outlier: Tensor
 ) -> tuple[Tensor, ...]:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchrace import trialwise
 from torchrace.calibration.evidence import Search
 from torchrace.calibration.fit import CLOSE_FOR_EACH, Fit, Way
-from torchrace.calibration.flags import Flag
+from torchrace.calibration.flags import FAILED_CHECK, Flag
 from torchrace.calibration.record import FitRecord
 from torchrace.engine.record import Status
 from torchrace.problem.prior import PriorMap
@@ -54,7 +54,9 @@ def with_search_judged(prior: PriorMap, fit: Fit, searched: Searched) -> Fit:
             fit.scatters | searched.samples
         )
         converged = (fit.whole & (fit.distance(fit.estimate) < allowed)).where(unsure, converged)
-    converged = converged | (fit.way == Way.TABLE)
+    # At a kink, a Jacobian promises a gain that no descent can find.
+    kinked = (fit.has(FAILED_CHECK) | (fit.way == Way.SAMPLED)) & ~fit.cut_short
+    converged = converged | (fit.way == Way.TABLE) | (fit.elsewhere & kinked)
 
     elsewhere = _elsewhere(prior, fit, record) & converged[:, None]
     rivals = record.best_loss.view(fits, -1) < record.best_loss[fit.restart, None] + RIVAL

@@ -44,7 +44,8 @@ at least so many times as long as that draw, or they would take its noise for de
 MOVES, MOVES_IF_EXACT = 5, 15
 """The sampler makes so many moves at each stage. An exact model's valleys are thinner."""
 ROUGH = 1.0
-"""An emulator that errs by more than so many noise variances is only sampled to aim the next runs."""
+"""An emulator that errs by more than so many noise variances is only sampled to aim the next
+runs."""
 START_WIDTH = 2.0
 """Near a known best fit, sampling starts so many times as wide as the last round's draws."""
 REACH = 1.25
@@ -94,6 +95,7 @@ class Emulation:
     error_variances: Tensor | None = None  # [data], of the emulator within the posterior
     doubt: float = math.inf  # This is that error over the noise, where it moves the fit.
     skill: float = 0.0  # This is R² on runs that were left out.
+    rough_rounds: int = 0  # That has been above `ROUGH` for so many rounds in a row.
     confirmed: bool = False
     ended: bool = False
     beyond: Tensor | None = None  # In these `[n_u]` the posterior leaves the runs' range.
@@ -261,7 +263,8 @@ class Surrogate:
                 if runs.draws is None
                 else runs.draws
             )
-            count = FEW_PARTICLES if density.doubt(near) > ROUGH else count
+            if density.doubt(near) > ROUGH:
+                moves, count = MOVES, FEW_PARTICLES
         draws = tempered(density, mean, root, moves, generator, count)
         levels = density(candidates := torch.cat([draws.mean(0)[None], draws]))
         distances = ((candidates - candidates[0]) / draws.std(0)).norm(dim=1)
@@ -313,6 +316,7 @@ class Surrogate:
             doubt=density.doubt(draws),
             skill=1 - float(errors.square().mean(0).sum() / process.basis.square().sum()),
         )
+        found.rough_rounds = runs.rough_rounds + 1 if found.doubt > ROUGH else 0
         found.confirmed = (
             runs.draws is not None
             and _moved(runs.draws, draws) < CONFIRMING_CHANGE

@@ -2,7 +2,8 @@
 
 Draws of the prior are screened, and plain Levenberg-Marquardt steps descend from the best that lie
 apart, all in one batch. A difference is a share of the trust radius long, so that a descent steps
-over thresholds while it is far from its end (implicit filtering; Kelley 2011).
+over thresholds while it is far from its end (implicit filtering; Kelley 2011). If the descents of a
+cheap model disagree on the best minimum, a population evolves, and its best member descends too.
 """
 
 import math
@@ -21,14 +22,16 @@ from torchrace.calibration.posterior.sampler import batch_size
 from torchrace.calibration.residuals.inference import as_searched
 from torchrace.calibration.steps.base import OneByOne, all_of
 from torchrace.calibration.steps.errors import runs_to_refit
+from torchrace.calibration.steps.evolution import MOST_GENERATIONS, Population, members
 from torchrace.calibration.steps.sampling import FEWEST_BATCHES
+from torchrace.calibration.stopping import MOST_LOOKED_AT
 from torchrace.methods import algebra
 from torchrace.methods.auto.multistart import unexplained
 from torchrace.methods.auto.stencil import FIRST_STEP, NO_NOISE
 from torchrace.methods.local import SETTLED, GaussNewton, LocalModel
 
-MOST_UNKNOWNS, MOST_NUMBERS = 30, 2**24
-"""Among more unknowns, a few starts would find nothing. A batch has at most so many outputs."""
+MOST_NUMBERS = 2**24
+"""A batch has at most so many outputs."""
 SCREENED, SCREENED_IF_DEAR = 64, 8
 """So many draws are screened for each unknown; of a dear model, for each restart too."""
 STARTS, STARTS_IF_DEAR = 16, 3
@@ -45,6 +48,10 @@ centre."""
 DIFFERENCE, SHORTER, RETRIES = 0.1, 0.3, 2
 """A difference is the first share of the radius. A failed step shrinks by the second factor, and
 after so many of them the Jacobian is measured again."""
+AGREEING = 3
+"""A minimum is taken for the best if so many searches end about as low."""
+NEGLIGIBLE = 0.005
+"""A population has settled once its losses differ by this share of the sum of squares."""
 MOST_ROUNDS = 40
 """A descent that has not ended by then is left where it is."""
 
@@ -66,6 +73,8 @@ class Looking:
     screened: Tensor  # [point, unknown]; these are due unless the descents have begun.
     descents: Descents | None = None
     rounds: int = 0
+    population: Population | None = None
+    evolving: bool = False
 
 
 @dataclass(frozen=True)
@@ -77,7 +86,7 @@ class LookElsewhere(OneByOne[Looking]):
     table: Tensor  # [run, unknown + 1]: the user's finished runs, and their losses
 
     def applies(self, fit: Fit) -> Tensor:
-        if self.setting.prior.has_functions or fit.unknowns > MOST_UNKNOWNS:
+        if self.setting.prior.has_functions or fit.unknowns > MOST_LOOKED_AT:
             return torch.zeros_like(fit.measured)
         able = (
             fit.whole & ~fit.noisy & ~fit.scatters & (fit.room >= 2 * runs_to_refit(fit.unknowns))
@@ -107,6 +116,10 @@ class LookElsewhere(OneByOne[Looking]):
         ranged = prior.bounds.lower.isfinite() & prior.bounds.upper.isfinite()
         return (sides_at_bounds(prior, fit.parameters, sd) * ranged)[:, prior.sd > 0]
 
+    def _unsettled(self, fit: Fit) -> Tensor:
+        """A cheap model's search may have been handed over before its end."""
+        return (fit.linear.decrement > CONVERGED_WITHIN) & self.setting.cheap
+
     def _affordable(self, fit: Fit) -> int:
         """So many runs may go into a batch, and still leave enough for the later steps."""
         sampling = FEWEST_BATCHES * batch_size(fit.unknowns) * (fit.asked == Way.SAMPLED)
@@ -132,18 +145,16 @@ class LookElsewhere(OneByOne[Looking]):
         good = points[: math.ceil(GOOD_SHARE * len(points))][: STARTS * SCREENED]
         apart = _lowest_nearby(good, torch.cat([best, points]))
         starts = [best.where(sides == 0, -MIRRORED * sides)[sides.any(1)], good[apart]]
+        starts.insert(0, best[self._unsettled(fit)])
         starts += [good[~apart]] if self._lavish(fit) else []
         # A budget has to last several rounds.
         most = min(most, self._affordable(fit) // (RETRIES * runs_to_refit(unknowns)))
-        start = torch.cat(starts)[:most]
-        ones, model = (
-            torch.ones_like(start[:, 0]),
-            LocalModel.flat(start, self.setting.errors.count),
-        )
-        descents = Descents(
-            model, math.inf * ones, 0 * start, FIRST_RADIUS * ones, 0 * ones, ones > 0
-        )
-        return Looking(start[:0], descents)
+        return Looking(points[:0], self._descents(torch.cat(starts)[:most]))
+
+    def _descents(self, start: Tensor) -> Descents:
+        ones = torch.ones_like(start[:, 0])
+        model = LocalModel.flat(start, self.setting.errors.count)
+        return Descents(model, math.inf * ones, 0 * start, FIRST_RADIUS * ones, 0 * ones, ones > 0)
 
     def _stencils(self, descents: Descents, fit: Fit) -> tuple[Tensor, Tensor]:
         """The `[start, 1 + unknown, unknown]` points, and the `[start, unknown]` differences."""
@@ -157,6 +168,8 @@ class LookElsewhere(OneByOne[Looking]):
     def ask(self, state: Looking, fit: Fit) -> tuple[Tensor, Tensor]:
         if state.descents is None:
             return all_of(state.screened[None])
+        if state.evolving and state.population:
+            return all_of(state.population.trials[None])
         points = self._stencils(state.descents, fit)[0][state.descents.going].flatten(0, 1)
         return all_of(
             points[None], state.rounds < MOST_ROUNDS and len(points) <= self._affordable(fit)
@@ -167,6 +180,8 @@ class LookElsewhere(OneByOne[Looking]):
     ) -> Looking:
         if state.descents is None:
             return self._begun(state.screened, self._loss(state.screened, misfits[0]), fit)
+        if state.evolving:
+            return self._evolved(state, fit, misfits[0], generator)
         left, runs = MOST_ROUNDS - state.rounds, misfits[0].unflatten(0, (-1, fit.unknowns + 1))
         least = state.descents.losses.min().minimum(self._loss(fit.model.centre, fit.model.misfit))
         descents = trialwise.changed(
@@ -174,7 +189,36 @@ class LookElsewhere(OneByOne[Looking]):
             state.descents.going,
             lambda part, _: self._stepped(part, fit, runs, least, left),
         )
-        return replace(state, descents=descents, rounds=state.rounds + 1)
+        state = replace(state, descents=descents, rounds=state.rounds + 1)
+        ended = state.rounds == MOST_ROUNDS or not descents.going.any()
+        if not (ended and state.population is None and self._is_rough(descents, fit)):
+            return state
+        points = seeds.even_normal(members(fit.unknowns), fit.unknowns, generator.initial_seed())
+        points = points.to(fit.estimate)
+        population = Population(points, math.inf + points[:, 0], points)
+        return replace(state, population=population, evolving=True)
+
+    def _is_rough(self, descents: Descents, fit: Fit) -> bool:
+        own = self._loss(fit.model.centre, fit.model.misfit)
+        returned = ~_apart(fit.linear, descents.model.centre)
+        losses = torch.cat([own, descents.losses.where(~returned, descents.losses.minimum(own))])
+        ample = self._affordable(fit) >= members(fit.unknowns)
+        ample &= bool(fit.room > 2 * MOST_GENERATIONS * members(fit.unknowns))
+        return (
+            self.setting.cheap and ample and int((losses < losses.min() + RIVAL).sum()) < AGREEING
+        )
+
+    def _evolved(
+        self, state: Looking, fit: Fit, misfits: Tensor, generator: torch.Generator
+    ) -> Looking:
+        assert state.population and state.descents
+        population = state.population.told(self._loss(state.population.trials, misfits), generator)
+        if not population.has_ended(max(fit.unknowns, NEGLIGIBLE * self.setting.errors.count)):
+            return replace(state, population=population)
+        start = self._descents(population.points[population.losses.argmin()][None])
+        ended = replace(state.descents, going=torch.zeros_like(state.descents.going))
+        descents = trialwise.mapped(ended, lambda *both: torch.cat(both), start)
+        return Looking(state.screened, descents, 0, population)
 
     def _loss(self, points: Tensor, misfits: Tensor) -> Tensor:
         return self.setting.errors.loss(points, misfits).nan_to_num(math.inf, math.inf)
@@ -197,7 +241,7 @@ class LookElsewhere(OneByOne[Looking]):
         # Neither its pace nor its own Jacobian would bring a hopeless one near the best.
         reach = (left * (old.losses - losses)).maximum(linear.decrement)
         hopeless = taken & (lengths > 0) & (losses - reach > least + 2 * RIVAL)
-        returned = ~_apart(fit.linear, model.centre) & (losses > least)
+        returned = ~_apart(fit.linear, model.centre) & (losses > least) & ~self._unsettled(fit)
         ended = (linear.decrement < SETTLED) | (radii < SHORTEST_STEP) | losses.isinf()
         return Descents(model, losses, steps, radii, failures, ~(ended | hopeless | returned))
 
@@ -211,7 +255,7 @@ class LookElsewhere(OneByOne[Looking]):
         losses, linear = self._loss(models.centre, models.misfit), self._linear(models)
         # The search's own estimate has been refined, so it stays unless another is clearly better.
         best = int(torch.cat([losses[:1] - CONVERGED_WITHIN, losses[1:]]).argmin())
-        if best:
+        if best or self._unsettled(fit):
             model, everyone = trialwise.select(models, [best]), torch.ones_like(fit.measured)
             errors = as_searched(self.setting, model.misfit)
             fit = fit.changed(model=model, errors=errors, relocated=everyone)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchrace import seeds, trialwise
-from torchrace.calibration.diagnosis.residuals import with_residuals_judged
+from torchrace.calibration.diagnosis.residuals import worth_refining
 from torchrace.calibration.evidence import Emulated
 from torchrace.calibration.fit import Fit, Way
 from torchrace.calibration.flags import FAILED_CHECK, POOR_SAMPLE, Flag
@@ -19,6 +19,9 @@ from torchrace.methods.local import NOISY
 
 NEGLIGIBLE = 0.01
 """A pattern of the misfit that varies by less than so many noise sds needs no kernel."""
+PATIENCE = 3
+"""An emulator that nobody asked for is given up once it has been rough for so many rounds in a row.
+The valley is then too thin for it, and further runs are wasted."""
 LEAST_SKILL = 0.5
 """An emulator that explains less of the variance than this is mostly noise."""
 
@@ -39,16 +42,10 @@ class Emulate(OneByOne[Emulation]):
         if not self.earlier.stops_early:
             return torch.ones_like(fit.measured)
         if self.as_fallback:
-            return self._is_worth_refining(fit)
+            failed = fit.has(FAILED_CHECK | POOR_SAMPLE) & ~fit.has(Flag.SEVERAL_MINIMA)
+            failed &= (fit.asked == Way.LINEAR) & (fit.room >= 2 * self.size)
+            return worth_refining(self.setting, fit, failed)
         return fit.whole & (fit.asked == Way.EMULATED) & (fit.room >= FEWEST_RUNS)
-
-    def _is_worth_refining(self, fit: Fit) -> Tensor:
-        """Dear runs cannot save error bars that the residuals have ruled out already."""
-        failed = fit.has(FAILED_CHECK | POOR_SAMPLE) & ~fit.has(Flag.SEVERAL_MINIMA)
-        if not (failed := failed & (fit.asked == Way.LINEAR) & (fit.room >= 2 * self.size)).any():
-            return failed
-        judged = with_residuals_judged(self.setting, fit)
-        return failed & ~judged.has(Flag.OUTLIER | Flag.MISFIT_ABOVE_NOISE)
 
     def init(self, fit: Fit, generator: torch.Generator) -> Emulation:
         """Near a known best fit, the first round fills the linear posterior."""
@@ -87,7 +84,7 @@ class Emulate(OneByOne[Emulation]):
                 state = surrogate.near_the_fit(one.errors, generator)
             else:
                 state = surrogate.over_the_prior(generator)
-        if not count or (state.confirmed and state.stops_early):
+        if not count or (state.confirmed and state.stops_early) or self._gives_up(state):
             return replace(state, ended=True)
         if enough and state.draws is not None:
             return replace(state, due=surrogate.next_runs(state.draws, count, generator))
@@ -97,7 +94,12 @@ class Emulate(OneByOne[Emulation]):
         )
         return replace(state, due=design(count, frame[0], frame[1:], generator))
 
+    def _gives_up(self, state: Emulation) -> bool:
+        return self.as_fallback and state.rough_rounds >= PATIENCE
+
     def finish(self, state: Emulation, fit: Fit) -> Fit:
+        if self._gives_up(state):  # The error bars that failed say more than its draws would.
+            return fit
         unconfirmed = state.stops_early and not state.confirmed
         fit = fit.changed(cut_short=fit.cut_short | (unconfirmed & (fit.spare_room < 1)))
         state = trialwise.alone(trialwise.moved(state, fit.flags.device))

@@ -17,6 +17,8 @@ from torchrace.methods.auto.phases import AutoState
 
 MOVED = 0.2
 """An estimate follows the fitted errors if they move the best fit by so many standard errors."""
+HUGE = 1e30
+"""This stands for a misfit that is not known."""
 LACKING_SHARES = torch.logspace(-3, 0.5, 8, dtype=torch.float64)
 """What the prior cannot represent may have these shares of the effect of its roughest directions.
 It has all of it where outputs are observed as they are, and little where a model averages them."""
@@ -129,17 +131,22 @@ class Refit(Step[AutoState]):
                 part, with_fitted_errors(self.setting, part.changed(model=nominal))
             )
 
-        return trialwise.changed(fit, measured & state.converged, refitted)
+        settled = measured & state.converged
+        fit = trialwise.changed(fit, settled, refitted)
+        # Where no search has confirmed the move, nothing shows that it keeps the fit.
+        unconfirmed = ~settled & fit.moved & fit.errors.correlated
+        return trialwise.changed(fit, unconfirmed, lambda part, _: self._unless_traded(part, None))
 
-    def _unless_traded(self, before: Fit, after: Fit) -> Fit:
-        """A search may go much further than the linear model has foreseen."""
-        if self.setting.errors.groups is None or not after.errors.correlated.any():
-            return after
+    def _unless_traded(self, before: Fit, after: Fit | None) -> Fit:
+        """A search may go much further than the linear model has foreseen, or not end at all."""
+        found = after or before
+        if self.setting.errors.groups is None or not found.errors.correlated.any():
+            return found
         even = levelled(self.setting, before.model, before.scatter)
-        misfit = misfit_at_best(after.model, after.errors)
-        errors, traded = with_fit_kept(self.setting, before.model, even, after.errors, misfit)
+        misfit = misfit_at_best(after.model, after.errors) if after else before.model.misfit + HUGE
+        errors, traded = with_fit_kept(self.setting, before.model, even, found.errors, misfit)
         rows = traded.nonzero()[:, 0]
         model = trialwise.placed(
-            after.model, rows, trialwise.select(before.model, rows), len(traded)
+            found.model, rows, trialwise.select(before.model, rows), len(traded)
         )
-        return after.changed(model=model, errors=errors)
+        return found.changed(model=model, errors=errors)

@@ -38,8 +38,6 @@ RUNS_PER_UNKNOWN = 8
 """Where only the rounds are limited, each has about so many runs for each unknown."""
 FALLS_BACK_UP_TO, MOST_KEPT_NUMBERS = 10, 2**22
 """Beyond so many unknowns, or numbers in the table, an emulator has to be asked for."""
-AMPLE_BUDGET = 10_000
-"""A smaller budget says that runs are dear, however the model is written. So does a batch size."""
 MOST_KEPT_OUTPUTS = 500
 """The thousands of runs that are spent on a cheap model with more outputs would fill the disk."""
 
@@ -98,9 +96,7 @@ def steps_plan(
     found = policy.rounds is not None or record.rmse[rows].isfinite().all()
     if policy.uncertainty == "none" or not search.finished or not found:
         return None
-    model, tails = problem.model, tail_draws(prior)
-    ample = policy.total_budget >= AMPLE_BUDGET and not policy.overlaps
-    cheap = model.cheap and not model.random and ample
+    tails, cheap = tail_draws(prior), policy.spends_freely(problem)
     setting = Setting.of(prior, problem.errors, problem.forms, cheap)
     parked = trialwise.select(search.parked, rows)
     fit = after_search(

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchrace.calibration.evidence import Repeats
 from torchrace.calibration.fit import Fit, Way
-from torchrace.calibration.flags import Flag
+from torchrace.calibration.flags import FAILED_CHECK, POOR_SAMPLE, Flag
 from torchrace.calibration.posterior.smoothing import smoother_estimate
 from torchrace.calibration.steps.base import Step
 from torchrace.methods import algebra
@@ -49,7 +49,11 @@ class RepeatEstimate(Step[Fresh]):
 
     def init(self, fit: Fit, generator: torch.Generator) -> Fresh:
         moved, estimate = fit.moved, fit.linear.mean
-        if self.setting.prior.has_functions:
+        if not self.setting.prior.has_functions:
+            # A step on a linear model that has failed its check may land anywhere.
+            failed = fit.has(FAILED_CHECK | POOR_SAMPLE) & ~fit.scatters
+            estimate = fit.model.centre.where(failed[:, None], estimate)
+        else:
             smoother, favoured = smoother_estimate(fit.linear.model, self.setting.prior)
             estimate = smoother.where((favoured & fit.scatters)[:, None], estimate)
             # Where draws miss the data, a step on the linear model would not hold either.

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchrace.calibration.diagnosis.residuals import worth_refining
+from torchrace.calibration.diagnosis.search import RIVAL
 from torchrace.calibration.fit import Fit, Way
 from torchrace.calibration.flags import FAILED_CHECK, Flag
 from torchrace.calibration.posterior import sampler
@@ -20,6 +22,8 @@ NOISE_FOR_SAMPLING = 0.1
 """A model whose noise exceeds this share of the data's widens a sampled posterior."""
 FEWEST_BATCHES = 4
 """With room for fewer batches than this, the sampler's weights cannot settle."""
+PATIENCE = 16
+"""After so many batches, a sampler that is getting anywhere has more than `FEW_SAMPLES`."""
 FEW_SAMPLES = 200
 """A posterior that is worth fewer independent draws than this is not trusted."""
 DRIFTING = 0.1
@@ -48,6 +52,7 @@ class SampleModel(OneByOne[Sampler]):
             allowed = self.falls_back and self.setting.cheap
             asked = fit.has(FAILED_CHECK | Flag.RIVAL_MINIMUM) & allowed
             asked &= fit.room > FEWEST_BATCHES * sampler.batch_size(fit.unknowns)
+            asked = worth_refining(self.setting, fit, asked)
         return asked & fit.whole & can_be_sampled(fit) if asked.any() else asked
 
     def init(self, fit: Fit, generator: torch.Generator) -> Sampler:
@@ -63,7 +68,14 @@ class SampleModel(OneByOne[Sampler]):
     def ask(self, state: Sampler, fit: Fit) -> tuple[Tensor, Tensor]:
         points = fit.linear.mean[:, None] + state.due @ fit.linear.root
         batches = 1 if len(state.losses) else FEWEST_BATCHES
-        return all_of(points, fit.spare_room >= batches * len(state.due))
+        return all_of(points, (fit.spare_room >= batches * len(state.due)) & ~self._gives_up(state))
+
+    def _gives_up(self, state: Sampler) -> Tensor:
+        """A sampler that nobody asked for stops once it is clear that it will not be trusted."""
+        late = self.falls_back is not None and len(state.moments) >= PATIENCE
+        return state.moments.new_tensor(
+            late and sampler.effective_size(state.weights) < FEW_SAMPLES
+        ).bool()
 
     def _averages_noise(self, fit: Fit) -> bool:
         """Whether the loss integrates over the noise's size, as it does if no more was fitted."""
@@ -72,10 +84,20 @@ class SampleModel(OneByOne[Sampler]):
     def tell(
         self, state: Sampler, fit: Fit, misfits: Tensor, generator: torch.Generator
     ) -> Sampler:
-        points = self.ask(state, fit)[0]
+        return state.told(self._losses(fit, self.ask(state, fit)[0], misfits), generator)
+
+    def _losses(self, fit: Fit, points: Tensor, misfits: Tensor) -> Tensor:
+        """`[1, run, ...]` -> `[run]`."""
         if self._averages_noise(fit):
-            return state.told(self.setting.errors.loss(points, misfits)[0], generator)
-        return state.told(loss(points, fit.errors.whiten(misfits))[0], generator)
+            return self.setting.errors.loss(points, misfits)[0]
+        return loss(points, fit.errors.whiten(misfits))[0]
+
+    def _at_the_best(self, fit: Fit, point: Tensor, least: Tensor) -> Fit:
+        """On a rough loss, one of the runs may be clearly better than the search's estimate."""
+        own = self._losses(fit, fit.model.centre[:, None], fit.model.misfit[:, None])
+        if not (better := least < own - RIVAL).any():
+            return fit
+        return fit.changed(relocated=better, moved=~better).at(self.setting.prior, better, point)
 
     def finish(self, state: Sampler, fit: Fit) -> Fit:
         fit = fit.changed(cut_short=fit.cut_short | (len(state.due) > 0))
@@ -86,7 +108,12 @@ class SampleModel(OneByOne[Sampler]):
         # This adds what is open about the errors, which no loss shows.
         widening = (stretch if self._averages_noise(fit) else tailed_stretch)(self.setting, fit)
         centres = state.centres(points, shares)
-        points = centres + (points - centres) @ widening
+        best, offsets = points[state.losses[used].argmin()], points - centres
+        # It acts on the draws' own spread, which may be far from the linear one.
+        values, vectors = torch.linalg.eigh(offsets.mT @ (shares[:, None] * offsets))
+        root, inverse = (vectors * values.clamp_min(1e-12) ** p @ vectors.mT for p in (0.5, -0.5))
+        points = centres + offsets @ inverse @ widening @ root
+        fit = self._at_the_best(fit, linear.mean + best @ linear.root[0], state.losses.min())
         draws, way = (
             linear.mean[:, None] + points @ linear.root,
             torch.full_like(fit.way, Way.SAMPLED),
