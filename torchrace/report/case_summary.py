@@ -15,6 +15,7 @@ from torchrace.cases.saved import SavedCases
 from torchrace.errors import counted
 from torchrace.report.doubts import OF_CASES, UNRELIABLE, listed
 from torchrace.report.fit_summary import LEVEL, estimate_and_interval, rounded
+from torchrace.report.remedies import Remedies
 from torchrace.report.text import SHOWN_ROWS, TextTable
 
 SPAN = (0.05, 0.5, 0.95)
@@ -23,6 +24,9 @@ SPAN = (0.05, 0.5, 0.95)
 
 def warnings(run: SavedCases) -> list[str]:
     found, count = [], len(run.cases.data)
+    remedies, statements = Remedies(run.manifest), list(run.setup.errors.statements)
+    gaps = {"restarts": remedies.restarts, "estimate": remedies.estimate()}
+    gaps["outlier"] = remedies.outlier(statements)
     for flag in run.flags:
         cases = (run.fits.flags & flag.value).nonzero()[:, 0]
         places = [f"in {len(cases):,} of {count:,} cases"] if len(cases) else []
@@ -31,7 +35,9 @@ def warnings(run: SavedCases) -> list[str]:
             listed(run.cases.names(cases[:MOST_NAMED].tolist()), len(cases)) if len(cases) else ""
         )
         named = f" See {'case' if len(cases) == 1 else 'cases'} {names}." if names else ""
-        found.append(f"{flag.names[0]}, {' and '.join(places)}: {OF_CASES[flag]}{named}")
+        found.append(
+            f"{flag.names[0]}, {' and '.join(places)}: {OF_CASES[flag].format(**gaps)}{named}"
+        )
     if Flag(run.common.flags) & ~REMARKS:
         found.append(
             f"{UNRELIABLE} in every case, since they rest on what the cases have in common."

@@ -18,6 +18,7 @@ from torchrace.engine.record import Status
 from torchrace.errors import counted
 from torchrace.models import stiffness
 from torchrace.noise.series import SHORT_RECORD
+from torchrace.report.remedies import Remedies
 
 Run = SavedCalibration
 UNRELIABLE = "The error bars are unreliable"
@@ -83,6 +84,7 @@ class _Suspect(NamedTuple):
     excess: float
     series: int
     too_smooth: bool
+    remedies: Remedies
 
     @property
     def of(self) -> str:
@@ -91,13 +93,18 @@ class _Suspect(NamedTuple):
     def key(self, name: str) -> str:
         return _key(self.group.name, name)
 
+    @property
+    def estimate(self) -> str:
+        return self.remedies.estimate(self.key("model_error"))
+
 
 def _suspects(run: Run, flag: Flag) -> list[_Suspect]:
     if run.fit.residuals is None:
         return []
     columns = (part.tolist() for part in vars(run.fit.residuals).values())
     rows = zip(run.setting.groups, *columns, strict=True)
-    return [_Suspect(group, *found) for group, flags, *found in rows if flags & flag]
+    raised = ((group, found) for group, flags, *found in rows if flags & flag)
+    return [_Suspect._make([group, *found, Remedies(run.manifest)]) for group, found in raised]
 
 
 def _for_groups(flag: Flag, sentence: Callable[[_Suspect], str]) -> Callable[[Run], list[str]]:
@@ -107,22 +114,24 @@ def _for_groups(flag: Flag, sentence: Callable[[_Suspect], str]) -> Callable[[Ru
 def _not_converged(run: Run) -> str:
     status = run.status(run.best)
     status = Status.STALLED if status == Status.REACHED and not run.targets[0] else status
-    search = "Try more `restarts`" if run.searched.method == "auto" else 'Use the method "auto"'
+    automatic = run.searched.method == "auto"
+    search = f"Try {Remedies(run.manifest).restarts}" if automatic else 'Use the method "auto"'
     return f"The search has not converged: {NOT_CONVERGED[status].format(search=search)}."
 
 
 def _above_noise(run: Run) -> Iterator[str]:
     suspects = _suspects(run, Flag.MISFIT_ABOVE_NOISE)
     found = [(each.group.name, each.rmse, each.expected_rmse) for each in suspects]
-    hint, beyond = "", unreachable(run)
+    hint, beyond, remedies = "", unreachable(run), Remedies(run.manifest)
     if run.setup.prior.has_functions:
         hint = " A network may need a larger `output_sd`, a shorter `length` or more hidden units."
     for name, rmse, expected in found or [("", float(run.fit.rmse), 1)]:
         key = _key(name, "model_error") if found else "`model_error`"
         yield (
             f"The misfit{of_group(name)} is far above the noise: RMSE {rmse:.3g}, where about "
-            f"{expected:.2g} is expected. Check the data and their stated noise, and try more "
-            f'`restarts`. If the model cannot fit them, set {key} to "estimate".{hint} {beyond}'
+            f"{expected:.2g} is expected. Check the data and their stated noise, and try "
+            f"{remedies.restarts}. If the model cannot fit them, set {remedies.estimate(key)}."
+            f"{hint} {beyond}"
         ).strip()
         beyond = ""
 
@@ -234,10 +243,8 @@ def _outlier(run: Run) -> str:
     found = run.fit.outliers
     assert found
     owner = next(group for group in run.setting.groups if found.rows[0] < group.rows.stop)
-    return (
-        f"{UNRELIABLE} because of a gross outlier: {_observations(run, found)}. Correct it, mark "
-        f'it as missing, or set {_key(owner.name, "distribution")} to "student".'
-    )
+    remedy = Remedies.outlier([owner.statement], _key(owner.name, "distribution"))
+    return f"{UNRELIABLE} because of a gross outlier: {_observations(run, found)}. {remedy}"
 
 
 def pulling_groups(run: Run) -> list[str]:
@@ -348,8 +355,7 @@ SENTENCES: dict[Flag, str | Callable[[Run], str | list[str] | Iterator[str]]] = 
         lambda group: (
             f"{UNRELIABLE}: neighbouring residuals{group.of} are alike, so they are not "
             f"independent noise (their sums vary {group.excess:.2g} times too much). Set "
-            f'{group.key("model_error")} to "estimate"; or try more `restarts`, in case of a poor '
-            "local minimum."
+            f"{group.estimate}; or try {group.remedies.restarts}, in case of a poor local minimum."
         ),
     ),
     Flag.MISSING_FEATURE: _for_groups(
@@ -357,8 +363,8 @@ SENTENCES: dict[Flag, str | Callable[[Run], str | list[str] | Iterator[str]]] = 
         lambda group: (
             f"{UNRELIABLE}: neighbouring residuals{group.of} are alike, and too "
             f"{'smooth' if group.too_smooth else 'large'} to be noise. The search may be in a poor "
-            "local minimum, so try more `restarts`. If the model misses something, set "
-            f'{group.key("model_error")} to "estimate".'
+            f"local minimum, so try {group.remedies.restarts}. If the model misses something, set "
+            f"{group.estimate}."
         ),
     ),
     Flag.GROUPS_DISAGREE: _groups_disagree,
@@ -391,7 +397,7 @@ SENTENCES: dict[Flag, str | Callable[[Run], str | list[str] | Iterator[str]]] = 
         lambda group: (
             f"The error bars may be too narrow: residuals{group.of} that are "
             f"{group.series} places apart are alike, but the series is too short to be sure. "
-            f'To allow for it, set {group.key("model_error")} to "estimate".'
+            f"To allow for it, set {group.estimate}."
         ),
     ),
     Flag.NOT_SAMPLED: "The error bars are linear, not sampled: sampling needs a model without much "
@@ -411,10 +417,10 @@ SENTENCES: dict[Flag, str | Callable[[Run], str | list[str] | Iterator[str]]] = 
 """A text is a template of the run. A function may give a sentence for each group or block."""
 
 OF_CASES: dict[Flag, str] = {
-    Flag.NOT_CONVERGED: "the search has not converged. Raise `budget` if it is set, or try more "
-    "`restarts`.",
+    Flag.NOT_CONVERGED: "the search has not converged. Raise `budget` if it is set, or try "
+    "{restarts}.",
     Flag.MISFIT_ABOVE_NOISE: "the misfit is far above the noise. Check the data and their stated "
-    'noise. If the model cannot fit them, set `model_error` to "estimate".',
+    "noise. If the model cannot fit them, set {estimate}.",
     Flag.AT_BOUND: "an estimate is at a bound. Widen the bound if it is not a physical one.",
     Flag.OUTSIDE_PRIOR: "an estimate is far outside its prior or its population. Check the units.",
     Flag.PRIOR_NOT_AS_STATED: "a network's prior is not as stated. Lower `output_sd`.",
@@ -423,12 +429,11 @@ OF_CASES: dict[Flag, str] = {
     "mean.",
     Flag.COARSE_STEP: "a finer time step moves the outputs, so the estimate is biased. Take a "
     "smaller `model.dt`.",
-    Flag.OUTLIER: "there is a gross outlier. Correct it, mark it as missing, or set `distribution` "
-    'to "student".',
+    Flag.OUTLIER: "there is a gross outlier. {outlier}",
     Flag.CORRELATED_RESIDUALS: "neighbouring residuals are alike, so they are not independent "
-    'noise. Unless parameters are shared, set `model_error` to "estimate".',
-    Flag.MISSING_FEATURE: "the residuals are too smooth or too large to be noise. Try more "
-    '`restarts`. If the model misses something, set `model_error` to "estimate".',
+    "noise. Unless parameters are shared, set {estimate}.",
+    Flag.MISSING_FEATURE: "the residuals are too smooth or too large to be noise. Try "
+    "{restarts}. If the model misses something, set {estimate}.",
     Flag.FEW_RESIDUALS: "too few observations are left over to estimate the noise. Give "
     "`noise_sd`, or list it under `cases.shared`.",
     Flag.FEW_DIRECTIONS: "the data see more of a network's detail than was fitted. Give it more "
@@ -448,7 +453,8 @@ OF_CASES: dict[Flag, str] = {
     Flag.CASES_DISAGREE: "the cases want different values of a shared parameter, or their errors "
     "are not independent. List the parameter under `cases.pooled` instead.",
 }
-"""Among many cases, each flag gets one such sentence after the count of its cases."""
+"""Among many cases, each flag gets one such sentence after the count of its cases. `Remedies`
+fills its gaps."""
 
 
 def explained(flag: Flag, run: Run) -> list[str]:

@@ -221,6 +221,8 @@ def _limits(plan: Plan) -> dict[str, Any]:
         "targets": plan.policy.targets,
         "max_iterations": plan.policy.max_iterations,
         "batch_size": plan.policy.batch_size,
+        "budget": getattr(plan.policy, "budget", None),
+        "rounds": getattr(plan.policy, "rounds", None),
     }
     return limits | {"uncertainty": getattr(plan.policy, "uncertainty", "none")}
 

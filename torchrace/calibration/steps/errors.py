@@ -17,6 +17,10 @@ from torchrace.methods.auto.phases import AutoState
 
 MOVED = 0.2
 """An estimate follows the fitted errors if they move the best fit by so many standard errors."""
+MIMICKED = 0.25
+"""In a model that is said to be wrong, no data narrow a network below this share of its prior's
+width. Nothing in the data can give it, so it is a convention: the network is taken to be mostly,
+but not wholly, what is wrong."""
 HUGE = 1e30
 """This stands for a misfit that is not known."""
 LACKING_SHARES = torch.logspace(-3, 0.5, 8, dtype=torch.float64)
@@ -42,11 +46,31 @@ def with_fitted_errors(setting: Setting, fit: Fit) -> Fit:
     if not setting.errors.groups and any(b.lacking is not None for b in setting.prior.blocks):
         lacking, chosen = _with_lacking_detail(setting, fit), _exact(fit) & ~fit.errors.inferred
         fit = fit.changed(errors=trialwise.where(chosen & lacking.inferred, lacking, fit.errors))
+    wrong = any(group.statement.model_error == "estimate" for group in setting.groups)
+    if wrong and setting.prior.has_functions:
+        fit = _with_mimicked_error(setting, fit)
     if not (changed := fit.errors.inferred | (fit.joined is not None)).any():
         return fit
     by_chance = CLOSE_FOR_EACH * fit.unknowns * ~(_exact(fit) | fit.errors.inferred)
     moved = changed & (fit.distance(fit.model.centre) > MOVED**2 + by_chance)
     return fit.changed(moved=fit.moved | moved)
+
+
+def _with_mimicked_error(setting: Setting, fit: Fit) -> Fit:
+    """A network also learns the part of a model's error that it can mimic, which leaves no residual
+    to estimate it from. So that part stays a share of what the prior allowed."""
+    linear, known = fit.linear, fit.errors.posterior_root
+    root = (
+        linear.root
+        if known is None
+        else known.where(known.flatten(1).any(1)[:, None, None], linear.root)
+    )
+    functions = torch.ones_like(fit.estimate)
+    for block, span in setting.prior.parts:
+        functions[:, span] = bool(block.name)
+    learned = (1 - linear.widths().square()).sqrt()[..., None] * linear.axes * functions[:, None]
+    root = torch.linalg.qr(torch.cat([root, MIMICKED * learned], 1)).R
+    return fit.changed(errors=replace(fit.errors, posterior_root=root))
 
 
 def _with_lacking_detail(setting: Setting, fit: Fit) -> FittedErrors:
