@@ -229,7 +229,7 @@ def report(
 def export(
     folder: Folder, netcdf: Annotated[Path, _option("The file to write.", metavar="FILE")]
 ) -> None:
-    """Write the fits of cases, or a race's costs for CalibrationLeaderboard.jl."""
+    """Write a fit's draws, the fits of cases, or a race's costs for CalibrationLeaderboard.jl."""
     from torchrace.report import console
     from torchrace.report.netcdf import export as write_netcdf
     from torchrace.report.opening import open_any

@@ -28,17 +28,17 @@ STEPS = 1_000_000_000
 
 
 @cache
-def _total_memory() -> int:
+def total_memory() -> int:
     return psutil.virtual_memory().total
 
 
-def require_memory(needed_bytes: float, purpose: str) -> None:
+def require_memory(needed_bytes: float, purpose: str, remedy: str = "") -> None:
     """Refuse work that cannot fit in this machine's memory."""
-    total = _total_memory()
+    total = total_memory()
     if needed_bytes > total:
         raise InputError(
             f"{purpose} needs about {needed_bytes / 2**30:,.0f} GB of memory, "
-            f"and this machine has {total / 2**30:.0f} GB"
+            f"and this machine has {total / 2**30:.0f} GB{remedy}"
         )
 
 

@@ -19,6 +19,7 @@ from torchrace.calibration.diagnosis.search import (
 )
 from torchrace.calibration.fit import Fit, Way
 from torchrace.calibration.flags import Flag
+from torchrace.calibration.maps.concluding import concluded_members
 from torchrace.calibration.posterior.prediction import outputs_at, with_prediction
 from torchrace.calibration.posterior.spread import widened
 from torchrace.calibration.record import FitRecord
@@ -92,6 +93,8 @@ def concluded(
     prior, errors = setting.prior, setting.errors
     # Without error bars, the flags of the steps mean nothing.
     fit = fit.changed(flags=fit.flags * fit.measured)
+    if (fit.way == Way.MEMBERS).all():
+        return concluded_members(setting, fit, table)
     if fit.measured.any():
         fit = with_prediction(setting, fit.changed(spread=widened(setting, fit)), table)
         fit = _with_best_outputs(errors, fit, repeated, table is not None)

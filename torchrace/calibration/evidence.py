@@ -41,6 +41,15 @@ class Emulated:
 
 
 @dataclass(frozen=True)
+class Ensemble:
+    """What the members of a fit of maps have shown. `maps.Linearised` describes the last two."""
+
+    rmses: Tensor  # [round], their median
+    surprise: Tensor
+    distant_freedom: Tensor
+
+
+@dataclass(frozen=True)
 class Rivals:
     """Other minima that hold a notable share of the posterior. Rows beyond `count` are zeros."""
 

@@ -28,6 +28,7 @@ class Way(IntEnum):
     EMULATED = 2  # The emulator covers the surroundings of the search's estimate.
     TABLE = 3  # The emulator covers the prior, and gives the estimate too.
     MENDED = 4
+    MEMBERS = 5  # These have each been fitted, as maps are.
 
 
 @dataclass(frozen=True)
@@ -96,6 +97,7 @@ class Fit:
     linearity: evidence.Linearity | None = None
     drawn_runs: evidence.DrawnRuns | None = None
     repeats: evidence.Repeats | None = None
+    ensemble: evidence.Ensemble | None = None
     emulated: evidence.Emulated | None = None
     search: evidence.Search | None = None
     edges: evidence.Edges | None = None

@@ -51,6 +51,9 @@ class Flag(IntFlag):
     CASES_DISAGREE = auto()
     CURVED_FORECAST = auto()
     SEVERAL_MINIMA = auto()
+    MEMBERS_MISS_DATA = auto()
+    SURPRISING_DATA = auto()
+    FEW_MEMBERS = auto()
 
     @property
     def names(self) -> list[str]:

@@ -14,7 +14,7 @@ from torchrace.calibration.concluding import after_search, concluded, estimated_
 from torchrace.calibration.diagnosis.search import Searched
 from torchrace.calibration.fit import Fit, Way
 from torchrace.calibration.flags import Flag
-from torchrace.calibration.posterior.distribution import Posterior, posterior_of
+from torchrace.calibration.posterior.distribution import EnsemblePosterior, Posterior, posterior_of
 from torchrace.calibration.posterior.prediction import drawn_count, physical
 from torchrace.calibration.posterior.replicates import Replicator
 from torchrace.calibration.record import FitRecord
@@ -144,6 +144,8 @@ class SavedCalibration(SavedRun[FitRecord]):
     @property
     def ensemble(self) -> NDArray[np.float64]:
         """`[member, n_u]`; until the best restart has ended, only its estimate."""
+        if isinstance(self.posterior, EnsemblePosterior):
+            return self.posterior.members.numpy()
         last = trialwise.select(self.heat.ensembles, self.best)
         if not last or not last["sizes"] or self.fit.way == Way.TABLE:
             return self.fit.parameters[None].numpy()
@@ -151,14 +153,18 @@ class SavedCalibration(SavedRun[FitRecord]):
 
     @property
     def spread_is_uncertainty(self) -> bool:
-        return bool(self.fit.search and self.fit.search.spread_is_uncertainty)
+        return bool(
+            self.fit.search
+            and self.fit.search.spread_is_uncertainty
+            and (self.fit.way != Way.MEMBERS or self.fit.reliable)
+        )
 
     @cached_property
     def posterior(self) -> Posterior | None:
         if not self.fit.measured:
             return None
         replicator = Replicator(self.setup, self.fit, self.emulator)
-        return posterior_of(self.fit, self.setup.prior, replicator)
+        return posterior_of(self.fit, self.setting.prior, replicator)
 
     @cached_property
     def emulator(self) -> Callable[[], Emulator]:

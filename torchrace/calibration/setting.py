@@ -48,7 +48,7 @@ class Setting:
             grid = Grid.of(forms.groups[name], seen, errors.present[seen] - span.start)
             groups.append(FittedGroup(name, statement, grid, slice(first, last)))
         spans = list(zip(forms.groups.values(), forms.slices().values(), strict=True))
-        return cls(prior, errors, groups, spans, cheap)
+        return cls(prior.by_entry, errors, groups, spans, cheap)
 
     def units(self, scatter: Tensor) -> Tensor:
         """`[trial, data]` factors that add a model's `[trial]` nominal noise to each series'."""

@@ -42,14 +42,17 @@ class CalibrationPolicy(Policy[FitRecord]):
     nominal_target: float = 0.0  # A restart that ends by itself below this has reached it.
 
     round_width: int = 0  # One restart should fill a round with so many runs.
-    rounds: int | None = (
-        None  # If they are limited, there is no search, and all go to the emulator.
-    )
+    rounds: int | None = None  # If they are limited, all go to the emulator or to the members.
+    of_maps: bool = False
     falls_back: bool = False  # Linear error bars that fail are refined.
 
     @property
     def record_type(self) -> type[FitRecord]:
         return FitRecord
+
+    @property
+    def searches(self) -> bool:
+        return self.rounds is None and not self.of_maps
 
     def spends_freely(self, problem: Problem) -> bool:
         """Whether the model's runs are exact and cheap."""

@@ -2,8 +2,11 @@
 
 import math
 
+from scipy import special
 from torch import Tensor
 
+ALL_BUT_GAUSSIAN = 30
+"""From this smoothness on, Matérn's correlation is within a hundredth of its limit."""
 FAINTEST = -60.0
 """A correlation's logarithm stops here, since products of smaller ones are denormal, and slow."""
 
@@ -14,13 +17,17 @@ def powered_exponential(distances: Tensor, exponent: Tensor | float) -> Tensor:
 
 
 def matern(distances: Tensor, smoothness: float) -> Tensor:
-    """Matérn's, for a smoothness ν of 1/2, 3/2, 5/2 or infinity.
+    """Matérn's, for the smoothness ν: 2 (r / 2)^ν Kν(r) / Γ(ν), with r = √(2ν) d.
 
-    With r = √(2ν) d these are e⁻ʳ, (1 + r) e⁻ʳ and (1 + r + r² / 3) e⁻ʳ, and then exp(-d² / 2).
+    At 1/2, 3/2 and 5/2 that is e⁻ʳ, (1 + r) e⁻ʳ and (1 + r + r² / 3) e⁻ʳ, and it tends to
+    exp(-d² / 2). Only those have gradients.
     """
-    if smoothness == math.inf:
+    if smoothness > ALL_BUT_GAUSSIAN:
         return powered_exponential(distances / math.sqrt(2), 2)
     r = math.sqrt(2 * smoothness) * distances
+    if smoothness not in (1 / 2, 3 / 2, 5 / 2):
+        bessel = r.new_tensor(special.kv(smoothness, r.numpy(force=True)))
+        return (2 * (r / 2) ** smoothness * bessel / math.gamma(smoothness)).nan_to_num(1.0, 1.0)
     decay = (-r).clamp_min(FAINTEST).exp()
     if smoothness == 1 / 2:
         return decay

@@ -1,5 +1,6 @@
 """What the methods with a random ensemble share: anomalies, failed members and enhancements."""
 
+import math
 from abc import abstractmethod
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -11,6 +12,10 @@ from torchrace import seeds
 from torchrace.methods import algebra, enhancements, localization
 from torchrace.methods.base import INTERNAL, Task
 from torchrace.methods.enhancements import EnhancedMethod
+from torchrace.methods.localization import InBlocks
+
+MOST_DENSE = 2000
+"""The covariance of more unknowns is corrected in blocks, and takes them to be independent."""
 
 
 class Anomalies(NamedTuple):
@@ -131,12 +136,26 @@ class EnsembleMethod(EnhancedMethod[EnsembleState]):
             covariance = localization.nice(covariance, batch.scale**2 + 1)
         if self.localization is not None and self.positions is not None:
             positions = self.positions.to(covariance.device)
-            covariance = covariance * localization.taper(positions, self.localization)
+            covariance = covariance * localization.taper(positions, positions, self.localization)
         return covariance
 
+    def in_blocks(self, batch: Anomalies) -> InBlocks | None:
+        """The same where the matrix would be too large, or where some have no position."""
+        positions = None if self.localization is None else self.positions
+        unplaced = positions is not None and bool(positions.isnan().any())
+        if not (self.corrects_covariance and (unplaced or batch.X.shape[-1] > MOST_DENSE)):
+            return None
+        return InBlocks(
+            batch.anomalies[..., : batch.data],
+            batch.X,
+            batch.scale**2 + 1 if self.nice else None,
+            None if positions is None else positions.to(batch.X.device),
+            self.localization or math.inf,
+        )
+
     def trial_bytes(self, task: Task) -> int:
-        dense = 64 * (task.data + task.unknowns) ** 2 if self.corrects_covariance else 0
-        return super().trial_bytes(task) + dense
+        side = task.data + min(task.unknowns, MOST_DENSE)
+        return super().trial_bytes(task) + (64 * side**2 if self.corrects_covariance else 0)
 
 
 def redraw_failed(

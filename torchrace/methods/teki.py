@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchrace.methods import algebra
 from torchrace.methods.ensemble import Anomalies, EnsembleMethod
+from torchrace.methods.localization import InBlocks
 
 
 class Teki(EnsembleMethod):
@@ -27,7 +28,9 @@ class Teki(EnsembleMethod):
         if time_step is not None:
             weight = time_step.sqrt()
             G, g_mean = weight * G, weight * g_mean
-        if self.corrects_covariance:
+        if blocks := self.in_blocks(batch):
+            step = self._step_in_blocks(batch, blocks, weight, generator)
+        elif self.corrects_covariance:
             covariance = self.corrected_covariance(batch)[:, fitted]
             cross = weight * covariance[..., batch.data :]
             gain = algebra.solve(weight**2 * covariance[..., fitted], cross)
@@ -35,6 +38,22 @@ class Teki(EnsembleMethod):
         else:
             step = algebra.perturbed_step(batch.X, G, g_mean, batch.scale, generator)
         return torch.add(batch.points, step, alpha=self.step_size, out=step)
+
+    def _step_in_blocks(
+        self, batch: Anomalies, blocks: InBlocks, weight: Tensor | float, generator: torch.Generator
+    ) -> Tensor:
+        """The data come first. The prior's mean then draws each unknown toward it by itself."""
+        misfits = weight * (batch.mean[..., : batch.data] + batch.scale * blocks.misfits)
+        noisy = misfits + algebra.normal_like(misfits, generator)
+        duals = -weight * algebra.solve(weight**2 * blocks.of_data, noisy.mT).mT
+        step = algebra.empty(duals, *batch.points.shape)
+        for block, covariances in blocks.across():
+            step[..., block] = duals @ covariances
+            if self.regularised:
+                moved = weight * (batch.points[..., block] + step[..., block])
+                variances, noise = moved.var(1, keepdim=True), algebra.normal_like(moved, generator)
+                step[..., block] -= variances / (1 + variances) * (moved + noise) / weight
+        return step
 
 
 class Eki(Teki):

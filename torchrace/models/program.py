@@ -3,6 +3,7 @@
 import io
 import json
 import os
+import re
 import shutil
 import stat
 import subprocess
@@ -40,6 +41,16 @@ def weights_file(network: str) -> str:
     return f"{network}.npz"
 
 
+def map_file(name: str) -> str:
+    return f"{re.sub(r'[^A-Za-z0-9_.-]', '_', name)}.txt"
+
+
+def map_text(values: NDArray[np.float64]) -> bytes:
+    """A line for each row along the last axis, as MODFLOW's `OPEN/CLOSE` and NumPy read it."""
+    np.savetxt(file := io.BytesIO(), values.reshape(-1, values.shape[-1]), "%.17g")
+    return file.getvalue()
+
+
 @dataclass
 class Program:
     command: tuple[str, ...]
@@ -51,6 +62,7 @@ class Program:
     output: Selection | Callable[[Path], Any]
     timeout: float
     retries: int = 0
+    maps: tuple[str, ...] = ()  # Each of these parameters is written to a file of its name too.
     names: Layout | None = None
     forms: Forms = UNKNOWN
     inputs: Layout = NO_INPUTS
@@ -95,10 +107,13 @@ class Program:
         shutil.rmtree(folder, ignore_errors=True)  # An interrupted attempt's output must not count.
         written = {self.parameter_file: (self._format(parameters).encode(), 0o644)}
         written |= self.decks(parameters, seed)
+        named = self.names.split(parameters) if self.names else {}
         for name, network in self.names.networks.items() if self.names else ():
-            weights = network(self.names.split(parameters)[name]).state_dict()  # type: ignore[union-attr]
+            weights = network(named[name]).state_dict()
             np.savez(file := io.BytesIO(), allow_pickle=False, **storage.as_arrays(weights))
             written[weights_file(name)] = file.getvalue(), 0o644
+        for name in self.maps:
+            written.setdefault(map_file(name), (map_text(named[name]), 0o644))
         for name, (content, mode) in (self.files | written).items():
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
             (folder / name).write_bytes(content)

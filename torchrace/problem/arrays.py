@@ -17,6 +17,9 @@ from torchrace.noise.covariance import Covariance
 from torchrace.noise.errors import Errors
 from torchrace.problem.blocks import Block
 from torchrace.problem.bounds import Bounds
+from torchrace.problem.fields.cells import Listed
+from torchrace.problem.fields.field import Field
+from torchrace.problem.fields.grid import Torus
 from torchrace.problem.networks.directions import Tail
 from torchrace.problem.networks.prior import NetworkPrior
 from torchrace.problem.networks.weight_norm import Norms
@@ -124,6 +127,12 @@ class SavedProblem:
         saved = trialwise.under(self.tensors, f"block{index}.")
         if not name:
             return trialwise.rebuild(Block, saved)
+        if "positions" in saved:
+            kinds = {"covariance": Covariance, "torus": Torus, "listed": Listed}
+            found = ((key, kind, trialwise.under(saved, f"{key}.")) for key, kind in kinds.items())
+            parts: dict[str, Any] = {key: kind(**given) for key, kind, given in found if given}
+            parts |= {key: value for key, value in saved.items() if "." not in key}
+            return Field(parameter=name, **parts)
 
         def each(kind: type[Part], key: str) -> dict[str, Part]:
             heads = dict.fromkeys(field.split(".")[0] for field in trialwise.under(saved, key))

@@ -33,6 +33,24 @@ class Block:
     def rank(self) -> int:
         return self.covariance.rank
 
+    @property
+    def independent(self) -> bool:
+        """Whether each whitened coordinate moves one unknown alone."""
+        return self.covariance.independent
+
+    @property
+    def white_positions(self) -> Tensor | None:
+        """Where its `[rank, axis]` whitened coordinates lie, if anywhere."""
+        return None
+
+    def by_entry(self) -> "Block":
+        """In the coordinates that members work in. A map's are its standardised cells."""
+        return self
+
+    def correlated(self, values: Tensor) -> Tensor:
+        """Such `[..., coordinate]` values times their covariance."""
+        return values
+
     def colour(self, white: Tensor) -> Tensor:
         """`[..., rank]` -> the `[..., entry]` departures from the mean."""
         return self.covariance.colour(white)

@@ -1,5 +1,6 @@
 """A Gaussian prior, and the map from its coordinates to physical values."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
@@ -12,6 +13,7 @@ from torchrace import seeds
 from torchrace.models.layout import Layout
 from torchrace.problem.blocks import Block
 from torchrace.problem.bounds import Bounds
+from torchrace.problem.fields.field import Field
 from torchrace.problem.networks.prior import NetworkPrior
 
 ON_BOUND = 1e-4
@@ -56,12 +58,39 @@ class PriorMap:
     @property
     def independent(self) -> bool:
         """Whether each whitened coordinate moves one unknown alone."""
-        return all(block.covariance.independent for block in self.blocks)
+        return all(block.independent for block in self.blocks)
 
     @property
     def has_functions(self) -> bool:
-        """Whether a block stands for a function. Data leave most directions of one wide open."""
-        return any(block.name for block in self.blocks)
+        """Whether a block is a network. Data leave most directions of one wide open."""
+        return bool(self.networks)
+
+    @property
+    def fields(self) -> dict[str, Field]:
+        """Its maps, for the code that fits them and shows them."""
+        return {block.name: block for block in self.blocks if isinstance(block, Field)}
+
+    @cached_property
+    def by_entry(self) -> Self:
+        """With each map's standardised cells as its coordinates, which are not independent."""
+        blocks = [block.by_entry() for block in self.blocks]
+        return replace(self, blocks=blocks, start=None) if self.fields else self
+
+    def correlated(self, values: Tensor) -> Tensor:
+        """`[row, coordinate]` values of `by_entry` times their covariance, in place."""
+        for block, span in zip(self.blocks, self.by_entry.coordinates, strict=True):
+            values[:, span] = block.correlated(values[:, span])
+        return values
+
+    @property
+    def realisations(self) -> list[Tensor]:
+        return [each.realisations for each in self.fields.values() if each.realisations is not None]
+
+    def standardised_realisations(self) -> Iterator[tuple[slice, Tensor]]:
+        """Each map's places among the coordinates of `by_entry`, and its `[count, cell]` values."""
+        for block, span in zip(self.blocks, self.by_entry.coordinates, strict=True):
+            if isinstance(block, Field) and block.realisations is not None:
+                yield span, (block.realisations - self.mean[block.entries]) / block.scales
 
     @property
     def networks(self) -> dict[str, NetworkPrior]:

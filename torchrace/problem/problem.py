@@ -21,6 +21,8 @@ from torchrace.problem.prior import PriorMap
 INPUTS, TIMES = "inputs.", "model.times"
 """Among cases, `Problem.kept` has a few cases' inputs under the first, and all times likewise."""
 
+PLACES = "data.positions"
+"""With maps, it has the `[present, 3]` positions of the fitted observations under this."""
 CLOCK = "model.clock"
 """Where the times were dates, it has their origin and their unit under this, in microseconds."""
 

@@ -13,11 +13,13 @@ from torchrace.methods.noise import NoiseGroups
 from torchrace.models.base import InitialState
 from torchrace.models.lorenz import NeuralLorenz
 from torchrace.noise.errors import Errors
-from torchrace.problem.problem import Problem, with_examples
+from torchrace.problem.fields.field import MOST_AXES
+from torchrace.problem.problem import PLACES, Problem, with_examples
 from torchrace.recipe import build_data, build_prior
 from torchrace.recipe.build_cases import read_cases
 from torchrace.recipe.build_data import DataSet
 from torchrace.recipe.build_errors import stated_errors
+from torchrace.recipe.build_fields import among_maps, observed_positions
 from torchrace.recipe.build_forecasts import sized_by_a_run, sized_without_a_run
 from torchrace.recipe.build_model import build_dynamics, build_model, named_for
 from torchrace.recipe.build_networks import check_networks, with_networks
@@ -69,6 +71,11 @@ class Draft:
             with inputs.about("data.windows"):
                 limits.require_memory(recipe.data.windows * self.model.scratch_bytes, "the set-up")
         check_networks(inputs)
+        self.places = observed_positions(inputs, self.prior, self.model.forms)
+        with inputs.about("prior.parameters"):
+            if recipe.prior.fields and (self.cases or recipe.positions):
+                other = "cases" if self.cases else "a [positions] table; give `data.positions`"
+                raise InputError(f"a map cannot go with {other}")
         self.runs = self._runs()
         self.positions, self.noise_groups = self._positions(), self._noise_groups(self.unknowns)
 
@@ -77,7 +84,7 @@ class Draft:
         """How many are searched. Until the set-up, a network counts as one."""
         if self.inputs.recipe.prior.networks:
             return len(self.inputs.recipe.prior.networks)
-        return self.prior.rank if self.prior else self.layout.size
+        return self.prior.by_entry.rank if self.prior else self.layout.size
 
     def finish(self, progress: Progress = lambda step, share: None, told: bool = False) -> Problem:
         """If the runs are `told`, the first of them will size the groups without observations."""
@@ -104,7 +111,11 @@ class Draft:
             with inputs.about("data.truth"):
                 truth = prior.bounds.to_gaussian(truth)
         positions = self.positions
-        if positions is not None:
+        if self.places is not None:
+            unplaced = self.places.new_full((len(data.observations), MOST_AXES), math.nan)
+            inputs.kept[PLACES] = (self.places if len(self.places) else unplaced)[errors.present]
+            positions = positions if positions is None else among_maps(prior, inputs.kept[PLACES])
+        elif positions is not None:
             free = prior.sd > 0
             outputs, unknowns = positions.tensor_split([len(data.observations)])
             positions = torch.cat([outputs[errors.present], unknowns[free]])
@@ -158,7 +169,7 @@ class Draft:
     def _noise_groups(self, unknowns: int) -> NoiseGroups | None:
         if not self.errors or not (groups := self.errors.groups):
             return None
-        if self.cases:  # Each case that has too few observations is flagged.
+        if self.cases or self.inputs.recipe.prior.fields:  # Their residuals are counted later.
             return groups
         with self.inputs.about("data.noise_sd" if "" in self.model.forms.groups else "data.groups"):
             if (count := groups.members.shape[1]) <= unknowns and not groups.noise_is_given:
@@ -181,6 +192,10 @@ class Draft:
     def _positions(self) -> Tensor | None:
         """`[n_d + n_u, space]`. A periodic line becomes a circle, where chords are distances."""
         inputs, model, table = self.inputs, self.model, self.inputs.recipe.positions
+        if self.places is not None:  # Only a method that localizes needs them all.
+            methods = [*(inputs.recipe.methods or ()), inputs.recipe.calibrate.method]
+            wanted = any(getattr(method, "localization", None) for method in methods)
+            return self.places if wanted and self.places.isfinite().any() else None
         if table and model.outputs:
             placed = self._observed_groups()
             given = inputs.array("positions.data", table.data, (int(placed.sum()), None))

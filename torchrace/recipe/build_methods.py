@@ -2,23 +2,27 @@
 
 import math
 import sys
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchrace import limits, tables
+from torchrace.calibration.steps.members import FEWEST_MEMBERS, MEMBERS
 from torchrace.calibration.stopping import CalibrationPolicy
 from torchrace.engine.plan import Entry, Plan
 from torchrace.errors import InputError, users_fault
 from torchrace.methods.auto import Auto
 from torchrace.methods.base import DerivativeMethod, Method, Task
 from torchrace.methods.ensemble import EnsembleMethod
+from torchrace.methods.etki import Etki
 from torchrace.methods.lm import Lm
 from torchrace.methods.noise import NoiseGroups
 from torchrace.methods.user import UserMethod
 from torchrace.models.base import Model
 from torchrace.racing.policy import RacePolicy
+from torchrace.recipe.build_fields import BYTES_EACH
 from torchrace.recipe.inputs import Inputs
 
 PATIENCE, ITERATIONS, AUTO_ITERATIONS = 10, 100, 2000
@@ -28,6 +32,17 @@ LEAST_SEARCH = 180
 """A smaller budget than this goes to the search alone."""
 FEWEST_ROUNDS = 8
 """A budget has to last so many rounds, however many runs could go at once."""
+
+
+@dataclass(kw_only=True)
+class _Unsearched(Etki):
+    """It stands at the prior's centre, in place of a search that would take much memory."""
+
+    initial_spread: float = 0.0
+
+    @property
+    def name(self) -> str:
+        return "auto"
 
 
 class Planner:
@@ -74,6 +89,8 @@ class Planner:
 
     def calibration(self, by_ask_and_tell: bool) -> Plan:
         table = self.inputs.recipe.calibrate
+        if self.inputs.recipe.prior.fields and table.method.name == "auto":
+            return self._of_maps(by_ask_and_tell)
         budget = table.budget and table.budget // table.restarts
         method, width = self._method("calibrate.method", table.method), 0
         if automatic := isinstance(method, Auto):
@@ -94,6 +111,8 @@ class Planner:
         entry = self._entry("calibrate.method", table.method, method, table.restarts)
         rounds = table.rounds if self.model.runnable or by_ask_and_tell else 0
         with self.inputs.about("calibrate"):
+            if rounds is not None and self.inputs.recipe.prior.fields:
+                raise InputError('with maps, rounds need the method "auto"')
             if rounds is not None:
                 self._require_emulable(rounds)
             if by_ask_and_tell and isinstance(entry.method, DerivativeMethod):
@@ -128,6 +147,49 @@ class Planner:
         )
         return Plan([entry], policy, table.restarts, table.seed)
 
+    def _of_maps(self, by_ask_and_tell: bool) -> Plan:
+        """There is no search, and all runs go to the members."""
+        table, recipe = self.inputs.recipe.calibrate, self.inputs.recipe
+        rounds = table.rounds if self.model.runnable or by_ask_and_tell else 0
+        with self.inputs.about("calibrate"):
+            if table.restarts > 1 or table.target or table.uncertainty in ("sampled", "emulated"):
+                raise InputError(
+                    "maps are fitted by an ensemble, which is their posterior; so there is no "
+                    "target, restarts or other kind of uncertainty"
+                )
+            if (
+                recipe.runs is None
+                and min(table.budget or math.inf, 2 * (table.batch_size or math.inf))
+                < 2 * FEWEST_MEMBERS
+            ):
+                raise InputError(
+                    f"maps need a batch_size of {FEWEST_MEMBERS}, and a budget of twice that"
+                )
+            if rounds == 0 and recipe.runs is None:
+                raise InputError("with no rounds, there have to be finished `runs`")
+            members, each = table.batch_size or MEMBERS, BYTES_EACH * self.unknowns
+            room = (limits.total_memory() - 48 * self.data**2) // each
+            remedy = (
+                f"a batch_size of {room:,}"
+                if room >= FEWEST_MEMBERS
+                else "fewer cells or observations"
+            )
+            needed = members * each + 48 * self.data**2
+            limits.require_memory(
+                needed, f"a fit with {members:,} members", f"; {remedy} would fit"
+            )
+        policy = CalibrationPolicy(
+            targets=(0.0,),
+            max_iterations=1,
+            batch_size=table.batch_size,
+            overlaps=by_ask_and_tell or table.batch_size is not None,
+            total_budget=table.budget or math.inf,
+            uncertainty="linear",
+            rounds=rounds,
+            of_maps=True,
+        )
+        return Plan([Entry(table.method.label, _Unsearched(), (1,))], policy, 1, table.seed)
+
     def _require_emulable(self, rounds: int) -> None:
         table = self.inputs.recipe.calibrate
         if not rounds and self.inputs.recipe.runs is None:
@@ -157,8 +219,11 @@ class Planner:
                 )
             if isinstance(method, EnsembleMethod) and method.corrects_covariance:
                 if method.localization is not None and self.positions is None:
-                    raise InputError("localization needs distances: add a [positions] table")
-                limits.require_dense(self.unknowns + self.data, "correcting the covariance")
+                    raise InputError(
+                        "localization needs distances: add a [positions] table, or with maps, "
+                        "`positions` beside the observations"
+                    )
+                limits.require_dense(self.data, "correcting the covariance")
                 method.positions = self.positions
             needed = together * method.trial_bytes(self._task(max(sizes)))
             limits.require_memory(needed, f"{table.label} with {max(sizes):,} members")

@@ -2,11 +2,10 @@
 
 import math
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,10 +13,11 @@ from torchrace import limits, tables
 from torchrace.errors import InputError, about, suggest
 from torchrace.models.layout import Layout
 from torchrace.noise.covariance import Covariance
-from torchrace.problem.blocks import whole
+from torchrace.problem.blocks import Block, whole
 from torchrace.problem.bounds import Bounds, Spacing
 from torchrace.problem.prior import PriorMap
 from torchrace.recipe import ekp, loading
+from torchrace.recipe.build_fields import Geometry, field_of, geometry
 from torchrace.recipe.inputs import Inputs
 
 CLEARANCE = 0.3
@@ -36,6 +36,7 @@ class _Part:
     spacing: Spacing = Spacing.NATURAL
     start: Tensor | None = None
     covariance: Tensor | None = None  # [k, k], unless they are independent
+    realisations: Tensor | None = None  # [count, k]
 
     def fixing(self, fixed: Tensor, values: Tensor) -> "_Part":
         """With these `[k]` entries of a vector held at their physical values."""
@@ -57,13 +58,18 @@ def from_tables(
     """A name without a table, and a table without a mean or an sd, take those of `rest`."""
     with inputs.about("prior.parameters"):
         _require_same_names([*named, *rest.sd], layout)
-    parts = {}
+    parts, fields = {}, dict[str, Geometry]()
     for name, shape in (layout.shapes if layout else dict.fromkeys(named)).items():
         if name not in named:
             mean, sd = rest.mean[name], rest.sd[name]
             parts[name] = _Part(shape or (), mean, sd, mean - math.inf, mean + math.inf)
             continue
         table, key = named[name], f"prior.parameters.{name}"
+        if table.is_field:
+            shape = (maps := fields.setdefault(name, geometry(inputs, key, table, shape))).shape
+            if maps.realisations is not None:
+                parts[name] = _from_realisations(inputs, key, table, maps)
+                continue
         for moment, known in rest._asdict().items():
             if table.kind.endswith("normal") and getattr(table, moment) is None:
                 with inputs.about(key):
@@ -72,7 +78,50 @@ def from_tables(
                 table = table.model_copy(update={moment: known[name]})
         parts[name] = _from_table(inputs, key, table, shape)
     with inputs.about("prior.parameters"):
-        return _assembled(parts)
+        prior = _assembled(parts)
+    return _with_fields(inputs, prior, parts, fields) if fields else prior
+
+
+def _from_realisations(inputs: Inputs, key: str, table: tables.Parameter, where: Geometry) -> _Part:
+    assert (maps := where.realisations) is not None
+    ends = {"lower": 0.0 if table.kind == "lognormal" else -math.inf, "upper": math.inf}
+    lower, upper = (
+        _entries(
+            inputs,
+            f"{key}.{name}",
+            default if (given := getattr(table, name)) is None else given,
+            where.shape,
+            "inf",
+        )
+        for name, default in ends.items()
+    )
+    with inputs.about(f"{key}.realisations"):
+        maps = Bounds(lower, upper).to_gaussian(maps)
+        if not (varies := (maps != maps[0]).any(0)).any():
+            raise InputError("they are all the same")
+    return _Part(where.shape, maps.mean(0), maps.std(0) * varies, lower, upper, realisations=maps)
+
+
+def _entries(inputs: Inputs, key: str, value: Any, shape: tuple[int, ...], allow: str) -> Tensor:
+    """Flat, from one number, a vector, or an array in the parameter's shape."""
+    if len(shape) > 1:
+        value = inputs.labelled(key, value, (math.prod(shape),), grid=True).values
+        value = value.ravel() if value.shape == shape else value
+    return inputs.array(key, value, (math.prod(shape),), allow)
+
+
+def _with_fields(
+    inputs: Inputs, prior: PriorMap, parts: dict[str, _Part], fields: dict[str, Geometry]
+) -> PriorMap:
+    """Each map becomes a block, after one of all the other parameters."""
+    places = prior.layout.split(torch.arange(prior.layout.size))
+    blocks: list[Block] = []
+    if others := [each.flatten() for name, each in places.items() if name not in fields]:
+        blocks.append(Block(entries := torch.cat(others), Covariance(prior.sd[entries])))
+    for name, where in fields.items():
+        entries, part = places[name].flatten(), parts[name]
+        blocks.append(field_of(inputs, name, where, entries, part.sd, part.realisations))
+    return replace(prior, blocks=blocks, start=None)
 
 
 def from_ekp_file(inputs: Inputs, path: Path, layout: Layout | None) -> PriorMap:
@@ -113,9 +162,7 @@ def _from_table(
 
     def read(name: str, default: float = math.nan, allow: str = "") -> Tensor:
         value = getattr(table, name)
-        if shape and len(shape) > 1 and np.shape(value) == shape:
-            value = np.ravel(value)
-        return inputs.array(f"{key}.{name}", default if value is None else value, (size,), allow)
+        return _entries(inputs, f"{key}.{name}", default if value is None else value, shape, allow)
 
     floor = 0.0 if table.kind == "lognormal" else -math.inf
     ends = "" if table.kind.endswith("uniform") else "inf"

@@ -103,6 +103,7 @@ def redesigned(
     beside = problem.prior.to_white(problem.prior.to_gaussian(values))[problem.prior.coordinates[0]]
     new, designs = _designed_for(inputs, problem, recordings)
     start = torch.cat([beside, *(design.nearest(aims[name]) for name, design in designs.items())])
+    start = trialwise.padded(start[None], [new.prior.rank])[0]  # Maps start from their means.
     return replace(new, prior=replace(new.prior, start=start))
 
 
@@ -113,7 +114,7 @@ def _stable_start(problem: Problem, designs: dict[str, Designed]) -> tuple[Tenso
     """
     prior, generator = problem.prior, seeds.generator("stable start")
     off = prior.to_white(prior.origin)
-    for design, span in zip(designs.values(), prior.coordinates[1:], strict=True):
+    for design, span in zip(designs.values(), prior.coordinates[1:], strict=False):
         off[span] = design.nearest(None)
     for batch, width in enumerate(START_WIDTHS, 1):
         points = width * seeds.normal((STABLE_STARTS // 2, len(off)), generator, off.device)
@@ -221,7 +222,10 @@ def _joined(whole: PriorMap, model: Model, designs: dict[str, Designed]) -> Prio
         return values.new_full((layout.size,), fill).index_copy(0, here, values[there])
 
     mean, here, there = moved(whole.mean, 0), here.sort().values, there[here.argsort()]
-    blocks = [Block(here, Covariance(whole.sd[there]))]
+    renumbered = torch.full((whole.layout.size,), -1).index_copy(0, there, here)
+    fields = [replace(each, entries=renumbered[each.entries]) for each in whole.fields.values()]
+    plain = ~torch.isin(here, torch.cat([here[:0], *(each.entries for each in fields)]))
+    blocks = [Block(here[plain], Covariance(whole.sd[there[plain]]))]
     for name, design in designs.items():
         blocks.append(network := design.placed(name, within[name]))
         if model.module:
@@ -231,7 +235,7 @@ def _joined(whole: PriorMap, model: Model, designs: dict[str, Designed]) -> Prio
     if bounds := whole.bounds:
         spacing = None if bounds.spacing is None else moved(bounds.spacing, 0)
         bounds = Bounds(moved(bounds.lower, -math.inf), moved(bounds.upper, math.inf), spacing)
-    prior = PriorMap(mean, blocks, layout, bounds)
+    prior = PriorMap(mean, [*blocks, *fields], layout, bounds)
     if whole.start is None:
         return prior
     return replace(prior, start=prior.whiten(moved(whole.origin - whole.mean, 0)))

@@ -36,7 +36,14 @@ def build_program(inputs: Inputs, table: tables.Command) -> Program:
     reading = reader or Selection(Path(output.file), output.name, output.sheet)
     command = program, *arguments
     return Program(
-        command, files, templates, table.parameter_file, reading, table.timeout, table.retries
+        command,
+        files,
+        templates,
+        table.parameter_file,
+        reading,
+        table.timeout,
+        table.retries,
+        tuple(inputs.recipe.prior.fields),
     )
 
 

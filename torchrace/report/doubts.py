@@ -11,8 +11,10 @@ from torchrace.calibration.diagnosis.outliers import MOST_NAMED
 from torchrace.calibration.evidence import Observations
 from torchrace.calibration.fit import Way
 from torchrace.calibration.flags import REMARKS, Flag
+from torchrace.calibration.maps.concluding import MEMBERS_FOR_EACH
 from torchrace.calibration.saved import SavedCalibration
 from torchrace.calibration.setting import FittedGroup
+from torchrace.calibration.steps.members import CLOSER
 from torchrace.calibration.steps.sampling import MOST_SAMPLED, can_be_sampled
 from torchrace.engine.record import Status
 from torchrace.errors import counted
@@ -300,6 +302,27 @@ def _draws_miss_data(run: Run) -> str:
     )
 
 
+def _members_miss_data(run: Run) -> str:
+    assert run.fit.ensemble
+    *_, before, last = [math.inf, *run.fit.ensemble.rmses.tolist()]
+    remedy = "Allow more `rounds` and runs, or a larger `batch_size`"
+    if last > CLOSER * before:
+        remedy = (
+            "They no longer improve; if the model cannot fit the data, set `model_error` to "
+            '"estimate"'
+        )
+    return f"{UNRELIABLE}: runs at their draws fail, or have an RMSE of {last:.2g}. {remedy}."
+
+
+def _few_members(run: Run) -> str:
+    assert run.fit.ensemble
+    needed = 10 * math.ceil(MEMBERS_FOR_EACH * run.fit.ensemble.distant_freedom / 5)
+    return (
+        f"{UNRELIABLE}: many observations feel the whole map, and the members are too few to show "
+        f"how, so their spread is too small. Set `batch_size` to {needed} or more."
+    )
+
+
 def _nonlinear(run: Run) -> str:
     assert run.fit.linearity
     curved, sign = run.fit.linearity.curved, "the loss there is not as they imply"
@@ -411,6 +434,12 @@ SENTENCES: dict[Flag, str | Callable[[Run], str | list[str] | Iterator[str]]] = 
     Flag.CURVED_FORECAST: "Outputs that were not fitted are not linear across the error bars, so "
     "their bands in the report and in `replicate` are rough. Use `forecast`, which runs the model.",
     Flag.SEVERAL_MINIMA: _several_minima,
+    Flag.MEMBERS_MISS_DATA: _members_miss_data,
+    Flag.SURPRISING_DATA: f"{UNRELIABLE}: the data vary {{run.fit.ensemble.surprise:.2g}} times as "
+    "much as the prior and the noise allow, so the maps are bent to fit them. Check the units and "
+    "the positions, and look for an outlier. Then raise the noise or a map's `sd`, or shorten its "
+    "`length`.",
+    Flag.FEW_MEMBERS: _few_members,
     Flag.NO_ERROR_BARS: "There are no error bars: no runs were left or made for them. "
     f"{LARGER_BUDGET}, or with `--set calibrate.uncertainty=linear`.",
 }

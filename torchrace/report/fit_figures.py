@@ -47,7 +47,7 @@ def parameters(run: Run) -> Figure | None:
         return None
     if not (listed := run.setup.prior.listed[:SHOWN_PARAMETERS]):
         return None
-    if isinstance(run, SavedCalibration) and run.heats and run.posterior:
+    if isinstance(run, SavedCalibration) and run.heats and run.posterior and not run.fit.ensemble:
         return None  # The posterior's own figures say more.
     clouds = {label: record.physical.numpy() for label, record in run.finalists.items()}
     if isinstance(run, SavedCalibration):

@@ -5,7 +5,11 @@ from collections.abc import Iterator, Sequence
 
 from torchrace.calibration.fit import Way
 from torchrace.calibration.flags import Flag
-from torchrace.calibration.posterior.distribution import MendedPosterior, Posterior
+from torchrace.calibration.posterior.distribution import (
+    EnsemblePosterior,
+    MendedPosterior,
+    Posterior,
+)
 from torchrace.calibration.saved import SavedCalibration, spread
 from torchrace.engine.record import Status
 from torchrace.errors import counted
@@ -54,6 +58,8 @@ def _title(run: SavedCalibration) -> str:
     )
     if run.fit.way == Way.TABLE:
         title = f"From the emulator: {rmse} after {counted(run.total_runs, 'new run')}"
+    if run.fit.ensemble:
+        title = f"Members fitted to the maps: {rmse} of their mean after {run.total_runs:,} runs"
     return f"{title} in {counted(run.rounds, 'round')}" if run.manifest.get("batch_size") else title
 
 
@@ -109,6 +115,9 @@ def _columns(run: SavedCalibration, rows: list[int]) -> dict[str, list[str]]:
 def _findings(run: SavedCalibration) -> Iterator[str]:
     """What the error bars allow for, beyond what was stated."""
     errors, groups = run.fit.errors, run.setting.groups
+    if found_by_members := run.fit.ensemble:
+        rmses = ", ".join(f"{rmse:.3g}" for rmse in found_by_members.rmses.tolist())
+        yield f"Round by round, a member's RMSE was {rmses}. About 1 is right."
     if emulated := run.fit.emulated:
         yield (
             f"The emulator explains {emulated.skill:.1%} of the variance of runs that were left "
@@ -144,6 +153,8 @@ def _notes(posterior: Posterior, labels: Sequence[str]) -> Iterator[str]:
     kind = "Linearised error bars"
     if posterior.emulated:
         kind = "Emulated error bars"
+    elif isinstance(posterior, EnsemblePosterior):
+        kind = f"Error bars from {len(posterior.white)} members, each fitted to the data,"
     elif isinstance(posterior, MendedPosterior):
         kind = f"Error bars from {len(posterior.white)} draws, each mended to reproduce the data,"
     elif samples := posterior.effective_sample_size:
@@ -151,6 +162,12 @@ def _notes(posterior: Posterior, labels: Sequence[str]) -> Iterator[str]:
     trust = "passed their checks" if posterior.reliable else "are NOT reliable"
     narrowing = " Narrowing is the prior's width over the posterior's."
     yield f"{kind} {trust}.{narrowing if posterior.prior.listed else ''}"
+    for name, field in posterior.prior.fields.items():
+        found = posterior.narrowings[field.entries]
+        yield (
+            f"{name}: a map of {len(found):,} cells, narrowed by {found.nanmedian():.2g} in the "
+            f"median and by at most {found.nan_to_num(1.0).max():.2g}."
+        )
     for name, (determined, searched) in posterior.determined.items():
         yield f"{name}: the data determined {determined} of {searched} directions."
     if pairs := posterior.strongest_correlations(SHOWN_GROUPS):

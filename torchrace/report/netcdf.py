@@ -1,4 +1,4 @@
-"""NetCDF files of a race's costs, and of the fits of cases."""
+"""NetCDF files of a race's costs, of a fit's draws, and of the fits of cases."""
 
 import tempfile
 from collections.abc import Iterator
@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchrace import storage
+from torchrace.calibration.saved import SavedCalibration
 from torchrace.cases.posterior import CasePosterior
 from torchrace.cases.saved import SavedCases
 from torchrace.datafiles.reading import netcdf_library
@@ -19,12 +20,16 @@ from torchrace.racing.analysis import SavedRace
 from torchrace.report import case_summary
 from torchrace.report.opening import Opened, Run
 
+DRAWS = 1000
+
 
 def export(run: Opened, path: Path) -> None:
     if run.partial:
         log.warning("%s", run.partial)
     if isinstance(run, SavedCases):
         write_cases(run, path)
+    elif isinstance(run, SavedCalibration):
+        write_draws(run, path)
     else:
         write_leaderboard(run, path)
 
@@ -68,6 +73,38 @@ def write_cases(run: SavedCases, path: Path) -> None:
             for name, *numbers in rows:
                 for suffix, value in zip(suffixes, numbers, strict=True):
                     _add(dataset, name + suffix, (), np.array(value))
+
+
+def write_draws(run: SavedCalibration, path: Path) -> None:
+    """Each parameter's draws, and a map's coordinates. Members are written as they are."""
+    if not run.heats or not run.posterior:
+        raise InputError(f"{run.path} has no error bars, so there are no draws to write")
+    draws = run.ensemble if run.fit.ensemble else run.posterior.draws(DRAWS).numpy()
+    with _dataset(path) as dataset:
+        dataset.createDimension("draw", len(draws))
+        for name, values in run.layout.split(draws).items():
+            axes = [f"{name}_{axis}".replace("/", "_") for axis in range(values.ndim - 1)]
+            for axis, side in zip(axes, values.shape[1:], strict=True):
+                dataset.createDimension(axis, side)
+            _add(dataset, name, ("draw", *axes), values)
+            if (field := run.setup.prior.fields.get(name)) is None:
+                continue
+            if field.torus and field.torus.shape.tolist() == list(values.shape[1:]):
+                for axis, step in zip(axes, field.torus.spacing.tolist(), strict=True):
+                    _add(
+                        dataset,
+                        axis,
+                        (axis,),
+                        step * (np.arange(len(dataset.dimensions[axis])) + 0.5),
+                    )
+            else:
+                for index, column in enumerate(field.positions.T.numpy()):
+                    _add(
+                        dataset,
+                        f"{name}_position_{index}",
+                        tuple(axes),
+                        column.reshape(values.shape[1:]),
+                    )
 
 
 def write_leaderboard(run: Run, path: Path) -> None:

@@ -93,7 +93,7 @@ def _fit_panels(
 def marginals(run: SavedCalibration) -> Figure | None:
     """The prior beside the posterior. Of many unknowns, the 95 % intervals in units of the prior;
     of over a hundred, those that the data narrow most."""
-    if not run.heats or not (posterior := run.posterior) or not _narrowest(posterior, 1):
+    if (posterior := _with_many_draws(run)) is None:
         return None
     if len(chosen := _narrowest(posterior, ONE_PANEL_EACH + 1)) > ONE_PANEL_EACH:
         return _intervals(run, posterior)
@@ -127,6 +127,13 @@ def marginals(run: SavedCalibration) -> Figure | None:
         axes.remove()
     _legend(figure, run, prior=PRIOR | {"linewidth": 3})
     return figure
+
+
+def _with_many_draws(run: SavedCalibration) -> Posterior | None:
+    """Members are too few for densities, so the figure of the parameters shows them one by one."""
+    if not run.heats or not run.posterior or run.fit.ensemble or not _narrowest(run.posterior, 1):
+        return None
+    return run.posterior
 
 
 def _legend(figure: Figure, run: SavedCalibration, **others: Style) -> None:
@@ -181,7 +188,7 @@ def _intervals(run: SavedCalibration, posterior: Posterior) -> Figure:
 def corner(run: SavedCalibration) -> Figure | None:
     """The posterior of each parameter and of each pair, whose shades hold 68 and 95 % of it. Of
     many unknowns, the six that the data narrow most."""
-    if not run.heats or not (posterior := run.posterior) or not _narrowest(posterior, 1):
+    if (posterior := _with_many_draws(run)) is None:
         return None
     chosen, names, colour = _narrowest(posterior, CORNER), run.layout.labels(), _colour(run)
     count = max(200, min(DRAWS, 20_000_000 // len(names)))

@@ -122,6 +122,8 @@ def _write_calibration(run: SavedCalibration, names: list[str]) -> None:
     width = "uncertainty" if run.spread_is_uncertainty else "spread"
     columns = names, heat.record.physical[best, listed].tolist(), spread(ensemble).tolist()
     write_csv(run.path / "parameters.csv", ["name", "estimate", width], zip(*columns, strict=True))
+    if run.fit.ensemble:  # A row of a million numbers is of no use as text.
+        storage.write_arrays(run.path / "members.npz", run.layout.split(run.ensemble))
     write_csv(run.path / "ensemble.csv", names, (member.tolist() for member in ensemble))
     fit = run.problem["observations"], run.noise_sd, heat.record.outputs[best], run.output_sd
     header = ["observation", "noise_sd", "model", "model_sd"]

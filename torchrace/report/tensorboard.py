@@ -22,7 +22,7 @@ from torchrace.calibration.saved import SavedCalibration
 from torchrace.engine.driver import Listener
 from torchrace.engine.folder import RunFolder, slug
 from torchrace.engine.heat import Heat, HeatId
-from torchrace.report import network_figures, style
+from torchrace.report import map_figures, network_figures, style
 from torchrace.report.opening import Run
 from torchrace.report.text import SHOWN_ROWS
 
@@ -104,6 +104,22 @@ def show_networks(run: Run) -> None:
     place = _runs(run.folder) / run.manifest.get("tensorboard_run", "networks")
     step = max(int(heat.record.runs.max()) for heat in run.heats)
     _add(place, [Event(step=step, summary=image)])
+
+
+def show_maps(run: SavedCalibration) -> None:
+    """The report's figure of the maps, and the members' RMSE against the runs."""
+    if not run.heats or (found := run.fit.ensemble) is None or run.fit.draws is None:
+        return
+    events = []
+    for number, rmse in enumerate(found.rmses.tolist(), 1):
+        value = Summary.Value(tag="convergence", simple_value=rmse)
+        events.append(Event(step=number * len(run.fit.draws), summary=Summary(value=[value])))
+    with matplotlib.rc_context(style.SETTINGS):
+        if figure := map_figures.maps(run):
+            events.append(Event(step=run.total_runs, summary=_image("maps", figure)))
+    place = _runs(run.folder) / "posterior"
+    with storage.writing(place):
+        _add(place, _begin(place) + events)
 
 
 def show_narrowing(run: SavedCalibration) -> None:

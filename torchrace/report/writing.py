@@ -21,6 +21,7 @@ from torchrace.report import (
     fit_figures,
     forecasts,
     landscapes,
+    map_figures,
     network_figures,
     posterior_figures,
     race_figures,
@@ -39,6 +40,7 @@ _RACE: Drawings = (
     fit_figures.statistics,
 )
 _CALIBRATION: Drawings = (
+    map_figures.maps,
     posterior_figures.fit,
     forecasts.forecasts,
     posterior_figures.marginals,

@@ -26,6 +26,7 @@ from torchrace.engine.loop import Loop
 from torchrace.errors import InputError, RunError, about
 from torchrace.kernels.dispatch import choose_device
 from torchrace.migration import open_folder
+from torchrace.models.program import map_text
 from torchrace.recipe.opening import Keys, MethodLike, ModelLike, Place, drafted
 from torchrace.recipe.saving import live_objects
 from torchrace.report.tables import write_csv
@@ -54,7 +55,8 @@ class Batch:
         values: `[row, n_u]`.
         parameters: The same by name, `[row, ...]`.
         tensors: The same on the campaign's device; those of a module have its precision.
-        file: The same as CSV, in which a network is the name of its file. None with `out=False`.
+        file: The same as CSV, in which a network or a map is the name of its file. None with
+            `out=False`.
         networks: By name in `prior.networks`, a module for each row.
         cases: Among cases, the `[row]` number of each run's case; otherwise None.
         inputs: The `[row, ...]` inputs of those cases, by name.
@@ -250,7 +252,13 @@ def _write_batch(
         for index, (row, module) in enumerate(zip(rows, modules, strict=True), 1):
             row.append(f"{slug(name)}-{index:04d}.npz")
             storage.write_arrays(file.with_name(row[-1]), storage.as_arrays(module.state_dict()))
-    header = [*(labels[index] for index in prior.listed), *networks]
+    for name in prior.fields:
+        for index, (row, each) in enumerate(
+            zip(rows, prior.layout.split(values)[name], strict=True), 1
+        ):
+            row.append(f"{slug(name)}-{index:04d}.txt")
+            storage.write_bytes(file.with_name(row[-1]), map_text(each.numpy()))
+    header = [*(labels[index] for index in prior.listed), *networks, *prior.fields]
     if study.cases and cases is not None:
         header.append("case")
         for row, name in zip(rows, study.cases.names(cases.tolist()), strict=True):

@@ -27,7 +27,7 @@ is random. Twice a noise that covers the model's scatter leaves room for chance.
 
 def with_runs(problem: Problem, runs: Finished, check: bool) -> Problem:
     """Its search starts at the best of them. With `check`, the model has to repeat that run."""
-    prior, sound = problem.prior, usable(runs.outputs[:, problem.errors.present])
+    prior, sound = problem.prior.by_entry, usable(runs.outputs[:, problem.errors.present])
     if (count := int(sound.sum())) < FEWEST_RUNS:
         raise InputError(f"expected at least {FEWEST_RUNS} runs that did not fail, got {count}")
     if lost := len(sound) - count:
@@ -43,7 +43,7 @@ def with_runs(problem: Problem, runs: Finished, check: bool) -> Problem:
         "table_rows": torch.tensor(len(sound)),
         "runs": torch.tensor(problem.set_up_runs + check),
     }
-    start = replace(prior, start=white[best])
+    start = problem.prior if prior.fields else replace(prior, start=white[best])
     return replace(problem, prior=start, kept=kept, set_up_runs=problem.set_up_runs + check)
 
 
@@ -91,7 +91,7 @@ def write_runs(folder: RunFolder, problem: Problem, runs: Finished) -> None:
 
 def skip_the_search(folder: RunFolder, problem: Problem, plan: Plan) -> None:
     """Where all rounds go to the emulator, the search has ended before it begins."""
-    if not isinstance(plan.policy, CalibrationPolicy) or plan.policy.rounds is None:
+    if not isinstance(plan.policy, CalibrationPolicy) or plan.policy.searches:
         return
     loop: Loop[FitRecord] = Loop(problem, plan, folder.heat_ids()[0])
     loop.heat.record.rounds = 0

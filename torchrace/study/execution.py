@@ -20,7 +20,7 @@ from torchrace.recipe.build_prior import Progress
 from torchrace.report.network_figures import LEARNED
 from torchrace.report.opening import Run, open_run
 from torchrace.report.progress import Watch
-from torchrace.report.tensorboard import Board, show_narrowing, show_networks
+from torchrace.report.tensorboard import Board, show_maps, show_narrowing, show_networks
 from torchrace.report.writing import write_report
 from torchrace.study import following, stages
 from torchrace.study.cases import fit_cases
@@ -96,6 +96,7 @@ def conclude(study: Study) -> Run:
             show_networks(run)
             if isinstance(run, SavedCalibration):
                 show_narrowing(run)
+                show_maps(run)
         write_report(run)
     return run
 

@@ -102,7 +102,8 @@ def draft_plan(draft: Draft, kind: Kind) -> Plan:
 
 
 def _final_plan(inputs: Inputs, problem: Problem, kind: Kind) -> Plan:
-    sizes = problem.n_free, problem.n_data
+    by_members = kind != "race" and inputs.recipe.calibrate.method.name == "auto"
+    sizes = problem.prior.by_entry.rank if by_members else problem.n_free, problem.n_data
     return _plan(
         Planner(inputs, problem.model, *sizes, problem.positions, problem.errors.groups), kind
     )
@@ -252,7 +253,7 @@ def _introduce(
     missing = len(problem.observations) - problem.n_data
     gaps = f" ({missing} more are missing)" if missing else ""
     data = counted(problem.n_data, "observation")
-    sizes = f"{counted(problem.n_free, 'unknown')}, {data}{gaps}"
+    sizes = f"{counted(problem.prior.by_entry.rank, 'unknown')}, {data}{gaps}"
     if study.cases:
         sizes = f"{len(study.cases.data):,} cases of {sizes}"
     writing = f". Writing to {study.folder.path}" if study.folder.on_disk else ""

@@ -58,6 +58,8 @@ class Group(Table):
     """Of the errors. Counts need no noise, and a lognormal noise is that of the logarithm."""
     validate: bool = False  # type: ignore[assignment]
     """Of a group: it is predicted and scored, but not fitted."""
+    positions: Values = None
+    """`[observation, space]`: where they lie in the prior's maps; NaN for one that lies nowhere."""
     missing: list[float | str] = []
     """Values and texts that mean "not observed"."""
 
@@ -138,6 +140,7 @@ class Data(Group):
             per_group = ("observations", "series", "lower", "upper", "model_error", "distribution")
             keys = (
                 *per_group,
+                "positions",
                 *NOISE_KEYS[:-1],
                 *(["noise_scale"] if self.noise_samples is None else []),
             )

@@ -28,13 +28,30 @@ class Parameter(Table):
     """Makes it a vector of so many entries."""
     distribution: Literal["normal", "lognormal", "uniform", "loguniform"] = "normal"
     """A range alone is uniform."""
+    length: Values = None
+    """Makes it a map whose cells are alike over this distance: a number, or one for each axis."""
+    smoothness: Annotated[float, Field(gt=0, allow_inf_nan=True)] = 0.5
+    """Of a map: Matérn's ν. At 0.5 the correlation is exp(-d / length), and at inf the Gaussian."""
+    shape: Annotated[list[Size], Field(min_length=1, max_length=3)] | None = None
+    """Of a map's grid. Cell i of an axis is centred on (i + 0.5) spacing."""
+    spacing: Values = None
+    """Of that grid: a number, or one for each axis; 1 by default."""
+    positions: Values = None
+    """`[cell, space]`, in place of a grid."""
+    realisations: Values = None
+    """`[count, ...]` maps, in place of `mean`, `sd` and `length`. They are the first round."""
+
+    @property
+    def is_field(self) -> bool:
+        """Whether it is a map."""
+        return bool(self.given("length", "realisations"))
 
     @property
     def kind(self) -> str:
         """The distribution that applies, or "fixed"."""
         if self.value is not None:
             return "fixed"
-        ranged = self.lower is not None and self.upper is not None
+        ranged = self.lower is not None and self.upper is not None and self.realisations is None
         return (
             "uniform"
             if ranged and not self.given("mean", "sd", "distribution")
@@ -43,7 +60,17 @@ class Parameter(Table):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if self.kind == "fixed":
+        if not self.is_field:
+            self.refuse("without a length", "smoothness", "shape", "spacing", "positions")
+        else:
+            self.refuse("to a map", "value", "size")
+        if self.positions is not None:
+            self.refuse("beside positions", "shape", "spacing")
+        if self.realisations is not None:
+            self.refuse("beside realisations, which give it", "mean", "sd", "length", "smoothness")
+            if self.kind.endswith("uniform"):
+                raise ValueError("realisations have a distribution of their own; give only bounds")
+        elif self.kind == "fixed":
             self.refuse("to a fixed value", "mean", "sd", "lower", "upper", "distribution")
         elif self.kind.endswith("uniform"):
             self.refuse(f"to a {self.kind} prior", "mean", "sd")
@@ -125,6 +152,11 @@ class Prior(Table):
     """Multiplies their weights' covariance."""
     seed: Seed = 0
     """Of either fitted prior."""
+
+    @property
+    def fields(self) -> list[str]:
+        """The names of its maps."""
+        return [name for name, table in (self.parameters or {}).items() if table.is_field]
 
     @property
     def named(self) -> bool:

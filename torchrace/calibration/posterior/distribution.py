@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from scipy import special
 from torch import Tensor
 
-from torchrace import limits, seeds
+from torchrace import limits, seeds, trialwise
 from torchrace.calibration.fit import Fit, Spread, Way
 from torchrace.calibration.posterior.replicates import Replicator
 from torchrace.calibration.posterior.sampler import effective_size
@@ -34,6 +34,9 @@ NOISE_NODES, NOISE_TAIL = 64, 1e-7
 """The quadrature over the noise's variance has so many nodes, and omits this probability."""
 NODES = torch.linspace(-9, 9, 73, dtype=torch.float64)
 """These are the nodes of the quadrature over a standard normal variable."""
+BLENDED = 0.4
+"""This is h, the share of a further draw that is new. With more, the model's curvature would show,
+which each member has been fitted around."""
 BISECTIONS = 40
 """So many bisections give twelve digits."""
 
@@ -190,7 +193,9 @@ class Posterior(ABC):
         how many were searched."""
         found, gain = {}, 1 - self.linear.widths() ** 2
         for block, span in self.prior.parts:
-            if block.name:  # The directions that have joined belong to all such blocks.
+            if block.name and len(
+                self.linear.axes
+            ):  # The directions that have joined belong to all such blocks.
                 axes = self.linear.axes
                 axes = torch.cat([axes[:, span], axes[:, self._searched.rank :]], 1)
                 gains = torch.linalg.eigvalsh(axes.T @ (gain[:, None] * axes))
@@ -331,9 +336,9 @@ class SampledPosterior(Posterior):
     def __init__(self, fit: Fit, prior: PriorMap, replicator: Replicator) -> None:
         super().__init__(fit, prior, replicator)
         assert fit.draws is not None and fit.shares is not None
-        self.white, self._weights = fit.draws[fit.shares > 0], fit.shares[fit.shares > 0]
+        self.white, self._weights = trialwise.only([fit.draws, fit.shares], fit.shares > 0)
         self._gaussian = self.prior.from_white(self.white)
-        if fit.way != Way.MENDED:
+        if int(fit.way) not in (Way.MENDED, Way.MEMBERS):
             self.effective_sample_size = effective_size(self._weights)
 
     def _mean_and_sd(self, values: Tensor) -> tuple[Tensor, Tensor]:
@@ -369,6 +374,33 @@ class MendedPosterior(SampledPosterior):
         return self._gaussian.mean(0) + torch.stack([-half, half])
 
 
+class EnsemblePosterior(MendedPosterior):
+    """Members that have each been run. Further draws are members with a little of the others."""
+
+    @cached_property
+    def members(self) -> Tensor:
+        """`[member, n_u]`, in physical units."""
+        return self.prior.to_physical(self._gaussian)
+
+    def _white_draws(self, count: int, generator: torch.Generator) -> Tensor:
+        """x̄ + √(1 - h²) (x - x̄) + h Σ wⱼ (xⱼ - x̄) keeps the covariance (Liu and West 2001)."""
+        size = len(self.white)
+        chosen = torch.randperm(size, generator=generator)[torch.arange(count) % size]
+        if count <= size:
+            return self.white[chosen]
+        weights = (
+            torch.randn(count, size, generator=generator, dtype=torch.float64) * BLENDED / size**0.5
+        )
+        own = torch.nn.functional.one_hot(chosen, size).double()
+        weights += math.sqrt(1 - BLENDED**2) * own
+        weights += (1 - weights.sum(1, True)) / size
+        return own.where(torch.arange(count)[:, None] < size, weights) @ self.white
+
+
 def posterior_of(fit: Fit, prior: PriorMap, replicator: Replicator) -> Posterior:
-    kinds = {Way.LINEAR: LinearPosterior, Way.MENDED: MendedPosterior}
+    kinds: dict[Way, Callable[..., Posterior]] = {
+        Way.LINEAR: LinearPosterior,
+        Way.MENDED: MendedPosterior,
+        Way.MEMBERS: EnsemblePosterior,
+    }
     return kinds.get(Way(int(fit.way)), SampledPosterior)(fit, prior, replicator)

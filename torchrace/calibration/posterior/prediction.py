@@ -84,7 +84,7 @@ def with_prediction(setting: Setting, fit: Fit, table: NDArray[Any] | None) -> F
     if not whole:
         regressed = _regressed(errors, fit, runs, 1 + spread.axes.shape[1])
         plane = regressed.index_copy_(2, errors.present[direct], plane[..., direct])
-    prediction = Prediction(plane, _error_sd(setting, fit, physical(errors, plane[:, 0])))
+    prediction = Prediction(plane, error_sd(setting, fit, physical(errors, plane[:, 0])))
     if runs and draws is not None:
         offsets = spread.standardised(draws - spread.mean[:, None])
         if fit.run_draws is None and (fit.way == Way.EMULATED).all():
@@ -201,7 +201,7 @@ def _regressed(errors: Errors, fit: Fit, runs: PlacedRuns | None, terms: int) ->
     return plane
 
 
-def _error_sd(setting: Setting, fit: Fit, outputs: Tensor) -> Tensor:
+def error_sd(setting: Setting, fit: Fit, outputs: Tensor) -> Tensor:
     """`[trial, n_d]`. Those that are not fitted are like their group's."""
     errors = setting.errors
     stated = math.nan * errors.observations if errors.stated_sd is None else errors.stated_sd

@@ -18,6 +18,7 @@ from torchrace.calibration.posterior.surrogate import Emulation
 from torchrace.calibration.record import FitRecord
 from torchrace.calibration.setting import Setting
 from torchrace.calibration.steps.elsewhere import LookElsewhere
+from torchrace.calibration.steps.members import FitMembers
 from torchrace.calibration.steps.sequence import Steps
 from torchrace.calibration.steps.tails import tail_draws
 from torchrace.calibration.stopping import CalibrationPolicy
@@ -28,7 +29,8 @@ from torchrace.engine.loop import Loop
 from torchrace.engine.plan import Entry, Plan, Policy
 from torchrace.engine.record import Status
 from torchrace.methods.auto import Auto
-from torchrace.problem.problem import Problem
+from torchrace.problem.prior import PriorMap
+from torchrace.problem.problem import PLACES, Problem
 
 POSTERIOR_HEAT = HeatId("posterior", 0, 0, 1)
 """No method's heat can have this name, since none has a size of zero."""
@@ -93,17 +95,25 @@ def steps_plan(
     policy, record, prior = plan.policy, search.record, problem.prior
     assert isinstance(policy, CalibrationPolicy)
     rows, method = record.best(plan.trials), plan.entries[0].method
-    found = policy.rounds is not None or record.rmse[rows].isfinite().all()
+    found = not policy.searches or record.rmse[rows].isfinite().all()
     if policy.uncertainty == "none" or not search.finished or not found:
         return None
     tails, cheap = tail_draws(prior), policy.spends_freely(problem)
     setting = Setting.of(prior, problem.errors, problem.forms, cheap)
-    parked = trialwise.select(search.parked, rows)
+    parked = {} if prior.fields else trialwise.select(search.parked, rows)
     fit = after_search(
         setting, record, rows, method.knowledge(method.restore(parked)) if parked else None
     )
     room, asked = float(policy.total_budget - record.spent), asked_way(policy.uncertainty)
     fit = fit.changed(room=torch.full_like(fit.room, room), asked=torch.full_like(fit.asked, asked))
+    if prior.fields:
+        finished = _finished_runs(problem, table)
+        members = FitMembers(
+            setting, prior, problem.kept[PLACES], policy.batch_size, policy.rounds, finished
+        )
+        fit = fit.flagged(Flag.FEW_DIRECTIONS, len(tails) > 0)
+        steps = Steps(start=fit, setting=setting, tails=tails[:0], seed=plan.seed, of_maps=members)
+        return _plan_of(steps, policy, plan.seed, setting.prior)
     converged = record.converged is not None and bool(record.converged[rows].all())
     small = problem.n_free <= FALLS_BACK_UP_TO and not prior.has_functions
     earlier = None
@@ -122,22 +132,33 @@ def steps_plan(
         falls_back=policy.falls_back and not prior.has_functions,
         looking=LookElsewhere(setting, searched, plan.trials, _given_runs(problem, table)),
     )
-    rounds: dict[str, Any] = {"batch_size": policy.batch_size, "overlaps": policy.overlaps}
+    return _plan_of(steps, policy, plan.seed, prior.extended(tails) if len(tails) else None)
+
+
+def _plan_of(steps: Steps, search: CalibrationPolicy, seed: int, prior: PriorMap | None) -> Plan:
+    """The steps' points are in the coordinates of this `prior`, or else of the problem's."""
+    rounds: dict[str, Any] = {"batch_size": search.batch_size, "overlaps": search.overlaps}
     policy = _StepsPolicy(targets=(0.0,), max_iterations=0, **rounds)
-    wider = prior.extended(tails) if len(tails) else None
-    return Plan([Entry(POSTERIOR_HEAT.label, steps, (0,))], policy, len(rows), plan.seed, wider)
+    return Plan(
+        [Entry(POSTERIOR_HEAT.label, steps, (0,))], policy, len(steps.start.flags), seed, prior
+    )
+
+
+def _finished_runs(problem: Problem, table: NDArray[Any] | None) -> tuple[Tensor, Tensor]:
+    """The `[run, ...]` points and misfits of those in `[runs]` that lie within the prior."""
+    prior, count = problem.prior.by_entry, int(problem.kept.get("table_rows", 0))
+    if table is None or not count:
+        return prior.mean.new_zeros(0, prior.rank), prior.mean.new_zeros(0, problem.n_data)
+    given = table[:count][~table["failed"][:count]]
+    points = prior.whitened(torch.tensor(given["parameters"]))
+    within = points.isfinite().all(1)
+    return points[within], problem.errors.filled_misfit(torch.tensor(given["outputs"]))[within]
 
 
 def _given_runs(problem: Problem, table: NDArray[Any] | None) -> Tensor:
-    """`[run, unknown + 1]`: the whitened points of the user's finished runs, and their losses."""
-    if table is None or not (count := int(problem.kept.get("table_rows", 0))):
-        return torch.zeros(0, problem.n_free + 1, dtype=torch.float64)
-    given = table[:count][~table["failed"][:count]]
-    points = problem.prior.whitened(torch.tensor(given["parameters"]))
-    losses = problem.errors.loss(
-        points, problem.errors.filled_misfit(torch.tensor(given["outputs"]))
-    )
-    return torch.cat([points, losses[:, None]], 1)
+    """The same as `[run, unknown + 1]`, with their losses last."""
+    points, misfits = _finished_runs(problem, table)
+    return torch.cat([points, problem.errors.loss(points, misfits)[:, None]], 1)
 
 
 def _earlier(

@@ -22,6 +22,7 @@ from torchrace.calibration.steps.elsewhere import LookElsewhere
 from torchrace.calibration.steps.emulating import Emulate
 from torchrace.calibration.steps.errors import FitErrors, Refit
 from torchrace.calibration.steps.linearise import Linearise, LineariseInPart
+from torchrace.calibration.steps.members import FitMembers
 from torchrace.calibration.steps.mending import CheckDraws
 from torchrace.calibration.steps.repeating import RepeatEstimate
 from torchrace.calibration.steps.sampling import SampleModel
@@ -64,6 +65,7 @@ class Steps(AskTellMethod[Progress]):
     emulator_round: int = 0
     falls_back: bool = False  # Linear error bars that fail are refined.
     looking: LookElsewhere | None = None
+    of_maps: FitMembers | None = None  # They have this step alone.
     _by_device: dict[torch.device, dict[int, Step[Any]]] = field(default_factory=dict)
 
     def steps(self, device: torch.device) -> dict[int, Step[Any]]:
@@ -76,6 +78,8 @@ class Steps(AskTellMethod[Progress]):
         return self._by_device[device]
 
     def _listed(self, setting: Setting, tails: Tensor) -> dict[int, Step[Any]]:
+        if self.of_maps:
+            return {17: self.of_maps}
         emulate = Emulate(setting, self.earlier, self.emulator_round)
         if self.earlier and not self.earlier.stops_early:  # All rounds go to the emulator.
             return {0: emulate}

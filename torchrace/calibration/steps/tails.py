@@ -40,8 +40,8 @@ but at most by the second factor."""
 
 def tail_draws(prior: PriorMap) -> Tensor:
     """`[draw, n_u]`, orthogonal in the whitened coordinates of the tails."""
-    size, free = prior.tail_size, int(prior.sd.count_nonzero()) - prior.rank
-    if not (count := min(size, MOST_JOINED, free)):
+    size, free = prior.tail_size, int(prior.sd.count_nonzero()) - prior.by_entry.rank
+    if (count := min(size, MOST_JOINED, free)) <= 0:
         return prior.mean.new_zeros(0, len(prior.mean))
     normal = seeds.normal((size, count), seeds.generator("further"), prior.mean.device)
     white = math.sqrt(size) * algebra.orthonormal(normal).T

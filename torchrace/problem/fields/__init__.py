@@ -1,0 +1,1 @@
+"""Maps of unknowns: their correlations, on a grid or on listed cells."""
