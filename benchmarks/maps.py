@@ -86,7 +86,9 @@ def twin(name: str, seed: int) -> list[float]:
     """For torchrace and the peer: the error over kriging's, the share held, and the draws' RMSE."""
     case = CASES[name](rng := np.random.default_rng(seed))
     covariance = np.exp(-cdist(case.cells / case.length, case.cells / case.length))
-    truth, *prior = rng.normal(size=(MEMBERS + 1, len(covariance))) @ np.linalg.cholesky(covariance).T
+    truth, *prior = (
+        rng.normal(size=(MEMBERS + 1, len(covariance))) @ np.linalg.cholesky(covariance).T
+    )
     noise = rng.normal(0, NOISE, len(case.weights))
     y, across = case.bend(case.weights @ truth) + noise, covariance @ case.weights.T
     among = case.weights @ across + NOISE**2 * np.eye(len(y))
@@ -106,7 +108,11 @@ def twin(name: str, seed: int) -> list[float]:
         gaps = (draws := draws.reshape(MEMBERS, -1)).mean(0) - truth
         misfits = (case.bend(draws @ case.weights.T) - y) / NOISE
         held = np.mean(np.abs(gaps) < 1.96 * draws.std(0, ddof=1))
-        found += [np.sqrt(np.mean(gaps**2)) / least, held, np.median(np.sqrt(np.mean(misfits**2, 1)))]
+        found += [
+            np.sqrt(np.mean(gaps**2)) / least,
+            held,
+            np.median(np.sqrt(np.mean(misfits**2, 1))),
+        ]
     return [*found, result.posterior.reliable]
 
 
@@ -143,7 +149,8 @@ if __name__ == "__main__":
             np.array(subprocess.check_output([sys.executable, __file__, who]).split(), float)
             for who in ("ours", "peer")
         )
-        print(f"seconds and GB: {ours.round(2)}, the peer {theirs.round(2)}, ratios {(ours / theirs).round(2)}")
+        print("seconds and GB:", ours.round(2), "the peer:", theirs.round(2))
+        print("ratios:", (ours / theirs).round(2))
     else:
         for name in sys.argv[1:] or CASES:
             cells = np.mean([twin(name, seed) for seed in range(3)], 0)

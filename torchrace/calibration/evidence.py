@@ -46,7 +46,7 @@ class Ensemble:
 
     rmses: Tensor  # [round], their median
     surprise: Tensor
-    distant_freedom: Tensor
+    variance_left: Tensor
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,6 @@ from torchrace.calibration.diagnosis.outliers import MOST_NAMED
 from torchrace.calibration.evidence import Observations
 from torchrace.calibration.fit import Way
 from torchrace.calibration.flags import REMARKS, Flag
-from torchrace.calibration.maps.concluding import MEMBERS_FOR_EACH
 from torchrace.calibration.saved import SavedCalibration
 from torchrace.calibration.setting import FittedGroup
 from torchrace.calibration.steps.members import CLOSER
@@ -314,15 +313,6 @@ def _members_miss_data(run: Run) -> str:
     return f"{UNRELIABLE}: runs at their draws fail, or have an RMSE of {last:.2g}. {remedy}."
 
 
-def _few_members(run: Run) -> str:
-    assert run.fit.ensemble
-    needed = 10 * math.ceil(MEMBERS_FOR_EACH * run.fit.ensemble.distant_freedom / 5)
-    return (
-        f"{UNRELIABLE}: many observations feel the whole map, and the members are too few to show "
-        f"how, so their spread is too small. Set `batch_size` to {needed} or more."
-    )
-
-
 def _nonlinear(run: Run) -> str:
     assert run.fit.linearity
     curved, sign = run.fit.linearity.curved, "the loss there is not as they imply"
@@ -439,7 +429,9 @@ SENTENCES: dict[Flag, str | Callable[[Run], str | list[str] | Iterator[str]]] = 
     "much as the prior and the noise allow, so the maps are bent to fit them. Check the units and "
     "the positions, and look for an outlier. Then raise the noise or a map's `sd`, or shorten its "
     "`length`.",
-    Flag.FEW_MEMBERS: _few_members,
+    Flag.FEW_MEMBERS: f"{UNRELIABLE}: the members are too few to show what the observations feel, "
+    "so their spread is too small. Use a `batch_size` several times as large, or state a map by "
+    "its `length`.",
     Flag.NO_ERROR_BARS: "There are no error bars: no runs were left or made for them. "
     f"{LARGER_BUDGET}, or with `--set calibrate.uncertainty=linear`.",
 }

@@ -58,7 +58,7 @@ def _title(run: SavedCalibration) -> str:
     )
     if run.fit.way == Way.TABLE:
         title = f"From the emulator: {rmse} after {counted(run.total_runs, 'new run')}"
-    if run.fit.ensemble:
+    if run.fit.ensemble and not run.heat.iteration:
         title = f"Members fitted to the maps: {rmse} of their mean after {run.total_runs:,} runs"
     return f"{title} in {counted(run.rounds, 'round')}" if run.manifest.get("batch_size") else title
 

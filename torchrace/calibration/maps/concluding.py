@@ -18,21 +18,23 @@ from torchrace.methods import algebra
 
 SURPRISING = 3.0
 """Data may vary so many times more than the prior and the noise allow. Curvature can do that."""
-MEMBERS_FOR_EACH = 2.0
-"""A direction that the data determine from afar needs so many members. With fewer, they
-collapse."""
+COLLAPSED = 0.65
+"""Members that have less than this share of the variance that should be left have collapsed, having
+fitted their own accidents. Their intervals then hold under 89 %."""
 
 
 def concluded_members(setting: Setting, fit: Fit, table: NDArray[Any] | None) -> Fit:
     """The last rows of the `table` are the members' runs, unless they were never verified."""
-    assert fit.shares is not None and fit.ensemble
+    assert fit.draws is not None and fit.shares is not None and fit.ensemble
     errors, sound, found = setting.errors, fit.shares[0] > 0, fit.ensemble
+    variance = fit.draws[0].var(0).mean()
     drawn = fit.outputs.new_full((len(sound), len(errors.observations)), math.nan)
     first = drawn[:1].clone()
     if table is not None and not fit.has(Flag.UNCHECKED):
         drawn = torch.tensor(table["outputs"][-len(sound) :])
         first = torch.tensor(table["outputs"][: len(sound)]).nanmean(0, True)
-    outputs = drawn[sound].nanmean(0, True)
+    # Where a search has given the estimate, it has run it too.
+    outputs = fit.outputs if fit.rmse.isfinite() else drawn[sound].nanmean(0, True)
     misfit = errors.misfit(outputs)
     zeros, nothing = 0 * fit.rmse.nan_to_num(0.0), fit.estimate[:, None][:, :0]
     none = zeros.long()
@@ -48,6 +50,9 @@ def concluded_members(setting: Setting, fit: Fit, table: NDArray[Any] | None) ->
         search=Search(none, none, none, none, none, none, zeros == 0),
     )
     by_chance = special.chdtri(errors.count, TEST_LEVEL) / errors.count
-    fit = fit.flagged(Flag.SURPRISING_DATA, found.surprise > max(SURPRISING, by_chance))
-    fit = fit.flagged(Flag.FEW_MEMBERS, MEMBERS_FOR_EACH * found.distant_freedom > sound.sum())
+    surprising = found.surprise > max(SURPRISING, by_chance)
+    collapsed = variance < COLLAPSED * found.variance_left
+    # Without maps, a surprise only shows how much of the Jacobian is missing.
+    fit = fit.flagged(Flag.SURPRISING_DATA, surprising & bool(setting.prior.fields))
+    fit = fit.flagged(Flag.FEW_MEMBERS, collapsed | (surprising & (not setting.prior.fields)))
     return fit if fit.has(Flag.UNCHECKED) else with_groups_scored(setting, fit, first)

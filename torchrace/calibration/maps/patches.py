@@ -6,7 +6,7 @@ determine that, where they could not determine a value for every cell.
 
 import math
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -26,23 +26,25 @@ NUMBERS_AT_ONCE = 2**23
 
 @dataclass(frozen=True)
 class Level:
-    entries: slice | Tensor  # These are the places of a map's cells among the unknowns.
     owners: Tensor  # [cell]; each lies in this patch.
     counts: Tensor  # [patch]
     centres: Tensor  # [patch, axis], in lengths
 
-    def means(self, points: Tensor) -> Tensor:
-        """`[run, unknown]` -> `[run, patch]`."""
-        sums = points.new_zeros(len(points), len(self.counts))
-        return sums.index_add_(1, self.owners, points[:, self.entries]).div_(self.counts)
+    def rows(self, patches: Tensor, first: int, unknowns: int) -> Any:
+        """The sparse `[patch, unknown]` matrix of these means, for cells from the `first` on."""
+        from scipy import sparse
+
+        cells = first + torch.arange(len(self.owners))
+        entries = 1 / self.counts[self.owners].numpy(), (self.owners.numpy(), cells.numpy())
+        return sparse.csr_array(entries, (len(self.counts), unknowns))[patches.numpy()]
 
 
-def _levels(field: Field, entries: slice) -> list[Level]:
+def _levels(field: Field) -> list[Level]:
     """From single cells up to patches so large that an observation sees them all."""
     from scipy.spatial import KDTree  # This import is slow.
 
     points, count = field.positions / field.lengths, len(field.positions)
-    found = [Level(entries, torch.arange(count), torch.ones(count).double(), points)]
+    found = [Level(torch.arange(count), torch.ones(count).double(), points)]
     gaps = KDTree(points).query(points[:: 1 + count // 1000], 2)[0][:, 1]
     side = float(torch.from_numpy(gaps[gaps > 0]).median().nan_to_num(1.0)) if count > 1 else 1.0
     corner = points.amin(0) - side / 2
@@ -53,7 +55,7 @@ def _levels(field: Field, entries: slice) -> list[Level]:
         _, owners, counts = numbers.unique(return_inverse=True, return_counts=True)
         sums = points.new_zeros(len(counts), points.shape[1]).index_add_(0, owners, points)
         if len(counts) < len(found[-1].counts) / 1.5:
-            found.append(Level(entries, owners, counts.double(), sums / counts[:, None]))
+            found.append(Level(owners, counts.double(), sums / counts[:, None]))
     return found
 
 
@@ -61,72 +63,63 @@ def _levels(field: Field, entries: slice) -> list[Level]:
 class Patches:
     """A feature is the mean over a patch that some observation sees, or a plain parameter."""
 
-    levels: list[Level]
-    used: list[Tensor]  # For each level, these patches are features.
-    plain: Tensor  # The last features are the unknowns at these places.
+    matrix: Any  # The sparse `[feature, unknown]` weights
     seen: Tensor  # [data, near]: the features that each observation has a weight of its own for
     shares: Tensor  # [data, near]; the prior variance of a weight is so much of its kind's.
     kinds: Tensor  # [near, kind]: one for its level, or for its plain parameter
     distant: Tensor  # All observations see these features alike.
-    unknowns: int
 
     @classmethod
     def of(cls, prior: PriorMap, places: Tensor) -> Self:
         """For a prior `by_entry`. The observations lie at these `[field, data, 3]` places."""
+        from scipy import sparse
         from scipy.spatial import KDTree
 
-        levels, used, seen, shares, distant, first = [], [], [], [], [], 0
-        plain = torch.ones(prior.rank, dtype=torch.bool)
         data, spans = places.shape[1], {block.name: span for block, span in prior.parts}
+        none, plain = torch.zeros(data, 0), torch.ones(prior.rank, dtype=torch.bool)
+        rows, seen, shares, distant, first = [], [none.long()], [none.double()], [none[0].long()], 0
         for field, within in zip(prior.fields.values(), places, strict=True):
             span, within = spans[field.name], within[:, : len(field.lengths)] / field.lengths
-            plain[span], own = False, _levels(field, span)
-            whole = next(level for level in own if len(level.counts) <= MOST_DISTANT)
-            for level in own:
+            plain[span], levels = False, _levels(field)
+            whole = next(level for level in levels if len(level.counts) <= MOST_DISTANT)
+            for level in levels:
                 count = min(len(level.counts), NEAREST[level.centres.shape[1]])
                 query = KDTree(level.centres).query(within, [*range(1, count + 1)])
                 distances, near = map(torch.from_numpy, query)
                 everything = torch.arange(len(level.counts) * (level is whole))
-                patches, rows = torch.cat([near.flatten(), everything]).unique(return_inverse=True)
+                patches, numbers = torch.cat([near.flatten(), everything]).unique(
+                    return_inverse=True
+                )
                 # The weights fade toward the rim, where the next level takes over.
                 rim = distances[:, -1:] if count < len(level.counts) else math.inf
                 shares.append((-2 * (distances / rim).nan_to_num(0.0).square()).exp())
-                seen.append(first + rows[: near.numel()].view(near.shape))
-                distant.append(first + rows[near.numel() :])
-                levels.append(level)
-                used.append(patches)
+                seen.append(first + numbers[: near.numel()].view(near.shape))
+                distant.append(first + numbers[near.numel() :])
+                rows.append(level.rows(patches, span.start, prior.rank))
                 first += len(patches)
-        others = first + torch.arange(int(plain.sum()))
-        if len(others) > MOST_SINGLE:
+        rows.append(sparse.eye_array(prior.rank, format="csr")[plain.numpy()])
+        if len(others := first + torch.arange(int(plain.sum()))) > MOST_SINGLE:
             distant.append(others)
         else:
             seen += [each.expand(data, 1) for each in others]
             shares += [torch.ones(data, 1).double() for _ in others]
-        kinds = torch.block_diag(*(each.new_ones(each.shape[1], 1) for each in shares))
+        kinds = torch.block_diag(*(each.new_ones(each.shape[1], 1) for each in shares))[:, 1:]
         joined = torch.cat(seen, 1), torch.cat(shares, 1), kinds, torch.cat(distant)
-        return cls(levels, used, plain.nonzero()[:, 0], *joined, prior.rank)
+        return cls(sparse.vstack(rows, "csr"), *joined)
 
     @property
-    def count(self) -> int:
-        return sum(map(len, self.used)) + len(self.plain)
+    def rows_at_once(self) -> int:
+        """So many points are worked on together, to bound the memory."""
+        return int(1 + NUMBERS_AT_ONCE // self.matrix.shape[1])
 
     def features(self, points: Tensor) -> Tensor:
         """`[run, unknown]` -> `[run, feature]`."""
-        found = []
-        for part in points.split(max(1, NUMBERS_AT_ONCE // self.unknowns)):
-            pairs = zip(self.levels, self.used, strict=True)
-            means = [level.means(part.double())[:, used] for level, used in pairs]
-            found.append(torch.cat([*means, part[:, self.plain]], 1))
-        return torch.cat(found)
+        parts = (self.matrix @ part.T.double().numpy() for part in points.split(self.rows_at_once))
+        return torch.cat([torch.from_numpy(part).T for part in parts])
 
     def spread(self, weights: Tensor) -> Tensor:
         """The transpose of that: `[row, feature]` -> `[row, unknown]`."""
-        found = weights.new_zeros(len(weights), self.unknowns)
-        *parts, found[:, self.plain] = weights.split([*map(len, self.used), len(self.plain)], 1)
-        for level, used, part in zip(self.levels, self.used, parts, strict=True):
-            each = part.new_zeros(len(part), len(level.counts)).index_copy_(1, used, part)
-            found[:, level.entries] += each.div_(level.counts)[:, level.owners]
-        return found
+        return torch.from_numpy(self.matrix.T @ weights.T.numpy()).T
 
 
 def places_of(prior: PriorMap, positions: Tensor, points: Tensor, misfits: Tensor) -> Tensor:
@@ -145,4 +138,4 @@ def places_of(prior: PriorMap, positions: Tensor, points: Tensor, misfits: Tenso
             for some in unplaced.split(1 + NUMBERS_AT_ONCE // cells.shape[1]):
                 places[some, :axes] = field.positions[(changes[:, some].T @ cells).abs_().argmax(1)]
         found.append(places)
-    return torch.stack(found)
+    return torch.stack(found) if found else positions[None][:0]

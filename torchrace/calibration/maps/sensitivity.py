@@ -49,7 +49,7 @@ class Sensitivity:
         # Along these axes the distant part is independent noise, whatever its variance.
         spectrum, axes = torch.linalg.eigh(distant @ distant.T)
         turned, targets = (axes.T @ features).T.contiguous(), changes.T @ axes
-        size, parts = max(1, NUMBERS_AT_ONCE // (len(axes) * patches.seen.shape[1])), []
+        size, parts = max(1, NUMBERS_AT_ONCE // (len(axes) * (1 + patches.seen.shape[1]))), []
         for rows in torch.arange(len(targets)).split(size):
             roots = patches.shares[rows].sqrt()
             regression = _Regression(
@@ -72,7 +72,7 @@ class Sensitivity:
 
     def gradients(self, patches: Patches, duals: Tensor) -> Tensor:
         """Jᵀ times `[row, data]` values: `[row, unknown]`."""
-        weights = duals.new_zeros(len(duals), patches.count)
+        weights = duals.new_zeros(len(duals), patches.matrix.shape[0])
         weights[:, patches.distant] = duals @ self.distant
         for row, dual in zip(weights, duals, strict=True):
             row.index_add_(0, patches.seen.flatten(), (dual[:, None] * self.near).flatten())

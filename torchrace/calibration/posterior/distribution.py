@@ -377,6 +377,9 @@ class MendedPosterior(SampledPosterior):
 class EnsemblePosterior(MendedPosterior):
     """Members that have each been run. Further draws are members with a little of the others."""
 
+    def acting_together(self) -> list[list[int]]:
+        return []  # That needs a Jacobian.
+
     @cached_property
     def members(self) -> Tensor:
         """`[member, n_u]`, in physical units."""

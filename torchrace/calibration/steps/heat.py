@@ -29,6 +29,7 @@ from torchrace.engine.loop import Loop
 from torchrace.engine.plan import Entry, Plan, Policy
 from torchrace.engine.record import Status
 from torchrace.methods.auto import Auto
+from torchrace.methods.local import MOST_UNKNOWNS
 from torchrace.problem.prior import PriorMap
 from torchrace.problem.problem import PLACES, Problem
 
@@ -40,6 +41,8 @@ RUNS_PER_UNKNOWN = 8
 """Where only the rounds are limited, each has about so many runs for each unknown."""
 FALLS_BACK_UP_TO, MOST_KEPT_NUMBERS = 10, 2**22
 """Beyond so many unknowns, or numbers in the table, an emulator has to be asked for."""
+MOST_FOR_MEMBERS = (100_000, 5000)
+"""A prior without maps is given members for up to so many unknowns and observations."""
 MOST_KEPT_OUTPUTS = 500
 """The thousands of runs that are spent on a cheap model with more outputs would fill the disk."""
 
@@ -106,11 +109,10 @@ def steps_plan(
     )
     room, asked = float(policy.total_budget - record.spent), asked_way(policy.uncertainty)
     fit = fit.changed(room=torch.full_like(fit.room, room), asked=torch.full_like(fit.asked, asked))
-    if prior.fields:
-        finished = _finished_runs(problem, table)
-        members = FitMembers(
-            setting, prior, problem.kept[PLACES], policy.batch_size, policy.rounds, finished
-        )
+    if prior.fields or _suits_members(problem, policy):
+        finished = _finished_runs(problem, table if prior.fields else None)
+        places = problem.kept.get(PLACES, torch.zeros(problem.n_data, 0))
+        members = FitMembers(setting, prior, places, policy.batch_size, policy.rounds, finished)
         fit = fit.flagged(Flag.FEW_DIRECTIONS, len(tails) > 0)
         steps = Steps(start=fit, setting=setting, tails=tails[:0], seed=plan.seed, of_maps=members)
         return _plan_of(steps, policy, plan.seed, setting.prior)
@@ -133,6 +135,12 @@ def steps_plan(
         looking=LookElsewhere(setting, searched, plan.trials, _given_runs(problem, table)),
     )
     return _plan_of(steps, policy, plan.seed, prior.extended(tails) if len(tails) else None)
+
+
+def _suits_members(problem: Problem, policy: CalibrationPolicy) -> bool:
+    """Whether there are too many unknowns for a Jacobian, and yet few enough to keep members."""
+    many = MOST_UNKNOWNS < problem.n_free <= MOST_FOR_MEMBERS[0]
+    return many and problem.n_data <= MOST_FOR_MEMBERS[1] and policy.uncertainty == "linear"
 
 
 def _plan_of(steps: Steps, search: CalibrationPolicy, seed: int, prior: PriorMap | None) -> Plan:

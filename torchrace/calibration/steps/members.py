@@ -62,7 +62,7 @@ class Members:
     rmses: Tensor  # [round], the members' median
     verified: bool = False  # The points have been run, and move no more.
     surprise: float = 0.0  # `Linearised` describes these two.
-    distant_freedom: float = 0.0
+    variance_left: float = 0.0
     places: Tensor | None = None  # [field, data, 3], where the observations lie in each map
     features: Tensor | None = None  # [round, member, feature]
     misfits: Tensor | None = None  # [round, member, data]
@@ -83,6 +83,8 @@ class FitMembers(OneByOne[Members]):
     _patches: list[Patches] = field(default_factory=list, compare=False)
 
     def applies(self, fit: Fit) -> Tensor:
+        if not self.prior.fields:  # Without runs to spare, the search's result is worth more.
+            return ~fit.measured & (fit.room >= ROUNDS * min(MEMBERS, self.size or MEMBERS) / 2)
         return (fit.room >= 2 * FEWEST_MEMBERS) | (len(self.finished[0]) > 0)
 
     def init(self, fit: Fit, generator: torch.Generator) -> Members:
@@ -160,7 +162,8 @@ class FitMembers(OneByOne[Members]):
         targets = renewed * changes - kept * levels**2 - misfits - levels * state.noise
         duals = torch.linalg.solve(linear.covariance + (damping * levels**2).diag(), targets.T).T
         steps = linear.steps(duals).sub_(state.moves, alpha=renewed)
-        state.surprise, state.distant_freedom = linear.judged(innovation, levels)
+        if last:
+            state.surprise, state.variance_left = linear.judged(innovation, levels)
         state.moves, state.points = state.moves + steps.float(), steps.add_(state.points)
         return replace(state, duals=kept + duals, levels=levels, known=blank)
 
@@ -191,7 +194,7 @@ class FitMembers(OneByOne[Members]):
             else self.setting.prior
         )
         shares, everyone = sound[None] / sound.double().sum(), torch.ones_like(fit.measured)
-        figures = (fit.room.new_tensor([v]) for v in (state.surprise, state.distant_freedom))
+        figures = (fit.room.new_tensor([v]) for v in (state.surprise, state.variance_left))
         fit = fit.changed(
             draws=state.points[None],
             shares=shares,
@@ -199,7 +202,7 @@ class FitMembers(OneByOne[Members]):
             measured=everyone,
             errors=FittedErrors.of_levels(state.levels[None], len(self.setting.groups)),
             ensemble=Ensemble(state.rmses[None], *figures),
-        ).at(prior, everyone, shares @ state.points)
+        ).at(prior, ~fit.rmse.isfinite(), shares @ state.points)  # A search's estimate stands.
         missing = state.verified and not (
             _median_rmse(state) <= FITS and sound.double().mean() > 1 / 2
         )

@@ -65,7 +65,7 @@ class Steps(AskTellMethod[Progress]):
     emulator_round: int = 0
     falls_back: bool = False  # Linear error bars that fail are refined.
     looking: LookElsewhere | None = None
-    of_maps: FitMembers | None = None  # They have this step alone.
+    of_maps: FitMembers | None = None  # It stands in for all steps that need a whole Jacobian.
     _by_device: dict[torch.device, dict[int, Step[Any]]] = field(default_factory=dict)
 
     def steps(self, device: torch.device) -> dict[int, Step[Any]]:
@@ -79,7 +79,9 @@ class Steps(AskTellMethod[Progress]):
 
     def _listed(self, setting: Setting, tails: Tensor) -> dict[int, Step[Any]]:
         if self.of_maps:
-            return {17: self.of_maps}
+            return {17: self.of_maps} | (
+                {} if setting.prior.fields else {1: LineariseInPart(setting)}
+            )
         emulate = Emulate(setting, self.earlier, self.emulator_round)
         if self.earlier and not self.earlier.stops_early:  # All rounds go to the emulator.
             return {0: emulate}
