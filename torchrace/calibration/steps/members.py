@@ -37,11 +37,11 @@ CLOSER = 0.9
 """They come closer if a round takes their RMSE below this share of what it was."""
 RENEWED = {1: 0.2, 2: 0.5}
 """By the rounds that are left, this is β. The last steps are short, so that they hold."""
-DAMPING = 0.03
+DAMPING = 0.5
 """α - 1 is this share of the mean square misfit, but for the last step."""
 SAME_MAP = 1e-4
 """A finished run is that of a realisation if they differ by less than so many sds, as text may."""
-KEPT_ROUNDS = 5
+KEPT_ROUNDS = 4
 """The regression takes the runs of so many rounds. Older ones were made too far away."""
 FITS, STRAY = 1.5, 3.0
 """Members reproduce the data up to the first median RMSE. One with so many times that is
