@@ -15,6 +15,7 @@ from helpers import TORCHRACE, run_examples  # noqa: E402
 # For each page: the name of a picture in the manual, and the file that the page's examples write.
 PICTURES = {
     "../README.md": {"forcing": "forcing.png"},
+    "maps.md": {"maps": "plate/figures/maps.png"},
     "networks.md": {"drag": "drag.png"},
     "walk-throughs/race.md": {
         "race-convergence": "race/figures/convergence.png",

@@ -14,7 +14,7 @@ PATHS = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 PAGES = {path.relative_to(ROOT).as_posix(): path for path in PATHS}
 TEXTS = {name: path.read_text(encoding="utf-8") for name, path in PAGES.items()}
 PICTURES = runpy.run_path(str(DOCS / "draw_figures.py"))["PICTURES"]
-STORIES = [name for name in PICTURES if name != "networks.md"]
+STORIES = [name for name in PICTURES if name not in ("networks.md", "maps.md")]
 
 
 @pytest.mark.slow

@@ -8,8 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchrace
-from torchrace.methods import algebra, enhancements, localization
+from torchrace.methods import algebra, enhancements, ensemble, localization
 from torchrace.methods.catalogue import METHODS
+from torchrace.methods.esmda import Esmda
 from torchrace.methods.etki import Etki
 from torchrace.methods.uki import Uki
 
@@ -118,3 +119,15 @@ def test_localization_wins_with_400_unknowns():
     assert best["localized teki"].failures == 0
     assert best["localized teki"].ensemble_size <= 100
     assert best["localized teki"].cost_mean < best["uki"].cost_mean / 2
+    assert best["auto"].cost_mean <= best["localized teki"].cost_mean
+
+
+@pytest.mark.parametrize("options", [{"localization": 3.0}, {"nice": True}])
+def test_blocks_give_the_update_of_the_full_matrix(options, monkeypatch):
+    points, misfits = randn(2, 12, 150), randn(2, 12, 9, seed=1)
+    method = Esmda(positions=10 * randn(159, 2), **options)
+    state = ensemble.EnsembleState(points, torch.zeros(2))
+    full = method.tell(state, misfits, seeded()).ensemble
+    monkeypatch.setattr(ensemble, "MOST_DENSE", 10)
+    monkeypatch.setattr(localization, "ENTRIES_AT_ONCE", 1)
+    torch.testing.assert_close(method.tell(state, misfits, seeded()).ensemble, full)

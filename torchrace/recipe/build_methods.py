@@ -14,10 +14,12 @@ from torchrace.calibration.stopping import CalibrationPolicy
 from torchrace.engine.plan import Entry, Plan
 from torchrace.errors import InputError, users_fault
 from torchrace.methods.auto import Auto
+from torchrace.methods.auto.nearby import FEWEST_UNKNOWNS, Nearby
 from torchrace.methods.base import DerivativeMethod, Method, Task
 from torchrace.methods.ensemble import EnsembleMethod
 from torchrace.methods.etki import Etki
 from torchrace.methods.lm import Lm
+from torchrace.methods.local import affordable
 from torchrace.methods.noise import NoiseGroups
 from torchrace.methods.user import UserMethod
 from torchrace.models.base import Model
@@ -201,6 +203,13 @@ class Planner:
                 "rounds or a table alone have no search, so no method, target or restarts"
             )
 
+    def _is_placed(self) -> bool:
+        """Whether there are many unknowns, and they and the data all have positions."""
+        many = self.unknowns >= FEWEST_UNKNOWNS and affordable(self.unknowns, self.data)
+        places = self.positions
+        whole = places is not None and len(places) == self.data + self.unknowns
+        return many and whole and places is not None and bool(places.isfinite().all())
+
     def _task(self, members: int) -> Task:
         return Task(1, members, self.unknowns, self.data, torch.device("cpu"))
 
@@ -225,6 +234,9 @@ class Planner:
                     )
                 limits.require_dense(self.data, "correcting the covariance")
                 method.positions = self.positions
+            if isinstance(method, Auto) and self._is_placed():
+                assert self.positions is not None
+                method.nearby = Nearby.of(self.positions, self.data)
             needed = together * method.trial_bytes(self._task(max(sizes)))
             limits.require_memory(needed, f"{table.label} with {max(sizes):,} members")
         return Entry(table.label, method, tuple(sorted(sizes)))

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchrace.methods import algebra
+from torchrace.methods.auto.nearby import Nearby
 from torchrace.methods.local import TWIN, LocalModel
 
 # `benchmarks/auto.py` measures what each ingredient of the cloud gives.
@@ -56,9 +57,9 @@ NEAR_WHEN_WIDE = 64.0
 """From this loss for each observation, the last step is nearly linear, and `pooled` can take it."""
 
 
-def members(unknowns: int, width: int = 0) -> int:
+def members(unknowns: int, width: int = 0, rank: int = LARGEST_RANK) -> int:
     """The size of a cloud. With its runs at the centre, it fills whole rounds of that `width`."""
-    fewest = 2 + round(MEMBERS_PER_UNKNOWN * min(unknowns, LARGEST_RANK))
+    fewest = 2 + round(MEMBERS_PER_UNKNOWN * min(unknowns, rank))
     return filled(fewest + CENTRES, unknowns, width) - CENTRES
 
 
@@ -90,15 +91,23 @@ class Cloud:
     waited: Tensor  # So many iterations have passed since then.
     measured: Tensor  # This is the noise in the last batch, if that showed it.
     width: int = 0  # `Auto` describes this.
+    rank: int = LARGEST_RANK  # It is as large as for so many unknowns, if there are more.
 
     @classmethod
-    def start(cls, centre: Tensor, data: int, generator: torch.Generator, width: int = 0) -> Self:
+    def start(
+        cls,
+        centre: Tensor,
+        data: int,
+        generator: torch.Generator,
+        width: int = 0,
+        rank: int = LARGEST_RANK,
+    ) -> Self:
         (trials, unknowns), ones = centre.shape, torch.ones_like(centre[:, 0])
         runs = centre.new_zeros(trials, 0, data + unknowns)
         spread, noise, unknown = SPREAD * ones, LIKELY_NOISE * ones, math.nan * ones
         watch = math.inf * ones, 0 * ones, unknown
         memory, counts = (runs, runs[..., 0]), (0 * ones.long(), 0 * ones.long())
-        cloud = cls(centre, centre, *memory, *counts, spread, noise, unknown, *watch, width)
+        cloud = cls(centre, centre, *memory, *counts, spread, noise, unknown, *watch, width, rank)
         return cloud._drawn(None, generator)
 
     def wanted(self) -> Tensor:
@@ -135,14 +144,20 @@ class Cloud:
         model = LocalModel.regressed(self.runs[..., data:], self.runs[..., :data], weights)
         return model.moved(self.centre - model.centre)
 
-    def told(self, misfits: Tensor, check: Tensor, generator: torch.Generator) -> Self:
+    def told(
+        self,
+        misfits: Tensor,
+        check: Tensor,
+        generator: torch.Generator,
+        nearby: Nearby | None = None,
+    ) -> Self:
         """From the batch's misfits, and the `[trial, data]` one of the check at the centre."""
         checked = ((self.iteration > 0) & (self.centres < CENTRES))[:, None]
         first = (torch.arange(misfits.shape[1], device=checked.device) == 0) & checked
         batch = self.centre[:, None].where(first[..., None], self.batch)
         misfits = check[:, None].where(first[..., None], misfits)
         cloud, loss = self._remembered(batch, misfits)
-        cloud, anomalies = cloud._stepped(loss, misfits.shape[-1])
+        cloud, anomalies = cloud._stepped(loss, misfits.shape[-1], nearby)
         progressed = loss < PROGRESS * self.milestone
         cloud.spread = cloud._next_spread(misfits, self.centres.double() + checked[:, 0])
         cloud.milestone = loss.where(progressed, self.milestone)
@@ -170,15 +185,26 @@ class Cloud:
             measured=measured,
         ), loss
 
-    def _stepped(self, loss: Tensor, data: int) -> tuple[Self, Tensor]:
+    def _stepped(self, loss: Tensor, data: int, nearby: Nearby | None) -> tuple[Self, Tensor]:
         """g ← ḡ - Gᵀ (G Gᵀ + λ)⁻¹ G ḡ, with λ = `DAMPING` × scale² (Chen and Oliver 2013).
 
         ḡ and G, which is returned too, are the mean and the anomalies of the pooled g = (r, u).
         """
         scale = self.scale.where(self.scale.isfinite(), loss.sqrt().clamp_min(1))
-        mean, G = algebra.weighted_anomalies(self.runs, self._weights(data * scale**2))
+        weights = self._weights(data * scale**2)
+        mean, G = algebra.weighted_anomalies(self.runs, weights)
         weight = (DAMPING * scale**2).rsqrt()[:, None, None]
         predicted = mean - algebra.kalman_step(G, weight * G, weight * mean)
+        if nearby:
+            runs = weights.sum(1).square() / weights.square().sum(1)
+            jacobian, local = nearby.jacobian(G[..., data:], G[..., :data], runs)
+            # Steps are damped as if the cloud had spanned every direction.
+            root = torch.cat(
+                [jacobian.mT, algebra.identity_like(jacobian).expand(len(G), -1, -1)], 2
+            )
+            root = self.spread[:, None, None] * root
+            stepped = mean - algebra.kalman_step(root, weight * root, weight * mean)
+            predicted = stepped.where(local[:, None, None], predicted)
         gain = (loss - predicted.square().sum((1, 2)) / data).clamp_min(0).sqrt()
         least = (
             (SCALE_KEPT * scale).clamp_min(SMALLEST_SCALE).maximum(SCALE_OVER_NOISE * self.noise)
@@ -204,7 +230,7 @@ class Cloud:
     def _drawn(self, anomalies: Tensor | None, generator: torch.Generator) -> Self:
         """With the next batch, which is flat along the directions that move the outputs most."""
         trials, unknowns = self.centre.shape
-        size = members(unknowns, self.width)
+        size = members(unknowns, self.width, self.rank)
         offsets = algebra.exact_normal((trials, size, unknowns), generator, self.centre.device)
         if anomalies is not None and unknowns >= FLATTENS_FROM:
             data = anomalies.shape[-1] - unknowns

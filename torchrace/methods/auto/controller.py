@@ -12,6 +12,7 @@ from torchrace.methods.auto import cloud
 from torchrace.methods.auto.cloud import Cloud
 from torchrace.methods.auto.lookahead import Lookahead
 from torchrace.methods.auto.multistart import Multistart
+from torchrace.methods.auto.nearby import RANK, Nearby
 from torchrace.methods.auto.phases import AutoState, Phase, next_phase
 from torchrace.methods.auto.pooled import Pooled
 from torchrace.methods.auto.secant import Secant
@@ -35,10 +36,15 @@ class Auto(AskTellMethod[AutoState]):
     settles: bool = field(default=True, metadata=INTERNAL)  # A race only needs to cross its target.
     groups: NoiseGroups | None = field(default=None, metadata=INTERNAL)
     width: int = field(default=0, metadata=INTERNAL)  # A round has room for so many runs a trial.
+    nearby: Nearby | None = field(default=None, metadata=INTERNAL)  # The unknowns have positions.
+
+    @property
+    def _rank(self) -> int:
+        return RANK if self.nearby else cloud.LARGEST_RANK
 
     def members(self, unknowns: int, data: int) -> int:
         if self.cloud_first or not affordable(unknowns, data):
-            size = cloud.members(unknowns, self.width)
+            size = cloud.members(unknowns, self.width, self._rank)
             return size + int(cloud.centres(size, torch.tensor(0), self.width))
         return unknowns + 2
 
@@ -50,7 +56,7 @@ class Auto(AskTellMethod[AutoState]):
         start = task.origin().expand(task.trials, -1).clone()
         if self.cloud_first or not affordable(task.unknowns, task.data):
             state = AutoState.blank(start, task.data, Phase.CLOUD)
-            state.cloud = Cloud.start(start, task.data, generator, self.width)
+            state.cloud = Cloud.start(start, task.data, generator, self.width, self._rank)
             return self.asking(state)
         if not self.settles or task.trials == 1:
             return self.start_at(start, task.data)
@@ -203,7 +209,7 @@ class Auto(AskTellMethod[AutoState]):
         state.cloud = trialwise.changed(
             state.cloud,
             here,
-            lambda part, rows: part.told(misfits[rows], state.check[rows], generator),
+            lambda part, rows: part.told(misfits[rows], state.check[rows], generator, self.nearby),
         )
         self._reweigh(state, here, state.check)
         state.estimate = state.cloud.centre.where(here[:, None], state.estimate)
