@@ -68,13 +68,13 @@ def _picture(axes: Axes, field: Field, values: Tensor, norm: Normalize | None) -
         height, width = (torus.shape * torus.spacing)[:2].tolist()
         layer, extent = grid[..., grid.shape[2] // 2], (0, width, 0, height)
         options["aspect"] = "equal" if max(width / height, height / width) < 4 else "auto"
-        drawn: ScalarMappable = axes.imshow(layer, origin="lower", extent=extent, **options)
+        drawn: ScalarMappable = axes.imshow(layer.numpy(), origin="lower", extent=extent, **options)
     else:
         depth = field.positions[:, 2:].sum(1)
         near = (depth - depth.median()).abs() <= SLAB / 2 * (depth.max() - depth.min())
         up, across = field.positions[near, :2].T
         size = float(torch.tensor(25_000 / len(up)).clamp(0.5, 60))
-        drawn = axes.scatter(across, up, size, values[near], marker="s", linewidths=0, **options)
+        drawn = axes.scatter(across, up, size, values[near].numpy(), marker="s", linewidths=0, **options)
     axes.figure.colorbar(drawn, ax=axes, shrink=0.85)
     axes.set(xlabel="axis 2", ylabel="axis 1")
     axes.grid(False)
