@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from helpers import randn
@@ -16,6 +17,7 @@ from torchrace.problem.fields.cells import Listed
 from torchrace.problem.fields.field import centres
 from torchrace.problem.fields.grid import Torus
 from torchrace.problem.fields.variogram import fitted_correlation
+from torchrace.problem.problem import PLACES
 
 
 def dense(positions, lengths, smoothness):
@@ -112,3 +114,18 @@ GIVEN = {"mean": None, "sd": None, "length": None, "shape": None}
 def test_a_bad_map_is_refused_with_its_key_and_its_cause(field, data, cause):
     with pytest.raises(torchrace.InputError, match=cause):
         problem(data, **field)
+
+
+@pytest.mark.parametrize("saved", [False, True])
+def test_named_positions_find_their_observations_in_any_order(tmp_path, saved):
+    wells = pd.DataFrame({"x": [1.0, 2, 3], "y": [0.5, 1.5, 2.5]}, pd.Index(list("abc"), name="id"))
+    given = wells.iloc[[2, 0, 1]]
+    if saved:
+        given.to_csv(given := tmp_path / "wells.csv")
+    heads = pd.Series([1.0, 2, 3], wells.index)
+    found = problem({"observations": heads, "positions": given}).kept[PLACES]
+    assert found[:3, :2].tolist() == wells.to_numpy().tolist()
+    # With as many days as wells, only the labels tell which axis the positions follow.
+    daily = pd.DataFrame(np.ones((3, 3)), pd.date_range("2020-01-01", periods=3), wells.index)
+    found = problem({"observations": daily, "positions": given}).kept[PLACES]
+    assert found[:9, :2].tolist() == 3 * wells.to_numpy().tolist()

@@ -73,7 +73,7 @@ class Labelled:
             return [names.index(axis.name) for axis in axes]
         if len(axes) == 2:
             straight, crossed = (
-                sum(map(_overlap, axes, order)) for order in (self.axes, self.axes[::-1])
+                sum(map(overlap, axes, order)) for order in (self.axes, self.axes[::-1])
             )
             return [1, 0] if crossed > straight else [0, 1]
         return list(range(len(axes)))
@@ -152,7 +152,7 @@ def _found(wanted: Labels, given: Labels) -> tuple[NDArray[np.intp], NDArray[np.
     return places, np.abs(given[places] - wanted) <= slack if slack else given[places] == wanted
 
 
-def _overlap(wanted: Axis, given: Axis) -> float:
+def overlap(wanted: Axis, given: Axis) -> float:
     if wanted.labels is None or given.labels is None or not len(given.labels):
         return 0.0
     return float(_found(wanted.labels, given.labels)[1].mean()) * (

@@ -1,13 +1,15 @@
 """A parameter with a `length` or with `realisations` -> a `Field`; and where the data lie in it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchrace import limits, tables, trialwise
+from torchrace.datafiles import labelled
+from torchrace.datafiles.labelled import Axis, Labelled, overlap
 from torchrace.errors import InputError, log
 from torchrace.models.forms import Form, Forms
 from torchrace.noise.covariance import Covariance
@@ -40,7 +42,7 @@ def geometry(
     stated = tuple(table.shape) if table.shape else own if maps is None else tuple(maps.shape[1:])
     spacing = None
     if table.positions is not None:
-        positions = _positions(inputs, f"{key}.positions", table.positions)
+        positions = torch.from_numpy(_places(inputs, f"{key}.positions", table.positions).values)
         shape: tuple[int, ...] = (len(positions),)
     else:
         with inputs.about(key):
@@ -80,15 +82,15 @@ def _realisations(inputs: Inputs, key: str, table: tables.Parameter) -> Tensor:
         return inputs.checked(np.asarray(values, np.float64))
 
 
-def _positions(inputs: Inputs, key: str, value: object, allow: str = "") -> Tensor:
+def _places(inputs: Inputs, key: str, value: object, allow: str = "") -> Labelled:
     """`[row, axis]`. A plain list of numbers lies on a line."""
-    found = inputs.labelled(key, value, (None,), grid=True).values
+    found = inputs.labelled(key, value, (None, None), grid=True)
     with inputs.about(key):
-        if found.ndim > 2 or found[0].size > MOST_AXES:
+        if found.values.ndim > 2 or found.values.shape[1] > MOST_AXES:
             raise InputError(
-                f"expected rows of one to three coordinates, got shape {list(found.shape)}"
+                f"expected rows of one to three coordinates, got shape {list(found.values.shape)}"
             )
-        return inputs.checked(np.array(found, np.float64).reshape(len(found), -1), allow)
+        return replace(found, values=inputs.checked(found.values, allow).numpy())
 
 
 def _for_each_axis(inputs: Inputs, key: str, value: object, axes: int) -> Tensor:
@@ -144,17 +146,18 @@ def observed_positions(inputs: Inputs, prior: PriorMap | None, forms: Forms) -> 
         if table.positions is None:
             continue
         key = f"data.groups.{name}.positions" if name else "data.positions"
-        rows = _positions(inputs, key, table.positions, "nan")
+        given = _places(inputs, key, table.positions, "nan")
         with inputs.about(key):
             if not axes:
                 raise InputError("these are places in a map, but no parameter has a `length`")
             form = forms.groups[name]
+            rows, along = _in_order(given, form)
             rows = rows.T if rows.shape[1] == 1 and form.size == 1 else rows
             if rows.shape[1] not in axes:
                 raise InputError(
                     f"expected {axes[0]} coordinates for each, as the map has, got {rows.shape[1]}"
                 )
-            found[forms.slices()[name], : rows.shape[1]] = _for_each_value(rows, form)
+            found[forms.slices()[name], : rows.shape[1]] = _for_each_value(rows, form, along)
     return found if axes else None
 
 
@@ -168,11 +171,24 @@ def among_maps(prior: PriorMap, observed: Tensor) -> Tensor:
     return torch.cat(parts)
 
 
-def _for_each_value(rows: Tensor, form: Form) -> Tensor:
+def _in_order(given: Labelled, form: Form) -> tuple[Tensor, list[int]]:
+    """The rows in the observations' order, and the axes of the lattice that they may follow."""
+    rows, names = torch.from_numpy(given.values), given.axes[0] if given.axes else Axis()
+    along = [axis for axis, side in enumerate(form.lattice) if side == len(rows)]
+    for index, axis in sorted(enumerate(form.axes), key=lambda each: -overlap(each[1], names)):
+        # A table has other labels too, such as times, which no position is expected to match.
+        if len(form.axes) == 1 or overlap(axis, names) and axis.firm:
+            if (order := labelled.positions(axis, names, "the positions")) is not None:
+                rows = rows[order]
+            return rows, [index + form.complex] if len(rows) == form.shape[index] else along
+    return rows, along
+
+
+def _for_each_value(rows: Tensor, form: Form, along: list[int]) -> Tensor:
     """A table of times by wells needs a position for each well alone."""
     if len(rows) in (1, form.size):
         return rows.expand(form.size, -1)
-    if len(along := [axis for axis, side in enumerate(form.lattice) if side == len(rows)]) != 1:
+    if len(along) != 1:
         raise InputError(
             f"expected a row for each of the {form.size} observations, got {len(rows)}"
         )

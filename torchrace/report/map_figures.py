@@ -74,7 +74,9 @@ def _picture(axes: Axes, field: Field, values: Tensor, norm: Normalize | None) -
         near = (depth - depth.median()).abs() <= SLAB / 2 * (depth.max() - depth.min())
         up, across = field.positions[near, :2].T
         size = float(torch.tensor(25_000 / len(up)).clamp(0.5, 60))
-        drawn = axes.scatter(across, up, size, values[near].numpy(), marker="s", linewidths=0, **options)
+        drawn = axes.scatter(
+            across, up, size, values[near].numpy(), marker="s", linewidths=0, **options
+        )
     axes.figure.colorbar(drawn, ax=axes, shrink=0.85)
     axes.set(xlabel="axis 2", ylabel="axis 1")
     axes.grid(False)
