@@ -105,7 +105,7 @@ def _columns(run: SavedCalibration, rows: list[int]) -> dict[str, list[str]]:
         }
     if any(bounds := bound_names(run, rows)):
         found["at bound"] = bounds
-    if run.spread_is_uncertainty:
+    if run.spread_is_uncertainty and not run.fit.ensemble:
         found["sampler's sd"] = [f"{value:.6g}" for value in spread(run.ensemble)[rows]]
     if (truth := run.diagnostics.get("truth")) is not None:
         found["truth"] = [f"{value:.6g}" for value in truth[rows]]
