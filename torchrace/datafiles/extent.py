@@ -3,6 +3,7 @@
 import re
 
 from torchrace.datafiles import numerals
+from torchrace.datafiles.dates import ISO
 from torchrace.datafiles.rows import Row
 from torchrace.errors import InputError, log
 
@@ -88,10 +89,11 @@ def _is_data(cells: list[str], before: list[str]) -> bool:
 
 def first_data(rows: list[Row]) -> int:
     """The first row with words only where the last rows have them too."""
-    if not any(has_number(row.cells) for row in rows[-SAMPLE:]) and not any(
-        any(map(numerals.is_number, row.cells)) for row in rows[-1:]
-    ):
-        last = rows[-1] if rows else Row(1, [])
+    last = rows[-1] if rows else Row(1, [])
+    sampled = any(has_number(row.cells) for row in rows[-SAMPLE:])
+    if not sampled and any(map(ISO.match, last.cells)):  # It is a list of dates alone.
+        return next(i for i, row in enumerate(rows) if any(map(ISO.match, row.cells)))
+    if not (sampled or any(map(numerals.is_number, last.cells))):
         raise InputError(f"line {last.line}: expected numbers, got {last.cells[:3]}")
     width = len(rows[-1].cells)
     sample = [row.cells for row in rows[-SAMPLE:] if len(row.cells) == width]

@@ -1,18 +1,18 @@
 """Values with the labels of their axes, from pandas, xarray or a file, and how those match."""
 
-import re
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from torchrace.datafiles.dates import as_dates
 from torchrace.errors import InputError
 
 Labels = NDArray[Any]
 """An array of floats, of datetime64 or of text."""
-_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d*)?)?)?")
 
 
 class Axis(NamedTuple):
@@ -119,15 +119,13 @@ def as_labels(values: Any) -> Labels:
         return np.asarray(array / np.timedelta64(1, "s"))
     if array.dtype.kind in "fiu":
         return array.astype(np.float64)
-    if array.dtype.kind != "M":
-        texts = [", ".join(map(str, v)) if isinstance(v, tuple) else str(v).strip() for v in array]
-        array = np.array(texts, str)
-        if not all(map(_DATE.fullmatch, texts)):
-            return array
-    try:
+    if array.dtype.kind == "M":
         return array.astype("datetime64[us]")
-    except ValueError:  # Some calendars have a thirtieth of February.
-        return array
+    texts = [", ".join(map(str, v)) if isinstance(v, tuple) else str(v).strip() for v in array]
+    with suppress(InputError):  # Some calendars have a thirtieth of February.
+        if (dates := as_dates(texts)) is not None:
+            return dates
+    return np.array(texts, str)
 
 
 def shown(label: Any) -> str:

@@ -3,6 +3,7 @@
 import zipfile
 import zlib
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -58,8 +59,9 @@ def read(
         if sheet is not None:
             raise InputError("only a workbook has sheets")
         if suffix in _BINARY:
-            return shaped(_binary(path, name), shape, grid)
-        content = encoding.decode(encoding.read_bytes(path, limits.TEXT_FILE_BYTES), legacy=True)
+            found = _binary(path, name, dates)
+            return found if found.values.dtype.kind == "M" and dates else shaped(found, shape, grid)
+        content = encoding.decode(encoding.read_bytes(path, limits.TEXT_FILE_BYTES))
         if suffix == ".json":
             return shaped(documents.read_json(content, name, missing, side), shape, grid)
         return text.read_table(bounds.closed_up(content) if side else content, request)
@@ -83,12 +85,11 @@ def shaped(found: Labelled, shape: Shape, grid: bool) -> Labelled:
     return Labelled(values, found.axes if found.values.shape == values.shape else ())
 
 
-def _binary(path: Path, name: str | None) -> Labelled:
+def _binary(path: Path, name: str | None, dates: bool) -> Labelled:
     encoding.require_file(path, limits.ARRAY_BYTES)
     try:
-        return Labelled.of(
-            {".npy": _npy, ".npz": _npz}.get(path.suffix.lower(), _netcdf)(path, name)
-        )
+        of_numpy = {".npy": _npy, ".npz": _npz}.get(path.suffix.lower())
+        return Labelled.of(of_numpy(path, name)) if of_numpy else _netcdf(path, name, dates)
     except InputError:
         raise
     except _DAMAGE as error:
@@ -111,11 +112,18 @@ def _npz(path: Path, name: str | None) -> NDArray[Any]:
             return np.lib.format.read_array(file, allow_pickle=False)
 
 
-def _netcdf(path: Path, name: str | None) -> Labelled:
+def _netcdf(path: Path, name: str | None, dates: bool) -> Labelled:
+    """Unlike xarray, netCDF4 also masks values that were never written or are out of range."""
     with netcdf_library().Dataset(path) as dataset:
-        fields = [key for key in dataset.variables if key not in dataset.dimensions]
-        variable = dataset[_choose(name, fields)]
+        fields = [key for key in dataset.variables if key not in dataset.dimensions or key == name]
+        variable = dataset[name := _choose(name, fields)]
         _require_small(8 * variable.size)
+        if (
+            dates
+            and (times := _netcdf_axis(dataset, name).labels) is not None
+            and times.dtype.kind == "M"
+        ):
+            return Labelled(times)
         values = np.ma.filled(np.ma.asarray(variable[...], np.float64), np.nan)
         return Labelled(values, tuple(_netcdf_axis(dataset, key) for key in variable.dimensions))
 
@@ -124,11 +132,9 @@ def _netcdf_axis(dataset: Any, name: str) -> Axis:
     if name not in dataset.variables or dataset[name].ndim != 1:
         return Axis(name)
     labels, units = np.asarray(dataset[name][:]), str(getattr(dataset[name], "units", ""))
-    if " since " in units:
-        calendar = getattr(dataset[name], "calendar", "standard")
-        labels = np.array(
-            [str(date) for date in netcdf_library().num2date(labels, units, calendar)]
-        )
+    calendar = getattr(dataset[name], "calendar", "standard")
+    with suppress(ValueError):  # Units without a start, and months, have no dates.
+        labels = netcdf_library().num2date(labels, units, calendar)
     return Axis(name, as_labels(labels), firm=False)
 
 

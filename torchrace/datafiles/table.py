@@ -18,7 +18,7 @@ from torchrace.errors import InputError, log, suggest
 
 MOST_LABELS = 200_000
 """The labels of a table with more rows than this are not read."""
-_INDEX_TITLES = ("", "index", "unnamed: 0", "member")
+INDEX_TITLES = ("", "index", "unnamed: 0", "member", "real_name")
 _TOTAL = re.compile(
     r"((grand|sub)[ -]?)?(totals?|totale|totaal|sum|summe|somme|gesamt)\b", re.IGNORECASE
 )
@@ -131,7 +131,7 @@ def _readings(table: Sheet, decimal: str, request: Request) -> Iterator[Reading]
         if len(rows) == 1 and shape == (width,):
             break  # This is a single row whose last observation is missing.
         width -= 1
-    titled = bool(header) and header[0].lower() in _INDEX_TITLES
+    titled = bool(header) and header[0].lower() in INDEX_TITLES
     if width > 1 and (_is_label(table, 0) or titled):
         yield _reading(table, range(1, width), 0, decimal)
         return
@@ -169,10 +169,10 @@ def _named_column(table: Sheet, name: str) -> int:
 def _is_label(table: Sheet, index: int) -> bool:
     cells = [cell for cell in table.column(index) if cell]
     dated = bool(cells) and bool(re.match(r"\d{4}-\d\d|\d\d?[./]\d\d?[./]\d\d", cells[0]))
-    return (
-        bool(cells)
-        and not any(map(numerals.is_number, cells))
-        and (dated or numerals.is_word(cells[-1]))
+    if "base" in cells and not index:  # PEST++ numbers its runs, except for this one.
+        return True
+    return not any(map(numerals.is_number, cells)) and (
+        dated or any(map(numerals.is_word, cells[-1:]))
     )
 
 

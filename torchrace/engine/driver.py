@@ -99,6 +99,8 @@ class Driver:
         if heat.finished or not cheap_to_repeat or started >= self.next_save.get(heat.id, 0):
             self.folder.save_heat(heat)
             self.unsaved.discard(heat.id)
+            if self.executor.receipts:
+                self.executor.receipts.discard()
             self.next_save[heat.id] = started + (time.monotonic() - started) / SAVING_SHARE
         self._make_room(heat.id)
 

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 
 from torchrace.engine.heat import Heat, HeatId
 from torchrace.engine.plan import Allowance, Plan
+from torchrace.engine.receipts import Receipts
 from torchrace.engine.slices import advance
 from torchrace.kernels.cpu import machine
 from torchrace.problem.problem import Problem
@@ -17,10 +18,11 @@ class Executor:
     """Runs each slice in the calling thread, where Ctrl-C reaches the model at once."""
 
     background = False
+    receipts: Receipts | None = None
     eager = False  # An eager one fills idle slots, even if pruning then varies from run to run.
 
-    def __init__(self, problem: Problem, plan: Plan) -> None:
-        self.problem, self.plan = problem, plan
+    def __init__(self, problem: Problem, plan: Plan, receipts: Receipts | None = None) -> None:
+        self.problem, self.plan, self.receipts = problem, plan, receipts
 
     def capacity(self) -> int:
         """How many slices may be under way at once."""
@@ -28,7 +30,8 @@ class Executor:
 
     def submit(self, heat: Heat | HeatId, allowance: Allowance) -> Future[Heat]:
         future: Future[Heat] = Future()
-        future.set_result(advance(self.problem, self.plan, heat, allowance, SLICE_SECONDS))
+        forward = self.receipts.forward if self.receipts else Problem.forward
+        future.set_result(advance(self.problem, self.plan, heat, allowance, SLICE_SECONDS, forward))
         return future
 
     def drain(self, running: Iterable[Future[Heat]]) -> Iterator[Heat]:
@@ -53,9 +56,11 @@ class OverlappingExecutor(Executor):
 
 
 @contextmanager
-def local_executor(problem: Problem, plan: Plan) -> Iterator[Executor]:
+def local_executor(
+    problem: Problem, plan: Plan, receipts: Receipts | None = None
+) -> Iterator[Executor]:
     if not problem.model.fused or problem.device.type != "cpu":
-        yield Executor(problem, plan)
+        yield Executor(problem, plan, receipts)
         return
     slots = min(2, machine.thread_count())
     with machine.all_threads_to_kernels(), ThreadPoolExecutor(slots) as pool:

@@ -14,6 +14,7 @@ from typing import Any
 import filelock
 
 from torchrace import storage
+from torchrace.engine import table
 from torchrace.engine.heat import Heat, HeatId, R
 from torchrace.engine.table import RunTable
 from torchrace.errors import InputError, RunError, log
@@ -143,6 +144,12 @@ class RunFolder:
                 f"up to {FORMAT}; upgrade torchrace to open it"
             )
         return manifest
+
+    def begin(self, manifest: dict[str, Any]) -> None:
+        """Go by this manifest before it is written, without what an unfinished set-up has left."""
+        self.manifest = {"format": FORMAT} | manifest
+        for name in (table.FILE, *(f"heats/{stem}.npz" for stem in self.stems("heats"))):
+            self.remove(name)
 
     def stage(self, manifest: dict[str, Any], files: dict[str, storage.Arrays]) -> None:
         """Read these in place of what the disk has, and write them once anything else changes."""

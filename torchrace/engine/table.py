@@ -13,6 +13,7 @@ from numpy.lib import format as npy
 from numpy.typing import NDArray
 
 from torchrace import storage
+from torchrace.errors import log
 
 FILE = "runs.npy"
 MEMORY_BYTES = 2**26
@@ -32,6 +33,12 @@ class Rows(NamedTuple):
 
     first: int
     values: NDArray[Any]  # [row], of `row_type`
+
+
+def _lost(count: int, kind: np.dtype[Any]) -> NDArray[Any]:
+    rows = np.zeros(count, kind)
+    rows["failed"], rows["parameters"], rows["outputs"] = True, np.nan, np.nan
+    return rows
 
 
 class RunTable:
@@ -60,6 +67,10 @@ class RunTable:
         described = {"descr": npy.dtype_to_descr(kind), "fortran_order": False, "shape": (count,)}
         npy.write_array_header_1_0(header := io.BytesIO(), described)
         with storage.writing(self.path or Path(FILE)), self._opened() as file:
+            whole = max(0, file.seek(0, os.SEEK_END) - header.tell()) // kind.itemsize
+            if lost := max(0, batches[0].first - whole):
+                log.warning("%s was cut short; its %d lost runs count as failed", FILE, lost)
+                batches = [Rows(whole, _lost(lost, kind)), *batches]
             for first, values in batches:
                 file.seek(header.tell() + first * kind.itemsize)
                 file.write(values.view(np.uint8).data)

@@ -34,6 +34,8 @@ LEAST_SEARCH = 180
 """A smaller budget than this goes to the search alone."""
 FEWEST_ROUNDS = 8
 """A budget has to last so many rounds, however many runs could go at once."""
+EMULATION_COPIES = 16
+"""An emulator holds about so many arrays of a round's candidates, and of the unknowns' Jacobian."""
 
 
 @dataclass(kw_only=True)
@@ -202,6 +204,10 @@ class Planner:
             raise InputError(
                 "rounds or a table alone have no search, so no method, target or restarts"
             )
+        size = min(table.batch_size or 0, table.budget or math.inf) if rounds else 0
+        numbers = EMULATION_COPIES * (self.unknowns + size) * (self.unknowns + self.data)
+        purpose = f"emulating {self.unknowns:,} unknowns" + f" in rounds of {size:,}" * bool(size)
+        limits.require_memory(8 * numbers, purpose, "; lower the batch_size, or fix some unknowns")
 
     def _is_placed(self) -> bool:
         """Whether there are many unknowns, and they and the data all have positions."""

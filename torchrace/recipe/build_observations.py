@@ -54,7 +54,7 @@ def observed(inputs: Inputs, model: Model, shapes: Callable[[Forms], Forms]) -> 
         for name, table in (data.groups or {"": data}).items()
     }
     records = {
-        name: stacked(inputs, f"{key}.series", table, table.series)
+        name: _by_date(stacked(inputs, f"{key}.series", table, table.series))
         for name, (key, table) in groups.items()
         if table.series is not None
     }
@@ -189,6 +189,15 @@ def _summarised(
     summary = series.of_statistics(statistics, len(values), window)
     form = Form((len(summary.values),))
     return Observed(key, table, form, summary.values, None, summary, len(values) / window)
+
+
+def _by_date(record: Labelled) -> Labelled:
+    """Its memory only shows in the order of time. Dates that repeat are of stretches end to end."""
+    dates = record.axes[0].labels if record.axes else None
+    if dates is None or dates.dtype.kind != "M" or len(np.unique(dates)) < len(dates):
+        return record
+    order = dates.argsort()
+    return Labelled(record.values[order], (Axis("", dates[order]), *record.axes[1:]))
 
 
 def stacked(inputs: Inputs, key: str, table: tables.Group, value: Any) -> Labelled:

@@ -12,9 +12,10 @@ from torch import Tensor
 
 from torchrace import tables
 from torchrace.datafiles import Labelled
-from torchrace.datafiles.labelled import Axis, positions
+from torchrace.datafiles.labelled import Axis, positions, shown
+from torchrace.datafiles.table import INDEX_TITLES
 from torchrace.engine.folder import RunFolder
-from torchrace.errors import InputError, suggest
+from torchrace.errors import InputError, log, suggest
 from torchrace.models.forms import Form, Forms
 from torchrace.models.layout import Layout
 from torchrace.recipe.inputs import Inputs
@@ -98,8 +99,45 @@ def _outputs(inputs: Inputs, table: tables.Runs, forms: Forms | None) -> dict[st
                 found[name] = read if width == size else _numbered(read)
                 break
         else:
-            found[name] = inputs.labelled(key, given, ANY, table.missing, grid=True)
+            try:
+                found[name] = inputs.labelled(key, _numeric(given), ANY, table.missing, grid=True)
+            except InputError:
+                titles = form.axes[0].labels if form and len(form.axes) == 1 else None
+                if titles is None or titles.dtype.kind != "U" or not _is_file(given):
+                    raise
+                columns = _read_columns(inputs, key, given, titles.tolist(), table, "")
+                values = np.column_stack(list(columns.by_name.values()))
+                found[name] = Labelled(values, (columns.rows, Axis("", titles)))
     return found
+
+
+def _numeric(value: Any) -> Any:
+    """A frame without its columns of names, dates and notes. Anything else stays as it is."""
+    if not hasattr(value, "select_dtypes"):
+        return value
+    return value.infer_objects().select_dtypes(
+        exclude=["string", "category", "datetime", "datetimetz"]
+    )
+
+
+def _read_columns(
+    inputs: Inputs, key: str, file: Any, names: list[str], table: tables.Runs, numbering: str
+) -> _Columns:
+    """Read one by one, they may stand among any others, those of text too.
+
+    The column called `numbering` numbers the runs. pandas saves its index without a name.
+    """
+    source = {"file": file} if isinstance(file, str) else dict(file)
+
+    def column(name: str) -> Labelled:
+        return inputs.labelled(key, source | {"name": name}, (None,), table.missing)
+
+    found = {name: column(name) for name in names}
+    rows = (found[names[0]].axes or (Axis(),))[0]
+    for title in (numbering,) if numbering else INDEX_TITLES:
+        with suppress(InputError):
+            rows = Axis("", column(title).values)
+    return _Columns({name: part.values for name, part in found.items()}, rows)
 
 
 def _numbered(read: Labelled) -> Labelled:
@@ -118,18 +156,9 @@ def _parameters(
 ) -> _Columns:
     key, value = "runs.parameters", table.parameters
     if _is_file(value) and layout:
-        source = {"file": value} if isinstance(value, str) else dict(value)
-
-        def column(name: str) -> Labelled:
-            return inputs.labelled(key, source | {"name": name}, (None,), table.missing)
-
-        # Read one by one, the columns may stand among any others, those of text too.
         with suppress(InputError):
-            found = {label: column(label) for label in layout.labels()}
-            axis = (next(iter(found.values())).axes or (Axis(),))[0]
-            with suppress(InputError):
-                axis = Axis("", column(rows[0].name).values) if rows and rows[0].name else axis
-            return _Columns({name: part.values for name, part in found.items()}, axis)
+            numbering = rows[0].name if rows else ""
+            return _read_columns(inputs, key, value, layout.labels(), table, numbering)
     if hasattr(value, "columns"):
         value = {
             str(name): value[name] for name in value.columns if value[name].dtype.kind in "fiub"
@@ -139,8 +168,12 @@ def _parameters(
             found = {name: Labelled.of(given) for name, given in value.items()}
             if len({part.values.shape[:1] for part in found.values()} - {()}) != 1:
                 raise InputError("expected columns of numbers, with a value for each run")
-        axis = (next(iter(found.values())).axes or (Axis(),))[0]
-        return _Columns({name: part.values for name, part in found.items()}, axis, "0" not in found)
+            axis = next((part.axes[0] for part in found.values() if part.axes), Axis())
+            columns = {
+                k: _by_row(v, axis, len(v.values)).values if v.axes else v.values
+                for k, v in found.items()
+            }
+        return _Columns(columns, axis, "0" not in found)
     read = inputs.labelled(key, value, ANY, table.missing)
     down, across = read.axes or (Axis(), Axis())
     if across.labels is None or across.labels.dtype.kind != "U":
@@ -161,15 +194,26 @@ def _in_order(columns: _Columns, layout: Layout) -> np.ndarray:
     return values.astype(np.float64)
 
 
-def _same_labels(first: Axis, second: Axis) -> bool:
-    """Whether both name their rows alike. A plain count may be incidental, unless both agree."""
-    if first.labels is None or second.labels is None:
+def _names(axis: Axis) -> np.ndarray:
+    """As text, since a file's run "7" is a frame's run 7."""
+    return np.array([] if axis.labels is None else list(map(shown, axis.labels)), str)
+
+
+def _go_by_names(wanted: np.ndarray, given: np.ndarray) -> bool:
+    """Whether rows are matched by these names. A count from zero may be incidental."""
+    if not (len(wanted) and len(given)) or np.array_equal(wanted, given):
         return False
-    if first.labels.dtype.kind != second.labels.dtype.kind:
-        return False
-    shared = np.isin(first.labels, second.labels)
-    deliberate = first.labels.dtype.kind != "f" or (first.firm and second.firm)
-    return bool(shared.all() or (deliberate and shared.any()))
+    counts = [np.array_equal(each, np.arange(len(each)).astype(str)) for each in (wanted, given)]
+    if any(counts):
+        # Outputs that were counted anew, after failed runs were dropped, have lost their names.
+        shifted = len(wanted) == len(given) or counts[1]
+        return bool(np.isin(wanted, given).all() or (np.isin(given, wanted).all() and not shifted))
+    if not (shared := np.isin(wanted, given).any()):
+        message = (
+            "runs: no row has the same name in both tables (%r, %r), so they go by their order"
+        )
+        log.warning(message, str(wanted[0]), str(given[0]))
+    return bool(shared)
 
 
 def _by_row(outputs: Labelled, rows: Axis, count: int) -> Labelled:
@@ -181,11 +225,10 @@ def _by_row(outputs: Labelled, rows: Axis, count: int) -> Labelled:
             np.moveaxis(values, first, 0),
             (axes[first], *axes[:first], *axes[first + 1 :]),
         )
-    if axes and _same_labels(rows, axes[0]):
-        assert rows.labels is not None and axes[0].labels is not None
-        present = np.isin(rows.labels, axes[0].labels)
-        places = positions(Axis("", rows.labels[present]), Axis("", axes[0].labels), "the outputs")
-        ordered = np.full((count, *values.shape[1:]), math.nan, values.dtype)
+    if axes and _go_by_names(wanted := _names(rows), given := _names(axes[0])):
+        present = np.isin(wanted, given)
+        places = positions(Axis("", wanted[present]), Axis("", given), "the rows")
+        ordered = np.full((count, *values.shape[1:]), math.nan, np.result_type(values, float))
         ordered[present] = values if places is None else values[places]
         values = ordered
     if len(values) != count:

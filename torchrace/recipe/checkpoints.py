@@ -1,7 +1,9 @@
 """A network or its weights, from files as training loops and their libraries save them."""
 
 import io
-from collections.abc import Collection, Mapping
+import zipfile
+from collections.abc import Mapping
+from itertools import permutations
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +19,14 @@ WRAPPERS = ("module", "_orig_mod")
 """`DataParallel` and `torch.compile` put these before the names, or within them."""
 
 
+class _Skipped:
+    """It takes the place of whatever else a checkpoint holds, such as a loss or options."""
+
+    def __init__(self, *_: Any, **__: Any) -> None: ...
+
+    def __setstate__(self, _: Any) -> None: ...
+
+
 def read(path: Path) -> Any:
     """Nothing in the file is ever run."""
     if path.suffix == ".npz":
@@ -26,11 +36,17 @@ def read(path: Path) -> Any:
     if path.suffix == ".safetensors":
         return _safetensors(path)
     try:
-        return torch.load(path, "cpu", weights_only=True)
+        zipped = zipfile.is_zipfile(path)
+        others = torch.serialization.get_unsafe_globals_in_checkpoint(path) if zipped else []
+        with torch.serialization.safe_globals([(_Skipped, name) for name in others]):
+            saved = torch.load(path, "cpu", weights_only=True)
     except Exception:
+        saved = None
+    if not isinstance(saved, Mapping):
         raise InputError(
             f"{path} holds no state_dict; write it by torch.save(net.state_dict(), ...)"
-        ) from None
+        )
+    return saved
 
 
 def saved_module(content: bytes, name: str) -> nn.Module:
@@ -57,7 +73,7 @@ def _safetensors(path: Path) -> Any:
         raise InputError(f"{path} is no safetensors file: {first_line(failure)}") from None
 
 
-def state_for(saved: Any, wanted: Collection[str]) -> dict[str, Tensor]:
+def state_for(saved: Any, wanted: Mapping[str, Tensor]) -> dict[str, Tensor]:
     """The weights under the `wanted` names if one prefix has them all, and else as they are."""
     while key := next((k for k in CONTAINERS if isinstance(saved.get(k), Mapping)), None):
         saved = saved[key]
@@ -65,6 +81,11 @@ def state_for(saved: Any, wanted: Collection[str]) -> dict[str, Tensor]:
         {_unwrapped(name): value for name, value in saved.items()},
         list(map(_unwrapped, wanted)),
     )
+    # safetensors keeps tied weights under one of their names alone.
+    for (name, one), (alias, other) in permutations(zip(names, wanted.values(), strict=True), 2):
+        if one.data_ptr() == other.data_ptr() and one.shape == other.shape:
+            for stored in [key for key in plain if f".{key}".endswith(f".{name}")]:
+                plain.setdefault(stored.removesuffix(name) + alias, plain[stored])
     prefixes = {
         name.removesuffix(names[0]) for name in plain if f".{name}".endswith(f".{names[0]}")
     }

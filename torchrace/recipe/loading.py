@@ -141,11 +141,8 @@ def _lineage(path: Path) -> Iterator[tuple[Path, Tables]]:
 
 def parse_toml(path: Path) -> Tables:
     content = encoding.read_bytes(path, limits.RECIPE_BYTES)
-    # Comments may be in any code page; a value in an unknown one would be misread.
-    if not re.search(rb"(?m)^[^#\n]*[\x80-\xff]", content) and b"\0" not in content:
-        content = content.decode("ascii", errors="ignore").encode()
     try:
-        return tomllib.loads(encoding.decode(content, legacy=False))
+        return tomllib.loads(encoding.decode(content))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"not valid TOML: {error}") from None
 

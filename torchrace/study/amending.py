@@ -25,9 +25,13 @@ def amendments(begun: Recipe, wanted: Recipe, calibrating: bool) -> dict[str, An
     """By dotted key, what `wanted` changes. Objects from Python are only handed back."""
     old, new = (dict(_leaves(plain_tables(recipe, complete=True)[0])) for recipe in (begun, wanted))
     allowed = *(LIMITS if calibrating else ()), *HARMLESS
+    # Without any, a search would have been made, and members are steered by the rounds left.
+    if calibrating and begun.calibrate.rounds is not None and not begun.prior.fields:
+        allowed = ("calibrate.rounds", *allowed)
     changes = {}
     for key in old | new:
-        before, after = old.get(key), new.get(key)
+        before: Any = old.get(key)
+        after = new.get(key)
         if (
             key == "calibrate.uncertainty"
             and wanted.calibrate.given("uncertainty")
@@ -42,6 +46,8 @@ def amendments(begun: Recipe, wanted: Recipe, calibrating: bool) -> dict[str, An
                 f"--set {key}: this cannot change once a run has begun; start a new run. "
                 f"These can: {', '.join(allowed)}"
             )
+        if key == "calibrate.rounds" and (after or 0) < before:
+            raise InputError(f"--set {key}: it can only be raised, from {before}")
         changes[key] = after
     return changes
 

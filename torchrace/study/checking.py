@@ -58,7 +58,7 @@ def trial_run(source: LoadedRecipe) -> Iterator[str]:
     shown += [f"the starting {name}" for name in prior.networks]
     yield f"\nOne run at {', '.join(shown)}"
     for name, deck in model.decks(with_examples(problem.kept, values)[0]).items():
-        lines = encoding.decode(deck, legacy=True).splitlines()
+        lines = encoding.decode(deck).splitlines()
         more = (
             [f"... and {len(lines) - DECK_LINES:,} more lines"] if len(lines) > DECK_LINES else []
         )

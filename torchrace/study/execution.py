@@ -15,6 +15,7 @@ from torchrace.engine.executors import local_executor
 from torchrace.engine.folder import RunFolder
 from torchrace.engine.heat import HeatId
 from torchrace.engine.plan import Plan
+from torchrace.engine.receipts import Receipts
 from torchrace.errors import log
 from torchrace.recipe.build_prior import Progress
 from torchrace.report.network_figures import LEARNED
@@ -72,7 +73,10 @@ def _drive(
 ) -> None:
     device = study.folder.manifest["device"]
     if client is None:
-        opening = local_executor(study.problem.to(device), plan)
+        # A search computes next to nothing between a round and its checkpoint.
+        at_risk = plan is not study.plan and study.folder.on_disk and not study.problem.model.cheap
+        receipts = Receipts(study.folder) if at_risk else None
+        opening = local_executor(study.problem.to(device), plan, receipts)
     else:
         opening = cluster.executor(client, study.problem, plan, device)
     with opening as executor:

@@ -1,5 +1,7 @@
 """What follows a calibration's search: more of it, if its limits were lifted; then error bars."""
 
+from collections.abc import Collection
+
 from torchrace import trialwise
 from torchrace.calibration.fit import Fit
 from torchrace.calibration.record import FitRecord
@@ -10,6 +12,7 @@ from torchrace.engine.folder import replay_start
 from torchrace.engine.heat import Heat
 from torchrace.engine.plan import Plan
 from torchrace.engine.record import Status
+from torchrace.errors import InputError
 from torchrace.study.study import Study
 
 _LIFTS = {  # Each limit causes this ending.
@@ -32,7 +35,7 @@ def go_on(study: Study, mended: bool = True) -> None:
             study.problem, study.plan, search, reasons | {Status.DIVERGED} if mended else reasons
         )
         old = folder.load_heat(POSTERIOR_HEAT, FitRecord)
-        if old and (again or _outdated(old, search, study.plan.policy)):
+        if old and (again or _outdated(old, search, study.plan.policy, amended)):
             again = again or search
             again.record.discarded += old.record.spent
             again.record.rounds += old.record.rounds
@@ -47,15 +50,21 @@ def go_on(study: Study, mended: bool = True) -> None:
 
 
 def _outdated(
-    error_bars: Heat[FitRecord], search: Heat[FitRecord], policy: CalibrationPolicy
+    error_bars: Heat[FitRecord],
+    search: Heat[FitRecord],
+    policy: CalibrationPolicy,
+    amended: Collection[str],
 ) -> bool:
-    """Whether another kind of error bars is wanted now, or a lack of runs is over."""
+    """Whether another kind of error bars is wanted now, or a lack of runs or rounds is over."""
     if not error_bars.finished:
         return False
     fit = trialwise.rebuild(Fit, error_bars.parked)
     if policy.uncertainty != "none" and (fit.asked != asked_way(policy.uncertainty)).any():
         return True
     room = policy.total_budget - search.record.spent - error_bars.record.spent
+    made = search.record.rounds + error_bars.record.rounds
+    if "calibrate.rounds" in amended and (policy.rounds or 0) > made and room >= 1:
+        return True
     return bool((fit.cut_short & (room > fit.room)).any())
 
 
@@ -69,6 +78,8 @@ def error_bars(study: Study) -> tuple[Plan, Heat[FitRecord]] | None:
     if search is None or (plan := steps_plan(study.problem, study.plan, search, table)) is None:
         return None
     if (heat := folder.load_heat(POSTERIOR_HEAT, FitRecord)) is None:
+        if table is None and "table_rows" in study.problem.kept:
+            raise InputError(f"{folder.runs.path} is missing or damaged; start a new calibration")
         heat = first_heat(study.problem, plan, search)
         heat.record.batches = search.record.batches
         folder.save_heat(heat)

@@ -136,15 +136,16 @@ def started(draft: Draft, kind: Kind, out: Out, device: str, progress: Progress)
         folder = RunFolder(None) if out is False else RunFolder.reserve(path, name)
         with folder.locked():
             study = Study(folder, problem, plan, draft.inputs, cases)
-            _fill(study, manifest)
+            folder.begin(_fill(study, manifest))
             if runs:
                 earlier.write_runs(folder, problem, runs)
             earlier.skip_the_search(folder, problem, plan)
+            folder.write_manifest(folder.manifest)
             yield study
 
 
-def _fill(study: Study, manifest: dict[str, Any]) -> None:
-    """Write all that a new folder needs."""
+def _fill(study: Study, manifest: dict[str, Any]) -> dict[str, Any]:
+    """Write the problem and its recipe, and complete the manifest."""
     folder, problem, recipe, kind = study.folder, study.problem, study.recipe, manifest["kind"]
     if folder.on_disk:
         require_unused(folder.path)
@@ -168,7 +169,7 @@ def _fill(study: Study, manifest: dict[str, Any]) -> None:
     if kind != "race":
         manifest["advice"] = advice
         manifest["tensorboard_run"] = f"{safe_name(manifest['name'])}-fit"
-    folder.write_manifest(manifest | _looks(recipe) | _describe(study.plan, problem))
+    return manifest | _looks(recipe) | _describe(study.plan, problem)
 
 
 @contextmanager

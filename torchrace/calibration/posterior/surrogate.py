@@ -101,6 +101,7 @@ class Emulation:
     beyond: Tensor | None = None  # In these `[n_u]` the posterior leaves the runs' range.
     narrowings: Tensor | None = None  # [round, n_u]
     unaimed: int = sys.maxsize  # So many of the first runs were not chosen from a posterior.
+    granted: int | None = None  # It began with so many rounds left; the limit may be raised later.
 
     @property
     def local(self) -> bool:

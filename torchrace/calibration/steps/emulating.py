@@ -60,7 +60,9 @@ class Emulate(OneByOne[Emulation]):
         return replace(earlier, points=points, due=due, frame=frame)
 
     def _count(self, state: Emulation, fit: Fit) -> int:
-        return int(fit.spare_room.clamp(0, self.size)) if state.rounds_left > 0 else 0
+        assert self.earlier
+        added = 0 if state.granted is None else self.earlier.rounds_left - state.granted
+        return int(fit.spare_room.clamp(0, self.size)) if state.rounds_left + added > 0 else 0
 
     def ask(self, state: Emulation, fit: Fit) -> tuple[Tensor, Tensor]:
         return all_of(state.due[None].to(fit.estimate), not state.ended)

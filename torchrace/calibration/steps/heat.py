@@ -120,7 +120,8 @@ def steps_plan(
     small = problem.n_free <= FALLS_BACK_UP_TO and not prior.has_functions
     earlier = None
     if asked == Way.EMULATED or (policy.falls_back and converged and small):
-        earlier = _earlier(problem, policy, table if table is None else table[: record.table_rows])
+        runs = table if table is None else table[: record.table_rows]
+        earlier = _earlier(problem, policy, runs, record.rounds)
     free = (record.status[rows, 0] == Status.STALLED).all() or not policy.targets[0]
     searched = isinstance(method, Auto) and bool(free)
     steps = Steps(
@@ -170,9 +171,9 @@ def _given_runs(problem: Problem, table: NDArray[Any] | None) -> Tensor:
 
 
 def _earlier(
-    problem: Problem, policy: CalibrationPolicy, table: NDArray[Any] | None
+    problem: Problem, policy: CalibrationPolicy, table: NDArray[Any] | None, made: int
 ) -> Emulation | None:
-    """The runs so far. None if they are too large for an emulator that was not asked for."""
+    """The runs of the rounds `made`. None if they are too large for an emulator unasked for."""
     points = torch.zeros(0, problem.n_free, dtype=torch.float64)
     misfits = points.new_zeros(0, problem.n_data)
     if table is not None and len(table):
@@ -185,8 +186,8 @@ def _earlier(
         misfits[torch.tensor(table["failed"])] = math.nan
         within = points.isfinite().all(1)
         points, misfits = points[within], misfits[within]
-    rounds = MOST_ROUNDS if policy.rounds is None else policy.rounds
-    return Emulation(points, misfits, points[:0], rounds, stops_early=policy.rounds is None)
+    rounds = MOST_ROUNDS if policy.rounds is None else policy.rounds - made
+    return Emulation(points, misfits, points[:0], rounds, policy.rounds is None, granted=rounds)
 
 
 def _round_size(policy: CalibrationPolicy, unknowns: int, room: float) -> int:
