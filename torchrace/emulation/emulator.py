@@ -39,7 +39,9 @@ class Emulator(nn.Module):
         self.used = scales.usable(outputs) & parameters.isfinite().all(1)
         if (count := int(self.used.sum())) < FEWEST_RUNS:
             raise InputError(f"expected at least {FEWEST_RUNS} runs that did not fail, got {count}")
-        self.used &= self.used.flip(0).cumsum(0).flip(0) <= MOST_RUNS
+        # A table is often sorted, so only a random choice covers it.
+        shuffled = torch.randperm(count, generator=seeds.generator("table"))
+        self.used[self.used.nonzero()[shuffled[MOST_RUNS:], 0]] = False
         self.table = parameters[self.used], outputs[self.used]
         complete = scales.filled(self.table[1])
         inputs, scale = Scale.of(self.table[0]), Scale.of(complete)
@@ -135,7 +137,7 @@ class Emulator(nn.Module):
     def skills(self) -> Tensor:
         """`skill`, as `[n_d]`. A constant output is predicted perfectly."""
         outputs = self.table[1]
-        errors = (self.left_out - outputs).square().nanmean(0)
+        errors = (self.left_out - outputs).square().nanmean(0) * float(self._process.optimism) ** 2
         variances = (outputs - outputs.nanmean(0)).square().nanmean(0)
         return 1 - (errors / variances).where(self._part(Scale, "outputs").sd.cpu() > 0, 0 * errors)
 

@@ -12,7 +12,7 @@ from typing import Any, Generic, TypeVar
 import torch
 from torch import Tensor, nn
 
-from torchrace.models.reach import GENERATORS, SCALARS, global_names, reachable
+from torchrace.models.reach import GENERATORS, SCALARS, global_names, reachable, unpicklable
 
 T = TypeVar("T")
 _SHARED = (ModuleType, io.IOBase, logging.Logger, type(threading.Lock()), type(threading.RLock()))
@@ -30,6 +30,10 @@ class Copier(Generic[T]):
         shared = _SHARED + GENERATORS * shares_generators
         self.shared: dict[int, Any] = {
             id(value): value for value in held_parts if isinstance(value, shared)
+        }
+        uncopied = unpicklable([part for part in parts if part.held])
+        self.shared |= {
+            id(p.value): p.value for p in uncopied if not hasattr(p.value, "__deepcopy__")
         }
         self.tensors = [value for value in held_parts if isinstance(value, Tensor)]
         self.views = list(_views_of_parameters(self.tensors))

@@ -2,6 +2,7 @@
 
 import dis
 import operator
+import pickle
 import random
 import sys
 import zlib
@@ -35,8 +36,11 @@ class Part(NamedTuple):
     held: bool  # The root holds it; otherwise it is a global, in a closure, or a class's.
 
 
-def reachable(root: object) -> list[Part]:
-    """Breadth first, and the root's own parts before the others."""
+def reachable(root: object, everywhere: bool = False) -> list[Part]:
+    """Breadth first, and the root's own parts before the others.
+
+    With `everywhere`, torchrace's own objects are looked into as well.
+    """
     queues, seen = (deque([Part("", root, True)]), deque[Part]()), set()
     found: list[Part] = []
     while any(queues) and len(found) < MOST_PARTS:
@@ -45,14 +49,25 @@ def reachable(root: object) -> list[Part]:
             continue
         seen.add(id(value))
         found.append(part)
-        for name, inner in _parts(value, by_root):
+        for name, inner in _parts(value, by_root, everywhere):
             held = by_root and not isinstance(value, CODE)
             place = name if isinstance(value, FunctionType) else f"{path}{name}".lstrip(".")
             queues[not held].append(Part(place, inner, held))
     return found
 
 
-def _parts(value: Any, held: bool) -> Iterator[tuple[str, Any]]:
+def unpicklable(parts: list[Part]) -> list[Part]:
+    """Those that Python can neither copy nor pickle, such as a generator or a connection."""
+    found, plain = [], (*SCALARS, *CODE, Tensor, np.ndarray, nn.Module, dict, list, tuple)
+    for part in (part for part in parts if not isinstance(part.value, plain)):
+        try:
+            part.value.__reduce_ex__(pickle.HIGHEST_PROTOCOL)
+        except (TypeError, ValueError, RuntimeError, pickle.PicklingError):
+            found.append(part)
+    return found
+
+
+def _parts(value: Any, held: bool, everywhere: bool) -> Iterator[tuple[str, Any]]:
     if isinstance(value, (*SCALARS, Tensor, ModuleType)):
         return
     if isinstance(value, dict):
@@ -71,7 +86,11 @@ def _parts(value: Any, held: bool) -> Iterator[tuple[str, Any]]:
         for kind in (kind for kind in value.__mro__ if not _foreign(kind)):
             named = vars(kind).items()
             yield from ((f".{k}", v) for k, v in named if k == "__call__" or k[:2] != "__")
-    elif isinstance(value, nn.Module | SimpleNamespace) or not _foreign(type(value), held):
+    elif (
+        isinstance(value, nn.Module | SimpleNamespace)
+        or not _foreign(type(value), held)
+        or (everywhere and type(value).__module__.startswith("torchrace."))
+    ):
         named = getattr(value, "__dict__", {}).items()
         for table in (getattr(value, name, {}) for name in _TABLES if isinstance(value, nn.Module)):
             yield from ((f".{name}", item) for name, item in table.items())

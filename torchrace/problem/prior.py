@@ -16,6 +16,8 @@ from torchrace.problem.bounds import Bounds
 from torchrace.problem.fields.field import Field
 from torchrace.problem.networks.prior import NetworkPrior
 
+TAIL = 3.0
+"""A run beyond a bound is as improbable as one that lies so many sds out."""
 ON_BOUND = 1e-4
 """A run on a bound is taken to lie this share of the range within it."""
 OFF_SPAN = 1e-5
@@ -207,6 +209,15 @@ class PriorMap:
             gaps = (self.to_physical(self.from_white(white)) - inside).abs()
             fixed = gaps <= OFF_SPAN * (self.sd + inside.abs())
         return white.where((within & fixed).all(1, keepdim=True), torch.nan)
+
+    def nearest(self, values: Tensor) -> Tensor:
+        """As `whitened`, of the closest values that the prior can give."""
+        values = values.clamp(self.bounds.lower, self.bounds.upper) if self.bounds else values
+        if self.bounds:  # Beside a single bound, the very next number would lie far in the tail.
+            ends = [self.to_physical(self.mean + side * TAIL * self.sd) for side in (-1, 1)]
+            on_bound = (values == self.bounds.lower) | (values == self.bounds.upper)
+            values = values.clamp(*ends).where(on_bound, values)
+        return self.whitened(values.where(self.sd > 0, self.to_physical(self.mean)))
 
     def sample(self, count: int, generator: torch.Generator) -> Tensor:
         """`[count, n_u]` draws in Gaussian coordinates."""

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchrace import seeds
 from torchrace.calibration.record import FitRecord
@@ -17,12 +18,14 @@ from torchrace.engine.record import Status
 from torchrace.engine.table import Rows, row_type
 from torchrace.errors import InputError, counted, log
 from torchrace.methods.algebra import rms
+from torchrace.problem.prior import PriorMap
 from torchrace.problem.problem import Problem
 from torchrace.recipe.build_runs import Finished
 
 OTHER_MODEL = (0.3, 6.0)
 """A run that is repeated may differ by the first number of noise sds, or by the second if the model
 is random. Twice a noise that covers the model's scatter leaves room for chance."""
+_OUTSIDE = "no run lies within the prior; check the units, or widen the prior"
 
 
 def with_runs(problem: Problem, runs: Finished, check: bool) -> Problem:
@@ -32,11 +35,13 @@ def with_runs(problem: Problem, runs: Finished, check: bool) -> Problem:
         raise InputError(f"expected at least {FEWEST_RUNS} runs that did not fail, got {count}")
     if lost := len(sound) - count:
         log.info("runs: %s of %d failed or went wild", counted(lost, "run"), len(sound))
+    _require_overlap(prior, runs.parameters[sound])
     white, misfits = prior.whitened(runs.parameters), problem.misfit(runs.outputs).nan_to_num(0.0)
-    losses = problem.errors.loss(white, misfits)
+    check &= bool((within := white.isfinite().all(1) & sound).any())
+    white = white if within.any() else prior.nearest(runs.parameters)
     if not (sound := sound & white.isfinite().all(1)).any():
-        raise InputError("no run lies within the prior; check the units, or widen the prior")
-    best = int(losses.where(sound, torch.inf).argmin())
+        raise InputError(_OUTSIDE)
+    best = int(problem.errors.loss(white, misfits).where(sound, torch.inf).argmin())
     if check:
         _require_same_model(problem, runs, best)
     kept = problem.kept | {
@@ -45,6 +50,13 @@ def with_runs(problem: Problem, runs: Finished, check: bool) -> Problem:
     }
     start = problem.prior if prior.fields else replace(prior, start=white[best])
     return replace(problem, prior=start, kept=kept, set_up_runs=problem.set_up_runs + check)
+
+
+def _require_overlap(prior: PriorMap, values: Tensor) -> None:
+    """Runs on both sides of a narrow prior will do, but not runs that all lie to one side."""
+    low, high = values.aminmax(dim=0)
+    if prior.bounds and ((high < prior.bounds.lower) | (low > prior.bounds.upper)).any():
+        raise InputError(_OUTSIDE)
 
 
 def _require_same_model(problem: Problem, runs: Finished, row: int) -> None:

@@ -137,7 +137,7 @@ def _emulated(errors: Errors, runs: PlacedRuns, offsets: Tensor) -> Tensor:
     apart = scales.distinct(points)
     points, outputs, known = points[apart], scales.filled(outputs[apart]), outputs.isfinite().any(0)
     inputs, scale = (scales.Scale.of(each, False) for each in (points, outputs))
-    process = GaussianProcess.fit(inputs(points), scale(outputs), least=FAINT)
+    process = GaussianProcess.fit(inputs(points), scale(outputs), least=FAINT, local=True)
     found = physical(errors, scale.undone(process(inputs(offsets[0]))))
     return found.where(known, math.nan)[None]
 

@@ -64,6 +64,8 @@ UNDERRATED = 2.0
 """Sampling is repeated if the emulator is so many times less sure at the draws than was assumed."""
 BEYOND, MOSTLY = 0.1, 0.25
 """A posterior leaves the table if the second share of it lies the first share of its range out."""
+ROUNDING = 1e-6
+"""A fixed value that a table has rounded by this share is still that value."""
 TIED = 0.01
 """A blend of columns with less than this share of the widest one's spread has not been varied."""
 SURE, SURE_IF_EXACT = 0.25, 0.03
@@ -102,6 +104,9 @@ class Emulation:
     narrowings: Tensor | None = None  # [round, n_u]
     unaimed: int = sys.maxsize  # So many of the first runs were not chosen from a posterior.
     granted: int | None = None  # It began with so many rounds left; the limit may be raised later.
+    # These are the first `[run, n_u]` physical values, if the prior could not give them all. The
+    # `points` of such runs are the nearest that it can.
+    given: Tensor | None = None
 
     @property
     def local(self) -> bool:
@@ -148,18 +153,45 @@ class Surrogate:
         return order
 
     def _features(self, white: Tensor) -> Tensor:
-        """Between two bounds, a model is smoother in a physical parameter than a Gaussian one."""
         if (frame := self.runs.frame) is not None:
             return (white - frame[0]) @ frame[1:].inverse()
-        bounds, u = self.prior.bounds, self.prior.from_white(white)
-        if bounds is None or not self.prior.independent:
+        if self.runs.given is None and not (self.prior.bounds and self.prior.independent):
             return white
+        u = self.prior.from_white(white)
+        return self._smooth(self.prior.to_physical(u), u)
+
+    @cached_property
+    def _physical(self) -> Tensor:
+        """The `[n_u]` unknowns that are emulated by their physical values.
+
+        Between two bounds a model is smoother in those, and beyond a bound there are no others.
+        """
+        if (bounds := self.prior.bounds) is None:
+            return torch.ones_like(self.prior.sd).bool()
         between = bounds.lower.isfinite() & bounds.upper.isfinite()
-        return bounds.scaled(self.prior.to_physical(u)).where(between, u)[:, self.prior.sd > 0]
+        if (given := self.runs.given) is None:
+            return between
+        return between | ((given <= bounds.lower) | (given >= bounds.upper)).any(0)
+
+    def _smooth(self, values: Tensor, u: Tensor) -> Tensor:
+        """`[m, input]`, from the same points in physical and in Gaussian coordinates."""
+        bounds, given, varied = self.prior.bounds, self.runs.given, self.prior.sd > 0
+        if given is not None:
+            varied = varied | ~given.isclose(self.prior.to_physical(self.prior.mean)).all(0)
+        return (bounds.scaled(values) if bounds else values).where(self._physical, u)[:, varied]
+
+    @cached_property
+    def _run_features(self) -> Tensor:
+        features = self._features(self.runs.points)
+        if (given := self.runs.given) is None:
+            return features
+        within = self.prior.to_physical(self.prior.mean).where(self._physical, given)
+        own = self._smooth(given, self.prior.to_gaussian(within))
+        return torch.cat([own, features[len(given) :]])
 
     @cached_property
     def _scale(self) -> scales.Scale:
-        return scales.Scale.of(self._features(self.runs.points[self.chosen]), False)
+        return scales.Scale.of(self._run_features[self.chosen], False)
 
     def inputs(self, white: Tensor) -> Tensor:
         return self._scale(self._features(white))
@@ -167,26 +199,26 @@ class Surrogate:
     @cached_property
     def process(self) -> GaussianProcess:
         misfits = scales.filled(self.runs.misfits[self.chosen])
-        points = self.inputs(self.runs.points[self.chosen])
+        points = self._run_inputs[self.chosen]
         if self.runs.local and not self.exact:
-            return GaussianProcess.fit(points, misfits, SMOOTH * math.sqrt(points.shape[1]))
-        return GaussianProcess.fit(points, misfits, least=self.negligible)
+            return GaussianProcess.fit(
+                points, misfits, SMOOTH * math.sqrt(points.shape[1]), local=True
+            )
+        return GaussianProcess.fit(points, misfits, least=self.negligible, local=self.runs.local)
 
     def log_success(self, inputs: Tensor) -> Tensor:
         """The logarithm of the `[m]` probability that a run there does not fail."""
-        if not (failed := self._failed).any():
+        # Where runs fail at random, the nearest ones say nothing, and nothing is ruled out.
+        if not ((failed := self._failed).any() and self._failures_cluster):
             return inputs.new_zeros(len(inputs))
         distances = torch.cdist(inputs, self._run_inputs)
         distances, nearest = distances.topk(min(NEAREST, len(failed)), largest=False)
         shares = (-4 * distances.clamp_min(1e-12).log()).softmax(1)
-        # Where runs fail at random, the nearest ones say nothing, and nothing is ruled out.
-        return (
-            self._failures_cluster * (1 - (shares * failed[nearest]).sum(1)).clamp_min(1e-3).log()
-        )
+        return (1 - (shares * failed[nearest]).sum(1)).clamp_min(1e-3).log()
 
     @cached_property
     def _run_inputs(self) -> Tensor:
-        return self.inputs(self.runs.points)
+        return self._scale(self._run_features)
 
     @cached_property
     def _failed(self) -> Tensor:
@@ -306,6 +338,7 @@ class Surrogate:
         runs, process = self.runs, self.process
         doubt, errors = process.doubt(self.inputs(draws)).mean(), process.errors @ process.basis
         narrowing = (self.prior.sd / self.prior.from_white(draws).std(0)).nan_to_num(1.0)[None]
+        unexplained = (process.optimism * errors).square().mean(0).sum()
         found = replace(
             runs,
             unaimed=min(runs.unaimed, len(runs.points)),
@@ -315,7 +348,7 @@ class Surrogate:
             else torch.cat([runs.narrowings, narrowing]),
             error_variances=doubt * (errors.square() / process.error_sizes[:, None]).mean(0),
             doubt=density.doubt(draws),
-            skill=1 - float(errors.square().mean(0).sum() / process.basis.square().sum()),
+            skill=1 - float(unexplained / process.basis.square().sum()),
         )
         found.rough_rounds = runs.rough_rounds + 1 if found.doubt > ROUGH else 0
         found.confirmed = (
@@ -328,10 +361,13 @@ class Surrogate:
     def _beyond(self, draws: Tensor) -> Tensor:
         values, known = (
             self.prior.to_physical(self.prior.from_white(white))
-            for white in (draws, self.runs.points[self.chosen])
+            for white in (draws, self.runs.points)
         )
+        if (given := self.runs.given) is not None:
+            known = torch.cat([given, known[len(given) :]])
+        known = known[self.chosen]
         low, high = known.aminmax(dim=0)
-        margin = BEYOND * (high - low)
+        margin = BEYOND * (high - low) + ROUNDING * high.abs()
         outside = ((values < low - margin) | (values > high + margin)).double().mean(0) > MOSTLY
         # Columns that are tied to each other leave a blend of them without any range.
         _, sizes, blends = torch.linalg.svd(

@@ -175,19 +175,28 @@ def _earlier(
 ) -> Emulation | None:
     """The runs of the rounds `made`. None if they are too large for an emulator unasked for."""
     points = torch.zeros(0, problem.n_free, dtype=torch.float64)
-    misfits = points.new_zeros(0, problem.n_data)
+    misfits, given = points.new_zeros(0, problem.n_data), None
     if table is not None and len(table):
         if policy.uncertainty != "emulated" and len(table) * problem.n_data > MOST_KEPT_NUMBERS:
             return None
-        points = problem.prior.whitened(torch.tensor(table["parameters"]))
+        prior, values = problem.prior, torch.tensor(table["parameters"])
+        points = prior.whitened(values)
+        outside = ~points.isfinite().all(1) & (not policy.searches and not prior.has_functions)
+        if outside.any():  # They still show how the model behaves.
+            scaled = prior.bounds.scaled(values) if prior.bounds else values
+            outside &= scaled.isfinite().all(1)
+            points[outside] = prior.nearest(values[outside])
         outputs = torch.tensor(table["outputs"])
         gaps = problem.errors.departures(outputs).isnan()
         misfits = problem.misfit(filled(outputs)).masked_fill_(gaps, math.nan)
         misfits[torch.tensor(table["failed"])] = math.nan
         within = points.isfinite().all(1)
         points, misfits = points[within], misfits[within]
+        given = values[within] if outside.any() else None
     rounds = MOST_ROUNDS if policy.rounds is None else policy.rounds - made
-    return Emulation(points, misfits, points[:0], rounds, policy.rounds is None, granted=rounds)
+    return Emulation(
+        points, misfits, points[:0], rounds, policy.rounds is None, granted=rounds, given=given
+    )
 
 
 def _round_size(policy: CalibrationPolicy, unknowns: int, room: float) -> int:
