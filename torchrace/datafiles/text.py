@@ -20,6 +20,7 @@ _COMMENT = re.compile(r"\s*(%|!|//|#(?!N/A|[A-Z/0]+[!?]))")
 _NOTE = re.compile(r"\s#(?!N/A|[A-Z/0]+[!?])")
 _CONTENT = re.compile(r"[^\s,;|\"]")
 _WORD = re.compile(r"[^\W\d_]{3}")
+_MOMENT = re.compile(r"[\d/-]{10} \d\d:\S+")
 _HINT = re.compile(r'"?sep=."?')
 
 Lines = list[tuple[int, str]]
@@ -111,7 +112,7 @@ def _dialects(lines: list[str]) -> list[tuple[str | None, str]]:
         return [(",", ".")] if "." in text else [(",", "."), (None, ",")]
     if any("," in line for line in lines if not _WORD.search(line)):
         return [(None, mark) for mark in _marks(lines, '"' not in text)]
-    return [(None, ".")]
+    return [("," if _MOMENT.fullmatch(lines[-1]) else None, ".")]
 
 
 def _has_number_cell(line: str) -> bool:

@@ -65,6 +65,7 @@ class EnsembleMethod(EnhancedMethod[EnsembleState]):
     localization: float | None = None
     nice: bool = False
     positions: Tensor | None = field(default=None, metadata=INTERNAL)  # [data + unknown, space]
+    some_unplaced: bool = field(default=False, metadata=INTERNAL)  # Those positions are NaN.
 
     @abstractmethod
     def update(
@@ -142,7 +143,7 @@ class EnsembleMethod(EnhancedMethod[EnsembleState]):
     def in_blocks(self, batch: Anomalies) -> InBlocks | None:
         """The same where the matrix would be too large, or where some have no position."""
         positions = None if self.localization is None else self.positions
-        unplaced = positions is not None and bool(positions.isnan().any())
+        unplaced = positions is not None and self.some_unplaced
         if not (self.corrects_covariance and (unplaced or batch.X.shape[-1] > MOST_DENSE)):
             return None
         return InBlocks(

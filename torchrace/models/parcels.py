@@ -5,6 +5,7 @@ import marshal
 import threading
 from _thread import LockType
 from collections.abc import Iterator, Mapping
+from importlib import import_module
 from pickle import PicklingError
 from types import CodeType
 from typing import Any
@@ -59,6 +60,8 @@ class _Pickler(cloudpickle.Pickler):
             return _LeftBehind, (self.left_behind[id(value)],)
         if isinstance(value, torch.fx.GraphModule) and hasattr(value, "range_constraints"):
             return _Exported, (), _Exported.state_of(value)
+        if value is torch.ops:
+            return import_module, ("torch.ops",)
         if isinstance(value, CodeType):  # cloudpickle drops the file's name, which tracebacks need.
             return marshal.loads, (marshal.dumps(value),)
         if isinstance(value, torch.jit.ScriptModule):

@@ -239,7 +239,8 @@ class Planner:
                         "`positions` beside the observations"
                     )
                 limits.require_dense(self.data, "correcting the covariance")
-                method.positions = self.positions
+                method.positions = places = self.positions
+                method.some_unplaced = places is not None and bool(places.isnan().any())
             if isinstance(method, Auto) and self._is_placed():
                 assert self.positions is not None
                 method.nearby = Nearby.of(self.positions, self.data)
