@@ -247,7 +247,8 @@ class Surrogate:
     def typical_doubt(self) -> Tensor:
         """Within the posterior, as far as that is known."""
         if self.runs.draws is None:
-            return self.process.error_sizes[self._near].mean()
+            # A point between two levels is nearer to them than a level that is left out whole.
+            return (1 / self.process.inverse_root.square().sum(0))[self._near].mean()
         return self.process.doubt(self.inputs(self.runs.draws)).mean()
 
     def density(self, fitted: FittedErrors) -> "_Density":

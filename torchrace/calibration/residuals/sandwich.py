@@ -50,12 +50,13 @@ def _shown(setting: Setting, group: FittedGroup, linear: GaussNewton, even: Fitt
     residuals = (linear.misfit / even.weights)[:, grid.rows]
     signal = stated.anchors[stated.present[grid.rows]] + stated.noise.sd[grid.rows] * residuals
     signal = signal.abs() * (group.statement.distribution == "gaussian")
+    sizes = (even.scales / even.levels)[:, grid.rows]
     growth, memory = laws_of(
-        grid.spread(residuals, math.nan), grid.spread(signal, math.nan), grid.shape
+        grid.spread(residuals / sizes, math.nan), grid.spread(signal, math.nan), grid.shape
     )
     count = len(grid.rows) / memory.span
     spare = (count - (1 - linear.spare[:, grid.rows]).sum(1)).clamp_min(1e-3)
-    return _Shown(group, growth(signal), memory, spare, count / spare)
+    return _Shown(group, sizes * growth(signal), memory, spare, count / spare)
 
 
 def _covariance(linear: GaussNewton, errors: FittedErrors, shown: list[_Shown]) -> Tensor:
@@ -77,6 +78,11 @@ def with_fit_kept(
     `model` is at the plain fit, whose errors are `even`. The `found` errors move that to the
     nominal `[trial, data]` misfit.
     """
+    # A model's error need not follow the stated noise, so the plain fit keeps the sizes found.
+    factors = torch.ones_like(even.scales)
+    for rows in (group.rows for group in setting.groups if group.statement.noise != "estimate"):
+        factors[:, rows] = (even.scales / found.scales)[:, rows]
+    even = even.times(factors, even.freedom)
     groups, linear = setting.errors.groups, even.applied(model).gauss_newton()
     assert groups
     spreads = 1 if groups.spreads is None else groups.spread(groups.spreads)
