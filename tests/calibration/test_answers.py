@@ -179,3 +179,16 @@ def test_a_long_memory_does_not_trade_the_fit_of_a_wrong_model_away():
     lost = [np.mean((flow(each.parameters) - y) ** 2) / y.var() for each in (plain, full)]
     assert lost[1] - lost[0] < 0.02
     assert "outlier" not in full.flags
+
+
+def test_a_models_error_does_not_follow_a_stated_noise_that_is_very_uneven():
+    rng, x = np.random.default_rng(0), np.linspace(0, 1, 400)
+    sd = 10 ** rng.uniform(-2.5, 0, 400)
+    y = 2 * x + lfilter([0.18], [1, -0.8], rng.normal(size=400)) + sd * rng.normal(size=400)
+    result = torchrace.calibrate(
+        model=lambda u: u[0] + u[1] * x,
+        prior={"mean": [0, 0], "sd": 5},
+        data={"observations": y, "noise_sd": sd, "model_error": "estimate"},
+        out=False,
+    )
+    assert result.posterior.replicate(300).std(0) == pytest.approx(np.hypot(sd, 0.3), rel=0.3)
