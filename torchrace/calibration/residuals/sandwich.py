@@ -80,8 +80,9 @@ def with_fit_kept(
     """
     # A model's error need not follow the stated noise, so the plain fit keeps the sizes found.
     factors = torch.ones_like(even.scales)
-    for rows in (group.rows for group in setting.groups if group.statement.noise != "estimate"):
-        factors[:, rows] = (even.scales / found.scales)[:, rows]
+    for group in setting.groups:
+        if group.statement.noise != "estimate":
+            factors[:, group.rows] = (even.scales / found.scales)[:, group.rows]
     even = even.times(factors, even.freedom)
     groups, linear = setting.errors.groups, even.applied(model).gauss_newton()
     assert groups
