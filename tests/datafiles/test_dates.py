@@ -28,6 +28,16 @@ def test_dated_observations_meet_their_outputs_in_any_order(zone):
     assert problem.forward(problem.prior.mean).tolist() == [4, 1, 8, 2]
 
 
+@pytest.mark.parametrize(("form", "warned"), [("%Y/%m/%d", False), ("%d.%m.%Y", True)])
+def test_dates_that_cannot_be_matched_are_warned_of(form, warned, caplog):
+    level = pd.Series([1.0, 2], pd.date_range("2021-03-01", periods=2, name="day"), name="level")
+    level[::-1].to_csv("level.csv", date_format=form)
+    data = {"observations": {"file": "level.csv", "name": "level"}, "noise_sd": 1}
+    problem = load_problem(model=lambda u: level, data=data, **UNKNOWN)
+    assert problem.forward(problem.prior.mean).tolist() == ([1, 2] if warned else [2, 1])
+    assert ("go by their order" in caplog.text) == warned
+
+
 def test_a_file_may_hold_dates_alone():
     TIMES.to_frame().to_csv("times.csv", index=False)
     assert np.array_equal(times_in("times.csv"), TIMES)

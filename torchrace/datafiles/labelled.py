@@ -3,13 +3,14 @@
 import warnings
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from torchrace.datafiles.dates import as_dates
-from torchrace.errors import InputError
+from torchrace.errors import InputError, log
 
 Labels = NDArray[Any]
 """An array of floats, of datetime64 or of text."""
@@ -158,6 +159,12 @@ def overlap(wanted: Axis, given: Axis) -> float:
     )
 
 
+@cache  # Every run's outputs come this way.
+def warn_unmatched(subject: str, wanted: str, given: str) -> None:
+    message = "%s have labels such as %r, and none such as %r, so they go by their order"
+    log.warning(message, subject, given, wanted)
+
+
 def positions(wanted: Axis, given: Axis, subject: str) -> NDArray[np.intp] | None:
     """Of the wanted labels along the `given` axis; None where positions have to do."""
     if wanted.labels is None or given.labels is None or not len(given.labels):
@@ -172,9 +179,10 @@ def positions(wanted: Axis, given: Axis, subject: str) -> NDArray[np.intp] | Non
             if axis.labels is not None
         )
         equally_long = len(wanted.labels) == len(given.labels)
-        if not present.any() or (
-            counting and not (present.all() and (wanted.firm or equally_long))
-        ):
+        if counting and not (present.all() and (wanted.firm or equally_long)):
+            return None
+        if not present.any():
+            warn_unmatched(subject, shown(wanted.labels[0]), shown(given.labels[0]))
             return None
     if not present.all():
         absent = [shown(label) for label in wanted.labels[~present][:3]]

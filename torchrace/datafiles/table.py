@@ -168,7 +168,7 @@ def _named_column(table: Sheet, name: str) -> int:
 
 def _is_label(table: Sheet, index: int) -> bool:
     cells = [cell for cell in table.column(index) if cell]
-    dated = bool(cells) and bool(re.match(r"\d{4}-\d\d|\d\d?[./]\d\d?[./]\d\d", cells[0]))
+    dated = bool(cells) and bool(re.match(r"\d{4}[-/]\d\d|\d\d?[./]\d\d?[./]\d\d", cells[0]))
     if "base" in cells and not index:  # PEST++ numbers its runs, except for this one.
         return True
     return not any(map(numerals.is_number, cells)) and (

@@ -157,6 +157,7 @@ def observed_positions(inputs: Inputs, prior: PriorMap | None, forms: Forms) -> 
                 raise InputError(
                     f"expected {axes[0]} coordinates for each, as the map has, got {rows.shape[1]}"
                 )
+            rows = rows.where(rows.isfinite().all(1, keepdim=True), math.nan)
             found[forms.slices()[name], : rows.shape[1]] = _for_each_value(rows, form, along)
     return found if axes else None
 

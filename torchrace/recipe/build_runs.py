@@ -12,10 +12,10 @@ from torch import Tensor
 
 from torchrace import tables
 from torchrace.datafiles import Labelled
-from torchrace.datafiles.labelled import Axis, positions, shown
+from torchrace.datafiles.labelled import Axis, positions, shown, warn_unmatched
 from torchrace.datafiles.table import INDEX_TITLES
 from torchrace.engine.folder import RunFolder
-from torchrace.errors import InputError, log, suggest
+from torchrace.errors import InputError, suggest
 from torchrace.models.forms import Form, Forms
 from torchrace.models.layout import Layout
 from torchrace.recipe.inputs import Inputs
@@ -209,10 +209,7 @@ def _go_by_names(wanted: np.ndarray, given: np.ndarray) -> bool:
         shifted = len(wanted) == len(given) or counts[1]
         return bool(np.isin(wanted, given).all() or (np.isin(given, wanted).all() and not shifted))
     if not (shared := np.isin(wanted, given).any()):
-        message = (
-            "runs: no row has the same name in both tables (%r, %r), so they go by their order"
-        )
-        log.warning(message, str(wanted[0]), str(given[0]))
+        warn_unmatched("the rows of the runs' outputs", str(wanted[0]), str(given[0]))
     return bool(shared)
 
 
