@@ -86,5 +86,5 @@ def compare(seed: int, rival: bool = True) -> str:
 
 if __name__ == "__main__":
     print("| Seed | Parameters × runs × outputs | R² | Plain process | Stated | Held | Time |")
-    for number in map(int, sys.argv[1:] or range(10, 16)):
+    for number in map(int, sys.argv[1:] or range(20, 24)):
         print(compare(number), flush=True)

@@ -128,14 +128,18 @@ class GaussianProcess:
             weights[index] = inverse @ column
             own[:, index] = folds.errors(inverse, weights[index])[0][:, 0]
         components = (self.basis / sd)[:, weak]
-        optimisms = _optimism((kernels.effects > IDLE).sum((0, 2)), folds)
-        shares = _best_shares(self.optimism * self.errors @ components, optimisms * own)
+        active = (kernels.effects > IDLE).any(0).sum(1)
+        shares = _best_shares(
+            self.optimism * self.errors @ components, _optimism(active, folds) * own
+        )
         if not (kept := shares > SLIGHT).any():
             return self
         to_scores = (self.basis / self.basis.square().sum(1, keepdim=True)).T.nan_to_num(0.0)
         corrections = (shares * sd[weak])[:, None] * to_scores[weak]
         parts = trialwise.select(kernels, kept), weights[kept], components[:, kept]
         singles = Singles(*parts, corrections[kept])
+        # Picking an input among d adapts as log d free numbers would (Foster and George 1994).
+        optimisms = _optimism(active * math.log(points.shape[1]), folds)
         mixed = self.optimism + ((optimisms - self.optimism) * shares)[kept].sum() / (sd > 0).sum()
         errors = singles.blended(self.errors, own[:, kept])
         return replace(self, singles=singles, errors=errors, optimism=mixed)
@@ -197,7 +201,7 @@ def _for_fitting(count: int) -> Tensor:
 
 
 def _optimism(inputs: Any, folds: Folds) -> Any:
-    """Each input, length or slope that a kernel uses lets it adapt to the runs left out."""
+    """Each input that a kernel uses lets it adapt to the runs left out."""
     return 1 + 2 * (inputs + 2) / folds.distinct
 
 
