@@ -169,15 +169,17 @@ def test_a_sampler_that_is_far_off_does_not_call_its_spread_uncertainty():
 
 
 @pytest.mark.slow
-def test_very_many_unknowns_stay_low_rank_and_are_not_trusted():
+@pytest.mark.parametrize(("count", "axes"), [(30_000, 0), (101_000, 41)])
+def test_very_many_unknowns_stay_low_rank_and_are_not_trusted(count, axes):
+    """The first gets members. The second is too large for them, and gets a few directions."""
     result = fit(
         lambda u: line(u[:2]),
-        prior={"mean": np.zeros(30_000), "sd": 3},
+        prior={"mean": np.zeros(count), "sd": 3},
         budget=1000,
         calibrate={"max_iterations": 2},
     )
-    assert result.posterior.linear.axes.shape == (128, 30_000)
-    assert result.posterior.sample(2)["u"].shape == (2, 30_000)
+    assert result.posterior.linear.axes.shape == (axes, count)
+    assert result.posterior.sample(2)["u"].shape == (2, count)
     assert not result.posterior.reliable
 
 
