@@ -76,6 +76,7 @@ def test_restarts_leave_a_plateau_of_ten_decades():
     assert result.parameters == pytest.approx({"fast": 1e-2, "slow": 1e-4}, rel=0.15)
 
 
+@pytest.mark.slow
 def test_draws_keep_a_ratio_that_is_all_the_data_measure():
     y = 2 * X + noise(0.05, 12)
     result = fit(lambda p: p["a"] / p["b"] * X, ranges(a=(0.5, 8), b=(0.5, 8)), y, 0.05)
@@ -129,6 +130,7 @@ def test_a_budget_below_the_number_of_unknowns_is_spent_on_a_fit():
     assert result.total_runs > 250
 
 
+@pytest.mark.slow
 def test_a_gap_far_beyond_the_data_has_the_band_of_real_runs():
     t = np.linspace(0, 8, 41)
 
@@ -161,6 +163,7 @@ def flow(p):
     return 0.3 + p["share"] * lfilter([1 - p["keep"]], [1, -p["keep"]], RAIN)
 
 
+@pytest.mark.slow
 def test_errors_grow_and_persist_in_the_days_that_were_left_out():
     truth, later = flow({"share": 0.5, "keep": 0.6}), np.arange(3000) >= 1500
     y = truth * (1 + 0.1 * lfilter([0.7], [1, -0.7], noise(1, 3000)))
@@ -171,6 +174,7 @@ def test_errors_grow_and_persist_in_the_days_that_were_left_out():
     assert np.mean(errors[:, 1:] * errors[:, :-1]) / errors.var() == pytest.approx(0.7, abs=0.1)
 
 
+@pytest.mark.slow
 def test_a_long_memory_does_not_trade_the_fit_of_a_wrong_model_away():
     """The truth has a slow store that the model lacks, and that holds half of the water."""
     y = flow({"share": 0.4, "keep": 0.5}) + flow({"share": 0.4, "keep": 0.98}) - 0.3
@@ -181,6 +185,7 @@ def test_a_long_memory_does_not_trade_the_fit_of_a_wrong_model_away():
     assert "outlier" not in full.flags
 
 
+@pytest.mark.slow
 def test_a_models_error_does_not_follow_a_stated_noise_that_is_very_uneven():
     rng, x = np.random.default_rng(0), np.linspace(0, 1, 400)
     sd = 10 ** rng.uniform(-2.5, 0, 400)

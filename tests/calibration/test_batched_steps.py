@@ -103,6 +103,7 @@ class Calls(TorchFunctionMode):
 
 
 @pytest.mark.parametrize("noise", [NOISE, pytest.param("estimate", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_the_calls_of_torch_and_the_transfers_hardly_grow_with_the_trials(noise):
     def counts(trials):
         with stand_in():
@@ -135,6 +136,7 @@ def test_no_trials_result_depends_on_anothers_data(noise):
     torch.testing.assert_close(ours.spread.widths(), theirs.spread.widths(), rtol=1e-3, atol=0)
 
 
+@pytest.mark.slow
 def test_each_kind_of_trial_gets_its_treatment():
     ward = Ward(210)
     fit = ward.fitted()

@@ -10,6 +10,7 @@ from scipy.optimize import least_squares
 import torchrace
 
 
+@pytest.mark.slow
 def test_the_starter_project_recovers_its_parameters(cli):
     cli("new", "my project")
     assert "is not empty" in cli("new", "my project", status=2)

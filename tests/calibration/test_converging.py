@@ -130,6 +130,7 @@ def test_a_rainfall_runoff_model_takes_few_runs():
         ),
     ],
 )
+@pytest.mark.slow
 def test_what_is_doubtful_is_said_in_the_result_on_the_console_and_in_the_report(
     options, flag, thing, cli
 ):

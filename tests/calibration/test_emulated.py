@@ -77,6 +77,7 @@ def test_a_table_without_skill_or_range_says_so():
 
 
 @pytest.mark.parametrize("runs", [RUNS, None])
+@pytest.mark.slow
 def test_all_rounds_are_used_by_ask_and_tell_and_a_folder_resumes(runs):
     tables = {"prior": PRIOR, "data": DATA, "report": QUIET, "runs": runs}
     torchrace.Campaign.start(**tables, calibrate={"rounds": 3, "batch_size": 8}, out="job")

@@ -129,6 +129,7 @@ def test_finished_runs_of_realisations_are_not_made_again():
     assert result.posterior.reliable
 
 
+@pytest.mark.slow
 def test_a_campaign_gives_the_same_maps_and_shows_them(cli):
     netcdf = pytest.importorskip("netCDF4")
     tables = {"prior": {"parameters": {"k": MAP}}, "data": DATA}

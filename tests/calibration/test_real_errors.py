@@ -41,6 +41,7 @@ def best_sd(covariance, kept=slice(None)):
 
 
 @pytest.mark.parametrize("name", COVARIANCES)
+@pytest.mark.slow
 def test_the_widths_are_those_of_the_true_covariance_and_the_summary_says_why(name):
     covariance, words = COVARIANCES[name]
     results = [

@@ -283,6 +283,7 @@ def test_without_error_bars_there_are_fewer_runs():
         {"method": "uki"},
     ],
 )
+@pytest.mark.slow
 def test_a_device_gives_what_the_cpu_does(options):
     _, x, y = ward(12)
     y[y < 0.1], y[0, 3] = np.nan, np.nan

@@ -84,6 +84,7 @@ def tanks(times, dt=0.05, **options):
 
 
 @pytest.mark.parametrize("count", [3, 40])
+@pytest.mark.slow
 def test_dynamics_get_their_times_start_and_forcing_in_a_kernel(count, caplog):
     times = np.sort(np.random.default_rng(1).uniform(0, 6, (count, 8)))
     times[0, 5:] = np.nan

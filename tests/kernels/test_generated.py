@@ -411,6 +411,7 @@ def test_lm_takes_its_jacobians_from_the_generated_tangents():
     np.testing.assert_allclose(fitted(True), fitted(False), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_bench_says_which_back_end_a_recipe_gets(cli):
     printed = cli("bench", "custom/two_scale", "--seconds", "0.01", "--device", "cpu")
     assert "back end is numba: a fused kernel, generated" in printed

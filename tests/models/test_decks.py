@@ -148,6 +148,7 @@ def test_a_model_may_change_directory():
     assert (here / "run" / "parameters.csv").exists()
 
 
+@pytest.mark.slow
 def test_a_function_is_stopped_at_its_time_limit():
     with pytest.raises(RunError, match="time limit"):
         fit({"kind": "function", "function": lambda u: time.sleep(600), "timeout": 0.1})

@@ -181,6 +181,7 @@ def creeping():
     return network
 
 
+@pytest.mark.slow
 def test_the_prior_follows_the_inputs_as_the_fit_moves_them():
     # Under a rough prior, rounding decides whether this path's draws can be mended.
     result = filling(creeping(), length=3, out="fit", report=QUIET)

@@ -152,6 +152,7 @@ def circle(rate, length=401):
 
 
 @pytest.mark.parametrize("compiled", [True, False])
+@pytest.mark.slow
 def test_a_function_of_the_path_gives_the_statistics(compiled, monkeypatch):
     monkeypatch.setattr(custom, "PATH_BYTES", 2 * 8 * 401 * 2)
     groups = {

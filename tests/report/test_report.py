@@ -9,6 +9,7 @@ from helpers import SMALL_RACE, board_scalars, python, race, rows, write
 HOSTILE = ["<script>alert(1)</script>", "=1+1", r"$\nosuch{x$", "../../up", "[red]_x"]
 
 
+@pytest.mark.slow
 def test_labels_stay_text_in_the_page_the_tables_the_figures_and_the_paths(cli, tmp_path):
     methods = [{"name": "etki", "label": label, "ensemble_sizes": [12, 16]} for label in HOSTILE]
     report = {"figures": True, "tensorboard": True}
