@@ -57,7 +57,7 @@ def test_tied_weights_load_from_safetensors():
 
 def test_an_exported_program_is_packed_with_its_weights():
     program = torch.export.export(net := network(), (INPUTS,)).module()
-    again = pickle.loads(pack(pickle.loads(pack(program))))
+    again = pickle.loads(pack(pickle.loads(pack(Copier(program)()))))
     assert torch.equal(Copier(again)()(INPUTS), net(INPUTS))
     assert list(again.state_dict()) == list(net.state_dict())
 

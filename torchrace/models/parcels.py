@@ -58,7 +58,7 @@ class _Pickler(cloudpickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
         if id(value) in self.left_behind:
             return _LeftBehind, (self.left_behind[id(value)],)
-        if isinstance(value, torch.fx.GraphModule) and hasattr(value, "range_constraints"):
+        if isinstance(value, torch.fx.GraphModule) and hasattr(value, "_in_spec"):
             return _Exported, (), _Exported.state_of(value)
         if value is torch.ops:
             return import_module, ("torch.ops",)
