@@ -20,7 +20,7 @@ from torchrace.methods.local import NOISY
 NEGLIGIBLE = 0.01
 """A pattern of the misfit that varies by less than so many noise sds needs no kernel."""
 PATIENCE = 3
-"""An emulator that nobody asked for is given up once it has been rough for so many rounds in a row.
+"""An emulator that nobody asked for is given up if it is rough in each of so many first rounds.
 The valley is then too thin for it, and further runs are wasted."""
 LEAST_SKILL = 0.5
 """An emulator that explains less of the variance than this is mostly noise."""
@@ -97,7 +97,8 @@ class Emulate(OneByOne[Emulation]):
         return replace(state, due=design(count, frame[0], frame[1:], generator))
 
     def _gives_up(self, state: Emulation) -> bool:
-        return self.as_fallback and state.rough_rounds >= PATIENCE
+        never_sure = state.narrowings is not None and state.rough_rounds == len(state.narrowings)
+        return self.as_fallback and never_sure and state.rough_rounds >= PATIENCE
 
     def finish(self, state: Emulation, fit: Fit) -> Fit:
         if self._gives_up(state):  # The error bars that failed say more than its draws would.
