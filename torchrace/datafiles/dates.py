@@ -24,9 +24,9 @@ def as_dates(values: Any) -> Dates | None:
 
         texts = [str(value).strip() for value in array]
         dates = pd.to_datetime(texts, format="ISO8601", utc=True, errors="coerce").values
-        for text in (
-            t for t, bad in zip(texts, np.isnat(dates), strict=True) if bad or len(t) < 10
-        ):
+        # pandas would also take a year or a month alone for a date.
+        if (bad := np.isnat(dates) | (np.char.str_len(texts) < len("2020-01-31"))).any():
+            text = texts[bad.argmax()]
             if ISO.match(text):
                 raise InputError(f"there is no such date as {text[:40]!r}")
             raise InputError(

@@ -97,7 +97,7 @@ class Emulation:
     error_variances: Tensor | None = None  # [data], of the emulator within the posterior
     doubt: float = math.inf  # This is that error over the noise, where it moves the fit.
     skill: float = 0.0  # This is R² on runs that were left out.
-    rough_rounds: int = 0  # That has been above `ROUGH` for so many rounds in a row.
+    rough_rounds: int = 0  # The doubt has exceeded `ROUGH` for so many rounds in a row.
     confirmed: bool = False
     ended: bool = False
     beyond: Tensor | None = None  # In these `[n_u]` the posterior leaves the runs' range.

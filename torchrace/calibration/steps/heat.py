@@ -109,11 +109,11 @@ def steps_plan(
     )
     room, asked = float(policy.total_budget - record.spent), asked_way(policy.uncertainty)
     fit = fit.changed(room=torch.full_like(fit.room, room), asked=torch.full_like(fit.asked, asked))
+    fit = fit.flagged(Flag.FEW_DIRECTIONS, len(tails) > 0)
     if prior.fields or _suits_members(problem, policy):
         finished = _finished_runs(problem, table if prior.fields else None)
         places = problem.kept.get(PLACES, torch.zeros(problem.n_data, 0))
         members = FitMembers(setting, prior, places, policy.batch_size, policy.rounds, finished)
-        fit = fit.flagged(Flag.FEW_DIRECTIONS, len(tails) > 0)
         steps = Steps(start=fit, setting=setting, tails=tails[:0], seed=plan.seed, of_maps=members)
         return _plan_of(steps, policy, plan.seed, setting.prior)
     converged = record.converged is not None and bool(record.converged[rows].all())
@@ -125,7 +125,7 @@ def steps_plan(
     free = (record.status[rows, 0] == Status.STALLED).all() or not policy.targets[0]
     searched = isinstance(method, Auto) and bool(free)
     steps = Steps(
-        start=fit.flagged(Flag.FEW_DIRECTIONS, len(tails) > 0),
+        start=fit,
         setting=setting,
         tails=tails,
         seed=plan.seed,
