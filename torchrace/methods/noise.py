@@ -77,5 +77,10 @@ class NoiseGroups:
     def loss(self, point: Tensor, misfit: Tensor) -> Tensor:
         """Like `local.loss`, but for a constant. Differences do not depend on the weights."""
         groups = self._on(misfit)
-        scales = groups.spread(groups.variances(misfit).sqrt().nan_to_num(1.0))
+        variances = groups.variances(misfit).nan_to_num(1.0)
+        if groups.likelihood.gaussian:  # Sums over groups spare a logarithm for each observation.
+            squares, known = misfit.square(), 1 - groups.members.sum(0)
+            each = squares @ groups.members.mT / variances + groups.observed * variances.log()
+            return each.sum(-1) + squares @ known + point.square().sum(-1)
+        scales = groups.spread(variances.sqrt())
         return groups.likelihood.deviances(misfit, scales).sum(-1) + point.square().sum(-1)

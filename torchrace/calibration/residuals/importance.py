@@ -46,7 +46,7 @@ def importance_draws(deviance: Deviance, start: Tensor, generator: torch.Generat
 def _with_slopes(deviance: Deviance, points: Tensor) -> tuple[Tensor, Tensor]:
     with torch.enable_grad():
         values = deviance(points := points.detach().requires_grad_())
-        (slopes,) = torch.autograd.grad(values, points, torch.ones_like(values))
+        (slopes,) = torch.autograd.grad(values.sum(), points)
     return values.detach(), slopes.nan_to_num(0.0, 0.0, 0.0)
 
 

@@ -10,7 +10,7 @@ common to all. These hyperparameters have a posterior with the model's parameter
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -169,10 +169,8 @@ class SmoothErrors:
         return normal.split(max(1, ENTRIES_AT_ONCE // self._boxed[1].shape[1] ** 2), 1)
 
     def _gram(self, covariance: Tensor) -> tuple[Tensor, Tensor]:
-        """Xᵀ C⁻¹ X of the cells' columns X, and log det C."""
-        root, volume = _factored(covariance)
-        white = algebra.forward_solve(root, self._boxed[0][:, None])
-        return white.mT @ white, volume
+        gram, volume = _Gram.apply(covariance, self._boxed[0][:, None])
+        return gram, volume
 
     def _deviance(self, normal: Tensor, rest: Tensor) -> Tensor:
         """`[trial, draw]`: -2 log of the posterior of the hyperparameters."""
@@ -216,6 +214,30 @@ class SmoothErrors:
             hyper.smooth_share.mean((1, 2)),
             hyper.exponent.mean((1, 2)),
         )
+
+
+class _Gram(torch.autograd.Function):
+    """Xᵀ C⁻¹ X of the cells' columns X, and log det C.
+
+    With Z = C⁻¹ X, their derivatives are -Zᵀ dC Z and tr(C⁻¹ dC). That takes a third of the time
+    that autograd needs to go back through the factorisation.
+    """
+
+    @staticmethod
+    def forward(context: Any, covariance: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
+        root, volume = _factored(covariance)
+        white = algebra.forward_solve(root, columns)
+        context.save_for_backward(root, columns, volume)
+        return white.mT @ white, volume
+
+    @staticmethod
+    def backward(context: Any, by_gram: Tensor, by_volume: Tensor) -> tuple[Tensor, None]:
+        root, columns, volume = context.saved_tensors
+        # A failed factor may have a zero on its diagonal, which would raise an error.
+        root = root.where(volume.isfinite()[..., None, None], algebra.identity_like(root))
+        inverse = torch.cholesky_inverse(root)
+        solved = inverse @ columns
+        return by_volume[..., None, None] * inverse - solved @ by_gram @ solved.mT, None
 
 
 def _factored(matrix: Tensor) -> tuple[Tensor, Tensor]:
