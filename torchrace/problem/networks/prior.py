@@ -18,7 +18,10 @@ from torchrace.problem.networks.typical import Typical
 from torchrace.problem.networks.weight_norm import Norms
 
 RETRAINED_MODES = 12
-"""Retraining aims at so many modes, since later ones hold too little of the variance to matter."""
+"""Retraining aims at so many modes where the data are too few or too noisy to show later ones."""
+DATA_FOR_A_MODE, FINEST_MODES = 2, 24
+"""An exact model shows a mode for so many observations, as it takes two to see a wave. Aiming at
+more modes than the second number only teaches the layers each of them less well."""
 AIMING_STEP, AIMING_ERROR = 0.1, 0.03
 """`Designed.nearest` takes differences over the first number of prior sds. It tolerates an error of
 the second number of `output_sd`."""
@@ -129,11 +132,18 @@ def designed(typical: Typical, request: Request) -> Designed:
     route, retrained = best_route(typical, request), False
     if len(route.processes) == 1:
         (process,), scales = route.processes, route.tails[0].scales
-        modes = request.most_directions(len(scales)) // len(scales)
-        modes = max(2, min(modes, RETRAINED_MODES, process.head.width - 1))
+        modes = _modes_to_span(request, len(scales), process.head.width)
         if retrained := retrain(process, modes, scales, request.sd):
             route = Route.of(route.processes, request)
     return Designed(typical, route, request.sd, retrained)
+
+
+def _modes_to_span(request: Request, channels: int, width: int) -> int:
+    """For each of the channels of a last layer with so many features."""
+    modes = min(request.most_directions(channels) // channels, RETRAINED_MODES)
+    if not request.noisy:
+        modes = max(modes, min(request.observations // DATA_FOR_A_MODE, FINEST_MODES) // channels)
+    return max(2, min(modes, width - 1))
 
 
 def _for_each_output(typical: Typical, sd: Tensor) -> Tensor:
