@@ -12,6 +12,7 @@ from torch.nn.utils import parametrizations
 
 import torchrace
 from torchrace.calibration.posterior.distribution import MendedPosterior
+from torchrace.calibration.steps.repeating import RepeatEstimate
 from torchrace.problem.networks.process import default_length
 
 X = torch.linspace(-2, 2, 40)[:, None]
@@ -150,6 +151,49 @@ def test_directions_that_matter_join_the_fit():
     assert result.posterior.determined["net"][0] > 15
     assert result.module().detach() - network(X).detach()[:, 0] == pytest.approx(wavy, abs=0.04)
     assert len(result.runs.outputs) == result.total_runs - 2  # The two recordings have no outputs.
+
+
+@pytest.mark.parametrize("activation", [nn.Tanh, nn.ReLU])
+def test_many_exact_data_get_the_fine_detail_that_they_show(activation):
+    torch.manual_seed(0)
+    network, x = perceptron(1, 48, 1, activation=activation), torch.linspace(-2, 2, 120)[:, None]
+    truth = (network(x).detach() + 0.3 * x.sin() + 0.1 * (9 * x).sin())[:, 0]
+    result = calibrated(Uses(network, lambda net: net(x)[:, 0]), truth, 0.01, 0.3)
+    assert (result.module().detach() - truth).square().mean().sqrt() < 0.01
+
+
+def jittery(excess, **more):
+    """A noisy model, whose scatter grows by the share `excess[0]`."""
+    torch.manual_seed(0)
+    network = perceptron(1, 32, 1)
+    truth = network(X).detach()[:, 0] + 0.3
+
+    def use(net):
+        return net(X)[:, 0] + 0.1 * torch.randn(len(X)) * (1 + excess[0])
+
+    return calibrated(Uses(network, use), truth, 0.11, **more)
+
+
+def test_the_estimate_shares_a_round_with_the_draws_and_keeps_its_own_outputs():
+    result = jittery([0], batch_size=50)
+    table = result._run.folder.runs.read()
+    last = table[table["round"] == result.rounds]
+    assert (len(last), result.flags) == (24, [])
+    assert last["parameters"][:12].std(0).max() < 1e-4 < last["parameters"][12:].std(0).max()
+    assert result._run.fit.outputs.numpy() == pytest.approx(last["outputs"][:12].mean(0))
+
+
+def test_an_estimate_whose_runs_miss_the_data_is_not_called_reliable(monkeypatch):
+    scatter, ask = [0], RepeatEstimate.ask
+
+    def louder(step, state, fit):
+        scatter[0] = 1
+        return ask(step, state, fit)
+
+    monkeypatch.setattr(RepeatEstimate, "ask", louder)
+    result = jittery(scatter)
+    assert (result.rmse > 1.5, result.posterior.reliable) == (True, False)
+    assert blames(result, "estimate_misses_data", "`length`")
 
 
 def test_a_parameter_beside_a_network_gets_an_error_bar_that_holds():

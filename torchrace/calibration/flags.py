@@ -54,6 +54,7 @@ class Flag(IntFlag):
     MEMBERS_MISS_DATA = auto()
     SURPRISING_DATA = auto()
     FEW_MEMBERS = auto()
+    ESTIMATE_MISSES_DATA = auto()
 
     @property
     def names(self) -> list[str]:

@@ -392,6 +392,9 @@ SENTENCES: dict[Flag, str | Callable[[Run], str | list[str] | Iterator[str]]] = 
     Flag.UNCONFIRMED_EMULATOR: f"{UNRELIABLE}: fresh runs had not confirmed the emulator when it "
     "stopped. Raise `budget` if it is set, or narrow the prior.",
     Flag.DRAWS_MISS_DATA: _draws_miss_data,
+    Flag.ESTIMATE_MISSES_DATA: f"{UNRELIABLE}: runs at the estimate have an RMSE of "
+    "{run.fit.rmse:.2g}, which is more than they allow. A network that has to change much may bend "
+    "beside its usual inputs. Give it a longer `length`, or start from this fit.",
     Flag.FEW_SAMPLES: f"{UNRELIABLE}: the effective sample size is only "
     "{run.posterior.effective_sample_size:.0f}. Raise `budget` if it is set, narrow the prior, or "
     "fix some parameters.",

@@ -66,14 +66,17 @@ def with_noise_judged(setting: Setting, fit: Fit) -> Fit:
     short = any(group.statement.memories < SHORT_RECORD for group in setting.groups)
     fit = fit.flagged(Flag.MISFIT_ABOVE_NOISE, far).flagged(Flag.SHORT_RECORD, fit.measured & short)
     fit = fit.flagged(Flag.FEW_RESIDUALS, fit.measured & (fit.errors.level_freedom < FEW_DEGREES))
-    if fit.repeats is None:
+    if (repeats := fit.repeats) is None:
         return fit
+    if setting.prior.has_functions:
+        # The stated noise covers the model's own, so that adds at most one to the mean square.
+        promised = (1 + fit.linear.misfit.square().mean(1)).sqrt()
+        missed = (repeats.count > 1) & (fit.rmse > TOLERATED_RMSE * promised)
+        fit = fit.flagged(Flag.ESTIMATE_MISSES_DATA, missed & ~fit.errors.inferred)
     # The outputs of a run may all scatter together, so only the runs count as independent.
-    freedom = fit.repeats.count - 1
+    freedom = repeats.count - 1
     by_chance = (by_scipy(special.chdtri, freedom, SCATTER_LEVEL) / freedom).sqrt()
-    return fit.flagged(
-        Flag.MODEL_SCATTERS, fit.repeats.scatter > by_chance.clamp_min(TOLERATED_RMSE)
-    )
+    return fit.flagged(Flag.MODEL_SCATTERS, repeats.scatter > by_chance.clamp_min(TOLERATED_RMSE))
 
 
 def with_numerics_judged(fit: Fit, found: Numerics) -> Fit:

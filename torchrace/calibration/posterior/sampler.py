@@ -3,6 +3,9 @@
 Each batch is drawn from a mixture of heavy-tailed components fitted to all weighted runs so far,
 and every run is weighed against all the mixtures together (Cornuet et al. 2012):
 w(u) = exp(-loss(u) / 2) / Σₜ qₜ(u).
+
+The emulator's sampler in `tempering` needs no good start. On the model itself it takes four to
+twenty-five times the runs of this one, and follows a curved valley less far.
 """
 
 import math

@@ -18,6 +18,7 @@ class Step(Generic[State]):
 
     state_type: ClassVar[type | None] = None  # A step that makes no runs needs no state.
     spends: ClassVar[bool] = False  # It makes many runs whose outputs nothing reads again.
+    at_estimate: ClassVar[int] = 0  # So many of its points, the first ones, are the estimate.
 
     setting: Setting
 

@@ -73,8 +73,11 @@ class _StepsPolicy(Policy[FitRecord]):
         """The search's result stands."""
 
     def ran(self, trials: ActiveTrials[FitRecord], outputs: Tensor, finite: Tensor) -> None:
-        """The last batch of a trial may be its runs at the estimate, so their mean is kept."""
+        """Keep the mean of a trial's latest runs at the estimate."""
+        assert isinstance(steps := trials.method, Steps)
+        count = steps.step(trials.state).at_estimate if trials.state.busy.any() else 0
         record, rows = trials.heat.record, trials.heat.active
+        outputs, finite = outputs[:, :count], finite[:, :count]
         means = outputs.where(finite[..., None], math.nan).nanmean(1)
         record.outputs[rows] = means.where(finite.any(1, keepdim=True), record.outputs[rows])
 

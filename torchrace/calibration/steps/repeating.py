@@ -41,13 +41,15 @@ class Fresh:
 
 
 class RepeatEstimate(Step[Fresh]):
-    state_type = Fresh
+    state_type, at_estimate = Fresh, REPEATS
 
     def applies(self, fit: Fit) -> Tensor:
         checked = fit.whole & ~fit.has(Flag.UNCHECKED)
-        return fit.elsewhere | checked & (fit.moved | (fit.scatters & (fit.way != Way.EMULATED)))
+        due = fit.elsewhere | checked & (fit.moved | (fit.scatters & (fit.way != Way.EMULATED)))
+        return due if fit.repeats is None else due & (fit.repeats.count == 0)
 
-    def init(self, fit: Fit, generator: torch.Generator) -> Fresh:
+    def chosen(self, fit: Fit) -> tuple[Tensor, Tensor]:
+        """The `[trial, unknown]` estimates, and which of them are not the search's."""
         moved, estimate = fit.moved, fit.linear.mean
         if not self.setting.prior.has_functions:
             # A step on a linear model that has failed its check may land anywhere.
@@ -59,8 +61,10 @@ class RepeatEstimate(Step[Fresh]):
             # Where draws miss the data, a step on the linear model would not hold either.
             holds = ~fit.has(Flag.DRAWS_MISS_DATA) | fit.errors.inferred
             moved = ((moved | favoured) & holds).where(fit.scatters, moved)
-        estimate = estimate.where(moved[:, None], fit.estimate)
-        moved = moved | fit.elsewhere
+        return estimate.where(moved[:, None], fit.estimate), moved | fit.elsewhere
+
+    def init(self, fit: Fit, generator: torch.Generator) -> Fresh:
+        estimate, moved = self.chosen(fit)
         count = torch.where(_unsure(fit, estimate), REPEATS, 0).minimum(fit.room).maximum(moved)
         return Fresh(estimate, moved, count)
 
@@ -75,7 +79,11 @@ class RepeatEstimate(Step[Fresh]):
         variance = (white - white.nanmean(1, True)).square().nansum(1).mean(1) / (count - 1)
         scatter = variance.sqrt().nan_to_num(0.0, 0.0)
         found = Repeats(count, algebra.rms(misfits).nanmean(1), scatter)
-        return replace(state, count=0 * state.count, found=found)
+        # The linear model has promised a good fit, and one run cannot overrule it.
+        surprised = (state.count == 1) & fit.scatters & (algebra.rms(white[:, 0]) > POOR_RMSE)
+        return replace(
+            state, count=REPEATS * (surprised & (fit.room >= REPEATS)).to(state.count), found=found
+        )
 
     def finish(self, state: Fresh, fit: Fit) -> Fit:
         if state.found is None:

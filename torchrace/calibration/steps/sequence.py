@@ -15,6 +15,7 @@ from torchrace import seeds, trialwise
 from torchrace.calibration.fit import Fit
 from torchrace.calibration.posterior.surrogate import Emulation
 from torchrace.calibration.setting import Setting
+from torchrace.calibration.steps.alongside import CheckDrawsAndEstimate
 from torchrace.calibration.steps.base import Step
 from torchrace.calibration.steps.check import CheckLinearity
 from torchrace.calibration.steps.drawing import RunDraws
@@ -85,6 +86,7 @@ class Steps(AskTellMethod[Progress]):
         emulate = Emulate(setting, self.earlier, self.emulator_round)
         if self.earlier and not self.earlier.stops_early:  # All rounds go to the emulator.
             return {0: emulate}
+        draws, repeat = CheckDraws(setting), RepeatEstimate(setting)
         return {
             0: Linearise(setting, self.width),
             **({14: replace(self.looking, setting=setting)} if self.looking else {}),
@@ -94,14 +96,15 @@ class Steps(AskTellMethod[Progress]):
             4: Refit(setting, self.width),
             5: emulate,
             6: SampleModel(setting),
-            7: CheckDraws(setting),
+            18: CheckDrawsAndEstimate(setting, draws, repeat, self.width),
+            7: draws,
             8: CheckLinearity(setting),
             9: LineariseStairs(setting),
             10: CheckLinearity(setting),
             15: SampleModel(setting, self.falls_back),
             11: replace(emulate, as_fallback=True),
             16: RunDraws(setting),
-            12: RepeatEstimate(setting),
+            12: repeat,
         }
 
     def init(self, task: Task, generator: torch.Generator) -> Progress:
