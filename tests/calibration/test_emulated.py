@@ -9,6 +9,7 @@ import torch
 from helpers import QUIET, X, Y, blames, fit, line
 
 import torchrace
+from torchrace.calibration.posterior.tempering import tempered
 
 RNG = np.random.default_rng(0)
 DESIGN = RNG.uniform([0, 1], [2, 3], (40, 2))
@@ -132,6 +133,39 @@ def test_a_curved_posterior_goes_on_to_the_emulator_by_default():
 
 def ishigami(x):
     return np.sin(x[:, 0]) * (1 + 0.1 * x[:, 2] ** 4) + 7 * np.sin(x[:, 1]) ** 2
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_the_emulators_sampler_shares_a_thin_ring_out_evenly(seed):
+    def ring(points):
+        return -((points.norm(dim=1) - 1) / 0.01).square() / 2
+
+    start = torch.tensor([0.5, 0]).double(), torch.eye(2).double()
+    draws = tempered(ring, *start, 15, torch.Generator().manual_seed(seed))
+    assert draws.mean(0).abs().max() < 0.07
+
+
+@pytest.mark.slow
+def test_an_emulated_posterior_reaches_the_far_end_of_a_curved_valley():
+    times = np.linspace(0.1, 1, 10)
+
+    def power_law(u):
+        return np.exp(0.7 * u[0]) * (times + np.exp(0.7 * u[1])) ** (1 + 0.5 * u[2])
+
+    observations, u = (
+        power_law([0.1, 0.2, 0.1]),
+        np.random.default_rng(0).normal(size=(3, 10**6, 1)),
+    )
+    weights = np.exp(-np.square((power_law(u) - observations) / 0.02).sum(1) / 2)
+    sd = np.sqrt(np.cov(u[..., 0], aweights=weights).diagonal())
+    result = torchrace.calibrate(
+        model=power_law,
+        prior={"mean": [0, 0, 0], "sd": 1},
+        data={"observations": observations, "noise_sd": 0.02},
+        uncertainty="emulated",
+        out=False,
+    )
+    assert result.posterior.sd["u"] == pytest.approx(sd, rel=0.08)
 
 
 def test_the_emulator_predicts_checks_itself_and_finds_ishigamis_sensitivities():

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torchrace import seeds, trialwise
-from torchrace.calibration.posterior.tempering import FEW_PARTICLES, PARTICLES, tempered
+from torchrace.calibration.posterior.tempering import FEW_PARTICLES, tempered
 from torchrace.calibration.residuals import inference
 from torchrace.calibration.residuals.fitted import FittedErrors
 from torchrace.calibration.setting import Setting
@@ -28,9 +28,9 @@ from torchrace.problem.prior import PriorMap
 
 BEST_RUNS = 700
 """The emulator is fitted to so many of the runs with the least loss."""
-MOST_COMPONENTS = 40
+MOST_COMPONENTS = 100
 """Later components of the misfit are mostly the emulator's error."""
-RUNS_PER_COMPONENT = 4
+RUNS_PER_COMPONENT = 2
 """The errors' covariance needs so many runs for each component."""
 ALREADY_STATED = 0.5
 """Stated noise has to cover a model's scatter, so this share of it is not added again."""
@@ -46,8 +46,11 @@ MOVES, MOVES_IF_EXACT = 5, 15
 ROUGH = 1.0
 """An emulator that errs by more than so many noise variances is only sampled to aim the next
 runs."""
-START_WIDTH = 2.0
-"""Near a known best fit, sampling starts so many times as wide as the last round's draws."""
+START_WIDTH, START_WIDTH_IF_SURE = 2.0, 6.0
+"""Near a known best fit, sampling starts so many times as wide as the last round's draws. An exact
+emulator that is sure there starts wider, or it would miss the far ends of a curved valley."""
+WIDEST_START = 1.2
+"""That is not taken beyond so many of the prior's sds."""
 REACH = 1.25
 """New runs are chosen among draws that are moved out by this factor, to see the tails too."""
 CANDIDATE_JITTER, SAFE = 1e-3, 0.8
@@ -258,9 +261,7 @@ class Surrogate:
         basis = fitted.mixed(process.basis[:count] * fitted.weights)
         plane, loadings = torch.linalg.qr(basis.T)
         errors = process.optimism * process.errors[:, :count] / process.error_sizes.sqrt()[:, None]
-        errors = errors[self._near]
-        measured = errors.T @ errors / len(errors)
-        measured = measured.lerp(measured.diagonal().diag(), count / (count + len(errors)))
+        measured = _covariance(errors, self._near)
         variances, axes = torch.linalg.eigh(loadings @ measured @ loadings.T)
         nuggets = (axes.T @ loadings).square() @ process.nuggets[:count]
         covered = nuggets.clamp(max=ALREADY_STATED)
@@ -280,30 +281,30 @@ class Surrogate:
 
     def _sampled(self, density: "_Density", generator: torch.Generator) -> tuple[Tensor, Tensor]:
         """The draws, and their most typical point: the mean, unless that lies off the valley."""
-        runs, unknowns = self.runs, self.runs.points.shape[1]
-        mean, root = torch.zeros(unknowns).double(), torch.eye(unknowns).double()
-        if runs.frame is not None:
-            mean, root = runs.frame[0], runs.frame[1:]
-            if runs.draws is not None:
-                mean, anomalies = runs.draws.mean(0), runs.draws - runs.draws.mean(0)
-                root = torch.linalg.qr(
-                    torch.cat([anomalies / math.sqrt(len(anomalies)), root / 4])
-                ).R
-            root = START_WIDTH * root
-        moves, count = MOVES_IF_EXACT if self.exact else MOVES, PARTICLES
-        if runs.frame is not None and not self.last:
-            near = (
-                design(FEW_PARTICLES, mean, root / START_WIDTH, generator)
-                if runs.draws is None
-                else runs.draws
-            )
-            if density.doubt(near) > ROUGH:
-                moves, count = MOVES, FEW_PARTICLES
-        draws = tempered(density, mean, root, moves, generator, count)
+        if self.runs.frame is None:
+            ones = torch.ones_like(self.runs.points[0])
+            draws = tempered(density, 0 * ones, ones.diag(), MOVES, generator)
+        else:
+            draws = self._drawn_near(self.runs.frame, density, generator)
         levels = density(candidates := torch.cat([draws.mean(0)[None], draws]))
         distances = ((candidates - candidates[0]) / draws.std(0)).norm(dim=1)
         likely = levels >= levels.quantile(UNLIKELY)
         return draws, candidates[distances.where(likely, math.inf).argmin()]
+
+    def _drawn_near(self, frame: Tensor, density: "_Density", generator: torch.Generator) -> Tensor:
+        mean, root, near = frame[0], frame[1:], self.runs.draws
+        if near is None:
+            near = design(FEW_PARTICLES, mean, root, generator)
+        else:
+            mean = near.mean(0)
+            root = torch.linalg.qr(torch.cat([(near - mean) / math.sqrt(len(near)), root / 4])).R
+        if not self.last and density.doubt(near) > ROUGH:
+            return tempered(density, mean, START_WIDTH * root, MOVES, generator, FEW_PARTICLES)
+        if not self.exact:
+            return tempered(density, mean, START_WIDTH * root, MOVES, generator)
+        _, sds, axes = torch.linalg.svd(root)
+        sds = (START_WIDTH * sds).maximum((START_WIDTH_IF_SURE * sds).clamp(max=WIDEST_START))
+        return tempered(density, mean, sds[:, None] * axes, MOVES_IF_EXACT, generator)
 
     def over_the_prior(self, generator: torch.Generator) -> Emulation:
         """Without a search, the emulator also gives the estimate, its Jacobian and the errors.
@@ -428,6 +429,18 @@ class _Density:
         shares = misfits.var(0).clamp_min(1e-300) / misfits.var(0).sum().clamp_min(1e-300)
         removable = (variances - self.nuggets).clamp_min(0)
         return float(removable.mean(0) @ shares)
+
+
+def _covariance(errors: Tensor, near: Tensor) -> Tensor:
+    """That of `[run, component]` errors. All runs show its shape, and the `near` ones its size.
+
+    The shape tells in which blends of the outputs the emulator is right, and it needs many runs.
+    """
+    runs, count = errors.shape
+    shape = errors.T @ errors / runs
+    shape = shape.lerp(shape.diagonal().diag(), count / (count + runs))
+    sizes = (errors @ torch.linalg.pinv(shape, hermitian=True) * errors).sum(1)
+    return shape * (sizes[near].mean() / sizes.mean()).nan_to_num(1.0)
 
 
 def _moved(before: Tensor, after: Tensor) -> float:
