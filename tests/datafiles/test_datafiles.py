@@ -2,7 +2,6 @@ import io
 import pickle
 from pathlib import Path
 
-import netCDF4
 import numpy as np
 import pytest
 from helpers import write
@@ -13,6 +12,8 @@ from hypothesis.extra.numpy import array_shapes, arrays
 from torchrace import InputError, limits
 from torchrace.datafiles import Selection, read, text
 from torchrace.datafiles.table import Request
+
+netCDF4 = pytest.importorskip("netCDF4")
 
 
 def read_array(path, shape, name=None):
@@ -119,3 +120,9 @@ def test_oversized_files_are_refused_before_they_are_read():
     Path("big.npy").write_bytes(header.getvalue())
     with pytest.raises(InputError, match="big.npy"):
         read_array(Path("big.npy"), (None,))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-16-le", "utf-16-be"])
+def test_a_file_of_one_digit_is_read(encoding):
+    Path("v.csv").write_bytes("7".encode(encoding))
+    assert read_array(Path("v.csv"), (1,)).tolist() == [7]

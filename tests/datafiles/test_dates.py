@@ -5,12 +5,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-import xarray as xr
 
 from torchrace import InputError, load_problem
 from torchrace.datafiles import Selection, read
 from torchrace.datafiles.dates import as_dates
 
+xr = pytest.importorskip("xarray")
 TIMES = pd.date_range("2021-03-01", periods=4, freq="6h", name="time")
 UNKNOWN = {"prior": {"mean": 0, "sd": 1}}
 
@@ -33,9 +33,11 @@ def test_dates_that_cannot_be_matched_are_warned_of(form, warned, caplog):
     level = pd.Series([1.0, 2], pd.date_range("2021-03-01", periods=2, name="day"), name="level")
     level[::-1].to_csv("level.csv", date_format=form)
     data = {"observations": {"file": "level.csv", "name": "level"}, "noise_sd": 1}
-    problem = load_problem(model=lambda u: level, data=data, **UNKNOWN)
-    assert problem.forward(problem.prior.mean).tolist() == ([1, 2] if warned else [2, 1])
-    assert ("go by their order" in caplog.text) == warned
+    for _ in range(2):  # A second problem in the same process is warned again.
+        problem = load_problem(model=lambda u: level, data=data, **UNKNOWN)
+        outputs = problem.forward(problem.prior.mean.expand(3, -1))
+        assert outputs[0].tolist() == ([1, 2] if warned else [2, 1])
+    assert caplog.text.count("go by their order") == 2 * warned
 
 
 def test_a_file_may_hold_dates_alone():

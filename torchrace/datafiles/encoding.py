@@ -8,6 +8,8 @@ from torchrace.errors import InputError
 
 _ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 """One code page stands for all, since they agree on digits and punctuation."""
+_TELLING = 8
+"""So few bytes do not show UTF-16 without its mark, unless they are repeated."""
 
 
 def require_file(path: Path, limit: int) -> None:
@@ -30,7 +32,8 @@ def read_bytes(path: Path, limit: int) -> bytes:
 
 
 def decode(content: bytes) -> str:
-    found = chardet.detect(content, include_encodings=_ENCODINGS, max_bytes=len(content) + 1)
+    sample = content if len(content) > _TELLING else _TELLING * content
+    found = chardet.detect(sample, include_encodings=_ENCODINGS, max_bytes=len(sample) + 1)
     text = content.decode(found["encoding"] or "utf-8", errors="replace")
     if "\0" in text:
         raise InputError("expected text, got binary data")

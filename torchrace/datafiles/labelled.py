@@ -135,31 +135,28 @@ def shown(label: Any) -> str:
     return f"{label:.12g}" if isinstance(label, float) else str(label)
 
 
-def _found(wanted: Labels, given: Labels) -> tuple[NDArray[np.intp], NDArray[np.bool_]]:
-    """Where each wanted label stands among the `given` ones, and whether it does."""
+def _places(wanted: Labels, given: Labels) -> NDArray[np.intp]:
+    """Where each wanted label first stands among the `given` ones, and -1 if it does not."""
+    import pandas as pd
+
     if wanted.dtype.kind != given.dtype.kind:
         wanted, given = (np.array([shown(label) for label in labels]) for labels in (wanted, given))
-    order, slack = np.argsort(given, kind="stable"), 0.0
+    rows, near = pd.Series(range(len(given)), given).groupby(level=0).first(), {}
     # Rounding must not keep 0.1 + 0.2 from being the time 0.3.
-    if given.dtype.kind == "f" and len(given) > 1:
-        slack = min(
-            1e-6 * np.abs(given).max(), 1e-3 * np.diff(np.unique(given)).min(initial=np.inf)
-        )
-    places = order[
-        np.searchsorted(given[order], wanted - slack if slack else wanted).clip(max=len(given) - 1)
-    ]
-    return places, np.abs(given[places] - wanted) <= slack if slack else given[places] == wanted
+    if given.dtype.kind == "f" and len(rows) > 1:
+        slack = min(1e-6 * np.abs(rows.index).max(), 1e-3 * np.diff(rows.index).min())
+        near = {"method": "nearest", "tolerance": slack}
+    return np.asarray(rows.reindex(wanted, fill_value=-1, **near))
 
 
 def overlap(wanted: Axis, given: Axis) -> float:
     if wanted.labels is None or given.labels is None or not len(given.labels):
         return 0.0
-    return float(_found(wanted.labels, given.labels)[1].mean()) * (
-        1 if wanted.firm and given.firm else 0.1
-    )
+    share = float(np.mean(_places(wanted.labels, given.labels) >= 0))
+    return share * (1 if wanted.firm and given.firm else 0.1)
 
 
-@cache  # Every run's outputs come this way.
+@cache  # Every run's outputs come this way. Each new recipe clears it.
 def warn_unmatched(subject: str, wanted: str, given: str) -> None:
     message = "%s have labels such as %r, and none such as %r, so they go by their order"
     log.warning(message, subject, given, wanted)
@@ -171,7 +168,7 @@ def positions(wanted: Axis, given: Axis, subject: str) -> NDArray[np.intp] | Non
         return None
     if wanted.labels.dtype == given.labels.dtype and np.array_equal(wanted.labels, given.labels):
         return None
-    places, present = _found(wanted.labels, given.labels)
+    present = (places := _places(wanted.labels, given.labels)) >= 0
     if not (wanted.firm and given.firm):
         counting = any(
             not axis.firm and axis.labels.dtype.kind == "f"

@@ -16,6 +16,7 @@ from torch import Tensor
 from torchrace import datafiles, limits
 from torchrace.datafiles import Labelled, Selection, bounds, encoding
 from torchrace.datafiles.dates import Dates, as_dates
+from torchrace.datafiles.labelled import warn_unmatched
 from torchrace.datafiles.reading import shaped
 from torchrace.datafiles.shapes import Shape
 from torchrace.errors import InputError, about, suggest, users_fault
@@ -44,6 +45,7 @@ class Inputs:
         # The model is built from these, and the run folder has them too.
         self.kept: dict[str, Tensor] = {}
         self._modules: dict[Path, tuple[ModuleType, list[Path]]] = {}
+        warn_unmatched.cache_clear()
 
     def __getstate__(self) -> dict[str, Any]:
         """A result holds this and may be pickled, which imported modules cannot be."""
