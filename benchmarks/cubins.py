@@ -37,6 +37,7 @@ class Resources(NamedTuple):
     spilled: int  # bytes
     shuffles: int  # in one step
     seconds: float  # to compile
+    ptx: str
 
 
 def resources(
@@ -51,7 +52,7 @@ def resources(
     kernel = Kernel(program.with_tangents() if tangent else program, dtype)
     inputs = torch.zeros(1, 1, dtype=dtype)
     arguments = kernel.arguments(inputs, Schedule(0.01, 800, 5000), inputs[0, :0])
-    compiled = kernel.function.warmup(*arguments, grid=(1,), num_warps=kernel.source.warps)
+    compiled = kernel.function.warmup(*arguments, grid=(1,), **kernel.options)
     with tempfile.TemporaryDirectory() as folder:
         cubin = Path(folder, "kernel.cubin")
         cubin.write_bytes(compiled.asm["cubin"])
@@ -59,7 +60,9 @@ def resources(
         usage = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     found = {name: int(value) for name, value in re.findall(r"(REG|STACK|LOCAL):(\d+)", usage)}
     spilled, shuffles = found["STACK"] + found["LOCAL"], compiled.asm["ptx"].count("shfl.sync")
-    return Resources(found["REG"], spilled, shuffles, time.perf_counter() - began)
+    return Resources(
+        found["REG"], spilled, shuffles, time.perf_counter() - began, compiled.asm["ptx"]
+    )
 
 
 if __name__ == "__main__":

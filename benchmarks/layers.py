@@ -1,20 +1,18 @@
-"""The share of the FMA peak that a network at every site of Lorenz '96 reaches.
+"""How fast a network at every site of Lorenz '96 runs, as a share of a large matrix product's rate.
 
-Only the weights' multiply-adds count as work. The networks are those of
-`../shared/problems/closures.py`, and some of other widths and activations.
+Only the weights' multiply-adds count as work.
 """
 
 from functools import partial
+from itertools import pairwise
 
-import peak
-import public
 import torch
-from torch import nn
+from torch import Tensor, nn
 
-from torchrace.kernels.cpu import machine
+import torchrace
 from torchrace.study.speed import shortest_time
 
-BATCHES = 1024, 50, 20, 16
+BATCHES = 1024, 50, 32, 20
 SITE_STEPS = 4_000_000  # of a timed call, so that it takes about half a second
 FEWEST_STEPS = 800  # so that handing over the weights counts as little as in a calibration
 NETWORKS = [  # widths, activation, sites
@@ -26,17 +24,43 @@ NETWORKS = [  # widths, activation, sites
 ]
 
 
-def shares(widths: tuple[int, ...], activation: type[nn.Module], sites: int) -> list[float]:
-    closures, tendencies = map(public.shared_module, ("closures", "tendencies"))
-    network = closures.perceptron(*widths, activation=activation)
-    module = closures.Hybrid(network, closures.local if widths[0] == 1 else closures.stencil)
-    weights, found = sum(p.numel() for p in network.parameters() if p.ndim == 2), []
-    limit = peak.flops_per_second(machine.thread_count())
+class Closed(nn.Module):
+    """The network sees a site's own value, or that and its neighbours'."""
+
+    def __init__(self, widths: tuple[int, ...], activation: type[nn.Module]) -> None:
+        super().__init__()
+        layers = [part for pair in pairwise(widths) for part in (nn.Linear(*pair), activation())]
+        self.network, self.reach = nn.Sequential(*layers[:-1]), widths[0] // 2
+
+    def forward(self, x: Tensor) -> Tensor:
+        seen = torch.stack([x.roll(shift) for shift in range(-self.reach, self.reach + 1)], 1)
+        return (x.roll(-1) - x.roll(2)) * x.roll(1) - x + 8 + 4 * self.network(seen / 5)[:, 0]
+
+
+def closure(module: Closed, sites: int, steps: int) -> torchrace.Problem:
+    timing = {"dt": 0.01, "spinup": 0, "window": 0.01 * steps}
+    return torchrace.load_problem(
+        model={"kind": "dynamics", "tendency": module, "size": sites, **timing},
+        initial_state={"mean": 0, "sd": 0.1},
+        prior={"sd": 0.1},
+        data={"observations": [0.0] * (2 * sites), "noise_sd": 1},
+    )
+
+
+def product_rate() -> float:
+    """The floating-point operations a second of torch's product of two large matrices."""
+    matrix = torch.randn(2048, 2048)
+    return 2 * len(matrix) ** 3 / shortest_time(lambda: matrix @ matrix, 1)
+
+
+def rates(widths: tuple[int, ...], activation: type[nn.Module], sites: int) -> list[float]:
+    module, found = Closed(widths, activation), []
+    weights = sum(before * after for before, after in pairwise(widths))
     for batch in BATCHES:
         steps = max(FEWEST_STEPS, SITE_STEPS // (sites * batch))
-        problem = tendencies.problem_of(module, sites, 0.01, steps, {"mean": 0, "sd": 0.1})
-        seconds = shortest_time(partial(problem.forward, problem.prior.mean.repeat(batch, 1)), 2)
-        found.append(2 * weights * 4 * steps * sites * batch / seconds / limit)
+        problem = closure(module, sites, steps)
+        seconds = shortest_time(partial(problem.forward, problem.prior.mean.repeat(batch, 1)), 1)
+        found.append(2 * weights * 4 * steps * sites * batch / seconds)
     return found
 
 
@@ -44,5 +68,8 @@ if __name__ == "__main__":
     torch.manual_seed(0)
     print(f"| Layers | Sites | {' | '.join(map(str, BATCHES))} members |")
     for widths, activation, sites in NETWORKS:
-        cells = " | ".join(f"{100 * share:.0f}" for share in shares(widths, activation, sites))
-        print(f"| {widths}, {activation.__name__} | {sites} | {cells} |", flush=True)
+        found, limit = rates(widths, activation, sites), product_rate()
+        cells = " | ".join(f"{rate / limit:.0%}" for rate in found)
+        print(
+            f"| {widths}, {activation.__name__} | {sites} | {cells} | of {limit / 1e9:.0f} GFLOP/s"
+        )

@@ -48,7 +48,12 @@ def write(path, text):
 
 
 def python(code, *arguments, **environment):
-    """Run `code` in a new interpreter, and return what it printed."""
+    """Run `code` in a new interpreter, and return what it printed.
+
+    It can import from `tests` and `benchmarks`, and from wherever this process was told to look.
+    """
+    paths = [ROOT / "tests", ROOT / "benchmarks", *os.getenv("PYTHONPATH", "").split(os.pathsep)]
+    environment["PYTHONPATH"] = os.pathsep.join(str(ROOT / path) for path in paths if path)
     done = subprocess.run(
         [sys.executable, "-c", code, *map(str, arguments)],
         env=os.environ | environment,

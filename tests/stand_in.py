@@ -1,9 +1,11 @@
 """A device that computes on the CPU, calls itself "cuda", and is as strict as CUDA is.
 
 A tensor is on it if its storage is marked. It refuses mixed devices, `.numpy()` and a generator
-of the other device, and it counts every call that makes the host wait for a value.
+of the other device, and an index out of range is fatal. It counts the kernels' launches, and every
+call that makes the host wait.
 """
 
+import re
 import threading
 from contextlib import contextmanager
 
@@ -16,13 +18,14 @@ from torch.utils._pytree import tree_leaves
 
 from torchrace.kernels import dispatch, reference
 from torchrace.kernels.cpu import generated
-from torchrace.kernels.cuda.generated import source
+from torchrace.kernels.cuda import generated as cuda
 from torchrace.kernels.system import built_in
 
 DEVICE, CPU = torch.device("cuda", 0), torch.device("cpu")
 READS = {"item", "tolist", "__bool__", "__int__", "__float__", "__index__", "__format__"}
 READS |= {"nonzero", "unique", "bincount", "masked_select", "equal"}
 INDEXING = {"__getitem__", "__setitem__", "index_put", "index_put_"}
+LOOPING = {"linalg_svd", "linalg_svdvals", "linalg_eigh", "linalg_qr", "linalg_pinv"}
 Generator = torch.Generator
 
 
@@ -61,7 +64,11 @@ class EitherGenerator(type):
 
 
 class StandIn(TorchFunctionMode):
-    transfers = 0  # to the host, in all threads
+    # These count in all threads.
+    transfers = 0  # to the host
+    uploads = 0
+    launches = 0
+    loops = 0  # CUDA factors these matrices one at a time, and waits for each.
 
     def __torch_function__(self, func, types, args=(), kwargs=None):
         kwargs, name = dict(kwargs or {}), getattr(func, "__name__", "")
@@ -86,6 +93,8 @@ class StandIn(TorchFunctionMode):
             t.dtype == torch.bool and on_device(t) for t in tensors(args[1])
         )
         StandIn.transfers += there and (name in READS or masks)
+        if there and name in LOOPING and max(args[0].shape[-2:]) > 32:
+            StandIn.loops += args[0].shape[:-2].numel()
         if (device := kwargs.get("device")) is not None:
             kwargs["device"], wanted = CPU, torch.device(device).type == "cuda"
             if name in ("as_tensor", "asarray") and isinstance(args[0], Tensor):
@@ -100,7 +109,14 @@ class StandIn(TorchFunctionMode):
             self._require_one_device(name, args, given)
         if (source := kwargs.get("generator")) and isinstance(source, DeviceGenerator) != there:
             raise RuntimeError(f"Expected a generator of the tensor's device type, in {name}")
-        result = func(*args, **kwargs)
+        StandIn.uploads += there and name in ("tensor", "as_tensor", "new_tensor")
+        try:
+            result = func(*args, **kwargs)
+        except (IndexError, RuntimeError) as error:
+            by_device = any(on_device(t) and t.dtype == torch.int64 for t in given)
+            if by_device and re.search("out of (bounds|range)", str(error)):
+                pytest.fail(f"device-side assert in {name}: {error}")  # No `except` catches this.
+            raise
         for tensor in tensors(result) if there else ():
             if not any(storage(tensor) is storage(t) for t in given):
                 storage(tensor).stands_in = True
@@ -129,6 +145,7 @@ class StandIn(TorchFunctionMode):
             elif isinstance(value, torch.dtype):
                 dtype = value
         StandIn.transfers += on_device(tensor) and not there
+        StandIn.uploads += there and not on_device(tensor)
         result = tensor.to(dtype or tensor.dtype, copy=copy or there != on_device(tensor))
         if there:
             storage(result).stands_in = True
@@ -139,10 +156,12 @@ class Kernel:
     """In Triton's place, for just the programs that Triton's generator takes."""
 
     def __init__(self, program, dtype):
-        source(program, dtype == torch.float64)
+        self.arguments = cuda.Kernel(program, dtype).arguments
         self.kernel = generated.Kernel(program, dtype)
 
     def __call__(self, inputs, schedule, table):
+        StandIn.launches += 1
+        self.arguments(inputs, schedule, table)
         with torch._C.DisableTorchFunction():
             results = self.kernel(inputs, schedule, table)
         for result in results:
@@ -176,3 +195,4 @@ def stand_in():
             yield
         finally:
             built_in.cache_clear()  # or a real GPU would get the stand-in's kernels
+            cuda._legs.cache_clear()

@@ -14,7 +14,8 @@ from stand_in import StandIn, stand_in
 from torch import nn
 
 import torchrace
-from torchrace import seeds
+from torchrace import seeds, trialwise
+from torchrace.engine import devices
 from torchrace.engine.devices import device_for
 from torchrace.engine.loop import Loop
 from torchrace.engine.slices import iterate
@@ -213,12 +214,18 @@ def test_a_run_begun_on_the_device_goes_on_on_the_cpu(device):
     assert_finds_the_line(torchrace.resume(first.folder, settings=more, device="cpu"))
 
 
+def waits():
+    return StandIn.transfers + StandIn.uploads + StandIn.loops
+
+
 @pytest.mark.parametrize(
-    ("method", "most"), [("teki", 12), ("etki", 12), ("uki", 12), ("iekf", 12), ("auto", 18)]
+    ("method", "most"), [("teki", 3), ("etki", 3), ("uki", 3), ("iekf", 3), ("auto", 13), ("lm", 5)]
 )
 def test_an_iterations_transfers_are_few_and_do_not_grow(method, most):
     def transfers(trials, members):
-        entry = {"name": method} | ({} if method in ("uki", "auto") else {"ensemble_size": members})
+        entry = {"name": method} | (
+            {} if method in ("uki", "auto", "lm") else {"ensemble_size": members}
+        )
         rules = {"trials": trials, "targets": [1e-6]}
         draft = drafted(
             {
@@ -231,9 +238,9 @@ def test_an_iterations_transfers_are_few_and_do_not_grow(method, most):
         problem, plan = draft.finish().to("cuda"), draft_plan(draft, "race")
         loop, counts = Loop(problem, plan, plan.policy.heats(plan, problem)[0]), []
         for _ in range(3):
-            counts.append(StandIn.transfers)
+            counts.append(waits())
             iterate(loop)
-        return StandIn.transfers - counts[-1]
+        return waits() - counts[-1]
 
     with stand_in():
         few, many = transfers(2, 10), transfers(9, 40)
@@ -273,6 +280,7 @@ def test_a_run_says_in_one_line_why_it_leaves_the_gpu_alone(monkeypatch, caplog)
     make_kernel = dispatch.make_kernel
     with stand_in(), pytest.MonkeyPatch.context() as patch:
         patch.setattr(dispatch, "make_kernel", make_kernel)
+        patch.setattr(devices, "SMALL_BATCH_BYTES", 0)
         race = torchrace.race(write("r.toml", SMALL_RACE), methods=["uki"], out=False)
     assert race._run.manifest["device"] == "cpu"
     (line_said,) = (r.getMessage() for r in caplog.records if "kernel" in r.getMessage())
@@ -288,3 +296,73 @@ def test_a_members_draws_do_not_depend_on_whether_cuda_has_been_initialised(monk
     before = draws()
     monkeypatch.setattr(torch.cuda, "default_generators", (torch.Generator(),))
     assert draws() == before
+
+
+@pytest.mark.parametrize(("cases", "chosen"), [(1, "cpu"), (20_000, "cuda")])
+def test_auto_leaves_a_small_job_on_the_cpu(cases, chosen, monkeypatch, caplog):
+    def begun(draft, kind, out, device, progress):
+        raise InterruptedError(device)
+
+    monkeypatch.setattr("torchrace.api.started", begun)
+    many = {"cases": {}, "data": DATA | {"observations": np.tile(Y, (cases, 1))}}
+    tables = many if cases > 1 else {"data": DATA}
+    with stand_in(), pytest.raises(InterruptedError, match=chosen):
+        torchrace.calibrate(model={"kind": "torch", "function": batched}, prior=BOUNDED, **tables)
+    assert ("too small to gain" in caplog.text) == (chosen == "cpu")
+
+
+def test_a_transfer_keeps_every_type_and_layout():
+    given = {
+        "flags": torch.tensor([True, False, True]),
+        "turned": torch.arange(6.0).double().view(2, 3).T,
+        "nested": [torch.tensor(7), torch.empty(0, 3), torch.ones(1).expand(5)],
+    }
+    with stand_in():
+        before = waits()
+        there = trialwise.transferred(given, torch.device("cuda"))
+        back = trialwise.transferred(there, torch.device("cpu"))
+        assert (there["flags"].is_cuda, waits() - before) == (True, 2)
+    torch.testing.assert_close(back, given, rtol=0, atol=0)
+    assert back["turned"].stride() == given["turned"].stride()
+
+
+class Tabulated(nn.Module):
+    """It fails where its slope is large, by an index that is out of range."""
+
+    def __init__(self, branches=False):
+        super().__init__()
+        self.slope, self.branches = nn.Parameter(torch.ones(1)), branches
+        self.register_buffer("table", torch.arange(5.0))
+
+    def forward(self, x=None):
+        found = self.table.gather(0, self.slope.abs().long()) + self.table[self.slope.long()]
+        return found if not self.branches or self.slope > 0 else -found
+
+
+@pytest.mark.parametrize("branches", [False, True], ids=["at once", "member by member"])
+def test_an_index_out_of_range_costs_one_member_and_not_the_device(branches, device):
+    data = {"observations": [1.0], "noise_sd": 1}
+    problem = torchrace.load_problem(model=Tabulated(branches), prior={"sd": 1}, data=data)
+    found = problem.to(device).forward([[1.0], [9.0], [3.0]])
+    assert found[:, 0].tolist() == pytest.approx([2, np.nan, 6], nan_ok=True)
+
+
+class Growing(Tabulated):
+    def forward(self, x):
+        return self.slope * x * x + self.table[x.long()]
+
+
+@pytest.mark.parametrize("kernel", [True, False])
+def test_dynamics_that_blow_up_into_a_table_leave_the_device_usable(kernel, device, monkeypatch):
+    problem = torchrace.load_problem(
+        model={"kind": "dynamics", "tendency": Growing(), "size": 1, "dt": 0.1, "times": [3]},
+        initial_state={"mean": 0.5, "sd": 0},
+        prior={"sd": 1},
+        data={"observations": [1.0], "noise_sd": 1},
+    )
+    expected = problem.forward(points := [[-1.0], [9.0]])
+    if not kernel:
+        monkeypatch.setattr(dispatch, "by_kernel", lambda *_: None)
+    found = problem.to(device).forward(points).cpu()
+    assert found.isfinite().flatten().tolist() == [True, False]
+    assert found[0] == pytest.approx(expected[0], rel=1e-5)

@@ -8,6 +8,7 @@ from torchrace import tables
 from torchrace.calibration.posterior.distribution import Posterior
 from torchrace.emulation.emulator import Emulator
 from torchrace.engine import cluster
+from torchrace.engine.devices import Work
 from torchrace.errors import InputError, log
 from torchrace.racing.analysis import SavedRace
 from torchrace.recipe.build_runs import finished
@@ -135,11 +136,13 @@ def resume(
     with console.notices(verbose), reopened(Path(folder), settings) as study:
         if study.folder.manifest["kind"] == "campaign":
             raise InputError(f"{folder} goes on by `torchrace ask` and `torchrace tell`")
-        begun = study.folder.manifest["device"]
+        begun, problem = study.folder.manifest["device"], study.problem
+        cases = len(study.cases.data) if study.cases else 1
+        work = Work.of(study.plan, cases, problem.n_unknowns, len(problem.observations))
         try:
-            chosen = cluster.choose_device(client, study.problem.model, device or begun)
+            chosen = cluster.choose_device(client, problem.model, device or begun, work)
         except InputError:  # The GPU is gone, unless it was asked for just now.
-            chosen = cluster.choose_device(client, study.problem.model, device or "cpu")
+            chosen = cluster.choose_device(client, problem.model, device or "cpu", work)
         if chosen != begun:
             log.warning(
                 "this run began on %s and goes on on %s, with other random draws", begun, chosen
@@ -176,8 +179,10 @@ def _start(
     client, verbose = arguments["client"], arguments["verbose"]
     with console.notices(verbose):
         draft = drafted(arguments | {"settings": shortcuts | dict(arguments["settings"] or {})})
-        draft_plan(draft, kind)
-        device = cluster.choose_device(client, draft.model, arguments["device"])
+        cases = len(draft.cases.data) if draft.cases else 1
+        outputs = draft.model.outputs or draft.model.forms.size
+        work = Work.of(draft_plan(draft, kind), cases, draft.layout.size, outputs)
+        device = cluster.choose_device(client, draft.model, arguments["device"], work)
         with (
             progress.SetUp(verbose) as set_up,
             started(draft, kind, arguments["out"], device, set_up.update) as study,

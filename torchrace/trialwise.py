@@ -76,6 +76,33 @@ def moved(value: T, device: torch.device | str) -> T:
     return mapped(value, lambda tensor: tensor.to(device, copy=True))
 
 
+def transferred(value: T, device: torch.device) -> T:
+    """The same from the CPU to a GPU or back, in one transfer, since the host waits for each."""
+    pairs: list[tuple[Tensor, Tensor]] = []
+
+    def blank(tensor: Tensor) -> Tensor:
+        if tensor.device.type == device.type:
+            return tensor.clone()
+        pairs.append((tensor, torch.empty_like(tensor, device=device)))
+        return pairs[-1][1]
+
+    result = mapped(value, blank)
+    # With the widest types first, each tensor begins at a multiple of its own width.
+    pairs.sort(key=lambda pair: -pair[0].element_size())
+    sizes = [tensor.nbytes for tensor, _ in pairs]
+
+    def unpacked(parcel: Tensor) -> list[Tensor]:
+        parts = zip(parcel.split(sizes), pairs, strict=True)
+        return [part.view(like.dtype).view(like.shape) for part, (like, _) in parts]
+
+    parcel = pairs[0][0].new_empty(sum(sizes), dtype=torch.uint8)
+    for place, (tensor, _) in zip(unpacked(parcel), pairs, strict=True):
+        place.copy_(tensor)
+    for arrived, (_, copy) in zip(unpacked(parcel.to(device)), pairs, strict=True):
+        copy.copy_(arrived)
+    return result
+
+
 def where(chosen: Tensor, value: T, other: T) -> T:
     """The `[trial]` chosen ones from `value`, and the rest from `other`."""
     if chosen.numel() == 1 and not chosen.is_cuda:  # Asking is then cheaper than choosing.

@@ -1,6 +1,5 @@
 """Error bars against closed forms, quadrature, repeated data and Stan."""
 
-import arviz
 import cases
 import error_bars
 import numpy as np
@@ -14,6 +13,7 @@ from scipy import stats
 import torchrace
 from torchrace.report.fit_summary import rounded
 
+arviz = pytest.importorskip("arviz")
 WIDE = {"mean": 0, "sd": 3}
 needs_shared = pytest.mark.skipif(not public.PROBLEMS.is_dir(), reason="no shared problems")
 

@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
-import xarray as xr
 from helpers import rows
 from wards import PRIOR, Decay, X, assert_alike, decay, fit, ward
 
 import torchrace
 
+xr = pytest.importorskip("xarray")
 _, PLACES, SEEN = ward(6)
 SITES = ["=ash", "birch", "elm", "fir", "oak", "yew"]
 

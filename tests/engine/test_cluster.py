@@ -8,13 +8,14 @@ import threading
 from contextlib import ExitStack
 from pathlib import Path
 
-import distributed
 import pytest
+import torch
 from helpers import IDENTITY, QUIET, SMALL_RACE, optimal, wait_until, write
 
 import torchrace
 from torchrace.engine import cluster
 
+distributed = pytest.importorskip("distributed")
 NET = """
 from neighbour import WIDTH
 from torch import nn
@@ -74,6 +75,22 @@ def test_a_users_module_reaches_the_workers_and_results_equal_the_local_ones(run
     tables = {"parameterization": {"module": "net.py:Net", "fit_steps": 99}, "prior": {"sd": 0.5}}
     local = torchrace.race(recipe, **tables)
     assert trials(torchrace.race(recipe, client=running.client, **tables)) == trials(local)
+
+
+@pytest.mark.slow
+def test_an_exported_program_reaches_the_workers(running):
+    class Affine(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.u = torch.nn.Parameter(torch.zeros(2))
+
+        def forward(self):
+            return 2 * self.u + 1
+
+    torch.export.save(torch.export.export(Affine(), ()), "affine.pt2")
+    tables = IDENTITY | {"model": {"kind": "torch", "module": "affine.pt2"}, "prior": {"sd": 9}}
+    result = torchrace.calibrate(**tables, client=running.client, report=QUIET)
+    assert result.parameters["u"] == pytest.approx([0, 0.5], abs=0.01)
 
 
 @pytest.mark.slow
@@ -145,4 +162,4 @@ def test_local_workers_divide_the_threads_and_the_gpus(monkeypatch):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "3,5")
     assert [worker["nthreads"] for worker in cluster.worker_options(3, 0)] == [2, 2, 2]
     devices = [worker["env"]["CUDA_VISIBLE_DEVICES"] for worker in cluster.worker_options(4, 2)]
-    assert devices == ["3", "5"]
+    assert devices == ["3", "5", "3", "5"]

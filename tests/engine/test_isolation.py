@@ -7,8 +7,6 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 
-import dask
-import distributed
 import filelock
 import psutil
 import pytest
@@ -16,6 +14,8 @@ from helpers import IDENTITY, QUIET, fit, line, race, spawn, wait_until, write
 
 import torchrace
 
+dask = pytest.importorskip("dask")
+distributed = pytest.importorskip("distributed")
 MODELS = """
 import ctypes, multiprocessing, subprocess, time
 

@@ -1,18 +1,23 @@
 """All that can be proved of the CUDA path without a GPU, and the tests that need one."""
 
 import sys
+from collections import defaultdict
+from contextlib import nullcontext
 from dataclasses import replace
+from importlib.metadata import version
 
 import equations
 import pytest
 import torch
-from helpers import QUIET, ROOT, SMALL_RACE, Linear, python, randn, seeded, write
+from helpers import QUIET, SMALL_RACE, Linear, python, randn, seeded, write
+from stand_in import StandIn, stand_in
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torchrace
 from torchrace import trialwise
 from torchrace.kernels import dispatch, reference
 from torchrace.kernels.cuda import generator
+from torchrace.kernels.cuda.generated import Kernel
 from torchrace.kernels.graph.nodes import Unsupported
 from torchrace.kernels.schedule import Schedule
 from torchrace.kernels.system import System, built_in
@@ -58,9 +63,7 @@ print("matched")
 @pytest.mark.triton
 @pytest.mark.slow
 def test_the_interpreted_kernel_matches_torch_in_values_and_tangents():
-    assert "matched" in python(
-        KERNEL_CHECK, "cpu", TRITON_INTERPRET="1", PYTHONPATH=str(ROOT / "tests")
-    )
+    assert "matched" in python(KERNEL_CHECK, "cpu", TRITON_INTERPRET="1")
 
 
 USERS = """
@@ -149,7 +152,7 @@ print("matched")
 @pytest.mark.parametrize("script", [USERS, CLOSURES], ids=["time, tables, draws", "networks"])
 def test_users_dynamics_have_a_kernel_that_is_right_and_spills_nothing(script, way):
     interpreted = {"TRITON_INTERPRET": str(int(way == "cpu"))}
-    assert "matched" in python(script, way, PYTHONPATH=str(ROOT / "benchmarks"), **interpreted)
+    assert "matched" in python(script, way, **interpreted)
 
 
 def test_a_tangent_kernel_that_would_not_fit_the_registers_steps_aside():
@@ -212,11 +215,64 @@ for sm in (80, 90):
     for size in (3, 40, 100, 400):
         print(*resources(sm, size, torch.float32, False)[:3])
 """
-    lines = python(code, PYTHONPATH=str(ROOT / "benchmarks")).splitlines()
+    lines = python(code).splitlines()
     registers, spills, shuffles = zip(*(map(int, line.split()) for line in lines), strict=True)
     assert spills == (0,) * 8
-    assert 0 < max(shuffles) <= 24
+    older = [*map(int, version("triton").split(".")[:2])] < [3, 8]  # These shuffle more.
+    assert 0 < max(shuffles) <= (52 if older else 24)
     assert 0 < min(registers) <= max(registers) <= 255
+
+
+ROUNDED = """
+import sys, torch
+from helpers import system_of
+from torchrace.kernels import dispatch
+from torchrace.kernels.schedule import Schedule
+def rule(p, z):
+    return torch.stack([z[0] % p[0], z[1].exp(), z[2].sqrt(), z[3].sigmoid()])
+system = system_of(rule, 4, torch.ones(1))
+system.discrete = True
+if sys.argv[1] == "cpu":  # The interpreter rounds the product of a fused multiply-add.
+    from triton.runtime.interpreter import InterpreterBuilder, TensorHandle
+    def fused(self, x, y, z):
+        return TensorHandle((x.data.astype(float) * y.data + z.data).astype("f"), z.dtype.scalar)
+    InterpreterBuilder.create_fma = fused
+if sys.argv[1] == "compile":
+    from cubins import resources
+    ptx = resources(90, system, torch.float32, False).ptx
+    assert all(word in ptx for word in ("div.rn.f32", "sqrt.rn.f32", "fma.rn.f32"))
+    assert not [word for word in ("div.full", "approx") if word in ptx]
+else:
+    whole, x = 41 * torch.arange(1.0, 257), torch.linspace(-80, 80, 256)
+    p, z = torch.full((256, 1), 41.0), torch.stack([whole, x, whole, x], 1)
+    kernel = dispatch.make_kernel(system, "triton", torch.float32)
+    found = kernel([p.to(sys.argv[1])], [z.to(sys.argv[1])], Schedule(1.0, 0, 1)).final_state
+    expected = torch.vmap(rule)(p.double(), z.double())
+    torch.testing.assert_close(found.cpu().double(), expected, rtol=6e-7, atol=1e-19)
+print("matched")
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.triton
+@pytest.mark.parametrize("way", ["cpu", "compile", pytest.param("cuda", marks=pytest.mark.cuda)])
+def test_float32_takes_none_of_the_hardwares_approximations(way):
+    """The interpreter would hide them, so the compiled code is read too."""
+    assert "matched" in python(ROUNDED, way, TRITON_INTERPRET=str(int(way == "cpu")))
+
+
+def test_a_launch_asks_for_fused_multiply_adds_and_uploads_nothing():
+    asked, system = [], built_in("lorenz96", 20)
+    kernel = Kernel(system.traced(torch.float32), torch.float32)
+    kernel.function = defaultdict(lambda: lambda *_, **options: asked.append(options))
+    with stand_in(), pytest.MonkeyPatch.context() as patch:
+        patch.setattr(torch.cuda, "device", nullcontext)
+        inputs, counts = torch.ones(3, 40, device="cuda"), []
+        for _ in range(2):
+            kernel(inputs, Schedule(0.01, 1, 4), inputs[0, :0])
+            counts.append(StandIn.uploads)
+    assert counts[0] == counts[1]
+    assert asked[-1]["enable_fp_fusion"]
 
 
 def test_without_triton_a_notice_names_the_cause(monkeypatch, caplog):
@@ -307,6 +363,16 @@ def test_the_damped_step_stays_on_the_device():
     assert step.is_cuda
 
 
+@pytest.mark.parametrize("size", [1e-3, 1.0, 1e8, 1e200])
+def test_the_step_without_an_svd_is_the_damped_step(size):
+    columns = torch.logspace(-6, 0, 7, dtype=torch.float64)
+    model = LocalModel(randn(3, 7), randn(3, 12), size * randn(3, 12, 7) * columns)
+    damping = torch.tensor([[1e-8], [1.0], [1e3]], dtype=torch.float64)
+    with stand_in():
+        found = trialwise.moved(model, "cuda").damped_step(damping.to("cuda")).cpu()
+    torch.testing.assert_close(found, model.gauss_newton().step(damping), rtol=1e-7, atol=0)
+
+
 class FakeIndexing(torch.overrides.TorchFunctionMode):
     """A CPU build of torch refuses to index a CUDA tensor, even a fake one, so index its twin."""
 
@@ -348,7 +414,7 @@ def test_asking_for_an_absent_gpu_is_a_clear_error(cli):
 @pytest.mark.cuda
 @pytest.mark.triton
 def test_the_kernel_matches_torch_on_a_gpu():
-    assert "matched" in python(KERNEL_CHECK, "cuda", PYTHONPATH=str(ROOT / "tests"))
+    assert "matched" in python(KERNEL_CHECK, "cuda")
 
 
 @pytest.mark.cuda

@@ -266,6 +266,22 @@ def test_workers_give_what_one_process_does():
     torch.testing.assert_close(one.forward(values, seeded()), two.forward(values, seeded()))
 
 
+@pytest.mark.skipif(not hasattr(os, "sched_getaffinity"), reason="this system confines no job")
+def test_workers_share_only_the_cores_that_a_queue_has_granted(monkeypatch):
+    def threads(_):
+        return [float(os.environ["OMP_NUM_THREADS"])]
+
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    monkeypatch.setattr(os, "cpu_count", lambda: 128)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(6)))
+    problem = torchrace.load_problem(
+        model={"kind": "function", "function": threads, "workers": 2},
+        prior={"mean": [0], "sd": 1},
+        data={"observations": [0], "noise_sd": 1},
+    )
+    assert problem.forward([0.0]).tolist() == [3]
+
+
 def test_workers_read_the_files_of_the_present_folder():
     def scaled(u):
         return float(Path("scale.txt").read_text()) * (u[0] + u[1] * X)

@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from safetensors.torch import save_model
 from torch import nn
 
 from torchrace import InputError
@@ -16,6 +15,7 @@ from torchrace.models.copies import Copier
 from torchrace.models.parcels import pack
 from torchrace.recipe import checkpoints
 
+save_model = pytest.importorskip("safetensors.torch").save_model
 INPUTS = torch.linspace(0, 1, 6).view(3, 2)
 
 

@@ -6,12 +6,12 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-import xarray as xr
 from helpers import QUIET, ROOT, X, Y, assert_finds_the_line, fit, line, rows, write
 
 import torchrace
 from torchrace import InputError, RunError
 
+xr = pytest.importorskip("xarray")
 SITES = [f"site {index}" for index in range(20)]
 FAULTS = ROOT.parent / "shared" / "problems" / "faults.py"
 SPOILED = np.where(np.arange(20) == 3, -9999.0, Y)

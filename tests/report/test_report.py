@@ -1,11 +1,11 @@
 import re
 from pathlib import Path
 
-import netCDF4
 import numpy as np
 import pytest
 from helpers import SMALL_RACE, board_scalars, python, race, rows, write
 
+netCDF4 = pytest.importorskip("netCDF4")
 HOSTILE = ["<script>alert(1)</script>", "=1+1", r"$\nosuch{x$", "../../up", "[red]_x"]
 
 

@@ -41,7 +41,9 @@ class ActiveTrials(Generic[R]):
         """`[row, n_u]` in Gaussian coordinates: of these `[active]` trials, or of the unchecked."""
         if self.heat.finished:
             return self.heat.record.estimate[:0]
-        white = self.method.estimate(self.state)[self.unchecked() if trials is None else trials]
+        white = self.method.estimate(self.state).contiguous()
+        if trials is not None or self.signals.source is not None:
+            white = white[self.unchecked() if trials is None else trials]
         return self.problem.prior.from_white(white) if len(white) else self.heat.record.estimate[:0]
 
     def next_runs(self, otherwise: int) -> Tensor:

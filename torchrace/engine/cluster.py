@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple, TypeVar
 
 from torchrace.engine import remote
-from torchrace.engine.devices import announced, device_for
+from torchrace.engine.devices import Work, announced, device_for
 from torchrace.engine.executors import Executor, local_executor
 from torchrace.engine.heat import Heat, HeatId
 from torchrace.engine.plan import Allowance, Plan
@@ -77,9 +77,8 @@ def connected(workers: int | None, scheduler: str | None, device: str) -> Iterat
 
 
 def worker_options(workers: int, gpus: int) -> list[dict[str, Any]]:
-    """Divide this machine's threads and GPUs between local workers."""
-    count = min(workers, gpus) if gpus else workers
-    threads = max(1, machine.thread_count() // count)
+    """Divide this machine's threads and GPUs between local workers, which may share a GPU."""
+    threads = max(1, machine.thread_count() // workers)
     visible = os.environ.get("CUDA_VISIBLE_DEVICES", ",".join(map(str, range(gpus)))).split(",")
     shared = {
         "nthreads": threads,
@@ -88,18 +87,19 @@ def worker_options(workers: int, gpus: int) -> list[dict[str, Any]]:
         "silence_logs": logging.ERROR,
     }
     return [
-        shared | {"env": {"CUDA_VISIBLE_DEVICES": visible[index]} if gpus else {}}
-        for index in range(count)
+        shared | {"env": {"CUDA_VISIBLE_DEVICES": visible[index % gpus]} if gpus else {}}
+        for index in range(workers)
     ]
 
 
-def choose_device(client: Any, model: Model, name: str) -> str:
+def choose_device(client: Any, model: Model, name: str, work: Work) -> str:
     """The device of whichever process runs the loop."""
     if client is not None and not client.nthreads():
         log.warning("the cluster has no worker yet; waiting for one")
     if client is None or model.by_member:
-        return announced(*device_for(model, name))
-    return announced(*client.submit(remote.device_for, pack(model), name, pure=False).result())
+        return announced(*device_for(model, name, work))
+    chosen = client.submit(remote.device_for, pack(model), name, work, pure=False)
+    return announced(*chosen.result())
 
 
 @contextmanager

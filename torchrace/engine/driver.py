@@ -2,14 +2,14 @@
 
 import time
 from collections.abc import Iterable
-from concurrent.futures import FIRST_COMPLETED, Future, wait
+from concurrent.futures import Future
 from dataclasses import replace
 from itertools import product
 
 from torchrace.engine.executors import Executor
 from torchrace.engine.folder import RunFolder
 from torchrace.engine.heat import Heat, HeatId
-from torchrace.engine.plan import Plan
+from torchrace.engine.plan import Allowance, Plan
 
 SAVING_SHARE = 0.01
 """At most this share of the time goes to checkpoints of unfinished heats."""
@@ -42,6 +42,7 @@ class Driver:
         self.heats: dict[HeatId, Heat] = {}
         self.shelved: set[HeatId] = set()  # The states of these heats are on the disk alone.
         self.running: dict[Future[Heat], HeatId] = {}
+        self.ahead: dict[HeatId, tuple[Allowance, Future[Heat]]] = {}
         self.unsaved: set[HeatId] = set()
         self.next_save: dict[HeatId, float] = {}
         for identity in order:
@@ -59,12 +60,15 @@ class Driver:
                 # Where slices run in the background, they start before the listeners' turn.
                 if not self.executor.background:
                     self._announce(changed)
-                capacity = self.executor.capacity()
-                while len(self.running) < capacity and (identity := self._pick(waiting)):
+                while len(self.running) < self.executor.capacity() and (
+                    identity := self._pick(waiting)
+                ):
                     waiting.remove(identity)
                     self._submit(identity)
+                if self.executor.runs_ahead:
+                    self._run_ahead(waiting)
                 self._announce(changed)
-                for future in wait(self.running, 1.0, FIRST_COMPLETED).done:
+                for future in self.executor.ended(self.running):
                     del self.running[future]
                     heat = future.result()
                     self._keep(heat)
@@ -85,10 +89,28 @@ class Driver:
 
     def _submit(self, identity: HeatId) -> None:
         allowance = self.plan.policy.allowance(self.plan, identity, self.heats)
+        if identity in self.ahead:
+            expected, future = self.ahead.pop(identity)
+            if expected == allowance:
+                self.running[future] = identity
+                return
+            future.cancel()
         heat = self.heats.get(identity)
         if identity in self.shelved:
             heat = self.folder.load_heat(identity, self.plan.policy.record_type)
         self.running[self.executor.submit(heat or identity, allowance)] = identity
+
+    def _run_ahead(self, waiting: list[HeatId]) -> None:
+        """Begin the next slice of each paused heat.
+
+        It counts only when its turn comes, and only if its allowance is then still the same.
+        """
+        for identity in waiting:
+            paused = identity in self.heats and identity not in self.shelved
+            if paused and identity not in self.ahead and self.executor.capacity():
+                allowance = self.plan.policy.allowance(self.plan, identity, self.heats)
+                future = self.executor.submit(self.heats[identity], allowance)
+                self.ahead[identity] = allowance, future
 
     def _keep(self, heat: Heat) -> None:
         self.heats[heat.id] = heat

@@ -2,14 +2,14 @@
 
 import json
 from dataclasses import dataclass, field, replace
-from typing import Generic, NamedTuple, Self, TypeVar
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchrace import trialwise
-from torchrace.engine.record import CURVES, Record
+from torchrace.engine.record import CURVES, Record, Status
 from torchrace.engine.table import Rows
 from torchrace.storage import Arrays
 
@@ -42,19 +42,25 @@ class Heat(Generic[R]):
         return len(self.active) == 0
 
     @property
-    def standing(self) -> float:
-        """The cost at the tightest target, if every active trial got there in one more batch."""
-        going = self.record.runs[self.active] + self.id.members
-        return float(self.record.cost[:, 0].sum() + going.sum())
+    def standings(self) -> list[float]:
+        """The cost at each target, if every active trial got there in one more batch."""
+        record = self.record
+        least = record.runs[:, None] + self.id.members
+        return torch.where(record.status == Status.RUNNING, least, record.cost).sum(0).tolist()
 
     def copy_to(self, device: torch.device) -> Self:
         """An independent copy, whose working tensors are on `device`."""
+        # A GPU keeps its new curves until the heat comes back.
+        earlier = [curves for curves in self.history if curves.is_cpu]
+        move = trialwise.moved if self.active.device == device else trialwise.transferred
+        working: list[Any] = [self.active, self.state, self.record, self.history[len(earlier) :]]
+        active, state, record, latest = move(working, device)
         return replace(
             self,
-            active=self.active.to(device),
-            state=trialwise.moved(self.state, device),
-            record=trialwise.moved(self.record, device),
-            history=list(self.history),
+            active=active,
+            state=state,
+            record=record,
+            history=earlier + latest,
             ensembles=dict(self.ensembles),
             parked=dict(self.parked),
             new_runs=list(self.new_runs),

@@ -9,7 +9,6 @@ ensemble is then run in vain if its check ends the search.
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -41,10 +40,11 @@ class Loop(ActiveTrials[R]):
         self.problem, self.method = problem, plan.method(identity.label)
         self.policy: Policy[R] = plan.policy
         self.generator = seeds.generator(plan.seed, *identity, device=problem.device)
-        self.targets = problem.observations.new_tensor(self.policy.targets)
         if isinstance(heat, Heat):
             self.heat = heat.copy_to(problem.device)
-            self.state = self.method.restore(self.heat.state)
+            # Settings are read from the host's copy, which needs no wait for the device.
+            settings = {name: value for name, value in heat.state.items() if not value.ndim}
+            self.state = self.method.restore(self.heat.state | trialwise.moved(settings, "cpu"))
             if len(heat.random_state) == len(self.generator.get_state()):
                 self.generator.set_state(heat.random_state)
             elif heat.iteration:  # It began on a device whose generator has another form.
@@ -58,7 +58,7 @@ class Loop(ActiveTrials[R]):
         task = Task(*sizes, device, problem.prior.start)
         self.state = self.method.init(task, self.generator)
         start = problem.prior.from_white(self.method.estimate(self.state))
-        record = self.policy.record_type.begin(problem, len(self.targets), start)
+        record = self.policy.record_type.begin(problem, len(self.policy.targets), start)
         active = torch.arange(trials, device=device)
         self.heat = Heat(identity, 0, active, self.generator.get_state(), {}, record)
 
@@ -83,6 +83,11 @@ class Loop(ActiveTrials[R]):
     def overlaps(self) -> bool:
         return self.policy.overlaps and isinstance(self.method, AskTellMethod)
 
+    @property
+    def midway(self) -> bool:
+        """Whether the iteration under way still needs a round, for its check."""
+        return self.checking and not self.overlaps
+
     def _members_due(self) -> Tensor:
         """Which `[active, member]` points go into the next round."""
         going = self.everyone()
@@ -94,16 +99,23 @@ class Loop(ActiveTrials[R]):
     def ask(self) -> Tensor:
         """The `[row, n_u]` points to run, in Gaussian coordinates: checks, and then members."""
         checks = self.estimates() if self.checking else self.heat.record.estimate[:0]
-        if (self.checking and not self.overlaps) or not isinstance(self.method, AskTellMethod):
+        if self.midway or not isinstance(self.method, AskTellMethod):
             return checks
-        members = self.problem.prior.from_white(self.method.ask(self.state))[self._members_due()]
-        return torch.cat([checks, members]) if len(checks) else members
+        return torch.cat([checks, self.members()]) if len(checks) else self.members()
+
+    def members(self) -> Tensor:
+        """The `[row, n_u]` points of the next ensembles."""
+        assert isinstance(self.method, AskTellMethod)
+        points = self.problem.prior.from_white(self.method.ask(self.state))
+        overlapping = self.checking and self.overlaps
+        due = self._members_due() if overlapping else self.method.wanted(self.state)
+        return points.flatten(0, 1).contiguous() if due is None else points[due]
 
     def owners(self) -> Tensor:
         """The `[row]` trials that the points of `ask` belong to."""
         active = self.heat.active
         checks = active[self.unchecked()] if self.checking else active[:0]
-        if self.checking and not self.overlaps:
+        if self.midway:
             return checks
         return torch.cat([checks, active.repeat_interleave(self._members_due().sum(1))])
 
@@ -112,7 +124,7 @@ class Loop(ActiveTrials[R]):
         heat = self.heat
         self._keep(points, outputs)
         heat.record.rounds += self._rounds(len(points))
-        if self.checking and not self.overlaps:
+        if self.midway:
             self.check(outputs)
             return
         if self.checking:
@@ -171,20 +183,23 @@ class Loop(ActiveTrials[R]):
         heat.record.health = health = heat.record.health or Health.unknown(heat.record.runs)
         outputs = trialwise.scattered(outputs, wanted)
         first = outputs[:, 0].clone()
-        misfits, finite, imputed = screen(
+        misfits, finite, imputed, flawless = screen(
             self.problem, points, outputs, wanted, health, heat.active
         )
         self.policy.ran(self, outputs, finite)
         if imputed is not None:
             self.state = self.method.note_imputed(self.state, imputed)
-        alive = self._survivors(finite | ~wanted, health)
+        alive = None if flawless else self._survivors(finite | ~wanted, health)
         self._count(wanted.sum(1))
-        if self.retire(~alive, Status.DIVERGED):
+        if alive is not None and self.retire(~alive, Status.DIVERGED):
             points, misfits, first = points[alive], misfits[alive], first[alive]
         if not heat.finished:
             misfits = self.policy.told(self, points, misfits)
-            self._update(self.method, misfits, health.outages[heat.active] > 0)
-            if (source := self.signals.source) is not None and (run := source == FIRST).any():
+            self._update(
+                self.method, misfits, None if flawless else health.outages[heat.active] > 0
+            )
+            source = self.signals.source
+            if source is not None and len(run := (source == FIRST).nonzero()[:, 0]):
                 heat.record.observe(self.problem, heat.active[run], self.estimates(run), first[run])
             self._retire_broken()
 
@@ -198,9 +213,9 @@ class Loop(ActiveTrials[R]):
             self.policy.all_failed(self)
         return alive
 
-    def _update(self, method: AskTellMethod[Any], misfits: Tensor, outage: Tensor) -> None:
+    def _update(self, method: AskTellMethod[Any], misfits: Tensor, outage: Tensor | None) -> None:
         """A trial whose whole batch failed learns nothing, and tries again somewhere safer."""
-        if method.handles_outages or not outage.any():
+        if method.handles_outages or outage is None or not outage.any():
             self.state = method.tell(self.state, misfits, self.generator)
             return
         anchor = self.problem.prior.to_white(self.policy.anchor(self))
@@ -227,13 +242,15 @@ class Loop(ActiveTrials[R]):
         if not heat.finished:
             self._observe(outputs)
         rmse = record.rmse.clone()  # The policy may take a leaving trial back to an earlier one.
-        crossed = rmse[heat.active, None] < self.targets
-        if crossed.any():
+        crossed = torch.stack([rmse < target for target in self.policy.targets], 1)[heat.active]
+        newly = crossed & (record.status[heat.active] == Status.RUNNING)
+        closing, leaving = torch.stack([newly.sum(), crossed[:, 0].sum()]).tolist()
+        if closing:
             self._close(crossed, Status.REACHED)
-            self.retire(crossed[:, 0], Status.REACHED)
+        self.retire(crossed[:, 0], Status.REACHED, leaving)
         self.end_trials()
         curves = [rmse if name == "rmse" else getattr(record, name) for name in CURVES]
-        heat.history.append(torch.stack(curves).cpu())
+        heat.history.append(torch.stack(curves))
 
     def end_trials(self) -> None:
         endings = self.policy.endings(self)
@@ -242,8 +259,9 @@ class Loop(ActiveTrials[R]):
 
     def _observe(self, outputs: Tensor) -> None:
         record, active, unchecked = self.heat.record, self.heat.active, self.unchecked()
-        if len(rows := active[unchecked]):
-            record.observe(self.problem, rows, self.estimates(), outputs)
+        places = None if self.signals.source is None else unchecked.nonzero()[:, 0]
+        if len(rows := active if places is None else active[places]):
+            record.observe(self.problem, rows, self.estimates(places), outputs)
             record.checks[rows] += 1
             if isinstance(self.method, AskTellMethod):
                 misfits = checked_misfits(self.problem.errors, outputs, record.health, rows)[0]
@@ -256,15 +274,18 @@ class Loop(ActiveTrials[R]):
             record.jacobian_norm[active] = norm
         self.policy.checked(self)
 
-    def retire(self, leaving: Tensor, status: Status) -> bool:
-        """Take the `[active]` trials out of the batch, and say whether there were any."""
-        heat = self.heat
-        if not leaving.any():
+    def retire(self, leaving: Tensor, status: Status, count: int | None = None) -> bool:
+        """Take the `[active]` trials out of the batch, and say whether there were any.
+
+        A caller that knows their `count` saves the host a wait for the GPU.
+        """
+        heat, count = self.heat, int(leaving.sum()) if count is None else count
+        if not count:
             return False
         self.policy.leaving(self, leaving, status)
         self._close(leaving[:, None], status)
         heat.record.finished[heat.active] = leaving.double()
-        rows = (~leaving).nonzero()[:, 0]
+        rows = leaving.byte().argsort(stable=True)[:-count]
         staying = rows if len(rows) else slice(0)  # A slice is the quicker way to take nothing.
         heat.active, self.state = heat.active[staying], self.method.select(self.state, staying)
         return True
@@ -272,10 +293,3 @@ class Loop(ActiveTrials[R]):
     def _close(self, crossed: Tensor, status: Status) -> None:
         heat = self.heat
         heat.record.close(heat.active, crossed, status, self.policy.charge(heat, status))
-
-    def exceeds(self, allowance: Sequence[float]) -> bool:
-        """Whether even the least that this heat can still cost is too much, at every target."""
-        record = self.heat.record
-        least = record.runs[:, None].index_add(0, self.heat.active, self.next_runs(1)[:, None])
-        bound = torch.where(record.status == Status.RUNNING, least, record.cost).sum(0)
-        return all(cost > most for cost, most in zip(bound.tolist(), allowance, strict=True))

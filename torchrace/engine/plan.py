@@ -21,7 +21,7 @@ class Allowance(NamedTuple):
 
     # There is a limit for each target, and a heat that passes them all is pruned.
     runs: Sequence[float] | None = None
-    pause: float = math.inf  # At this `Heat.standing`, another heat has its turn.
+    pause: float = math.inf  # At this standing at the tightest target, another heat has its turn.
 
 
 UNLIMITED = Allowance()

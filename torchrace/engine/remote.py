@@ -48,10 +48,10 @@ def run_program(job: Job, token: str, parcel: bytes) -> Outcome:
     return outcome
 
 
-def device_for(model: bytes, name: str) -> tuple[str, str]:
+def device_for(model: bytes, name: str, work: Any) -> tuple[str, str]:
     from torchrace.engine import devices
 
-    return devices.device_for(pickle.loads(model), name)
+    return devices.device_for(pickle.loads(model), name, work)
 
 
 def advance_heat(token: str, parcel: bytes, device: str, *arguments: Any) -> Any:

@@ -49,19 +49,26 @@ class Screened(NamedTuple):
     misfits: Tensor  # [trial, member, present]; NaN in a run that is no use
     finite: Tensor  # [trial, member], the runs that did not fail, however absurd
     imputed: Tensor | None = None  # [trial], whether gaps were filled by guessing
+    flawless: bool = False  # Every trial has had runs, and all of them are of use.
 
 
 def screen(
     problem: Problem, points: Tensor, outputs: Tensor, asked: Tensor, health: Health, rows: Tensor
 ) -> Screened:
     """`[row, member, n_d]` outputs at the `asked` ones of these points. It keeps `health` too."""
-    misfits, imputed = problem.misfit(outputs), None
+    misfits = problem.misfit(outputs)
     finite = algebra.finite_rows(misfits)
+    if health.gaps is None:
+        usable = finite & ~cleaning.wild(misfits, finite, ABSURD)
+        if ((usable == asked).all(1) & asked.any(1)).all():
+            health.count(rows, asked, usable)
+            return Screened(misfits, finite, flawless=True)
+    imputed = None
     if health.gaps is not None or (asked & ~finite).any():
         misfits, imputed = _filled(problem, points, outputs, asked, health, rows, misfits)
         finite = algebra.finite_rows(misfits)
-    if (wild := cleaning.wild(misfits, finite, ABSURD)).any():
-        misfits[wild] = math.nan
+    wild = cleaning.wild(misfits, finite, ABSURD)
+    misfits.masked_fill_(wild[..., None], math.nan)
     health.count(rows, asked, finite & ~wild)
     return Screened(misfits, finite, imputed)
 

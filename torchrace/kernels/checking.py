@@ -147,10 +147,16 @@ class CheckedKernel:
     def _in_torch(
         self, parameters: Sequence[Tensor], state: Sequence[Tensor], step: Schedule
     ) -> tuple[Tensor, Tensor]:
-        """The final states and the means, `[3, member, ...]`: as given, and nudged either way."""
+        """The final states and the means, `[3, member, ...]`: as given, and nudged either way.
+
+        The CPU computes them. A member that has blown up may index out of range, which on CUDA
+        would end the process's use of the card.
+        """
+        device = state[0].device
+        parameters, state = ([part.cpu() for part in parts] for parts in (parameters, state))
 
         def nudged(values: Tensor) -> Tensor:
-            places = torch.arange(values.shape[1], device=values.device)
+            places = torch.arange(values.shape[1])
             change = (
                 NUDGE * torch.finfo(self.precision).eps * (places * places + 1).to(values).cos()
             )
@@ -158,7 +164,7 @@ class CheckedKernel:
 
         def run(p: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
             mean, _, final = self.system.integrate(p, z, step)
-            return final.unflatten(0, (3, -1)), mean.unflatten(0, (3, -1))
+            return final.unflatten(0, (3, -1)).to(device), mean.unflatten(0, (3, -1)).to(device)
 
         values = parameters[0].repeat(3, 1), nudged(state[0])
         if len(state) == 1:

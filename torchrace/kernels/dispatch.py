@@ -101,11 +101,20 @@ def simulate(
     return found or by_torch(system, parameters, state, schedule, backend)
 
 
+def has_kernel(system: System, backend: str, like: Tensor) -> bool:
+    backend = _named(backend, like)
+    return backend in FUSED.values() and choose(system, backend, like).kernel is not None
+
+
+def _named(backend: str, like: Tensor) -> str:
+    return FUSED.get(like.device.type, "") if backend == "auto" else backend
+
+
 def by_kernel(
     system: System, parameters: Tensor, state: Tensor, schedule: Schedule, backend: str
 ) -> Moments | None:
     """None if no kernel can do it. None has a reverse mode."""
-    backend = FUSED.get(state.device.type, "") if backend == "auto" else backend
+    backend = _named(backend, state)
     reverse = torch.is_grad_enabled() and (parameters.requires_grad or state.requires_grad)
     if reverse or backend not in FUSED.values():
         return None

@@ -91,6 +91,25 @@ def solve(matrix: Tensor, right: Tensor, shift: Tensor | float = 1.0) -> Tensor:
     return solution
 
 
+def least_squares(matrix: Tensor, target: Tensor) -> Tensor:
+    """The `[trial, column]` x with the least |A x - b|, by modified Gram-Schmidt (Björck 1967).
+
+    That takes all trials through one column at a time, where CUDA's own solvers go through the
+    trials in turn. The `[trial, row, column]` matrices have full rank.
+    """
+    both = torch.cat([matrix, target[..., None]], -1).mT
+    scales = both.abs().amax(-1, keepdim=True).clamp_min(1e-300)  # Squares could overflow.
+    rest, columns = both / scales, matrix.shape[-1]
+    triangle = rest.new_zeros(len(rest), columns, columns + 1)
+    for k in range(columns):
+        overlaps = rest[:, k:] @ rest[:, k, :, None]
+        shares = overlaps / overlaps[:, :1]
+        triangle[:, k, k:] = shares[..., 0]
+        rest[:, k + 1 :] -= shares[:, 1:] * rest[:, k, None]
+    solution: Tensor = torch.linalg.solve_triangular(*triangle.split(columns, -1), upper=True)
+    return (solution * scales[:, -1:] / scales[:, :-1])[..., 0]
+
+
 def in_ensemble_space(G: Tensor) -> bool:
     return G.shape[-2] <= G.shape[-1]
 

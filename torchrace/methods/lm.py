@@ -94,7 +94,7 @@ def _autograd_step(
     usable = algebra.finite_rows(misfit) & algebra.finite_rows(jacobian.flatten(1))
 
     model = LocalModel(point, misfit, jacobian)
-    step = model.gauss_newton().step(damping[:, None]).nan_to_num(0.0, 0.0, 0.0) * usable[:, None]
+    step = model.damped_step(damping[:, None]).nan_to_num(0.0, 0.0, 0.0) * usable[:, None]
     predicted = model.gain(step)
     achieved = model.loss - loss(point + step, oracle.misfits(point + step, draws))
     accepted = achieved > 0

@@ -123,6 +123,17 @@ class LocalModel:
         identity = algebra.identity_like(self.jacobian).expand(*self.centre.shape[:-1], -1, -1)
         return torch.cat([self.jacobian.nan_to_num(0.0, 0.0, 0.0), identity], -2)
 
+    def damped_step(self, damping: Tensor) -> Tensor:
+        """`GaussNewton.step` for one `[trial, 1]` damping √λ, which on a GPU needs no SVD.
+
+        With d² = 1 + λ, the step has the least |[J; d I] s + [r; u / d]|.
+        """
+        if not self.centre.is_cuda:
+            return self.gauss_newton().step(damping)
+        matrix, diagonal = self.stacked(), torch.hypot(damping, torch.ones_like(damping))
+        matrix[:, self.misfit.shape[-1] :] *= diagonal[..., None]
+        return -algebra.least_squares(matrix, torch.cat([self.misfit, self.centre / diagonal], -1))
+
     def gauss_newton(self) -> "GaussNewton":
         if self.basis is not None or self.centre.ndim == 1 or len(self.centre) < MANY_TRIALS:
             return self._by_svd()

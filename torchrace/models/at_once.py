@@ -16,6 +16,7 @@ from torchrace import torch_internals
 from torchrace.errors import InputError
 from torchrace.kernels.checking import outside_transforms
 from torchrace.kernels.draws import RandomCalls
+from torchrace.models.indexing import IndicesRehearsed
 from torchrace.models.modules import Holder, lock
 from torchrace.models.plain import PlainCall, Row
 
@@ -67,6 +68,8 @@ class AtOnce:
         def member(values: Tensor, inputs: Tensor, key: Tensor) -> Tensor:
             with ExitStack() as modes:
                 key = key.to(holder.like.device)
+                if key.is_cuda:
+                    modes.enter_context(IndicesRehearsed(batched=True))
                 if self.in_place:
                     self._separate(holder, modes.enter_context(_FreshForEach(key)))
                 if self.keyed:

@@ -14,6 +14,7 @@ from torchrace.errors import InputError
 from torchrace.kernels import dispatch
 from torchrace.kernels.draws import KEY_WORDS, new_keys
 from torchrace.kernels.reference import products
+from torchrace.kernels.residents import resident
 from torchrace.kernels.schedule import Moments, Schedule
 from torchrace.kernels.system import System
 from torchrace.models import stiffness
@@ -25,6 +26,8 @@ from torchrace.models.plain import PlainCall, Row
 
 Mapper = Callable[[Runner, Sequence[Job]], Iterator[tuple[int, Outcome]]]
 """It runs the jobs somewhere, and yields each one's index and outcome as it ends."""
+Batches = Sequence[tuple[Tensor, Tensor]]
+"""Each has `[count, n_u]` parameters and their `[count, k]` draws."""
 
 
 class Model(ABC):
@@ -77,6 +80,10 @@ class Model(ABC):
         """Whether it runs in a kernel or as one torch batch, so that runs may be spent freely."""
         return self.runnable and not self.by_member
 
+    def run_bytes(self, values: int) -> int:
+        """The memory of one run with so many parameters and outputs, and a copy of each."""
+        return self.scratch_bytes + 16 * values
+
     def remedy(self, parameters: Tensor) -> str:
         """What to try, besides a narrower prior, when runs near these `[n_u]` values blow up."""
         return ""
@@ -102,6 +109,10 @@ class Model(ABC):
 
         Among cases, each row goes on with its case's inputs, and then its times.
         """
+
+    def run_together(self, batches: Batches) -> Sequence[Tensor]:
+        """`run` for each batch, in one launch if every run then rounds as it would otherwise."""
+        return [self.run(*batch) for batch in batches]
 
     def returned(self, values: Tensor) -> Any:
         """One run's outputs as the user's code gives them, with their names, shapes and labels."""
@@ -154,8 +165,7 @@ class OdeModel(Model):
     def fused(self) -> bool:  # type: ignore[override]
         if self.backend != "auto" or self.system.name:
             return self.backend in ("auto", *dispatch.FUSED.values())
-        like = torch.zeros(0, dtype=self.dtype)
-        return dispatch.choose(self.system, "numba", like).kernel is not None
+        return dispatch.has_kernel(self.system, "auto", torch.zeros(0, dtype=self.dtype))
 
     @property
     def dynamics(self) -> Self:
@@ -223,8 +233,21 @@ class OdeModel(Model):
     def run(self, parameters: Tensor, draws: Tensor) -> Tensor:
         return self.run_from(parameters, self.initial_states(parameters, draws))[0]
 
+    @property
+    def gathers(self) -> bool:
+        """Whether all but the kernel works value by value. A product's rounding may depend on the
+        size of its batch."""
+        return True
+
+    def run_together(self, batches: Batches) -> Sequence[Tensor]:
+        if not (self.gathers and dispatch.has_kernel(self.system, self.backend, batches[0][0])):
+            return super().run_together(batches)
+        parameters, draws = map(torch.cat, zip(*batches, strict=True))
+        return self.run(parameters, draws).split([len(batch[0]) for batch in batches])
+
     def draw(self, count: int, generator: torch.Generator, device: torch.device) -> Tensor:
-        mean, factor = self.initial_state.mean.to(device), self.initial_state.factor.to(device)
+        start = self.initial_state
+        mean, factor = resident(start.mean, device), resident(start.factor, device)
         noise = seeds.normal((count, self.size), generator, device)
         return self.starting(
             mean + (noise * factor if factor.ndim == 1 else noise @ factor.T), generator

@@ -16,6 +16,7 @@ from torchrace import seeds
 from torchrace.errors import InputError
 from torchrace.kernels import dispatch
 from torchrace.kernels.draws import KEY_WORDS
+from torchrace.kernels.residents import resident
 from torchrace.kernels.schedule import Moments, Schedule
 from torchrace.kernels.system import System
 from torchrace.models import stiffness
@@ -23,6 +24,7 @@ from torchrace.models.base import OdeModel, Statistics
 from torchrace.models.batching import Batcher, RunsModule
 from torchrace.models.conventions import Calls, timed
 from torchrace.models.forms import Forms
+from torchrace.models.indexing import IndicesRehearsed
 from torchrace.models.modules import FlatModule, Holder, lock
 from torchrace.models.plain import PlainCall, Row
 from torchrace.models.probe import Probe
@@ -79,7 +81,9 @@ class CustomDynamics(RunsModule, OdeModel):
         # The time is among the batched inputs, so a branch on it, which could hide a side effect
         # or a draw from the probe, leaves the module to whole runs.
         pair = Row(*(part.expand(2, -1) for part in row))
-        at_once = probe.way(pair, lambda _: 0)[0].at_once
+        with IndicesRehearsed(batched=True) as indices:
+            at_once = probe.way(pair, lambda _: 0)[0].at_once
+        self.looks_up = indices.varying  # Compiled blocks could not guard a GPU from its indices.
         self.in_blocks = bool(at_once and not at_once.in_place and not probe.first.changes)
         self.in_blocks &= not self.impurity
         self.keyed = self.rules.draws or not self.in_blocks
@@ -176,6 +180,10 @@ class CustomDynamics(RunsModule, OdeModel):
         holders = (h for (_, dtype), h in self.rules.holders.items() if dtype == torch.float64)
         return max([super().epsilon, *(holder.like.epsilon for holder in holders)])
 
+    @property
+    def gathers(self) -> bool:
+        return self.start is None and self.reduction is None
+
     def expect(self, forms: Forms) -> None:
         self.forms = forms
         if self.system.covariances and "" not in self.groups and "" not in forms.groups:
@@ -203,7 +211,7 @@ class CustomDynamics(RunsModule, OdeModel):
         outputs, final_state = run(parameters, draws)
         outputs = self.times(outputs, times) if self.times else outputs
         if self.order is not None:
-            outputs = outputs[:, self.order.to(outputs.device)]
+            outputs = outputs[:, resident(self.order, outputs.device)]
         return outputs, final_state
 
     def _reduced(self, parameters: Tensor, draws: Tensor) -> tuple[Tensor, Tensor]:
@@ -225,7 +233,7 @@ class CustomDynamics(RunsModule, OdeModel):
         if not self.impurity:
             self.rules.holder(states)
             found = dispatch.by_kernel(self.system, given, states, self.schedule, self.backend)
-        if found is None and self.in_blocks:
+        if found is None and self.in_blocks and not (self.looks_up and states.is_cuda):
             found = self._in_blocks(given, states)
         if found is None:
             k = self.observed

@@ -1,12 +1,14 @@
 """The built-in Lorenz systems."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
 from torchrace.kernels import dispatch
 from torchrace.kernels.schedule import Moments, Schedule
 from torchrace.kernels.system import BuiltIn, built_in
-from torchrace.models.base import OdeModel, Statistics
+from torchrace.models.base import Batches, OdeModel, Statistics
 from torchrace.models.batching import RunsModule
 from torchrace.models.parameterizations import Grid, ModuleForcing, Parameterization
 
@@ -62,6 +64,14 @@ class NeuralLorenz(RunsModule, LorenzModel):
     def coefficients(self, parameters: Tensor, keys: Tensor | None = None) -> Tensor:
         forcing: Tensor = self.forcing(parameters, keys)
         return forcing
+
+    def run_together(self, batches: Batches) -> Sequence[Tensor]:
+        """The module sees each batch alone."""
+        forced = []
+        for parameters, draws in batches:
+            states, keys = draws.to(parameters.dtype).tensor_split([self.size], 1)
+            forced.append((self.coefficients(parameters, keys if self.keyed else None), states))
+        return self.on_grid().run_together(forced)
 
     def on_grid(self) -> LorenzModel:
         """The same system, with the forcing itself as its unknowns."""

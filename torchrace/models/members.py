@@ -32,6 +32,11 @@ class _Overheard(Forms):
         return np.zeros(1)
 
 
+def _usable_cores() -> int:
+    """A queue confines its job to some of the cores, on systems that can do that."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 class MemberModel(Model):
     by_member = True
 
@@ -66,7 +71,7 @@ class MemberModel(Model):
             yield from self._pooled(jobs)
 
     def _pooled(self, jobs: Sequence[Job]) -> Iterator[tuple[int, Outcome]]:
-        errand = Errand(self._token, max(1, (os.cpu_count() or 1) // self.workers))
+        errand = Errand(self._token, max(1, _usable_cores() // self.workers))
         parcel = pack(self.runner)
 
         def run(index: int, stop: threading.Event) -> Outcome:

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchrace.errors import InputError
 from torchrace.kernels.draws import KEY_WORDS, WORDS, RandomCalls
 from torchrace.models.forms import UNKNOWN, Forms
+from torchrace.models.indexing import IndicesRehearsed
 from torchrace.models.layout import NO_INPUTS, Layout
 from torchrace.models.modules import Action, FlatModule, Holder, Placement, lock
 from torchrace.models.outcomes import Outcome, attempt
@@ -72,7 +73,11 @@ class PlainCall:
         """If `keyed`, torch's draws are those that the member gets in a batch."""
         with lock, seeded(int(seeds_of(row.key)), self.module.copier.generators) as used:
             holder = self.module.copy(self.placement, row.values) if holder is None else holder
-            with RandomCalls(row.key.to(holder.like.device)) if keyed else nullcontext():
+            key = row.key.to(holder.like.device)
+            with (
+                IndicesRehearsed(batched=False) if key.is_cuda else nullcontext(),
+                RandomCalls(key) if keyed else nullcontext(),
+            ):
                 outputs = holder(self.action, holder.like(row.inputs).clone())
         return outputs.detach(), used
 

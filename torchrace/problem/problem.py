@@ -26,6 +26,10 @@ PLACES = "data.positions"
 CLOCK = "model.clock"
 """Where the times were dates, it has their origin and their unit under this, in microseconds."""
 
+ROOMIER_ON_A_GPU = 8
+"""A GPU needs tens of thousands of runs at once to be full, so they may take so many times the
+memory there. If that is not to be had, fewer are run."""
+
 
 def with_examples(kept: dict[str, Tensor], values: Tensor) -> Tensor:
     """`[n_u]` -> `[example, n_u + k]`: what the model gets for a few cases, or for the only one."""
@@ -57,8 +61,9 @@ class Problem:
     most_at_once: int = sys.maxsize
 
     def __post_init__(self) -> None:
-        run_bytes = self.model.scratch_bytes + 16 * (self.n_unknowns + len(self.observations))
-        self.chunk = min(max(1, self.memory_bytes // run_bytes), self.most_at_once)
+        run_bytes = self.model.run_bytes(self.n_unknowns + len(self.observations))
+        memory = self.memory_bytes * (1 if self.device.type == "cpu" else ROOMIER_ON_A_GPU)
+        self.chunk = min(max(1, memory // run_bytes), self.most_at_once)
 
     @property
     def observations(self) -> Tensor:
@@ -130,10 +135,14 @@ class Problem:
 
     def run(self, u: Tensor, draws: Tensor, dtype: torch.dtype | None = None) -> Tensor:
         """`[count, n_u]` and the model's draws -> `[count, n_d]`. Among cases, of an example."""
+        return self.run_at(self.rows_of(u, dtype), draws)
+
+    def rows_of(self, u: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+        """`[count, n_u]` -> the rows that the model takes."""
         parameters = self.prior.to_physical(u)
         if (inputs := self._first_inputs) is not None:
             parameters = torch.cat([parameters, inputs.expand(len(u), -1)], 1)
-        return self.run_at(parameters.to(dtype or self.model.dtype), draws)
+        return parameters.to(dtype or self.model.dtype)
 
     @cached_property
     def _first_inputs(self) -> Tensor | None:
@@ -141,7 +150,7 @@ class Problem:
         return inputs if inputs.numel() else None
 
     def run_at(self, parameters: Tensor, draws: Tensor) -> Tensor:
-        """The same for the rows that the model takes, a chunk at a time."""
+        """As `run`, for the rows that the model takes, a chunk at a time."""
         pieces, start, count = [], 0, len(parameters)
         while start < count:
             chunk = slice(start, start + self.chunk)

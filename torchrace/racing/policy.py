@@ -92,16 +92,19 @@ class RacePolicy(Policy[Record]):
     def allowance(
         self, plan: Plan, heat: HeatId, heats: Mapping[HeatId, Heat[Record]]
     ) -> Allowance:
-        if not self.prune:
+        if not self.prune or len(_sizes(plan, heat.label)) == 1:
             return UNLIMITED
         most = sweep.bound(heat, heats, self._stages(plan, heat.label), len(self.targets))
         return Allowance(most, sweep.pause(heat, heats))
 
     def _stages(self, plan: Plan, label: str) -> list[sweep.Stage]:
-        sizes = next(entry.sizes for entry in plan.entries if entry.label == label)
-        return sweep.stages(plan.trials, len(sizes), self.prune == "halving")
+        return sweep.stages(plan.trials, len(_sizes(plan, label)), self.prune == "halving")
 
     def _due(self, plan: Plan, label: str, unfinished: list[HeatId]) -> int:
         """The trials of the stage that all sizes have to finish before any goes on."""
         first = min((i.first_trial for i in unfinished if i.label == label), default=0)
         return next(stage.trials for stage in self._stages(plan, label) if stage.trials > first)
+
+
+def _sizes(plan: Plan, label: str) -> tuple[int, ...]:
+    return next(entry.sizes for entry in plan.entries if entry.label == label)

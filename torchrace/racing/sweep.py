@@ -73,7 +73,8 @@ def pause(identity: HeatId, heats: Heats) -> float:
 def _rung(identity: HeatId, heats: Heats) -> float:
     """The first power of `RUNG` above the size's mean cost, up to and including this block."""
     spent, trials = _earlier_blocks(identity, heats)
-    spent += heats[identity].standing if identity in heats else identity.members * identity.trials
+    heat = heats.get(identity)
+    spent += heat.standings[0] if heat else identity.members * identity.trials
     rung = 1.0
     while rung * (trials + identity.trials) <= spent:
         rung *= RUNG
@@ -83,7 +84,7 @@ def _rung(identity: HeatId, heats: Heats) -> float:
 def _earlier_blocks(identity: HeatId, heats: Heats) -> tuple[float, int]:
     """The cost and the trials of the same size's blocks before this one."""
     earlier = [heats[other] for other in heats if other[:2] == identity[:2] and other < identity]
-    return sum(heat.standing for heat in earlier), sum(heat.id.trials for heat in earlier)
+    return sum(heat.standings[0] for heat in earlier), sum(heat.id.trials for heat in earlier)
 
 
 def bound(

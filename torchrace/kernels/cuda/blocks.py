@@ -43,7 +43,7 @@ before = tl.load(private + {state} + at, used, 0.0)
 total = tl.load(private + {total} + at, used & (stage > 0), 0.0)
 total += tl.where((stage == 1) | (stage == 2), slope + slope, slope)
 tl.store(private + {total} + at, total, used)
-ahead = tl.where(stage < 2, dt / 2 * slope, tl.where(stage == 2, dt * slope, dt / 6 * total))
+ahead = tl.where(stage < 2, dt * 0.5 * slope, tl.where(stage == 2, dt * slope, sixth * total))
 tl.store(private + {argument} + at, before + ahead, used)
 tl.store(private + {state} + at, before + ahead, used & (stage == 3))"""
 
@@ -221,6 +221,7 @@ class _Writer(Writer):
             self._pass(work, self._into(0))
         with self._block("for sample in range(intervals + 1):"):
             self.line(LEG)
+            self.line("sixth = (length / 6).to(real)")
             with self._block("for step in range(steps):"):
                 self._step()
             self._set_clock("steps", "0", "0.0")

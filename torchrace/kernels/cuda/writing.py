@@ -24,8 +24,14 @@ _FORMS = {
     "eq": "({} == {}).to(real)",
     "where": "tl.where({} != 0, {}, {})",
     "fma": "tl.fma({}, {}, {})",
-    "power_of_two": "tl.exp2({})",
+    "power_of_two": "(({}.to(tl.int64) + 1023) << 52).to(real, bitcast=True)",
     **{op: f"tl.{op}({{}})" for op in ("abs", "sqrt", "floor", "exp", "log", "sin", "cos", "erf")},
+}
+# In float32, Triton's plain division, root and exponential are the hardware's approximations.
+_SINGLE_FORMS = {op: form for op, form in _FORMS.items() if op != "exp"} | {
+    "div": "tl.div_rn({}, {})",
+    "sqrt": "tl.sqrt_rn({})",
+    "power_of_two": "(({}.to(tl.int32) + 127) << 23).to(real, bitcast=True)",
 }
 _INTEGER_FORMS = {"add": "{} + {}", "mul": "{} * {}", "xor": "{} ^ {}", "lshr": "{} >> {}"}
 HEAD = """import triton
@@ -69,9 +75,9 @@ class Value(Arithmetic):
             result = (up - x).equals(0.5).pick(2 * (up * 0.5).apply("floor"), up)
         elif op == "hash":
             result = writer.hashed(*values)
-        elif op in _FORMS:
+        elif op in (forms := _FORMS if writer.double else _SINGLE_FORMS):
             result = writer.assign(
-                _FORMS[op].format(*(v.name for v in values)), any(v.varies for v in values)
+                forms[op].format(*(v.name for v in values)), any(v.varies for v in values)
             )
         else:
             result = FUNCTIONS[op](*values, writer.double)
