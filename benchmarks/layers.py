@@ -1,4 +1,4 @@
-"""How fast a network at every site of Lorenz '96 runs, as a share of a large matrix product's rate.
+"""How fast a network at every site of Lorenz '96 runs, as a share of the FMA peak.
 
 Only the weights' multiply-adds count as work.
 """
@@ -6,10 +6,13 @@ Only the weights' multiply-adds count as work.
 from functools import partial
 from itertools import pairwise
 
+import numpy as np
+import peak
 import torch
 from torch import Tensor, nn
 
 import torchrace
+from torchrace.kernels.cpu import machine
 from torchrace.study.speed import shortest_time
 
 BATCHES = 1024, 50, 32, 20
@@ -48,9 +51,9 @@ def closure(module: Closed, sites: int, steps: int) -> torchrace.Problem:
 
 
 def product_rate() -> float:
-    """The floating-point operations a second of torch's product of two large matrices."""
-    matrix = torch.randn(2048, 2048)
-    return 2 * len(matrix) ** 3 / shortest_time(lambda: matrix @ matrix, 1)
+    """The floating-point operations a second of a large matrix product, in NumPy or in torch."""
+    matrices = np.ones((2048, 2048), np.float32), torch.ones(2048, 2048)
+    return 2 * 2048**3 / min(shortest_time(partial(m.__matmul__, m), 2) for m in matrices)
 
 
 def rates(widths: tuple[int, ...], activation: type[nn.Module], sites: int) -> list[float]:
@@ -67,9 +70,9 @@ def rates(widths: tuple[int, ...], activation: type[nn.Module], sites: int) -> l
 if __name__ == "__main__":
     torch.manual_seed(0)
     print(f"| Layers | Sites | {' | '.join(map(str, BATCHES))} members |")
+    limits = []
     for widths, activation, sites in NETWORKS:
-        found, limit = rates(widths, activation, sites), product_rate()
-        cells = " | ".join(f"{rate / limit:.0%}" for rate in found)
-        print(
-            f"| {widths}, {activation.__name__} | {sites} | {cells} | of {limit / 1e9:.0f} GFLOP/s"
-        )
+        limits.append(peak.flops_per_second(machine.thread_count()))
+        cells = " | ".join(f"{rate / limits[-1]:.0%}" for rate in rates(widths, activation, sites))
+        print(f"| {widths}, {activation.__name__} | {sites} | {cells} |", flush=True)
+    print(f"A large matrix product reaches {product_rate() / max(limits):.0%} of the peak.")

@@ -137,11 +137,19 @@ TENDENCIES = {
 }
 
 
-@pytest.fixture(params=["side by side", pytest.param("alone", marks=pytest.mark.slow)])
+@pytest.fixture(params=[1, *(pytest.param(rows, marks=pytest.mark.slow) for rows in (4, 64))])
 def layout(request, monkeypatch, tmp_path):
+    """A vector has so many rows, as far as its lanes go."""
+
+    def source(program, double, host):
+        members = max(1, host.lanes(double) // request.param)
+        return generator.Generator(program, double, host, members).source()
+
     monkeypatch.setenv("TORCHRACE_CACHE", str(tmp_path))
-    share = 0 if request.param == "alone" else math.inf
-    monkeypatch.setattr(generator, "filled_share", lambda _: share)
+    if request.param > 1:
+        monkeypatch.setattr(generator, "source", source)
+    else:
+        monkeypatch.setattr(generator, "filled_share", lambda members: members**4)
 
 
 @pytest.mark.usefixtures("layout")
@@ -153,13 +161,14 @@ def test_what_people_write_agrees_in_values_and_tangents(name):
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_a_wide_network_runs_one_member_at_a_time_whatever_the_batch(dtype):
+def test_a_wide_network_fills_the_lanes_with_its_units_whatever_the_batch(dtype):
     def tendency(p, z):
         hidden = F.linear(torch.stack([z, z.roll(1)], 1), p[:64].view(32, 2), p[64:96]).tanh()
         return F.silu(F.linear(hidden, p[96:-32].view(32, 32) / 9)) @ p[-32:] / 9 - z
 
     system = system_of(tendency, SIZE, torch.ones(1152))
-    assert generator.source(system.traced(dtype), dtype.itemsize == 8, machine.host()).members == 1
+    double, host = dtype.itemsize == 8, machine.host()
+    assert generator.source(system.traced(dtype), double, host).members <= host.lanes(double) / 2
     assert_agrees(system, dtype)
     (p, z), kernel = members(system, 19, dtype, 0), kernel_of(system, dtype)
     assert torch.equal(kernel([p], [z], SHORT).mean[5:8], kernel([p[5:8]], [z[5:8]], SHORT).mean)

@@ -1,6 +1,6 @@
 """LLVM's assembly language, as text. Every value is a vector.
 
-Its lanes are the members of a block or, where a block is one member, neighbouring rows of that.
+Its lanes are the members of a block or, where those are too few, neighbouring rows of them.
 """
 
 import math
@@ -20,6 +20,8 @@ from torchrace.kernels.graph.nodes import Ids, Unsupported
 
 LONGEST_CODE = 400_000
 """LLVM would take minutes over more instructions than this."""
+HALVING_WAIT = 3
+"""Moving half of a vector to the other lanes holds up a sum as long as so many operations."""
 _BINARY = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 _COMPARISONS = {"lt": "olt", "le": "ole", "eq": "oeq"}
 _INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor", "round": "nearbyint", "fma": "fma"}
@@ -47,6 +49,7 @@ class Function:
         self.double, self.scalar, self.places = double, "double" if double else "float", places
         self.members = self.lanes = members
         self.register = machine.lanes(double)
+        self.span = max(1, self.register // members)  # So many rows fill a register.
         self.registers = machine.registers // math.ceil(members / self.register)
         # This counts the operations on registers in one call, as far as the loops' counts are
         # known.
@@ -70,9 +73,9 @@ class Function:
     @contextmanager
     def across(self, rows: int) -> Iterator[None]:
         """Meanwhile a value spans so many rows."""
-        self.lanes = self.members * rows
+        outer, self.lanes = self.lanes, self.members * rows
         yield
-        self.lanes = self.members
+        self.lanes = outer
 
     def new(self, text: str) -> str:
         if len(self.lines) > LONGEST_CODE:
@@ -125,18 +128,37 @@ class Function:
             pointer = self.pure(f"getelementptr i8, ptr {pointer}, i32 {offset}")
         return self.row(pointer, int(sum(indices[0] for _, indices in moving)), kind=kind)
 
-    def read(self, address: str, uniform: bool) -> str:
-        """If it is `uniform`, one number goes to every lane."""
-        return self.spread(self.load(address, self.scalar)) if uniform else self.load(address)
+    def read(self, address: str, uniform: bool, shared: bool = False) -> str:
+        """A `uniform` row goes to every row of the vector. A `shared` one has a single number."""
+        width, rows = 1 if shared else self.members, 1 if uniform else self.lanes // self.members
+        lanes = np.arange(self.lanes)
+        places = lanes // self.members % rows * width + lanes % width
+        count = rows * width
+        return self._shuffled(self.load(address, f"<{count} x {self.scalar}>"), count, places)
 
-    def total(self, value: str) -> str:
-        """The scalar sum of the lanes."""
-        name = f"@llvm.vector.reduce.fadd.v{self.lanes}f{64 if self.double else 32}"
-        self.declarations.add(f"declare {self.scalar} {name}({self.scalar}, {self.vector})")
-        self.work += self._rounds * self.lanes
+    def _shuffled(self, value: str, count: int, places: Ids) -> str:
+        """These lanes of a value that has `count` of them."""
+        if np.array_equal(places, np.arange(count)):
+            return value
+        kind, mask = f"<{count} x {self.scalar}>", ", ".join(f"i32 {place}" for place in places)
         return self.pure(
-            f"call reassoc {self.scalar} {name}({self.scalar} -0.0, {self.vector} {value})"
+            f"shufflevector {kind} {value}, {kind} zeroinitializer, <{len(places)} x i32> <{mask}>"
         )
+
+    def store_total(self, value: str, address: str) -> None:
+        """Add up the vector's rows, by halves, and store that one row."""
+        lanes, rows = np.arange(self.lanes).reshape(-1, self.members), self.lanes // self.members
+        while rows > 1:
+            half, count = rows // 2, rows * self.members
+            if rows % 2:  # The row that is left over is added to zeros.
+                padded = np.append(lanes[:rows], np.full(self.members, count))
+                value = self._shuffled(value, count, padded)
+                half, count = half + 1, count + self.members
+            parts = [self._shuffled(value, count, part) for part in np.split(np.arange(count), 2)]
+            with self.across(rows := half):
+                value = self.operation("add", *parts)
+            self.work += HALVING_WAIT * self._rounds
+        self.store(value, address, f"<{self.members} x {self.scalar}>")
 
     def spread(self, scalar: str) -> str:
         lone = self.pure(f"insertelement {self.vector} poison, {self.scalar} {scalar}, i64 0")
@@ -155,7 +177,9 @@ class Function:
         for lane in range(self.lanes):
             moving = self.pure(f"extractelement {whole} {offsets}, i64 {lane}")
             moving = self.pure(f"sext i32 {moving} to i64")
-            place = 0 if uniform else lane, (moving, 1 if shared else self.members)
+            row, member = divmod(lane, self.members)
+            width = 1 if shared else self.members
+            place = (0 if uniform else row) * width + member % width, (moving, width)
             value = self.pure(
                 f"load {self.scalar}, ptr {self.row(address, *place, kind=self.scalar)}"
             )

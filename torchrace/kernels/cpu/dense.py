@@ -23,7 +23,7 @@ class Matrix(NamedTuple):
     row: Ids
     k: Ids
     shared: bool  # It lies among the constants.
-    uniform: bool  # One number goes to every lane.
+    uniform: bool  # One row of memory goes to every row of a vector.
 
     @classmethod
     def of(cls, rows: Ids, shared: bool = False) -> "Matrix":
@@ -68,10 +68,10 @@ def multiply(code: Function, memory: Memory, node: Node) -> None:
     """A "product" node: `[batch, row, k]` and `[batch, column, k]` -> `[batch, row, column]`."""
     left, right = node.operands
     result = memory.rows[node.ids].reshape(*left.shape[:2], -1)
-    if code.members == 1 and right.shape[1] == 1:  # The neighbours among the results are then rows.
+    if code.span > 1 and right.shape[1] == 1:  # The neighbours among the results are then rows.
         left, right, result = right, left, result.swapaxes(1, 2)
     a, b = (Matrix.of(memory.rows[ids], memory.is_shared(ids)) for ids in (left, right))
-    if code.members > 1:
+    if code.span == 1:
         _in_tiles(code, a, b, Matrix.of(result))
     elif node.level >= Level.CLOCK and memory.is_fixed(right):
         transposed = memory.copy(right.swapaxes(1, 2)).swapaxes(1, 2)
@@ -83,17 +83,17 @@ def multiply(code: Function, memory: Memory, node: Node) -> None:
 
 
 def _across_columns(code: Function, a: Matrix, b: Matrix, out: Matrix) -> None:
-    """For one member, with neighbouring columns in the lanes."""
+    """With neighbouring columns in the lanes."""
     addresses = np.column_stack([b.row, out.k])
-    for starts, length, steps in stretches(addresses, code.register, overlap=True):
+    for starts, length, steps in stretches(addresses, code.span, overlap=True):
         columns = b._replace(row=b.row[starts], uniform=not steps[0])
         with code.across(length):
             _in_tiles(code, a._replace(uniform=True), columns, out._replace(k=out.k[starts]))
 
 
 def _across_terms(code: Function, a: Matrix, b: Matrix, out: Matrix) -> None:
-    """For one member, with neighbouring terms in the lanes, which are added up in the end."""
-    length = max(n for n in range(1, code.register + 1) if len(a.k) % n == 0)
+    """With neighbouring terms in the lanes, which are added up in the end."""
+    length = max(n for n in range(1, code.span + 1) if len(a.k) % n == 0)
     a, b = (matrix._replace(k=matrix.k[::length], uniform=False) for matrix in (a, b))
     with code.across(length):
         _in_tiles(code, a, b, out._replace(uniform=True))
@@ -114,16 +114,14 @@ def _in_tiles(code: Function, a: Matrix, b: Matrix, out: Matrix) -> None:
             with code.loop(len(a.k)) as k:
                 for x, y in places:
                     left, right = (
-                        code.read(code.address(m.shared, (n, m.batch), row, (k, m.k)), m.uniform)
+                        code.read(
+                            code.address(m.shared, (n, m.batch), row, (k, m.k)), m.uniform, m.shared
+                        )
                         for m, row in ((a, (i, down.nth(a.row, x))), (b, (j, across.nth(b.row, y))))
                     )
                     term = code.operation("mul", left, right)
                     code.store(code.operation("add", term, code.load(sums[x, y])), sums[x, y])
             for (x, y), cell in sums.items():
                 moving = (n, out.batch), (i, down.nth(out.row, x)), (j, across.nth(out.k, y))
-                if out.uniform:
-                    code.store(
-                        code.total(code.load(cell)), code.address(False, *moving), code.scalar
-                    )
-                else:
-                    code.store(code.load(cell), code.address(False, *moving))
+                store = code.store_total if out.uniform else code.store
+                store(code.load(cell), code.address(False, *moving))

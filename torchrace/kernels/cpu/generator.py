@@ -37,6 +37,8 @@ FEW_OPERATIONS = 150
 """With so few operations for each variable the processor waits, unless a block has two vectors."""
 USUAL_BATCH = 64
 """A calibration's batches have fewer members than this, and a race's have more."""
+LAYER_ROWS = 4
+"""A layer's width is mostly a multiple of this, so that vectors of so many rows are all full."""
 SPELLED_VECTORS = 48
 """So few vectors are not looped over, so that they can live in registers."""
 _BUFFERS = "ptr noalias %memory, ptr noalias readonly %constants, ptr noalias readonly %places"
@@ -66,29 +68,32 @@ class _Leg(NamedTuple):
     earlier: str  # The whole run has taken so many steps so far.
 
 
-def filled_share(lanes: int) -> float:
-    """With a member in each lane, two threads leave a block's worth of them empty on average."""
-    return USUAL_BATCH / (USUAL_BATCH + lanes)
+def filled_share(members: int) -> float:
+    """With so many members in a block, two threads leave a block's worth empty on average."""
+    return USUAL_BATCH / (USUAL_BATCH + members)
 
 
 def source(program: Program, double: bool, machine: Machine) -> Assembly:
-    """With a member in each lane, or one member at a time if its own elements fill the lanes.
+    """With a member in each lane, or with fewer members whose own elements fill the lanes.
 
-    That wastes no lanes on a small batch, and keeps a network's weights in the cache. The choice
+    That wastes few lanes on a small batch, and keeps a network's weights in the cache. The choice
     does not depend on the batch, since no member's rounding may.
     """
-    nodes, states = program.graph.nodes, len(program.state)
+    nodes, states, lanes = program.graph.nodes, len(program.state), machine.lanes(double)
     small = program.graph.size < FEW_OPERATIONS * states
     small &= not any(node.op in FUNCTIONS for node in nodes)
-    chosen = Generator(program, double, machine, machine.lanes(double))
+    chosen = Generator(program, double, machine, lanes)
     if chosen.ring():
         return chosen.source()
     if small:
-        chosen = Generator(program, double, machine, 2 * machine.lanes(double))
-    with suppress(Unsupported):
-        alone = Generator(program, double, machine, 1)
-        if filled_share(machine.lanes(double)) * alone.work < chosen.work:
-            chosen = alone
+        chosen = Generator(program, double, machine, 2 * lanes)
+    cost = chosen.work / filled_share(lanes)
+    layered = any(node.op == "product" for node in nodes)
+    for members in sorted({1, max(1, lanes // LAYER_ROWS) if layered else 1}):
+        with suppress(Unsupported):
+            fewer = Generator(program, double, machine, members)
+            if fewer.work / filled_share(members) < cost:
+                chosen, cost = fewer, fewer.work / filled_share(members)
     return chosen.source()
 
 
@@ -106,7 +111,9 @@ class Generator:
         self.slope_alone = self.code = self._function()
         self._evaluate(self.slope, self.argument, lambda k, _: (k, self.slopes))
         self.light = len(self.code.lines) < LIGHT_SLOPE
-        self.in_registers = self.light and members > 1 and self.memory.size <= SPELLED_VECTORS
+        self.in_registers = (
+            self.light and self.code.span == 1 and self.memory.size <= SPELLED_VECTORS
+        )
         self.work = self.code.work / members  # This is the work of one tendency for each member.
 
     def _lay_out(self) -> None:
@@ -125,7 +132,7 @@ class Generator:
         """The tendency as one rule for all sites, if it is that."""
         program, code = self.program, self.code
         body = self._only_pass(self.slope)
-        if body is None or code.members == 1 or program.discrete:
+        if body is None or code.span > 1 or program.discrete:
             return None
         return Ring.of(body, self.state, program.state.size, code.registers)
 
@@ -262,8 +269,7 @@ class Generator:
 
     def _each(self, count: int, body: Callable[[Callable[..., str]], None]) -> None:
         """For each vector of `count` rows; `body` gets the vector's address in any buffer."""
-        code = self.code
-        span = code.register if code.members == 1 else 1
+        code, span = self.code, self.code.span
         looped = count // span if count // span > SPELLED_VECTORS else 0
 
         def vector(start: int, *moving: tuple[str, int]) -> None:

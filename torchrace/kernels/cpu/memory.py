@@ -49,5 +49,5 @@ class Memory:
         for ids, first in self._copies.values():
             shared = self.is_shared(ids)
             with code.loop(len(ids)) as i:
-                value = code.read(code.address(shared, (i, self.rows[ids])), shared)
+                value = code.read(code.address(shared, (i, self.rows[ids])), True, shared)
                 code.store(value, code.row("%memory", first, (i, 1)))

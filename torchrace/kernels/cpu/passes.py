@@ -31,7 +31,7 @@ class Column(NamedTuple):
 
     addresses: Ids  # [element]
     shared: bool = False  # It lies among the constants.
-    uniform: bool = False  # One number goes to every lane.
+    uniform: bool = False  # One row of memory goes to every row of a vector.
     fixed: Ids | None = None  # [element], the scalars, if a copy of them may stand in
 
 
@@ -51,12 +51,12 @@ def emit(code: Function, memory: Memory, work: Pass, sink: Sink) -> None:
         dense.multiply(code, memory, work.node)
         return
     body = Body(code, memory, work, in_place if work.node else sink)
-    if code.members > 1:
+    if code.span == 1:
         body.emit(body.columns)
         return
     moving = [column.addresses for column in body.columns if column.fixed is None]
     # A node's scalar may be written twice, but an output's sink may add to what is there.
-    for kind in stretches(np.stack(moving, 1), code.register, overlap=bool(work.node)):
+    for kind in stretches(np.stack(moving, 1), code.span, overlap=bool(work.node)):
         with code.across(kind.length):
             body.emit([_along(kind, column, memory) for column in body.columns])
 
@@ -93,7 +93,7 @@ class Body:
         # Neighbours within a body share their loads, so a short one is repeated more often.
         self.shortest = SIDE_BY_SIDE * (1 + (self.weight <= SHORT_BODY))
         self.abreast = SIDE_BY_SIDE
-        if code.members == 1 and self.weight > SHORT_BODY:  # Its weights need registers too.
+        if code.span > 1 and self.weight > SHORT_BODY:  # Its weights need registers too.
             self.shortest = self.abreast = SIDE_BY_SIDE - 1
 
     def _column(self, column: Column) -> int:
@@ -142,7 +142,7 @@ class Body:
         def load(index: int, offsets: Sequence[str] = ()) -> list[str]:
             _, shared, uniform, _ = columns[index]
             if not offsets:
-                return [code.read(address, uniform) for address in at(index)(0)]
+                return [code.read(address, uniform, shared) for address in at(index)(0)]
             pairs = zip(at(index)(0), offsets, strict=True)
             return [code.looked_up(address, shared, uniform, by) for address, by in pairs]
 
