@@ -9,10 +9,11 @@ import resource
 import sys
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+import decays
 import numpy as np
-import public
 import torch
 from many_cases import Gut
 from scipy import integrate, optimize
@@ -66,23 +67,24 @@ def report(name: str, ours: Any, names: Any, rivals: dict[str, tuple[Any, int]])
 def module() -> None:
     import jax.numpy as jnp
 
-    many = public.shared_module("many")
-    _, x, y = many.decays(CURVES)
-    start = [2.5, 2.0, 0.0]
+    (x, y), start = decays.made_up(CURVES), decays.START
 
     def misfit(u: Any, given: Any, library: Any = jnp) -> Any:
         return u[0] * library.exp(-u[1] * given[0]) + u[2] - given[1]
 
-    def batched(u: torch.Tensor, some: slice) -> torch.Tensor:
-        return u[..., :1] * torch.exp(-u[..., 1:2] * torch.as_tensor(x[some, None])) + u[..., 2:]
+    def in_torch() -> Any:
+        """Blocks stay in the cache."""
+        blocks = zip(*(torch.from_numpy(each).split(2000) for each in (x, y)), strict=True)
+        step = partial(decays.plain_step, torch)
+        return torch.cat([decays.plain_fit(step, *block) for block in blocks]).numpy()
 
     def loop() -> Any:
         cases = zip(x[:IN_A_LOOP], y, strict=False)
         return np.array([optimize.least_squares(misfit, start, args=(c, np)).x for c in cases])
 
     rivals = {"SciPy": (loop, IN_A_LOOP), "JAX": (by_jax(misfit, start, x, y), CURVES)}
-    rivals["plain torch"] = lambda: many.by_hand(batched, y, start, many.CURVE), CURVES
-    report("module", (lambda: many.fit_decays(x, y), CURVES), many.CURVE, rivals)
+    rivals["plain torch"] = in_torch, CURVES
+    report("module", (lambda: decays.calibrated(x, y), CURVES), decays.RANGES, rivals)
 
 
 def ode() -> None:
@@ -136,13 +138,12 @@ def ode() -> None:
 
 def million() -> None:
     """Run this by itself, since the memory is the process's peak, with the data and torch."""
-    many = public.shared_module("many")
     x, y = np.empty((2, 10**6, 30))
     for seed, first in enumerate(range(0, len(x), 10**4)):
-        _, x[first : first + 10**4], y[first : first + 10**4] = many.decays(10**4, seed)
+        x[first : first + 10**4], y[first : first + 10**4] = decays.made_up(10**4, seed)
     for count in (1000, 10**5, 10**6):
         start = time.perf_counter()
-        many.fit_decays(x[:count], y[:count]).posterior.interval()
+        decays.calibrated(x[:count], y[:count]).posterior.interval()
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
         print(f"{count:,} cases: {time.perf_counter() - start:.1f} s, {peak:.2f} GB", flush=True)
 

@@ -66,6 +66,14 @@ def shortest_time(action: Callable[[], object], seconds: float) -> float:
     return min(times)
 
 
+def full_batch(model: OdeModel, device: str) -> int:
+    """So many members keep the device busy."""
+    light = model.size <= 3 and not model.schedule.path
+    return (16384 if light else min(1024, 2 + 2**19 // model.size)) * (
+        16 if device == "cuda" else 1
+    )
+
+
 def runs_per_second(model: OdeModel, backend: str, like: Tensor, seconds: float) -> float:
     """Long runs are cut short, and their time is scaled to the whole."""
     whole, steps = model.schedule, SHORT_STEPS
@@ -78,8 +86,7 @@ def runs_per_second(model: OdeModel, backend: str, like: Tensor, seconds: float)
     schedule = (
         whole if steps >= whole.steps else replace(whole, spinup_steps=spinup, window_steps=window)
     )
-    batch = 16384 if model.size <= 3 and not whole.path else min(1024, 2 + 2**19 // model.size)
-    batch *= 16 if like.is_cuda else 1
+    batch = full_batch(model, like.device.type)
     action = partial(_finish, model, *workload(model, batch, like), schedule, backend)
     return batch * schedule.steps / whole.steps / shortest_time(action, seconds)
 
