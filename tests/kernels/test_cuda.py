@@ -131,7 +131,7 @@ for index, (module, size, keys) in enumerate(cases):
         if sys.argv[1] == "compile":
             for sm in (80, 90):
                 found = resources(sm, model.system, model.dtype, False)
-                assert found.registers and not found.spilled, (index, sm, found)
+                assert found.registers and not found.spilled, (index, sm, found[:2])
             continue
         p, z = workload(model, 2, torch.zeros(0, dtype=model.dtype))
         p, z, dp, dz = p + 0.1 * torch.randn_like(p), 3 * z, torch.randn_like(p), z.flip(1)
@@ -259,6 +259,35 @@ print("matched")
 def test_float32_takes_none_of_the_hardwares_approximations(way):
     """The interpreter would hide them, so the compiled code is read too."""
     assert "matched" in python(ROUNDED, way, TRITON_INTERPRET=str(int(way == "cpu")))
+
+
+MULTIPLIED = """
+import sys, torch
+from helpers import randn, system_of
+from torchrace.kernels import dispatch
+from torchrace.kernels.schedule import Schedule
+for rows, terms, columns in ((40, 70, 33), (20, 3, 24), (40, 40, 1), (1, 300, 5)):
+    def rule(p, z):
+        product = z[: rows * terms].view(rows, terms) @ p.view(terms, columns)
+        return torch.cat([product.flatten(), z])[: len(z)]
+    system = system_of(rule, rows * max(terms, columns), torch.ones(terms * columns))
+    system.discrete = True
+    p, z = (1 + randn(3, size).abs().float() for size in (terms * columns, system.size))
+    kernel = dispatch.make_kernel(system, "triton", torch.float32)
+    found = kernel([p.to(sys.argv[1])], [z.to(sys.argv[1])], Schedule(1.0, 0, 1)).final_state
+    expected = torch.vmap(rule)(p.double(), z.double())
+    print((found.cpu() / expected - 1).abs().max())
+    torch.testing.assert_close(found.cpu().double(), expected, rtol=1e-6, atol=0)
+print("matched")
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.triton
+@pytest.mark.parametrize("way", ["cpu", pytest.param("cuda", marks=pytest.mark.cuda)])
+def test_products_of_every_shape_have_the_accuracy_of_float32(way):
+    """In plain TF32 they would err by a hundred times as much."""
+    assert "matched" in python(MULTIPLIED, way, TRITON_INTERPRET=str(int(way == "cpu")))
 
 
 def test_a_launch_asks_for_fused_multiply_adds_and_uploads_nothing():

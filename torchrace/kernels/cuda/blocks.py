@@ -5,6 +5,7 @@ Between two passes they wait for each other, and the values lie in the member's 
 small enough to stay in the cache. The whole time loop is still one launch.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -20,8 +21,15 @@ from torchrace.kernels.schedule import STAGES, WORD_BITS
 
 WARPS = 4
 THREADS = WARP * WARPS
-TILE, WIDEST_TILE = 8 * THREADS, 64
-"""A tile of a product has at most so many sums, eight in each thread, and so many columns."""
+REGISTERS = 168
+"""With so many for each thread, three blocks share a multiprocessor. Left to itself, the compiler
+spills registers to fit more, which is slower for a small batch."""
+LONGEST_SIDE, DOT_TERMS = 64, 16
+"""A tile of a product has no longer side than the first. Tensor cores take the second number of
+terms at a time, since more would cost registers."""
+NARROW, NARROW_TILE = 8, 16 * THREADS
+"""A product with a side that is no longer is too narrow for tensor cores. Its tile has at most so
+many multiplications."""
 MOST_SCRATCH = 2**16
 """A member with more values than this would leave the cache, and could fill many blocks."""
 MOST_LINES = 8000
@@ -103,13 +111,26 @@ class _Writer(Writer):
             yield
         self.line("tl.debug_barrier()")
 
-    def _entry(self, indices: Ids, position: str = "at") -> str:
-        """The source of `indices[position]`. Beyond their end it is one of them too."""
-        position, steps = f"tl.minimum({position}, {len(indices) - 1})", np.diff(indices)
+    def _entry(self, indices: Ids, position: str = "at", masked: bool = False) -> str:
+        """The source of `indices[position]`.
+
+        Beyond their end it is one of them too, unless its use is `masked`. Only then can Triton
+        tell that entries follow each other, and load them together.
+        """
+        within, steps = f"tl.minimum({position}, {len(indices) - 1})", np.diff(indices)
         if (steps == steps[:1]).all():
-            return f"({indices[0]} + {int(steps[:1].sum())} * {position})"
+            return f"({indices[0]} + {int(steps[:1].sum())} * {position if masked else within})"
+        # Rows of even steps, as of a broadcast or a transform, are quicker to compute than to load.
+        period = int((steps != steps[0]).argmax()) + 1
+        rows, columns = np.divmod(np.arange(len(indices)), period)
+        jump = indices[period] - indices[0]
+        if (indices == indices[0] + jump * rows + steps[0] * columns).all():
+            row, column = (
+                f"({within}.to(tl.uint32) {op} {period}).to(tl.int32)" for op in ("//", "%")
+            )
+            return f"({indices[0]} + {jump} * {row} + {steps[0]} * {column})"
         first, self.places = len(self.places), np.append(self.places, indices)
-        return f"tl.load(places + {first} + {position})"
+        return f"tl.load(places + {first} + {within})"
 
     def _address(self, ids: Ids) -> str:
         buffer = "constants" if self.memory.is_shared(ids) else "private"
@@ -151,33 +172,48 @@ class _Writer(Writer):
         )
 
     def _product(self, node: Node) -> None:
-        """In tiles, each a sum of outer products."""
+        """In tiles. Three products in TF32, of the factors' leading and trailing bits, come to the
+        accuracy of float32."""
         memory, (left, right) = self.memory, node.operands
         a, b = (Matrix.of(memory.rows[ids], memory.is_shared(ids)) for ids in (left, right))
         out = Matrix.of(memory.rows[node.ids].reshape(*left.shape[:2], -1))
-        width = min(_power_of_two(len(b.row)), WIDEST_TILE)
-        height = min(_power_of_two(len(a.row)), TILE // width)
+        sizes = len(a.row), len(b.row), len(a.k)
+        height, width, depth = _tile(sizes, narrow := min(sizes) <= NARROW)
         tag = f"_{len(self.lines)}"  # Triton gives a name one shape only.
-        down, across, sums = (name + tag for name in ("down", "across", "sums"))
-
-        def address(matrix: Matrix, *positions: str) -> str:
-            entries = map(self._entry, matrix[:3], ("part", *positions))
-            return " + ".join(["constants" if matrix.shared else "private", *entries])
-
+        down, across, terms, sums = (name + tag for name in ("down", "across", "terms", "sums"))
+        rows, columns = f"{down}[:, None]", f"{across}[None, :]"
         with (
             self._block(f"for part in range({len(a.batch)}):"),
             self._block(f"for top in range(0, {len(a.row)}, {height}):"),
             self._block(f"for side in range(0, {len(b.row)}, {width}):"),
         ):
-            self.line(f"{down} = top + tl.arange(0, {height})[:, None]")
-            self.line(f"{across} = side + tl.arange(0, {width})[None, :]")
+            self.line(f"{down} = top + tl.arange(0, {height})")
+            self.line(f"{across} = side + tl.arange(0, {width})")
             self.line(f"{sums} = tl.zeros(({height}, {width}), real)")
-            with self._block(f"for term in range({len(a.k)}):"):
-                factors = address(a, down, "term"), address(b, across, "term")
-                self.line(f"{sums} += tl.load({factors[0]}) * tl.load({factors[1]})")
-            inside = f"({down} < {len(a.row)}) & ({across} < {len(b.row)})"
-            self.line(f"tl.store({address(out, down, across)}, {sums}, {inside})")
+            with self._block(f"for term in tl.range(0, {len(a.k)}, {depth}, num_stages=1):"):
+                self.line(f"{terms} = term + tl.arange(0, {depth})")
+                if narrow:
+                    x = self._factor(a, f"{down}[:, None, None]", k := f"{terms}[None, None, :]")
+                    y = self._factor(b, f"{across}[None, :, None]", k)
+                    self.line(f"{sums} += tl.sum({x} * {y}, 2)")
+                else:
+                    x = self._factor(a, rows, f"{terms}[None, :]")
+                    y = self._factor(b, columns, f"{terms}[:, None]")
+                    precision = "ieee" if self.double else "tf32x3"
+                    self.line(f"{sums} = tl.dot({x}, {y}, {sums}, '{precision}', out_dtype=real)")
+            address, inside = self._tile_of(out, rows, columns)
+            self.line(f"tl.store({address}, {sums}, {inside})")
         self.line("tl.debug_barrier()")
+
+    def _tile_of(self, matrix: Matrix, row: str, k: str) -> tuple[str, str]:
+        """The source of its addresses, and of which of them lie inside it."""
+        pairs = zip(matrix[:3], ("part", row, k), strict=True)
+        entries = (self._entry(indices, position, masked=True) for indices, position in pairs)
+        address = " + ".join(["constants" if matrix.shared else "private", *entries])
+        return address, f"({row} < {len(matrix.row)}) & ({k} < {len(matrix.k)})"
+
+    def _factor(self, matrix: Matrix, row: str, k: str) -> str:
+        return "tl.load({}, {}, 0.0)".format(*self._tile_of(matrix, row, k))
 
     def _evaluate(self, works: list[fusion.Pass], sink: Sink) -> None:
         for work in works:
@@ -233,8 +269,13 @@ class _Writer(Writer):
         self._copy(f"private + {self.argument}", f"returned + member * {returned}", returned)
         head = _HEAD.format(threads=THREADS, scratch=self.memory.size)
         text = "\n".join([HEAD, head, *self.lines, ""])
-        return TritonSource(text, 1, self.places, self.memory.constants, WARPS, self.memory.size)
+        tables = self.places, self.memory.constants
+        return TritonSource(text, 1, *tables, WARPS, self.memory.size, REGISTERS)
 
 
-def _power_of_two(count: int) -> int:
-    return 1 << (count - 1).bit_length()
+def _tile(sizes: tuple[int, int, int], narrow: bool) -> tuple[int, int, int]:
+    """The rows, columns and terms that a product of these sizes takes at a time."""
+    sides = [min(1 << (size - 1).bit_length(), LONGEST_SIDE) for size in sizes]
+    while narrow and math.prod(sides) > NARROW_TILE:
+        sides[sides.index(max(sides))] //= 2
+    return sides[0], sides[1], sides[2] if narrow else DOT_TERMS

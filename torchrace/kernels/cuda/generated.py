@@ -40,8 +40,9 @@ class Kernel:
         self.program, self.source = program, source(program, dtype == torch.float64)
         self.places = torch.tensor(self.source.places, dtype=torch.int32)
         self.constants = torch.tensor(self.source.constants, dtype=dtype)
+        self.options = {"num_warps": self.source.warps, "maxnreg": self.source.registers}
         # Triton is to stop fusing multiply-adds by default, which would halve the speed.
-        self.options = {"num_warps": self.source.warps, "enable_fp_fusion": True}
+        self.options["enable_fp_fusion"] = True
 
     @cached_property
     def function(self) -> Any:

@@ -1,8 +1,8 @@
 """A program as the source of a Triton kernel, whose time loop stays in registers.
 
 On a ring whose sites all obey one rule, each thread keeps a run of neighbouring sites and exchanges
-only the halo. Any other small system has one thread for each member. Variables are
-`[member, thread]`.
+only the halo. Any other small system has one thread for each member. A block is one warp, with
+as many members as fit it.
 """
 
 import numpy as np
@@ -14,6 +14,8 @@ from torchrace.kernels.schedule import STAGES, WORD_BITS
 
 LONGEST_RUN, SHORTEST_RUN = 48, 4
 """One thread keeps at most, and at least, so many variables of the state."""
+QUICK_STATE = 16
+"""More registers for a thread's state make a small batch slow, and take many seconds to compile."""
 MOST_LINES = 2500
 """The source may have so many lines, and as many again for tangents. Twice as many take minutes to
 compile."""
@@ -23,10 +25,11 @@ SINE_LINES = 20
 """`tl.sin` and `tl.cos` count as so many lines, since they reduce large arguments."""
 SAMPLES_PER_FLUSH = 32
 """Sums of so few samples are accurate enough in the working precision."""
-_HEAD = """    shape: tl.constexpr = ({members}, {lanes})
-    member = tl.program_id(0).to(tl.int64) * {members} + tl.arange(0, {members})[:, None]
-    thread = tl.broadcast_to(tl.arange(0, {lanes})[None, :], shape)
-    used = (member < batch) & (thread < {threads})
+_HEAD = """    shape: tl.constexpr = ({warp},)
+    lane = tl.arange(0, {warp})
+    member = tl.program_id(0).to(tl.int64) * {members} + lane // {threads}
+    thread = lane % {threads}
+    used = (member < batch) & (lane < {members} * {threads})
     given = inputs + member * {given}"""
 _CLOCK = """within = ((sample - row) * steps + {step}).to(tl.float64) + {share}
 clock0 = tl.zeros(shape, real) + (start + within * length).to(real)
@@ -43,7 +46,8 @@ def source(program: Program, double: bool) -> TritonSource:
     shared = [
         t for t in range(2, WARP + 1) if alike and size % t == 0 and size // t >= SHORTEST_RUN
     ]
-    shared.sort(key=lambda t: (size // t > 16, -t / _lanes(t), -t))
+    registers = size * parts * (1 + double)
+    shared.sort(key=lambda t: (max(QUICK_STATE, registers // t), WARP % t, -t))
     for threads in (*shared, 1) if size > 16 else (1,):
         if size // threads <= longest:
             try:
@@ -51,10 +55,6 @@ def source(program: Program, double: bool) -> TritonSource:
             except _NotARing:
                 continue
     raise Unsupported(f"its {size} state variables neither fit one GPU thread nor divide as a ring")
-
-
-def _lanes(threads: int) -> int:
-    return 1 << (threads - 1).bit_length()
 
 
 class _NotARing(Exception):
@@ -65,7 +65,7 @@ class _Writer(Writer):
     def __init__(self, program: Program, double: bool, threads: int) -> None:
         super().__init__(double)
         self.program, self.threads = program, threads
-        self.size, self.lanes = program.state.shape[1], _lanes(threads)
+        self.size = program.state.shape[1]
         self.before: list[str] = []  # These lines come before the time loop.
         self.count = 0
         self.places: list[Ids] = []
@@ -102,8 +102,8 @@ class _Writer(Writer):
 
     def _placed(self, places: Ids) -> str:
         """A whole number for each thread."""
-        self.places.append(np.resize(places, self.lanes))
-        return f"tl.load(places + {(len(self.places) - 1) * self.lanes} + thread)"
+        self.places.append(np.resize(places, self.threads))
+        return f"tl.load(places + {(len(self.places) - 1) * self.threads} + thread)"
 
     def _loaded(self, pointer: str, places: Ids) -> Value:
         """A value for each thread."""
@@ -174,8 +174,8 @@ class _Writer(Writer):
             source = self.state[run * (node.first != program.state[0, 0]) + slot]
         if not away:
             return source
-        neighbour = self.assign(f"(thread + {away}) % {self.threads}", False)
-        return self.assign(f"tl.gather({source.name}, {neighbour.name}, 1)", True)
+        beside = f"(lane - thread + (thread + {away}) % {self.threads}) % {WARP}"
+        return self.assign(f"tl.gather({source.name}, {self.assign(beside, False).name}, 0)", True)
 
     def _address(self, pointer: str, slot: Ids, first: int = 0) -> str:
         return f"{pointer} + {first + slot[0]} + thread * {self.size // self.threads}"
@@ -202,13 +202,13 @@ class _Writer(Writer):
             self.line(
                 f"tl.store({self._address(back, slot, program.state.size)}, origin{index}, used)"
             )
-        members, given = WARP // self.lanes, program.parameters.size + program.state.size
-        head = _HEAD.format(members=members, lanes=self.lanes, threads=self.threads, given=given)
+        members, given = WARP // self.threads, program.parameters.size + program.state.size
+        head = _HEAD.format(members=members, warp=WARP, threads=self.threads, given=given)
         text = "\n".join([HEAD, head, *self.before, *self.lines, ""])
         return TritonSource(
             text,
             members,
-            np.array([*self.places, [0] * self.lanes]),
+            np.array([*self.places, [0] * self.threads]),
             np.array([*self.constants, 0.0]),
         )
 

@@ -57,6 +57,7 @@ class TritonSource:
     constants: NDArray[np.float64]
     warps: int = 1  # One block has so many warps.
     scratch: int = 0  # Each member needs so many values of memory.
+    registers: int | None = None  # A thread may use so many.
 
 
 @dataclass(frozen=True, eq=False)
