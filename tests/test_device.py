@@ -9,7 +9,18 @@ import equations
 import numpy as np
 import pytest
 import torch
-from helpers import QUIET, SMALL_RACE, X, Y, assert_finds_the_line, board_scalars, fit, line, write
+from helpers import (
+    QUIET,
+    SMALL_RACE,
+    X,
+    Y,
+    assert_finds_the_line,
+    board_scalars,
+    fit,
+    line,
+    randn,
+    write,
+)
 from stand_in import StandIn, stand_in
 from torch import nn
 
@@ -20,6 +31,7 @@ from torchrace.engine.devices import device_for
 from torchrace.engine.loop import Loop
 from torchrace.engine.slices import iterate
 from torchrace.kernels import dispatch
+from torchrace.methods import algebra
 from torchrace.methods.catalogue import METHODS
 from torchrace.models.seeding import seeded
 from torchrace.recipe.opening import drafted
@@ -366,3 +378,61 @@ def test_dynamics_that_blow_up_into_a_table_leave_the_device_usable(kernel, devi
     found = problem.to(device).forward(points).cpu()
     assert found.isfinite().flatten().tolist() == [True, False]
     assert found[0] == pytest.approx(expected[0], rel=1e-5)
+
+
+@pytest.mark.parametrize("source", ["constant", "generator"])
+def test_a_function_that_is_tied_to_the_cpu_runs_there(source, device, caplog):
+    times = torch.tensor(X)
+
+    def function(u, generator):
+        noise = 1e-9 * torch.randn(len(u), 1, generator=generator) if source == "generator" else 0
+        return u[:, :1] * (times if source == "constant" else times.to(u)) + u[:, 1:] + noise
+
+    found, expected = (
+        torchrace.calibrate(
+            model={"kind": "torch", "function": function},
+            prior={"mean": [0, 0], "sd": 3},
+            data=DATA,
+            device=name,
+            out=False,
+        )
+        for name in (device, "cpu")
+    )
+    assert found.parameters["u"] == pytest.approx(expected.parameters["u"], abs=0.01)
+    assert caplog.text.count("so it runs on cpu") == 1
+    caplog.clear()
+
+
+def test_many_small_matrices_are_diagonalised_in_pieces(device, monkeypatch):
+    """In one piece, a GPU would need 130 GB for a real block of cases."""
+    if torch.version.cuda is None:
+        monkeypatch.setattr(algebra, "MOST_AT_ONCE", 7)
+    factors = randn(250_000 if torch.version.cuda else 20, 3, 3).to(device)
+    matrices = factors @ factors.mT
+    values, vectors = algebra.eigh(matrices)
+    assert (vectors * values[:, None] @ vectors.mT - matrices).abs().max() < 1e-12
+
+
+def test_a_network_that_cases_share(device):
+    """The tails of its prior are drawn on the CPU."""
+    rng = np.random.default_rng(0)
+    warmth = rng.uniform(-1, 1, (30, 1))
+
+    class Learned(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.net = nn.Sequential(nn.Linear(1, 8), nn.Tanh(), nn.Linear(8, 1))
+            self.register_buffer("warmth", torch.zeros(1))
+
+        def forward(self):
+            return self.net(self.warmth).expand(4)
+
+    result = torchrace.calibrate(
+        model=Learned(),
+        prior={"networks": {"net": {"output_sd": 1}}},
+        data={"observations": warmth**2 + rng.normal(0, 0.05, (30, 4)), "noise_sd": 0.05},
+        cases={"inputs": {"warmth": warmth}},
+        device=device,
+        out=False,
+    )
+    assert np.median(result.cases.rmse) < 1.5

@@ -54,7 +54,7 @@ def test_files_are_matched_by_name_and_label_and_bad_runs_do_no_harm():
     outputs.iloc[:0:-1].to_csv("outputs.csv")
     result = calibrated({"parameters": "parameters.csv", "outputs": "outputs.csv"})
     assert (np.abs(np.array(list(result.parameters.values())) - MEAN) < 0.5 * SD).all()
-    assert np.array_equal(result.runs.outputs[8:], pd.read_csv("outputs.csv").iloc[31::-1, 1:])
+    assert np.array_equal(result.runs.outputs[8:], outputs.iloc[8:])
 
 
 def test_runs_that_are_numbered_are_matched_by_number():

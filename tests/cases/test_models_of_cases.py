@@ -170,7 +170,7 @@ def test_finished_blocks_are_kept_and_blocks_change_no_result(monkeypatch, cli):
             raise KeyboardInterrupt
         return fitted(job)
 
-    monkeypatch.setattr(case_sizes, "BLOCK_NUMBERS", {"cpu": 15 * 62})
+    monkeypatch.setattr(case_sizes, "BLOCK_NUMBERS", dict.fromkeys(["cpu", "cuda"], 15 * 62))
     monkeypatch.setattr(case_sizes, "MOST_KEPT_NUMBERS", 0)
     monkeypatch.setattr("torchrace.study.cases.fitted_at_once", tiring)
     with pytest.raises(KeyboardInterrupt):

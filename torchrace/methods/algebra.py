@@ -15,6 +15,12 @@ from torchrace import seeds
 EPSILON = torch.finfo(torch.float64).eps
 LARGE = 2**20
 """From so many values in one trial's matrix on, large pages pay."""
+LEAST_SINGULAR_VALUE = 1e-9
+"""As a share of a Cholesky factor's norm. A smaller one is lost in the matrix's rounding."""
+STABLE_SCALE = 1.6977
+"""A larger scale would take the largest singular value near zero, where it loses its digits."""
+MOST_AT_ONCE = 4096
+"""CUDA's `eigh` takes half a megabyte for each matrix, however small."""
 
 
 def identity_like(matrix: Tensor) -> Tensor:
@@ -75,6 +81,16 @@ def _padded_cholesky(matrix: Tensor, share: float, shift: Tensor | float) -> tup
     padded.diagonal(dim1=-2, dim2=-1).mul_(1 + share).add_(shift + 1e-290)
     factor, info = torch.linalg.cholesky_ex(padded)
     return factor, info[..., None, None] != 0
+
+
+def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Eigenvalues and eigenvectors. Entries that are not finite count as zero, or it would raise
+    an error for the whole batch."""
+    matrix = matrix.nan_to_num(0.0, 0.0, 0.0)
+    if not matrix.is_cuda or matrix.ndim == 2:
+        return tuple(torch.linalg.eigh(matrix))
+    values, vectors = zip(*map(torch.linalg.eigh, matrix.split(MOST_AT_ONCE)), strict=True)
+    return torch.cat(values), torch.cat(vectors)
 
 
 def forward_solve(factor: Tensor, right: Tensor) -> Tensor:
@@ -157,17 +173,16 @@ def inverse_root(gram: Tensor) -> Tensor:
 def inverse_root_by_iteration(gram: Tensor) -> Tensor:
     """The same without `eigh`, which CUDA runs one matrix at a time.
 
-    If `L = H Q` is the polar form of the Cholesky factor, the root is `Q L⁻¹`. Newton's iteration
-    with Byers and Xu's scaling finds Q in nine steps, for any condition number in float64.
+    If `L = H Q` is the polar form of the Cholesky factor, the root is `Q L⁻¹`. Newton and Schulz's
+    iteration X ← aX (3 - a²XᵀX) / 2 finds Q by products alone, with Chen and Chow's scales a.
     """
     factor = cholesky(gram, 1.0)
-    polar = factor
-    # The least singular value is at least one.
-    largest = torch.linalg.matrix_norm(factor, keepdim=True)
-    scale = largest.rsqrt()
-    for step in range(9):
-        polar = (scale * polar + torch.linalg.inv_ex(polar).inverse.mT / scale) / 2
-        scale = ((scale + 1 / scale) / 2).rsqrt() if step < 8 else scale
+    polar = factor / torch.linalg.matrix_norm(factor, keepdim=True)
+    least = LEAST_SINGULAR_VALUE
+    while least < 1 - 4 * EPSILON:
+        a = min(STABLE_SCALE, math.sqrt(3 / (1 + least + least**2)))
+        polar = polar.baddbmm(polar, polar.mT @ polar, beta=3 * a / 2, alpha=-(a**3) / 2)
+        least = a * least * (3 - (a * least) ** 2) / 2
     root: Tensor = torch.linalg.solve_triangular(factor, polar, upper=False, left=False)
     return (root + root.mT) / 2
 

@@ -138,7 +138,7 @@ class LocalModel:
         if self.basis is not None or self.centre.ndim == 1 or len(self.centre) < MANY_TRIALS:
             return self._by_svd()
         gram = self.jacobian.mT @ self.jacobian
-        values, vectors = torch.linalg.eigh(gram.nan_to_num(0.0, 0.0, 0.0))
+        values, vectors = algebra.eigh(gram)
         values = (1 + values.relu()).sqrt()
         gradient = algebra.applied(self.jacobian.mT, self.misfit) + self.centre
         parts = [vectors.mT, values, algebra.applied(vectors.mT, gradient) / values]

@@ -51,25 +51,26 @@ class AtOnce:
     keyed: bool  # It draws random numbers.
     written: frozenset[str]  # It changes these parts of its own module.
     in_place: bool  # It writes into new tensors.
+    guard: IndicesRehearsed | None  # It may have indices that differ between members.
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_holder"}
 
     def _fresh(self) -> Holder:
-        return self.plain.module.blank(self.plain.placement)
+        return outside_transforms(lambda: self.plain.module.blank(self.plain.placement))
 
     @cached_property
     def _holder(self) -> Holder:
         return self._fresh()
 
     def __call__(self, rows: Row) -> Tensor:
-        holder = outside_transforms(self._fresh) if self.written else self._holder
+        holder = self._fresh() if self.written else self._holder
 
         def member(values: Tensor, inputs: Tensor, key: Tensor) -> Tensor:
             with ExitStack() as modes:
                 key = key.to(holder.like.device)
-                if key.is_cuda:
-                    modes.enter_context(IndicesRehearsed(batched=True))
+                if self.guard and key.is_cuda:
+                    modes.enter_context(self.guard)
                 if self.in_place:
                     self._separate(holder, modes.enter_context(_FreshForEach(key)))
                 if self.keyed:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchrace.datafiles import Labelled
-from torchrace.errors import InputError, described
+from torchrace.errors import InputError, described, log
 from torchrace.kernels.dispatch import transformed
 from torchrace.models.at_once import bisected
 from torchrace.models.base import Model
@@ -34,6 +34,7 @@ class BatchedFunction(Model):
         self.inputs = NO_INPUTS
         self.random = "generator" in inspect.signature(function).parameters
         self.differentiable = not self.random
+        self._runs_on: dict[torch.device, torch.device] = {}  # It goes by the parameters' device.
 
     def name_parameters(self, names: Layout) -> None:
         self.names = names
@@ -60,8 +61,7 @@ class BatchedFunction(Model):
 
     def run(self, parameters: Tensor, draws: Tensor) -> Tensor:
         def part(rows: slice) -> Tensor:
-            given = parameters[rows]
-            outputs = _flat(self._called(given, draws[rows]), given, self.forms)
+            outputs = self._outputs(parameters[rows], draws[rows])
             if outputs.is_floating_point():
                 self.epsilon = torch.finfo(outputs.dtype).eps
             return outputs if outputs.is_floating_point() else outputs.double()
@@ -72,6 +72,26 @@ class BatchedFunction(Model):
             return part(slice(None))
         self.first_error = ""
         return bisected(part, len(parameters), self._failed).to(parameters.device)
+
+    def _outputs(self, parameters: Tensor, draws: Tensor) -> Tensor:
+        """Constants of its own may tie a function to the CPU. Its first success shows that."""
+        device = parameters.device
+
+        def on(place: torch.device) -> Tensor:
+            outputs = _flat(self._called(parameters.to(place), draws), parameters, self.forms)
+            self._runs_on[device] = place
+            return outputs
+
+        try:
+            return on(self._runs_on.get(device, device))
+        except (InputError, torch.OutOfMemoryError):
+            raise
+        except Exception as error:
+            if device in self._runs_on or not parameters.is_cuda:
+                raise
+            outputs = on(torch.device("cpu"))
+            log.warning("the function fails on %s, so it runs on cpu: %s", device, described(error))
+            return outputs
 
     def _failed(self, error: BaseException) -> int:
         self.first_error = self.first_error or described(error)

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchrace.errors import InputError, first_line, place_of
 from torchrace.kernels.draws import RandomCalls
 from torchrace.models.at_once import AtOnce, Failed, bisected
+from torchrace.models.indexing import IndicesRehearsed
 from torchrace.models.plain import PlainCall, Row, agree
 from torchrace.models.reach import Snapshot, reachable
 
@@ -67,7 +68,8 @@ class Probe:
         obstacle = "it draws random numbers; to batch, draw with `torch.randn` or `torch.rand`"
         written = frozenset(part.path for part in self.first.changes if part.held)
         for in_place in () if self.unkeyed else (False, True)[bool(written) :]:
-            at_once = AtOnce(self.plain, self.keyed, written, in_place)
+            guard = IndicesRehearsed(batched=True)
+            at_once = AtOnce(self.plain, self.keyed, written, in_place, guard)
             try:
                 outputs = bisected(partial(at_once.part, rows), len(rows.values), failed, True)
             except torch.OutOfMemoryError:
@@ -76,6 +78,7 @@ class Probe:
                 obstacle = _obstacle(error)
                 continue
             if self._matches(outputs[0]):
+                at_once = replace(at_once, guard=guard if guard.varying else None)
                 return replace(way, at_once=at_once), outputs
             obstacle = (
                 "under `torch.vmap` it gives other outputs; read its parameters from their modules"

@@ -62,9 +62,9 @@ def outliers(errors: Errors, linear: GaussNewton, seen: Tensor | None = None) ->
         )
     rows, sizes, freedom, rest = torch.stack(turns, 1).unbind(2)
     limit = -by_scipy(special.stdtrit, freedom, FALSE_ALARM / misfit.shape[1] / 2)
-    found = (sizes > (rest / freedom.sqrt()).clamp_min(least) * limit.clamp_min(GROSS)) & (
-        freedom >= 2
-    )
+    found = sizes > (rest / freedom.sqrt()).clamp_min(least) * limit.clamp_min(GROSS)
+    # Exact data leave rounding errors, which are far below the least noise that is estimated.
+    found &= (freedom >= 2) & (sizes > 1)
     named = found.flip(1).cumsum(1).flip(1) > 0
     return Observations(rows.long() * named, named.sum(1))
 

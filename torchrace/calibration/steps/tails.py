@@ -43,8 +43,8 @@ def tail_draws(prior: PriorMap) -> Tensor:
     size, free = prior.tail_size, int(prior.sd.count_nonzero()) - prior.by_entry.rank
     if (count := min(size, MOST_JOINED, free)) <= 0:
         return prior.mean.new_zeros(0, len(prior.mean))
-    normal = seeds.normal((size, count), seeds.generator("further"), prior.mean.device)
-    white = math.sqrt(size) * algebra.orthonormal(normal).T
+    normal = seeds.normal((size, count), seeds.generator("further"), torch.device("cpu"))
+    white = math.sqrt(size) * algebra.orthonormal(normal).T.to(prior.mean)
     return prior.with_tails(prior.mean.new_zeros(count, len(prior.mean)), white)
 
 
