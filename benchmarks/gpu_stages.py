@@ -26,7 +26,6 @@ import numpy as np
 import torch
 from gpu import MARK
 from measure import QUIET, timed
-from torch import nn
 
 import torchrace
 from torchrace.kernels import dispatch
@@ -43,6 +42,15 @@ Figures = dict[str, Any]
 Measurements = Iterator[Callable[[], Figures]]
 
 
+def model_of(name: str) -> OdeModel:
+    if name == "closure":  # It has two hidden layers of 32 at each of 12 sites.
+        widths, activation, sites = layers.NETWORKS[0]
+        return layers.closure(layers.Closed(widths, activation), sites, 200).model
+    return (
+        equations.CASES[name].problem().model if name in equations.CASES else speed.ode_model(name)
+    )
+
+
 @dataclass(frozen=True)
 class Stages:
     device: str
@@ -50,7 +58,7 @@ class Stages:
 
     @property
     def _problems(self) -> list[str]:
-        return [MAIN_RACE] if self.small else [MAIN_RACE, "l63", "l96_const", "l96_grid"]
+        return [MAIN_RACE, "closure"] + ([] if self.small else ["l63", "l96_const", "l96_grid"])
 
     def _like(self, dtype: torch.dtype = torch.float32) -> torch.Tensor:
         return torch.zeros(0, dtype=dtype, device=self.device)
@@ -67,7 +75,7 @@ class Stages:
         yield described
 
     def _rate(self, name: str, backend: str, dtype: torch.dtype = torch.float32) -> Figures:
-        model, like = speed.ode_model(name), self._like(dtype)
+        model, like = model_of(name), self._like(dtype)
         if backend != "compiled" and not dispatch.has_kernel(model.system, backend, like):
             raise RuntimeError(f"{name} has no kernel")
         precision = " in float64" * (dtype == torch.float64)
@@ -83,53 +91,56 @@ class Stages:
             options: Figures = {"device": self.device, "report": QUIET}
             if self.small:
                 options |= {"race": {"max_iterations": 2}, "settings": {"data.windows": 300}}
-            # The set-up and the compiling are left out, through a first race of one iteration.
-            timed(torchrace.race, MAIN_RACE, trials=1, **options | {"race": {"max_iterations": 1}})
+            # A first race of one iteration sets the problem up, and compiles.
+            short = options | {"race": {"max_iterations": 1}}
+            first, _ = timed(torchrace.race, MAIN_RACE, trials=1, **short)
             seconds, race = timed(
                 torchrace.race, MAIN_RACE, trials=2 if self.small else 100, **options
             )
             runs = sum((heat.record.runs + heat.record.checks).sum() for heat in race._run.heats)
-            return {"race, s": seconds, "runs": int(runs)}
+            return {"race, s": seconds, "set-up": first, "runs": int(runs)}
 
         yield raced
 
-    def _cases(self, fit: Callable[[np.ndarray, np.ndarray], Any], warm_up: int | None) -> Figures:
-        """`fit` gives the `[case]` rates. A first call, on so many cases, is not timed."""
-        times, values = decays.made_up(2000 if self.small else 1_000_000)
-        fit(times[:warm_up], values[:warm_up])
-        began = time.perf_counter()
-        rates = np.asarray(fit(times, values))
-        seconds = time.perf_counter() - began
-        return {"cases, s": seconds, "cases": len(rates), "median rate": float(np.median(rates))}
+    def _cases(self, fit: Callable[[np.ndarray, np.ndarray], Any], compiles: bool) -> Figures:
+        """`fit` gives the `[case]` rates. It is timed after a first call, on all if it `compiles`."""
+        times, values = decays.made_up(most := 2000 if self.small else 1_000_000)
+
+        def seconds(count: int) -> float:
+            began = time.perf_counter()
+            found["median rate"] = float(np.median(fit(times[:count], values[:count])))
+            return time.perf_counter() - began
+
+        found: Figures = {}
+        found["first call"] = seconds(most if compiles else 1000)
+        for count in [most] if compiles else [most // 100, most // 10, most]:
+            found[f"{count:,} cases, s"] = seconds(count)
+        return found
 
     def cases(self) -> Measurements:
         def fit(*data: np.ndarray) -> Any:
             return decays.calibrated(*data, self.device).parameters["rate"]
 
-        yield partial(self._cases, fit, 1000)
+        yield partial(self._cases, fit, False)
 
     def agreement(self) -> Measurements:
         """Every kind of kernel against torch on the CPU, in values and in tangents."""
-        closure = partial(layers.closure, layers.Closed((1, 40, 40, 1), nn.Tanh), 40, 10)
-        own = {"closure": closure} | {name: case.problem for name, case in equations.CASES.items()}
-        makers = {name: partial(speed.ode_model, name) for name in self._problems}
-        for name in ["epidemic"] if self.small else own:
-            makers[name] = lambda make=own[name]: make().model
         # Tangents in float64 are the slowest to compile, so they come last.
         for dtype, parts in ((torch.float32, 1), (torch.float64, 1), (torch.float64, 2)):
-            for name, make in makers.items():
+            for name in (*self._problems, *(["epidemic"] if self.small else equations.CASES)):
                 if dtype == torch.float32 or name in ("epidemic", *self._problems):
-                    yield partial(self._difference, name, make, dtype, parts)
+                    yield partial(self._difference, name, dtype, parts)
 
-    def _difference(
-        self, name: str, make: Callable[[], OdeModel], dtype: torch.dtype, parts: int
-    ) -> Figures:
-        model, title = make(), f"{name}, {dtype}, {'tangents' if parts > 1 else 'values'}"
-        given, steps = (
+    def _difference(self, name: str, dtype: torch.dtype, parts: int) -> Figures:
+        model, title = model_of(name), f"{name}, {dtype}, {'tangents' if parts > 1 else 'values'}"
+        typical, steps = (
             speed.workload(model, 35, self._like(dtype).cpu()),
             model.schedule.between(0, 3),
         )
-        tangents = tuple(map(torch.ones_like, given))
+        # Members and sites all differ, or a wrong index would not show.
+        torch.manual_seed(0)
+        given = tuple(part + 0.1 * torch.rand_like(part) for part in typical)
+        tangents = tuple(map(torch.rand_like, given))
         try:
             kernel = dispatch.make_kernel(model.system, dispatch.FUSED[self.device], dtype)
         except Unsupported as cause:
@@ -154,17 +165,17 @@ class Stages:
         jax.config.update("jax_platforms", self.device)  # It would fall back to the CPU in silence.
 
         def rate(name: str) -> Figures:
-            model = speed.ode_model(name)
+            model = model_of(name)
             batch = 8 if self.small else speed.full_batch(model, self.device)
             return {f"{name}, runs/s": jax_rate(model, batch, SECONDS)}
 
         def fit(*data: np.ndarray) -> Any:
             jax.config.update("jax_enable_x64", True)
-            return decays.plain_fit(step, *map(jax.numpy.asarray, data))[:, 1]
+            return np.asarray(decays.plain_fit(step, *map(jax.numpy.asarray, data))[:, 1])
 
         step = jax.jit(partial(decays.plain_step, jax.numpy))
         yield from (partial(rate, name) for name in self._problems)
-        yield partial(self._cases, fit, None)
+        yield partial(self._cases, fit, True)
 
     def cpu(self) -> Measurements:
         host = replace(self, device="cpu")
@@ -175,10 +186,10 @@ class Stages:
     def compiled(self) -> Measurements:
         def fit(*data: np.ndarray) -> Any:
             given = (torch.as_tensor(each, device=self.device) for each in data)
-            return decays.plain_fit(step, *given)[:, 1].cpu()
+            return decays.plain_fit(step, *given)[:, 1].cpu().numpy()
 
         step = torch.compile(partial(decays.plain_step, torch), fullgraph=True)
-        yield partial(self._cases, fit, None)
+        yield partial(self._cases, fit, True)
         for name in ["l63"] if self.small else self._problems:
             yield partial(self._rate, name, "compiled")
 

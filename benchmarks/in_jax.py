@@ -1,4 +1,4 @@
-"""The built-in Lorenz systems as a user of JAX would write them."""
+"""The Lorenz systems, and a closure of `layers.py`, as a user of JAX would write them."""
 
 from typing import Any
 
@@ -14,9 +14,20 @@ def jax_rate(model: OdeModel, batch: int, seconds: float) -> float:
     """A jitted `vmap` of a `scan`, in float32. It is spared Lorenz '63's covariances."""
     s = model.schedule
 
+    def network(p: Any, x: Any) -> Any:
+        """By default a GPU would round the factors to ten bits."""
+        parts = list(model.layout.split(p).values())
+        for index, (weight, bias) in enumerate(zip(parts[::2], parts[1::2], strict=True)):
+            x = (
+                jnp.matmul(jnp.tanh(x) if index else x[:, None], weight.T, precision="highest")
+                + bias
+            )
+        return x[:, 0]
+
     def slope(p: Any, z: Any) -> Any:
         if model.size > 3:
-            return (jnp.roll(z, -1) - jnp.roll(z, 2)) * jnp.roll(z, 1) - z + p
+            forcing = p if model.built_in else 8 + 4 * network(p, z / 5)
+            return (jnp.roll(z, -1) - jnp.roll(z, 2)) * jnp.roll(z, 1) - z + forcing
         x, y, z = z
         return jnp.stack([p[0] * (y - x), x * (p[1] - z) - y, x * y - p[2] * z])
 
