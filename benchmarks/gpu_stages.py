@@ -103,7 +103,7 @@ class Stages:
         yield raced
 
     def _cases(self, fit: Callable[[np.ndarray, np.ndarray], Any], compiles: bool) -> Figures:
-        """`fit` gives the `[case]` rates. It is timed after a first call, on all if it `compiles`."""
+        """`fit` gives the `[case]` rates. Its first call is on all cases if it `compiles`."""
         times, values = decays.made_up(most := 2000 if self.small else 1_000_000)
 
         def seconds(count: int) -> float:

@@ -289,6 +289,7 @@ def test_auto_takes_the_gpu_only_where_the_model_loses_no_kernel_by_it(monkeypat
 
 def test_a_run_says_in_one_line_why_it_leaves_the_gpu_alone(monkeypatch, caplog):
     monkeypatch.setitem(sys.modules, "triton", None)
+    caplog.set_level("INFO", "torchrace")
     make_kernel = dispatch.make_kernel
     with stand_in(), pytest.MonkeyPatch.context() as patch:
         patch.setattr(dispatch, "make_kernel", make_kernel)
@@ -316,6 +317,7 @@ def test_auto_leaves_a_small_job_on_the_cpu(cases, chosen, monkeypatch, caplog):
         raise InterruptedError(device)
 
     monkeypatch.setattr("torchrace.api.started", begun)
+    caplog.set_level("INFO", "torchrace")
     many = {"cases": {}, "data": DATA | {"observations": np.tile(Y, (cases, 1))}}
     tables = many if cases > 1 else {"data": DATA}
     with stand_in(), pytest.raises(InterruptedError, match=chosen):

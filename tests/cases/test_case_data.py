@@ -72,6 +72,7 @@ def test_a_wide_table_gets_its_inputs_by_the_cases_names(names):
 
 
 def test_any_dimensions_of_an_xarray_or_a_netcdf_file_may_be_the_cases(cli):
+    pytest.importorskip("netCDF4")
     labels = {"lat": [50.0, 51], "lon": [1.0, 2, 3]}
     y = xr.DataArray(SEEN.reshape(2, 3, 20), labels, ["lat", "lon", "step"])
     x = y.copy(data=PLACES.reshape(2, 3, 20))

@@ -197,6 +197,7 @@ def test_a_larger_budget_goes_on(expected):
 @pytest.mark.slow
 @pytest.mark.parametrize("model", [None, decay])
 def test_a_cluster_gives_the_same(model):
+    pytest.importorskip("distributed")
     from torchrace.engine.cluster import connected
 
     with connected(2, None, "cpu") as client:

@@ -47,11 +47,13 @@ def test_a_file_may_hold_dates_alone():
 
 @pytest.mark.parametrize("dimension", ["time", "row"])
 def test_netcdf_times_keep_their_unit(dimension):
+    pytest.importorskip("netCDF4")
     xr.Dataset({"time": (dimension, TIMES.values)}).to_netcdf("times.nc")
     assert np.array_equal(times_in("times.nc", "time"), TIMES)
 
 
 def test_netcdf_months_stay_numbers():
+    pytest.importorskip("netCDF4")
     months = xr.Variable("time", [0.5, 1.5], {"units": "months since 1990-01-01"})
     xr.Dataset({"rain": ("time", [3.0, 4])}, {"time": months}).to_netcdf("rain.nc")
     found = read(Selection(Path("rain.nc")), (None,))

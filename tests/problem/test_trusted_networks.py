@@ -102,8 +102,9 @@ def test_the_band_is_that_of_the_process_however_the_network_ends(ending):
     assert result.flags == []
 
 
-def test_a_noisy_model_searches_a_shift_first_and_its_prior_is_still_the_process():
-    torch.manual_seed(0)
+@pytest.mark.parametrize("seed", range(3))
+def test_a_noisy_model_searches_a_shift_first_and_its_prior_is_still_the_process(seed):
+    torch.manual_seed(seed)
     network = {"module": perceptron(1, 64, 1).double(), "inputs": X.double(), "output_sd": 1}
     problem = torchrace.load_problem(
         model=lambda p, rng: p["net"](X.double())[:, 0].detach(),

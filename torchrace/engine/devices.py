@@ -44,5 +44,5 @@ def device_for(model: Model, name: str, work: Work | None = None) -> tuple[str, 
 
 def announced(device: str, reason: str) -> str:
     if reason:
-        log.warning('using the CPU, since %s; device "cuda" would take the GPU', reason)
+        log.info('using the CPU, since %s; device "cuda" would take the GPU', reason)
     return device

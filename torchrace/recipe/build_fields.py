@@ -180,7 +180,7 @@ def _in_order(given: Labelled, form: Form) -> tuple[Tensor, list[int]]:
         # A table has other labels too, such as times, which no position is expected to match.
         if len(form.axes) == 1 or overlap(axis, names) and axis.firm:
             if (order := labelled.positions(axis, names, "the positions")) is not None:
-                rows = rows[order]
+                rows = rows[order.tolist()]
             return rows, [index + form.complex] if len(rows) == form.shape[index] else along
     return rows, along
 

@@ -21,8 +21,9 @@ from torchrace.problem.networks.typical import Typical
 
 ROUTES = 3
 """So many sets of layers are tried, and so many Jacobians."""
-DRAWS = 6
-"""Random signs on orthogonal modes all give nearly the same spread, so few draws measure it."""
+DRAWS = 8
+"""So many draws measure the spread. Their signs are a Hadamard matrix's, so the products of the
+leading modes cancel, even where those are not orthogonal."""
 RIGHT = 1.15
 """A spread that is off by more than this factor is corrected."""
 CORRECTIONS, MOST_STRETCH = 4, 3.0
@@ -111,10 +112,13 @@ class Route:
         return route
 
     def _measured(self, sd: Tensor) -> Self:
-        generator = seeds.generator("spread")
+        from scipy.linalg import hadamard
+
+        generator, balanced = seeds.generator("spread"), torch.from_numpy(hadamard(DRAWS))
 
         def signs(count: int) -> Tensor:
-            return seeds.normal((DRAWS, count), generator, sd.device).sign()
+            flips = seeds.normal((count,), generator, sd.device).sign()
+            return balanced[:, torch.arange(count) % DRAWS] * flips
 
         steps = signs(len(self.root)) @ self.root
         for tail in self.tails:
