@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 RANGES = {
     "depth": (2, 12),
@@ -44,4 +45,5 @@ if __name__ == "__main__":
         save(group, months, np.array([run[group] for run in runs]))
     noise = rng.normal(size=(2, 12))
     observed = nature["temperature"] + 0.2 * noise[0], nature["algae"] * np.exp(0.1 * noise[1])
-    save("observed", list(nature), np.column_stack(observed))
+    table = pd.DataFrame(np.column_stack(observed), pd.Index(months, name="month"), list(nature))
+    table.to_csv(Path(__file__).with_name("lake_observed.csv"), float_format="%.5g")

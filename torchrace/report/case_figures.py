@@ -98,7 +98,10 @@ def fits(run: SavedCases) -> Figure | None:
             panel.plot(places[order], model[order], color=BLUE, linewidth=1.5)
             case_name = run.cases.names([int(case)])[0][:32]
             title = f"{rank}, RMSE {run.fits.rmse[case]:.3g}\ncase {case_name}"
-            panel.set(title=title, xlabel=label, ylabel=name)
+            form = run.setup.timed_forms.groups[name]
+            panel.set(title=title, xlabel=label, ylabel=name or form.title)
+            if places.dtype.kind != "f":
+                style.label_places(panel, form, label, share=1 / 3)
     return figure
 
 
@@ -112,7 +115,8 @@ def _places(run: SavedCases, group: str, case: int) -> tuple[str, np.ndarray]:
     for name, values in data.inputs.items():
         if values.shape[1:] == form.shape[:1] and not (values[case].diff() < 0).any():
             return name, values[case].numpy()
-    return "observation", np.arange(1, form.shape[0] + 1)
+    title = "".join(axis.name for axis in form.axes[:1])
+    return title or "observation", np.arange(1, form.shape[0] + 1)
 
 
 def population(run: SavedCases) -> Figure | None:

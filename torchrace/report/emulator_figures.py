@@ -10,7 +10,7 @@ from torchrace.calibration.fit import Way
 from torchrace.calibration.saved import SavedCalibration
 from torchrace.emulation.emulator import Emulator
 from torchrace.report import style
-from torchrace.report.fit_figures import PRIOR, SHOWN_OBSERVATIONS
+from torchrace.report.fit_figures import PRIOR
 from torchrace.report.posterior_figures import DATA, MOST_GROUPS
 
 COLOUR = "#0072B2"
@@ -62,18 +62,19 @@ def sensitivity(run: SavedCalibration) -> Figure | None:
     """Which parameters move which outputs: each one's total share of their variance."""
     if not (emulator := _emulator(run)):
         return None
-    shares, spans = emulator.sensitivities, dict(_groups(run))
-    if "" in spans:  # Without groups, neighbouring outputs are taken together.
+    shares, groups = emulator.sensitivities, dict(_groups(run))
+    titles, spans = list(groups), list(groups.values())
+    if "" in groups:  # Without groups, neighbouring outputs are taken together.
         parts = np.array_split(np.arange(shares.shape[1]), min(shares.shape[1], MOST_COLUMNS))
-        spans = {
-            "–".join(map(str, sorted({p[0] + 1, p[-1] + 1}))): slice(p[0], p[-1] + 1) for p in parts
-        }
-    means = torch.stack([shares[:, span].mean(1) for span in spans.values()], 1)
+        form = run.setup.timed_forms.groups[""]
+        ends = ([form.label(i)[:24] or str(i + 1) for i in sorted({p[0], p[-1]})] for p in parts)
+        titles, spans = [*map(" – ".join, ends)], [slice(p[0], p[-1] + 1) for p in parts]
+    means = torch.stack([shares[:, span].mean(1) for span in spans], 1)
     rows = means.amax(1).argsort(descending=True)[:MOST_PARAMETERS].tolist()
     figure, (axes,) = style.panels(1, height=1.5 + 0.24 * len(rows))
-    image = axes.imshow(means[rows], cmap="Blues", vmin=0, aspect="auto")
+    image = axes.imshow(means[rows].numpy(), cmap="Blues", vmin=0, aspect="auto")
     axes.set_yticks(range(len(rows)), [run.layout.labels()[row] for row in rows])
-    axes.set_xticks(range(len(spans)), list(spans), rotation=45 * (len(spans) > 8))
+    axes.set_xticks(range(len(spans)), titles, rotation=90 * (sum(map(len, titles)) > 60))
     axes.set(xlabel="outputs")
     axes.grid(False)
     figure.colorbar(image, label="share of the variance")
@@ -88,15 +89,15 @@ def table_range(run: SavedCalibration) -> Figure | None:
     groups, data = _groups(run), run.problem["observations"]
     figure, panels = style.panels(1, len(groups), 2.8)
     for axes, (name, span) in zip(panels, groups, strict=True):
-        shown = np.arange(span.start, span.stop)[
-            :: -(-(span.stop - span.start) // SHOWN_OBSERVATIONS)
-        ]
+        form = run.setup.timed_forms.groups[name]
+        order, places = style.in_turn(form)
+        shown = span.start + order
         bands = style.quantiles(emulator.table[1][:, shown].numpy(), (0, 0.25, 0.75, 1), 0)
-        places = shown - span.start + 1
         for low, high in (bands[::3], bands[1:3]):
             axes.fill_between(places, low, high, color=COLOUR, alpha=0.2, lw=0)
         axes.plot(places, data[shown], "ko", markersize=4 if len(shown) < 60 else 1.5)
-        axes.set(title=name, xlabel="observation", ylabel="value")
+        axes.set(title=name, ylabel=form.title or "value")
+        style.label_in_turn(axes, form)
     style.legend(figure, {"runs": COLOUR}, data=DATA)
     return figure
 

@@ -4,6 +4,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from torchrace.calibration.saved import SavedCalibration
+from torchrace.datafiles.labelled import Axis
+from torchrace.models.forms import Form, Forms
 from torchrace.racing.analysis import SavedRace
 from torchrace.report import style
 from torchrace.report.opening import Run
@@ -12,7 +14,6 @@ from torchrace.report.style import Style
 TRUTH: Style = {"color": "k", "linestyle": "--", "linewidth": 1.3}
 PRIOR: Style = {"color": "#8E7CC3", "linewidth": 0.7}
 SHOWN_PARAMETERS = 8
-SHOWN_OBSERVATIONS = 3000
 
 
 def forcing(run: Run) -> Figure | None:
@@ -81,23 +82,34 @@ def statistics(run: SavedRace) -> Figure | None:
         return None
     palette = style.colours(run.methods)
     data, sd = run.problem["observations"], run.stated_noise_sd
-    shown = np.arange(0, len(data), -(-len(data) // SHOWN_OBSERVATIONS))
+    shown, places = style.in_turn(form := _as_one(run.setup.timed_forms, len(data)))
     data, sd, few = data[shown], sd[shown], len(shown) <= 30
     figure, (values, residuals) = style.panels(1, 2, 2.6)
     bars: Style = {"fmt": "o", "markersize": 4 if few else 1.5, "elinewidth": 0.6, "color": "k"}
-    values.errorbar(shown, data, 2 * sd, zorder=1, **bars)
+    values.errorbar(places, data, 2 * sd, zorder=1, **bars)
     residuals.axhspan(-2, 2, color="#000000", alpha=0.06, linewidth=0)
     for rank, (label, record) in enumerate(records.items()):
         (model,) = style.quantiles(record.outputs.numpy()[:, shown], (0.5,), 0)
         line: Style = {"color": palette[label], "linewidth": 1, "markersize": 4}
-        places = shown + few * 0.5 * (rank + 1) / (len(records) + 1)
-        values.plot(places, model, "o" if few else "-", **line)
-        residuals.plot(places, (model - data) / sd, "o" if few else ".", **line)
-    values.set(title="Fitted statistics", ylabel="value")
-    residuals.set(xlabel="observation", ylabel="(model - data) / sd", xlim=values.get_xlim())
+        beside = places + few * np.ptp(places) * (rank + 1) / (2 * len(places) * (len(records) + 1))
+        values.plot(beside, model, "o" if few else "-", **line)
+        residuals.plot(beside, (model - data) / sd, "o" if few else ".", **line)
+    values.set(title="Fitted statistics", ylabel=form.title or "value")
+    residuals.set(ylabel="(model - data) / sd", xlim=values.get_xlim())
     for axes in (values, residuals):
-        axes.locator_params(axis="x", integer=True)
+        style.label_in_turn(axes, form)
+    values.set_xlabel("")
     style.legend(
         figure, palette, data={"color": "k", "marker": "o", "linestyle": "", "markersize": 4}
     )
     return figure
+
+
+def _as_one(forms: Forms, size: int) -> Form:
+    """Several groups are drawn one after the other, with their names before their labels."""
+    if forms.size != size:  # The observations were generated.
+        return Form((size,))
+    if len(forms.groups) == 1:
+        return next(iter(forms.groups.values()))
+    labels = [f"{name} {text}" for name, form in forms.groups.items() for text in form.labels()]
+    return Form((size,), (Axis("", np.array(labels)),))

@@ -7,20 +7,20 @@ from matplotlib.figure import Figure
 from matplotlib.gridspec import SubplotSpec
 from numpy.typing import NDArray
 
-from torchrace import seeds
 from torchrace.calibration.posterior.distribution import Posterior
 from torchrace.calibration.saved import SavedCalibration
-from torchrace.datafiles.labelled import Axis
-from torchrace.models.forms import Form
 from torchrace.problem.bounds import Spacing
-from torchrace.report import style
-from torchrace.report.fit_figures import PRIOR, SHOWN_OBSERVATIONS, TRUTH
+from torchrace.report import densities, style
+from torchrace.report.fit_figures import PRIOR, TRUTH
 from torchrace.report.fit_summary import LEVEL
 from torchrace.report.style import Style
 
 ONE_PANEL_EACH, MOST_INTERVALS, CORNER = 8, 100, 6
 """The marginals, the intervals and the corner plot have room for so many unknowns."""
 DRAWS, MOST_GROUPS = 20_000, 12
+CONTOUR_BINS, CONTOUR_BLUR = 90, 2.2
+"""Pairs are counted in so many bins each way, and smoothed over so many. More would widen a thin
+ridge."""
 DATA: Style = {"color": "k", "marker": "o", "linestyle": "", "markersize": 4}
 
 
@@ -54,11 +54,8 @@ def _fit_panels(
     data, model = run.problem["observations"], run.heat.record.outputs[run.best].numpy()
     residuals, limits = run.residuals, run.setup.errors.limits
     form = run.setup.timed_forms.groups[name]
-    if form.shape != (form.size,):  # Its values are drawn in turn.
-        form = Form((form.size,), (Axis("", np.array(form.labels())),))
-    title, places = style.places(form)
-    order = np.argsort(places, kind="stable")[:: -(-len(rows) // SHOWN_OBSERVATIONS)]
-    shown, places = rows[order], places[order]
+    order, places = style.in_turn(form)
+    shown = rows[order]
     band = 2 * run.output_sd[shown]
     size = 4 if len(shown) < 60 else 1.5
     bars: Style = DATA | {"markersize": size, "elinewidth": 0.6 if len(shown) < 300 else 0.1}
@@ -82,9 +79,12 @@ def _fit_panels(
     normal = np.linspace(-3.5, 3.5, 71)
     counts.plot(np.exp(-(normal**2) / 2) / np.sqrt(2 * np.pi), normal, color="k", linewidth=0.8)
     left_out = run.setup.errors.where(lambda said: said.validate)[rows[0]]
-    values.set(title=(name or "The fit") + (" (not fitted)" if left_out else ""), ylabel="value")
+    values.set(
+        title=(name or "The fit") + (" (not fitted)" if left_out else ""),
+        ylabel=form.title or "value",
+    )
     errors.set_ylabel("(model - data) / sd")
-    style.label_places(errors, form, title or "observation")
+    style.label_in_turn(errors, form)
     values.tick_params(labelbottom=False)
     counts.set(xticks=[])
     counts.tick_params(labelleft=False)
@@ -98,7 +98,8 @@ def marginals(run: SavedCalibration) -> Figure | None:
     if len(chosen := _narrowest(posterior, ONE_PANEL_EACH + 1)) > ONE_PANEL_EACH:
         return _intervals(run, posterior)
     names, prior, truth = run.layout.labels(), posterior.prior, run.diagnostics.get("truth")
-    before = prior.to_physical(prior.sample(DRAWS, seeds.generator("figure"))).numpy()
+    scores = torch.from_numpy(densities.SCORES)[:, None]
+    before = prior.to_physical(prior.mean + scores * prior.sd).numpy()
     after, columns = posterior.draws(DRAWS).numpy(), min(4, len(chosen))
     figure, panels = style.panels(columns, -(-len(chosen) // columns), 2.3)
     for axes, index in zip(panels, chosen, strict=False):
@@ -115,10 +116,9 @@ def marginals(run: SavedCalibration) -> Figure | None:
                 if truth is None
                 else np.where(np.arange(len(truth)) == index, np.log10(abs(truth[index])), truth)
             )
-        ends = [np.quantile(draws[:, index], (0.005, 0.98)) for draws in (before, after)]
-        edges = np.linspace(np.min(ends), np.max(ends), 41)
-        _density(axes, before[:, index], edges, PRIOR["color"], 0.6)
-        _density(axes, after[:, index], _edges(after[:, index]), _colour(run), 1.0)
+        found = densities.of_draws(after[:, index])
+        _density(axes, densities.of_prior(before[:, index], found), PRIOR["color"], 0.6)
+        _density(axes, found, _colour(run), 1.0)
         if truth is not None:
             axes.axvline(truth[index], **TRUTH)
         axes.set(xlabel=names[index], yticks=[], ylim=(0, 1.05))
@@ -142,18 +142,9 @@ def _legend(figure: Figure, run: SavedCalibration, **others: Style) -> None:
     style.legend(figure, {label: _colour(run)}, **others, **truth)
 
 
-def _edges(draws: NDArray[np.float64], bins: int = 30) -> NDArray[np.float64]:
-    low, high = np.quantile(draws, (0.001, 0.999))
-    return np.linspace(low, max(high, low + 1e-12 * (abs(low) or 1)), bins + 1)
-
-
-def _density(
-    axes: Axes, draws: NDArray[np.float64], edges: NDArray[np.float64], colour: str, peak: float
-) -> None:
-    counts = np.histogram(draws, edges)[0]
-    middles, heights = (edges[1:] + edges[:-1]) / 2, peak * counts / max(1, counts.max())
-    axes.fill_between(middles, heights, color=colour, alpha=0.35, linewidth=0)
-    axes.plot(middles, heights, color=colour, linewidth=1.2)
+def _density(axes: Axes, curve: densities.Curve, colour: str, peak: float) -> None:
+    axes.fill_between(curve.places, peak * curve.heights, color=colour, alpha=0.35, linewidth=0)
+    axes.plot(curve.places, peak * curve.heights, color=colour, linewidth=1.2)
 
 
 def _narrowest(posterior: Posterior, count: int) -> list[int]:
@@ -195,13 +186,13 @@ def corner(run: SavedCalibration) -> Figure | None:
     draws, truth = posterior.draws(count)[:, chosen].numpy(), run.diagnostics.get("truth")
     figure = style.InlineFigure((10.5, min(9.5, 2.2 + 1.6 * len(chosen))), layout="constrained")
     grid = figure.subplots(len(chosen), len(chosen), squeeze=False)
-    edges = [_edges(column) for column in draws.T]
+    edges = [densities.edges(column, CONTOUR_BINS) for column in draws.T]
     for (row, column), axes in np.ndenumerate(grid):
         if column > row:
             axes.remove()
             continue
         if row == column:
-            _density(axes, draws[:, row], edges[row], colour, 1.0)
+            _density(axes, densities.of_draws(draws[:, row]), colour, 1.0)
             axes.set(ylim=(0, 1.05), yticks=[])
         else:
             _contours(axes, draws[:, [column, row]], [edges[column], edges[row]], colour)
@@ -224,7 +215,7 @@ def _contours(
 ) -> None:
     from scipy.ndimage import gaussian_filter
 
-    density = gaussian_filter(np.histogramdd(draws, edges)[0], 0.7)
+    density = gaussian_filter(np.histogramdd(draws, edges)[0], CONTOUR_BLUR)
     ordered = np.sort(density.ravel())
     levels = ordered[np.searchsorted(ordered.cumsum(), np.array([0.05, 0.32]) * ordered.sum())]
     middles = [(edge[1:] + edge[:-1]) / 2 for edge in edges]

@@ -16,12 +16,15 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from numpy.typing import NDArray
 
+from torchrace.datafiles import labelled
 from torchrace.methods.catalogue import METHODS
 from torchrace.models.forms import Form
 
 # From the palettes of Okabe and Ito and of Paul Tol, which colour-blind readers can tell apart.
 _COLOURS = {name: method.colour for name, method in METHODS.items()}
 _SPARE = ("#882255", "#44AA99", "#DDCC77", "#AA4499", "#117733", "#88CCEE")
+
+SHOWN_OBSERVATIONS = 3000
 
 Style = dict[str, Any]
 """Keyword arguments for Matplotlib."""
@@ -85,22 +88,41 @@ def logarithmic(axis: Axis) -> None:
 def places(form: Form) -> tuple[str, NDArray[Any]]:
     """The title and the values of a group's first axis: its numbers or dates, or else 1, 2, 3."""
     if form.axes and (labels := form.axes[0].labels) is not None and labels.dtype.kind in "fM":
-        return form.axes[0].name or "time" if labels.dtype.kind == "M" else form.axes[
-            0
-        ].name, labels
+        return form.axes[0].name or ("time" if labels.dtype.kind == "M" else ""), labels
     return "", np.arange(1, math.prod(form.shape[:1]) + 1)
 
 
-def label_places(axes: Axes, form: Form, title: str) -> None:
-    """For values that were drawn at their `places`. Labels of text become the ticks."""
+def label_places(axes: Axes, form: Form, title: str, share: float = 1.0) -> None:
+    """For values that were drawn at their `places`, on axes with this share of the figure's width.
+
+    Labels of text become the ticks.
+    """
     axes.set_xlabel(title)
     if (kind := places(form)[1].dtype.kind) == "M":
         axes.xaxis.set_major_formatter(ConciseDateFormatter(axes.xaxis.get_major_locator()))
     elif kind == "i":
         axes.locator_params(axis="x", integer=True, min_n_ticks=1)
         if any(labels := Form(form.shape[:1], form.axes[:1]).labels()):
-            step = -(-len(labels) * (3 + min(24, max(map(len, labels)))) // 110)
+            step = -(-len(labels) * (3 + min(24, max(map(len, labels)))) // int(110 * share))
             axes.set_xticks(range(1, len(labels) + 1, step), [text[:24] for text in labels[::step]])
+
+
+def in_turn(form: Form) -> tuple[NDArray[np.int64], NDArray[Any]]:
+    """For all of a group's values along one axis: which to draw, in order, and their places."""
+    found = places(_flat(form))[1]
+    order = np.argsort(found, kind="stable")[:: -(-form.size // SHOWN_OBSERVATIONS)]
+    return order, found[order]
+
+
+def label_in_turn(axes: Axes, form: Form) -> None:
+    title = places(flat := _flat(form))[0] or ", ".join(filter(None, (a.name for a in form.axes)))
+    label_places(axes, flat, title or "observation")
+
+
+def _flat(form: Form) -> Form:
+    if form.shape == (form.size,):
+        return form
+    return Form((form.size,), (labelled.Axis("", np.array(form.labels())),))
 
 
 def quantiles(values: NDArray[Any], shares: Sequence[float], axis: int) -> NDArray[Any]:
