@@ -100,7 +100,11 @@ class Stages:
             runs = sum((heat.record.runs + heat.record.checks).sum() for heat in race._run.heats)
             return {"race, s": seconds, "set-up": first, "runs": int(runs)}
 
-        yield raced
+        def tenfold() -> Figures:
+            seconds, _ = timed(torchrace.race, MAIN_RACE, trials=1000, device="cuda", report=QUIET)
+            return {"race of 1,000 trials, s": seconds}
+
+        yield from (raced, tenfold) if self.device == "cuda" else (raced,)
 
     def _cases(self, fit: Callable[[np.ndarray, np.ndarray], Any], compiles: bool) -> Figures:
         """`fit` gives the `[case]` rates. Its first call is on all cases if it `compiles`."""
