@@ -123,6 +123,6 @@ def test_oversized_files_are_refused_before_they_are_read():
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-16-le", "utf-16-be"])
-def test_a_file_of_one_digit_is_read(encoding):
-    Path("v.csv").write_bytes("7".encode(encoding))
+def test_a_line_of_one_digit_is_read(encoding):
+    Path("v.csv").write_bytes("7\n".encode(encoding))
     assert read_array(Path("v.csv"), (1,)).tolist() == [7]

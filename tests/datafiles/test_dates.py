@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from torchrace import InputError, load_problem
+from torchrace import InputError, calibrate, load_problem
 from torchrace.datafiles import Selection, read
 from torchrace.datafiles.dates import as_dates
 
@@ -80,3 +80,15 @@ def test_a_record_is_put_in_the_order_of_its_dates():
         for each in (record, record.sample(frac=1, random_state=0))
     ]
     assert misfits[1] == pytest.approx(misfits[0])
+
+
+def test_dates_that_were_saved_as_numbers_do_not_go_by_order_in_silence(caplog):
+    Path("flow.csv").write_text("Date,flow\n43862,2\n43861,1\n")
+    outputs = pd.Series([1.0, 2], pd.date_range("2020-01-31", periods=2))
+    calibrate(
+        model=lambda u: u[0] * outputs,
+        prior={"mean": [1], "sd": 1},
+        data={"observations": {"file": "flow.csv", "name": "flow"}, "noise_sd": 1},
+        out=False,
+    )
+    assert "go by their order" in caplog.text

@@ -23,7 +23,11 @@ def as_dates(values: Any) -> Dates | None:
         import pandas as pd
 
         texts = [str(value).strip() for value in array]
-        dates = pd.to_datetime(texts, format="ISO8601", utc=True, errors="coerce").values
+        dates = (
+            pd.to_datetime(texts, format="ISO8601", utc=True, errors="coerce")
+            .tz_convert(None)
+            .to_numpy()
+        )
         # pandas would also take a year or a month alone for a date.
         if (bad := np.isnat(dates) | (np.char.str_len(texts) < len("2020-01-31"))).any():
             text = texts[bad.argmax()]

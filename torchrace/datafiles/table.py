@@ -120,9 +120,10 @@ def _agreed(readings: list[Reading], shape: Shape) -> Labelled:
 def _readings(table: Sheet, decimal: str, request: Request) -> Iterator[Reading]:
     if request.column is not None:
         index = _named_column(table, request.column)
-        labels = next(
-            (i for i in range(len(table.header)) if i != index and _is_label(table, i)), None
-        )
+        others = [i for i in range(len(table.header)) if i != index]
+        # Dates that were saved as numbers are labels too, so that a failure to match is noticed.
+        dated = (i for i in others if table.header[i].lower() == "date")
+        labels = next((i for i in others if _is_label(table, i)), next(dated, None))
         yield _reading(table, [index], labels, decimal)
         return
     header, rows, shape, width = table.header, table.rows, request.shape, len(table.rows[0].cells)
