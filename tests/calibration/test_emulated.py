@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import real_errors
 import torch
 from helpers import QUIET, X, Y, blames, fit, line
 
@@ -152,12 +153,15 @@ def test_an_emulated_posterior_reaches_the_far_end_of_a_curved_valley():
     def power_law(u):
         return np.exp(0.7 * u[0]) * (times + np.exp(0.7 * u[1])) ** (1 + 0.5 * u[2])
 
-    observations, u = (
-        power_law([0.1, 0.2, 0.1]),
-        np.random.default_rng(0).normal(size=(3, 10**6, 1)),
-    )
-    weights = np.exp(-np.square((power_law(u) - observations) / 0.02).sum(1) / 2)
-    sd = np.sqrt(np.cov(u[..., 0], aweights=weights).diagonal())
+    # The data fix the factor in front so well that it can be integrated out about its best value.
+    observations, grid = power_law([0.1, 0.2, 0.1]), np.linspace(-5, 5, 500)
+    others = np.reshape(np.meshgrid(grid, grid), (2, -1))
+    shapes = power_law([0, *others[..., None]])
+    factors = shapes @ observations / np.square(shapes).sum(1)
+    u = np.vstack([np.log(factors) / 0.7, others])
+    loss = np.square((factors[:, None] * shapes - observations) / 0.02).sum(1) + np.square(u).sum(0)
+    weights = np.exp(-loss / 2) / (factors * np.linalg.norm(shapes, axis=1))
+    sd = np.sqrt(np.cov(u, aweights=weights).diagonal())
     result = torchrace.calibrate(
         model=power_law,
         prior={"mean": [0, 0, 0], "sd": 1},
@@ -166,6 +170,14 @@ def test_an_emulated_posterior_reaches_the_far_end_of_a_curved_valley():
         out=False,
     )
     assert result.posterior.sd["u"] == pytest.approx(sd, rel=0.08)
+
+
+@pytest.mark.slow
+def test_doubt_far_from_the_runs_does_not_explain_the_residuals_away():
+    """Small counts leave large residuals along the emulator's patterns."""
+    result = real_errors.fitted("small_counts", 0)
+    assert (result.posterior.emulated, result.flags) == (True, [])
+    assert result.total_runs < 90
 
 
 def test_the_emulator_predicts_checks_itself_and_finds_ishigamis_sensitivities():

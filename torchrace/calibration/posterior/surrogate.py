@@ -94,6 +94,7 @@ class Emulation:
     # Near a known best fit: its centre, and then the rows of a root of its linear posterior.
     frame: Tensor | None = None
     draws: Tensor | None = None  # [draw, unknown]
+    sure_draws: Tensor | None = None  # These are of the latest round that was not `ROUGH`.
     # Without a search, the emulator gives these too. The model's centre is the estimate.
     model: LocalModel | None = None
     errors: FittedErrors | None = None
@@ -353,6 +354,7 @@ class Surrogate:
             skill=1 - float(unexplained / process.basis.square().sum()),
         )
         found.rough_rounds = runs.rough_rounds + 1 if found.doubt > ROUGH else 0
+        found.sure_draws = runs.sure_draws if found.rough_rounds else draws
         found.confirmed = (
             runs.draws is not None
             and _moved(runs.draws, draws) < CONFIRMING_CHANGE
@@ -415,12 +417,31 @@ class _Density:
             return misfits, (self.surrogate.typical_doubt * self.variances).expand_as(misfits)
         return misfits, process.doubt(inputs)[:, None] * self.variances
 
+    def _deviance(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        """Its two `[m]` terms: the weighted squares of the misfits, and the log determinant."""
+        misfits, variances = self._parts(inputs)
+        variances = 1 + (variances - self.covered).clamp_min(0)
+        return (misfits.square() / variances).sum(1), variances.log().sum(1)
+
+    @cached_property
+    def _least_squares(self) -> float:
+        """Near a known best fit, no point fits much better than the best run does.
+
+        Without this floor, doubt far from all runs would explain away the residuals of the best
+        fit, and draw the posterior there. It leaves room for twice a typical draw's rise of the
+        loss, which is one for each unknown.
+        """
+        surrogate = self.surrogate
+        if not surrogate.runs.local:
+            return 0.0
+        points = surrogate.process.points
+        return float(self._deviance(points)[0].min()) - 2 * points.shape[1]
+
     def __call__(self, white: Tensor) -> Tensor:
         """The logarithm of the posterior's density at `[m, unknown]` points, but for a constant."""
         inputs = self.surrogate.inputs(white)
-        misfits, variances = self._parts(inputs)
-        variances = 1 + (variances - self.covered).clamp_min(0)
-        deviance = (misfits.square() / variances + variances.log()).sum(1) + white.square().sum(1)
+        squares, determinant = self._deviance(inputs)
+        deviance = squares.clamp_min(self._least_squares) + determinant + white.square().sum(1)
         return self.surrogate.log_success(inputs) - deviance / 2
 
     def doubt(self, draws: Tensor) -> float:

@@ -105,6 +105,9 @@ class Emulate(OneByOne[Emulation]):
             return fit
         unconfirmed = state.stops_early and not state.confirmed
         fit = fit.changed(cut_short=fit.cut_short | (unconfirmed & (fit.spare_room < 1)))
+        if unconfirmed and state.sure_draws is not None:
+            # Rough rounds since then have only explored, and their draws lie anywhere.
+            state = replace(state, draws=state.sure_draws)
         state = trialwise.alone(trialwise.moved(state, fit.flags.device))
         if state.draws is None or state.error_variances is None or state.narrowings is None:
             return fit
