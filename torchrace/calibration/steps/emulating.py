@@ -19,7 +19,7 @@ from torchrace.methods.local import NOISY
 
 NEGLIGIBLE = 0.01
 """A pattern of the misfit that varies by less than so many noise sds needs no kernel."""
-PATIENCE = 3
+PATIENCE = 5
 """An emulator that nobody asked for is given up if it is rough in each of so many first rounds.
 The valley is then too thin for it, and further runs are wasted."""
 LEAST_SKILL = 0.5
