@@ -1,7 +1,8 @@
 """`calibrate` beside SciPy and DFO-LS: `python benchmarks/fits.py [SUITE...] [FORM...]`.
 
 The suites are nist, more_wild, large and runoff, and the forms exact, printed and noisy. With
-`rounds`, `batch_size` is one more than the unknowns.
+`rounds`, `batch_size` is one more than the unknowns. With `default`, error bars that fail their
+checks are refined, as they are by default.
 """
 
 import sys
@@ -21,8 +22,10 @@ LARGE_PEER_BUDGET = 30  # from 25 unknowns on; at the full 200 (n + 1), DFO-LS t
 
 def _by_torchrace(uncertainty: str, fit: Any, simulate: Any, budget: int) -> tuple[np.ndarray, int]:
     run = public.shared_module("fits").calibration
-    width = {"batch_size": len(fit.mean) + 1} if "rounds" in sys.argv else {}
-    result, rounds = run(fit, simulate, budget, uncertainty=uncertainty, **width)
+    options = {"batch_size": len(fit.mean) + 1} if "rounds" in sys.argv else {}
+    if uncertainty == "none" or "default" not in sys.argv:
+        options["uncertainty"] = uncertainty
+    result, rounds = run(fit, simulate, budget, **options)
     return np.asarray(result.parameters["u"]), rounds
 
 

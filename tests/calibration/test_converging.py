@@ -207,6 +207,19 @@ def test_a_line_is_found_exactly():
 
 @needs_shared
 @pytest.mark.slow
+def test_a_cheap_search_that_is_handed_over_in_a_flat_valley_goes_on():
+    scoring, (valley,) = (
+        public.shared_module("fits"),
+        (f for f in public.nist() if f.name == "MGH09/1"),
+    )
+    result, _ = scoring.calibration(
+        valley, scoring.Simulator(valley, "exact"), None, uncertainty="linear"
+    )
+    assert valley.loss(result.parameters["u"]) < 2 * valley.polish(valley.known).cost + 1
+
+
+@needs_shared
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["exact", "printed"])
 def test_nist_is_solved_as_often_as_by_scipy_in_fewer_runs(form):
     scores = fits.compare(public.nist(), form, ("scipy",))

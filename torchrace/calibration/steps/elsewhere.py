@@ -118,7 +118,7 @@ class LookElsewhere(OneByOne[Looking]):
 
     def _unsettled(self, fit: Fit) -> Tensor:
         """A cheap model's search may have been handed over before its end."""
-        return (fit.linear.decrement > CONVERGED_WITHIN) & self.setting.cheap
+        return (fit.linear.decrement > SETTLED) & self.setting.cheap
 
     def _affordable(self, fit: Fit) -> int:
         """So many runs may go into a batch, and still leave enough for the later steps."""
