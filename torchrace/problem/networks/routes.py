@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from itertools import chain, islice
 from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -112,13 +113,13 @@ class Route:
         return route
 
     def _measured(self, sd: Tensor) -> Self:
-        from scipy.linalg import hadamard
-
-        generator, balanced = seeds.generator("spread"), torch.from_numpy(hadamard(DRAWS))
+        generator = seeds.generator("spread")
 
         def signs(count: int) -> Tensor:
+            # Sylvester's matrix has a minus where row and column share an odd number of bits.
+            shared = np.bitwise_count(np.arange(DRAWS)[:, None] & np.arange(count))
             flips = seeds.normal((count,), generator, sd.device).sign()
-            return balanced[:, torch.arange(count) % DRAWS] * flips
+            return torch.from_numpy((-1.0) ** shared) * flips
 
         steps = signs(len(self.root)) @ self.root
         for tail in self.tails:
