@@ -88,7 +88,7 @@ def test_an_exported_program_reaches_the_workers(running):
             return 2 * self.u + 1
 
     torch.export.save(torch.export.export(Affine(), ()), "affine.pt2")
-    tables = IDENTITY | {"model": {"kind": "torch", "module": "affine.pt2"}, "prior": {"sd": 9}}
+    tables = IDENTITY | {"model": {"kind": "torch", "function": "affine.pt2"}, "prior": {"sd": 9}}
     result = torchrace.calibrate(**tables, client=running.client, report=QUIET)
     assert result.parameters["u"] == pytest.approx([0, 0.5], abs=0.01)
 

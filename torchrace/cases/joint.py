@@ -196,7 +196,7 @@ def _together(block: Block, joint: Joint, alone: Finished, flags: Flag) -> Finis
         known = freedom.sum()
     root, shift = fits.root * point.scales, moments.local - joint.fit.best.local
     covariance = root.mT @ root + moments.conditional - joint.fit.conditional
-    values, vectors = torch.linalg.eigh(covariance.nan_to_num(0.0, 0.0, 0.0))
+    values, vectors = algebra.eigh(covariance)
     fits = replace(
         fits,
         estimate=centre + point.scales * fits.estimate,

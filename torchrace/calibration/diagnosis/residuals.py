@@ -153,7 +153,7 @@ def _pull_by_chance(setting: Setting, fit: Fit, linear: GaussNewton, group: Fitt
     Its gradient Aᵀr has the covariance H - H², for its share H = AᵀA of the information.
     """
     influence = linear.influence[:, group.rows]
-    shares, axes = torch.linalg.eigh((influence.mT @ influence).nan_to_num(0.0))
+    shares, axes = algebra.eigh(influence.mT @ influence)
     variances = shares * (1 - shares)
     shared = variances > SHARED_DIRECTION
     scaled = (influence @ axes * variances.rsqrt().where(shared, 0)[:, None]).mT

@@ -196,7 +196,7 @@ class SmoothErrors:
             # The error's size is wanted as it is before the whitening.
             plain = covariance if self.whitening is None else unwhitened._covariance(piece)
             variances.append(plain.diagonal(0, -2, -1))
-        values, vectors = torch.linalg.eigh(mean.nan_to_num(0.0, 0.0, 0.0))
+        values, vectors = algebra.eigh(mean)
         kept, sizes = self.sample.kept, counts[:, self.cells].clamp_min(1)
         gaps = self.sample.columns - sums[:, self.cells] * (kept / sizes.sqrt())[..., None]
         within = gaps.mT @ gaps

@@ -40,7 +40,7 @@ class Curvature(NamedTuple):
         """
         basis, factor = torch.linalg.qr(self.axes.mT)
         hessian = 2 * factor @ (self.weights @ misfit[..., None] * factor.mT)
-        values, vectors = torch.linalg.eigh(hessian.nan_to_num(0.0, 0.0, 0.0))
+        values, vectors = algebra.eigh(hessian)
         return values.clamp_min(0).sqrt()[..., None] * (basis @ vectors).mT
 
 

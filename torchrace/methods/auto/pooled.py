@@ -212,7 +212,7 @@ class Pooled:
 
     def _second_order_root(self) -> Tensor:
         """A `[trial, unknown, unknown]` root of the convex part of S."""
-        values, vectors = torch.linalg.eigh(self.second_order.nan_to_num(0.0, 0.0, 0.0))
+        values, vectors = algebra.eigh(self.second_order)
         return values.clamp_min(0).sqrt()[..., None] * vectors.mT
 
     def _judged(self, centre: Tensor) -> Self:
@@ -255,9 +255,7 @@ class Pooled:
         jacobian = self.model.jacobian
         spurious = self.jacobian_noise() * (self.batches > 0)[:, None, None]
         rows = self._second_order_root()
-        values, axes = torch.linalg.eigh(
-            (jacobian.mT @ jacobian + rows.mT @ rows - spurious).nan_to_num(0.0, 0.0, 0.0)
-        )
+        values, axes = algebra.eigh(jacobian.mT @ jacobian + rows.mT @ rows - spurious)
         return 1 + values.clamp_min(0), axes
 
     def scatter(self) -> Tensor:
