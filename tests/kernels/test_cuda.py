@@ -276,7 +276,6 @@ for rows, terms, columns in ((40, 70, 33), (20, 3, 24), (40, 40, 1), (1, 300, 5)
     kernel = dispatch.make_kernel(system, "triton", torch.float32)
     found = kernel([p.to(sys.argv[1])], [z.to(sys.argv[1])], Schedule(1.0, 0, 1)).final_state
     expected = torch.vmap(rule)(p.double(), z.double())
-    print((found.cpu() / expected - 1).abs().max())
     torch.testing.assert_close(found.cpu().double(), expected, rtol=1e-6, atol=0)
 print("matched")
 """

@@ -109,7 +109,7 @@ def label_places(axes: Axes, form: Form, title: str, share: float = 1.0) -> None
 
 def in_turn(form: Form) -> tuple[NDArray[np.int64], NDArray[Any]]:
     """For all of a group's values along one axis: which to draw, in order, and their places."""
-    found = places(_flat(form))[1]
+    found = places(form)[1] if form.shape == (form.size,) else np.arange(1, form.size + 1)
     order = np.argsort(found, kind="stable")[:: -(-form.size // SHOWN_OBSERVATIONS)]
     return order, found[order]
 

@@ -69,9 +69,8 @@ def shortest_time(action: Callable[[], object], seconds: float) -> float:
 def full_batch(model: OdeModel, device: str) -> int:
     """So many members keep the device busy."""
     light = model.size <= 3 and not model.schedule.path
-    return (16384 if light else min(1024, 2 + 2**19 // model.size)) * (
-        16 if device == "cuda" else 1
-    )
+    batch = 16384 if light else min(1024, 2 + 2**19 // model.size)
+    return 16 * batch if device == "cuda" else batch
 
 
 def runs_per_second(model: OdeModel, backend: str, like: Tensor, seconds: float) -> float:
